@@ -1,0 +1,180 @@
+"""`read`: tells a file's format, and hands it to that format's reader."""
+
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+
+from coconut_lsm.errors import CoconutError, InputError, StorageError
+from coconut_lsm.readers.arrays import read_bin, read_fvecs, read_npy, read_npz
+from coconut_lsm.readers.batch import Batch
+from coconut_lsm.readers.options import Options
+from coconut_lsm.readers.source import Progress, Source
+
+_READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]]]] = {
+    "npy": ("NumPy array", read_npy),
+    "npz": ("NumPy archive", read_npz),
+    "bin": ("headerless float32", read_bin),
+    "fvecs": ("fvecs", read_fvecs),
+}
+_SUFFIXES = {f".{name}": name for name in _READERS if name != "csv"} | {
+    ".ndjson": "jsonl",
+    ".json": "jsonl",
+    ".miniseed": "mseed",
+    ".hea": "wfdb",
+}
+_MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PAR1\x15": "parquet"}
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"\x89HDF": "HDF5. Save the array with numpy.save",
+    b"\xfd7zXZ": "compressed with xz. Unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it, or use gzip",
+    b"BZh91AY": "compressed with bzip2. Unpack it, or use gzip",
+}
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    length: int | None = None,
+    recordings: bool = False,
+    format: str | None = None,
+    form: str | None = None,
+    resample: int | None = None,
+    missing: str | None = None,
+    channel: int | str | None = None,
+    array: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    first_column: str | None = None,
+    label_column: str | None = None,
+    time_column: str | None = None,
+    date_order: str | None = None,
+    report: Callable[[str], object] | None = None,
+    progress: Progress | None = None,
+) -> Iterator[Batch]:
+    """Read a file of series or recordings, as batches of about 8 MB. "-" is standard input.
+
+    Whatever is left as None is detected. A file that is damaged, ambiguous or empty raises
+    `InputError`, perhaps after some batches were yielded.
+
+    Args:
+        length: the length that every series must have. A `.bin` file needs it.
+        recordings: give each series as a recording, whose missing values are gaps.
+        format: npy, npz, bin, fvecs, csv, ucr, ts, arff, jsonl, parquet, mseed or wfdb.
+        form: a table has a series a row ("wide"), a value a row ("long"), or is one "recording".
+        resample: stretch every series to this many points; True means `length`.
+        missing: "skip" the series that have missing values, or "interpolate" them.
+        channel: which of several channels or value columns to read: a name, or a number from 0.
+        array: which array of a `.npz` file, or which key of a JSON object, holds the series.
+        encoding: the encoding of a text file, such as "cp1251".
+        delimiter: the mark between fields, or "tab" or "space".
+        decimal: "." or ",".
+        header: whether a table begins with the names of its columns.
+        first_column: "label", "value", "id" or "time".
+        label_column: the column or key of labels: its name, its number from 1, or "none".
+        time_column: the column or key of times, likewise.
+        date_order: whether 03/04 is day first ("dmy") or month first ("mdy").
+        report: called with one line that says what was detected.
+        progress: called with the bytes read so far, and their total or None.
+
+    Example:
+        for batch in coconut_lsm.read("beats.csv", missing="skip"):
+            index.add(batch.values, labels=batch.labels)
+    """
+    options = Options(
+        length=length,
+        recordings=recordings,
+        format=format,
+        form=form,
+        resample=resample,
+        missing=missing,
+        channel=channel,
+        array=array,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        first_column=first_column,
+        label_column=label_column,
+        time_column=time_column,
+        date_order=date_order,
+    )
+    source = Source(_wfdb_header(os.fspath(path), format), options, progress)
+    return _reported(source, _batches(source), report or (lambda line: None))
+
+
+def _wfdb_header(path: str, format: str | None) -> str:
+    """Swap a WFDB record's name, or the name of its samples, for that of its header."""
+    base, suffix = os.path.splitext(path)
+    if format in (None, "wfdb") and path != "-":
+        if suffix.lower() == ".dat" and os.path.isfile(base + ".hea"):
+            return base + ".hea"
+        if not os.path.exists(path) and os.path.isfile(path + ".hea"):
+            return path + ".hea"
+    return path
+
+
+def _batches(source: Source) -> Iterator[Batch]:
+    try:
+        with source:
+            if not source.head:
+                raise source.error("the file is empty.")
+            title, reader = _READERS[source.options.format or _format(source)]
+            source.notes.insert(0, title)
+            yield from reader(source)
+            if source.size is not None:
+                source.advance(source.size)
+    except CoconutError:
+        raise
+    except (EOFError, zlib.error, zipfile.BadZipFile) as error:
+        raise source.error(f"the file is damaged or cut short ({error}).") from error
+    except OSError as error:
+        if error.errno is None:  # how gzip and pyarrow report damage
+            raise source.error(f"the file is damaged or cut short ({error}).") from error
+        if error.filename == source.path:
+            raise InputError(f"{source.name}: {error.strerror}.") from error
+        raise StorageError(
+            f"{source.name}: reading it, or writing to the temporary folder (TMPDIR), "
+            f"failed: {error}"
+        ) from error
+
+
+def _format(source: Source) -> str:
+    head = source.head
+    named = _SUFFIXES.get(source.suffix)
+    if named in ("bin", "fvecs"):
+        return named
+    for magic, name in _MAGIC.items():
+        if head.startswith(magic):
+            return name
+    for magic, advice in _UNREAD.items():
+        if head.startswith(magic):
+            raise source.error(f"this file is {advice}.")
+    if named:
+        return named
+    text = re.sub(rb"[^\t-~]", b"", head).lower()  # drops marks of byte order, and UTF-16's zeros
+    if re.search(rb"^\s*@relation\s", text, re.MULTILINE):
+        return "arff"
+    if re.search(rb"^\s*@problemname\s", text, re.MULTILINE):
+        return "ts"
+    return "jsonl" if re.match(rb'\s*(\{\s*"|\[\s*[-\d\[{])', text) else "csv"
+
+
+def _reported(
+    source: Source, batches: Iterator[Batch], report: Callable[[str], object]
+) -> Iterator[Batch]:
+    """Report before the first batch, and again at the end only if more came to light."""
+    told = 0
+    for batch in batches:
+        if not told:
+            report(f"{source.name}: {', '.join(source.notes)}")
+            told = len(source.notes)
+        yield batch
+    if not told:
+        raise source.error("there are no series in it.")
+    if source.notes[told:]:
+        report(f"{source.name}: {', '.join(source.notes[told:])}")

@@ -1,0 +1,153 @@
+"""One file being read: its bytes, the caller's options, and what has been detected so far."""
+
+import gzip
+import importlib
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any, cast
+
+from coconut_lsm.errors import InputError
+from coconut_lsm.readers.options import Options
+
+Progress = Callable[[int, int | None], object]
+
+_HEAD_BYTES = 4096
+
+
+class Source:
+    """A file or standard input, unzipped if it is gzip, and read once from front to back.
+
+    `head` holds its first bytes, which `read` has yet to return.
+    """
+
+    def __init__(self, path: str, options: Options, progress: Progress | None = None) -> None:
+        self.path = path
+        self.options = options
+        self.notes: list[str] = []
+        self.name = "standard input" if path == "-" else path
+        file_name = Path("stdin" if path == "-" else path)
+        if file_name.suffix.lower() in (".gz", ".gzip"):
+            file_name = Path(file_name.stem)
+        self.stem = os.fsencode(file_name.stem).decode(errors="replace")
+        self.suffix = file_name.suffix.lower()
+        self.size: int | None = None
+        self.compressed = False
+        self._progress = progress
+        self._stack = ExitStack()
+        self._consumed = 0
+
+    def __enter__(self) -> "Source":
+        with ExitStack() as stack:
+            if self.path == "-":
+                self._raw: IO[bytes] = sys.stdin.buffer
+            else:
+                self._raw = stack.enter_context(open(self.path, "rb"))
+                status = os.fstat(self._raw.fileno())
+                self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
+            self._stream = _Rewound(self._raw)
+            if self._stream.head.startswith(b"\x1f\x8b\x08") and not self._raw_floats():
+                self.compressed = True
+                self.note("gzip")
+                unzipped = gzip.GzipFile(fileobj=cast(IO[bytes], self._stream), mode="rb")
+                self._stream = _Rewound(cast(IO[bytes], stack.enter_context(unzipped)))
+            self.head = self._stream.head
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def _raw_floats(self) -> bool:
+        return self.path.lower().endswith(".bin")  # may begin with any bytes at all
+
+    def read(self, count: int) -> bytes:
+        """Return `count` bytes; fewer only at the end."""
+        data = self._stream.read(count)
+        self._consumed += len(data)
+        self.advance(self._raw.tell() if self.size is not None else self._consumed)
+        return data
+
+    def advance(self, done: int) -> None:
+        if self._progress:
+            self._progress(done, self.size)
+
+    def advance_share(self, done: int, total: int) -> None:
+        self.advance((self.size or 0) * done // max(total, 1))
+
+    @contextmanager
+    def seekable(self) -> Iterator[IO[bytes]]:
+        """Give the whole content, in place of `read`, to a format that needs random access."""
+        if self.size is not None and not self.compressed:
+            self._raw.seek(0)
+            yield self._raw
+        else:
+            with spooled(self) as copy:
+                yield copy
+
+    def note(self, detected: str) -> None:
+        if detected not in self.notes:
+            self.notes.append(detected)
+
+    def error(self, message: str, place: str = "") -> InputError:
+        return InputError(f"{self.name}{', ' if place else ''}{place}: {message}")
+
+    def channel(self, names: Sequence[str]) -> int:
+        """Return the channel that `--channel` names or numbers; it must, if there are several."""
+        wanted = self.options.channel
+        if wanted is None and len(names) == 1:
+            return 0
+        folded = [name.casefold() for name in names]
+        if isinstance(wanted, str) and wanted.casefold() in folded:
+            return folded.index(wanted.casefold())
+        if str(wanted).isdecimal() and int(str(wanted)) < len(names):
+            return int(str(wanted))
+        unnamed = all(name.isdecimal() for name in names)
+        ways = f"a number from 0 to {len(names) - 1}" + ("" if unnamed else f" or {listed(names)}")
+        if wanted is None:
+            raise self.error(f"there are {len(names)} channels. Pick one with --channel: {ways}.")
+        raise self.error(f"there is no channel {wanted!r}. --channel takes {ways}.")
+
+    def library(self, module: str, extra: str) -> Any:
+        try:
+            return importlib.import_module(module)
+        except ImportError as error:
+            raise self.error(
+                f"this format needs {module.partition('.')[0]}, which did not load ({error}). "
+                f'Run pip install ".[{extra}]" in the coconut-lsm folder.'
+            ) from error
+
+
+class _Rewound:
+    """A stream whose first bytes can be looked at before they are read, even from a pipe."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream = stream
+        self.head = self._unread = stream.read(_HEAD_BYTES)
+
+    def read(self, count: int) -> bytes:
+        data, self._unread = self._unread[:count], self._unread[count:]
+        return data + self._stream.read(count - len(data))
+
+
+@contextmanager
+def spooled(stream: Source | IO[bytes]) -> Iterator[IO[bytes]]:
+    """Copy the rest of a stream to a temporary file."""
+    with tempfile.TemporaryFile() as copy:
+        shutil.copyfileobj(stream, copy)
+        copy.seek(0)
+        yield copy
+
+
+def shown(text: str) -> str:
+    """Quote the user's text for a message: short, and with no control characters."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(shown, names[:8])) + (", ..." if len(names) > 8 else "")
