@@ -7,9 +7,14 @@ import zlib
 from collections.abc import Callable, Iterator
 
 from coconut_lsm.errors import CoconutError, InputError, StorageError
+from coconut_lsm.readers.archives import read_arff, read_ts
 from coconut_lsm.readers.arrays import read_bin, read_fvecs, read_npy, read_npz
 from coconut_lsm.readers.batch import Batch
+from coconut_lsm.readers.delimited import read_csv
+from coconut_lsm.readers.jsonl import read_jsonl
 from coconut_lsm.readers.options import Options
+from coconut_lsm.readers.parquet import read_parquet
+from coconut_lsm.readers.signals import MSEED_RECORD, read_mseed, read_wfdb
 from coconut_lsm.readers.source import Progress, Source
 
 _READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]]]] = {
@@ -17,6 +22,14 @@ _READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]]]] = {
     "npz": ("NumPy archive", read_npz),
     "bin": ("headerless float32", read_bin),
     "fvecs": ("fvecs", read_fvecs),
+    "csv": ("text table", read_csv),
+    "ucr": ("UCR table", read_csv),
+    "ts": ("aeon/sktime .ts", read_ts),
+    "arff": ("ARFF", read_arff),
+    "jsonl": ("JSON", read_jsonl),
+    "parquet": ("Parquet", read_parquet),
+    "mseed": ("miniSEED", read_mseed),
+    "wfdb": ("WFDB", read_wfdb),
 }
 _SUFFIXES = {f".{name}": name for name in _READERS if name != "csv"} | {
     ".ndjson": "jsonl",
@@ -156,6 +169,8 @@ def _format(source: Source) -> str:
             raise source.error(f"this file is {advice}.")
     if named:
         return named
+    if MSEED_RECORD.match(head) and b"\0" in head[:64]:
+        return "mseed"
     text = re.sub(rb"[^\t-~]", b"", head).lower()  # drops marks of byte order, and UTF-16's zeros
     if re.search(rb"^\s*@relation\s", text, re.MULTILINE):
         return "arff"

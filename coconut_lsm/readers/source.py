@@ -3,7 +3,6 @@
 import gzip
 import importlib
 import os
-import shutil
 import stat
 import sys
 import tempfile
@@ -139,7 +138,8 @@ class _Rewound:
 def spooled(stream: Source | IO[bytes]) -> Iterator[IO[bytes]]:
     """Copy the rest of a stream to a temporary file."""
     with tempfile.TemporaryFile() as copy:
-        shutil.copyfileobj(stream, copy)
+        while data := stream.read(1 << 20):
+            copy.write(data)
         copy.seek(0)
         yield copy
 

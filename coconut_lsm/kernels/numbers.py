@@ -1,0 +1,67 @@
+"""Splits regular lines of delimited text into numbers and texts."""
+
+import importlib
+import os
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Split = tuple[NDArray[np.float64], list[list[str]]]
+
+
+def split_table(text: str, delimiter: str, decimal: str, roles: str) -> Split | None:
+    """Return a row of numbers for each line, and the cells of each text column.
+
+    `roles` has a letter a column: n for a number, t for text, x to ignore, e for must be empty.
+    A space as the delimiter stands for a run of spaces. Numbers are rounded correctly.
+
+    None means that something is not regular, such as a blank line, a row of another width or a
+    number in an unusual spelling. The caller then reads the lines one by one, so the compiled
+    loop and its twin need not give up on the same things.
+    """
+    native = _native()
+    if native is None:
+        return split_table_twin(text, delimiter, decimal, roles)
+    found = native.split_table(text, delimiter, decimal, roles)
+    if found is None:
+        return None
+    numbers, texts = found
+    count = roles.count("t")
+    values = np.frombuffer(numbers).reshape(-1, roles.count("n"))
+    return values, [texts[column::count] for column in range(count)]
+
+
+def split_table_twin(text: str, delimiter: str, decimal: str, roles: str) -> Split | None:
+    if text.count('"') % 2 or "\0" in text or (decimal != "." and "." in text):
+        return None
+    if text.isspace() or (delimiter == " " and not text.isascii()):  # a no-break space splits
+        return None
+    if decimal == delimiter or (delimiter != " " and f'{delimiter} "' in text):
+        return None
+    lines = text.replace(decimal, ".").removesuffix("\n").split("\n")
+    fields = [(f"c{column}", "f8" if role == "n" else "O") for column, role in enumerate(roles)]
+    mark = None if delimiter == " " else delimiter
+    try:
+        table = np.loadtxt(lines, fields, None, mark, quotechar='"', ndmin=1)
+    except ValueError:
+        return None
+    found: dict[str, list[Any]] = {role: [] for role in "ntxe"}
+    for (name, _), role in zip(fields, roles, strict=True):
+        found[role].append(table[name])
+    if len(table) != len(lines) or any(cell.strip() for cells in found["e"] for cell in cells):
+        return None
+    texts = [[cell.replace(".", decimal) for cell in cells] for cells in found["t"]]
+    return np.stack(found["n"], axis=1), texts
+
+
+@cache
+def _native() -> Any:
+    if os.environ.get("COCONUT_KERNELS") == "numpy":
+        return None
+    try:
+        native = importlib.import_module("coconut_lsm.kernels._native")
+    except ImportError:
+        return None
+    return native if hasattr(native, "split_table") else None

@@ -1,0 +1,383 @@
+"""What the columns of a table are for, judged from their names and the first rows."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from coconut_lsm.readers import names as words
+from coconut_lsm.readers.cells import either_way, whole_number
+from coconut_lsm.readers.dialect import Kind, column_kinds, filled_width, kind_of
+from coconut_lsm.readers.source import Source, listed, shown
+
+_FEW_CHANNELS = 16
+_POSITION_STEMS = ("", "v", "t", "x", "f", "h", "att", "val", "value", "hour")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Columns count from 0. `form` is wide, long, recording, or column (one, with no times)."""
+
+    form: str
+    width: int
+    values: tuple[int, ...]
+    label: int | None
+    id: int | None
+    time: tuple[int, ...]  # a date and a time of day may have a column each
+    series: int | None  # what groups the rows of the long form
+    classes: bool  # the labels are numbers, however they are spelled
+    exported: bool  # `export` wrote this, so labels are taken to the letter
+
+    @property
+    def texts(self) -> list[int]:
+        used = {self.label, self.id, self.series, *self.time}
+        return sorted(column for column in used if column is not None)
+
+
+def plan(source: Source, names: Sequence[str] | None, rows: Sequence[Sequence[str]]) -> Layout:
+    return _Planner(source, names, rows).layout()
+
+
+class _Planner:
+    """Takes columns out of `free` as they are given roles; the numbers left are the values."""
+
+    def __init__(
+        self, source: Source, names: Sequence[str] | None, rows: Sequence[Sequence[str]]
+    ) -> None:
+        self.source, self.options, self.rows = source, source.options, rows
+        self.named = names is not None
+        self.width = max(map(filled_width, [names or (), *rows]))
+        self.names = [*(names or ()), *[""] * self.width][: self.width]
+        kinds = column_kinds([kind_of(cell) for cell in row] for row in rows)
+        self.kinds = (kinds + [Kind.EMPTY] * self.width)[: self.width]
+        self.free = dict.fromkeys(range(self.width))
+        self.ignored: list[int] = []
+        self.label: int | None = None
+        self.id: int | None = None
+        self.series: int | None = None
+        self.time: tuple[int, ...] = ()
+        self.timed = False
+
+    def layout(self) -> Layout:
+        exported = self.names[:4] == ["id", "time", "label", "v0"]
+        self._follow_options()
+        if exported:
+            self.kinds[2] = Kind.TEXT
+        self._follow_names()
+        self._follow_kinds()
+        numbered = self._numbered_columns()
+        if not self.free:
+            raise self.source.error(
+                "no column of numbers is left for the values. "
+                "Check --delimiter, --header, --time-column and --label-column."
+            )
+        if not self.named:
+            self._find_steps()
+        if not numbered and not self._keyed() and not self.timed and not self.options.first_column:
+            self._judge_first_column()
+        form = self.options.form or ("wide" if exported else self._form(numbered))
+        values = self._in_order(numbered) if form == "wide" else (self._value_column(),)
+        self._settle_keys(form)
+        if self.options.channel is not None and form == "wide":
+            self.source.channel(["0"])
+        self._describe(form, values)
+        classes = self.label is not None and self.kinds[self.label] == Kind.NUMBER
+        return Layout(
+            form, self.width, values, self.label, self.id, self.time, self.series, classes, exported
+        )
+
+    def _cells(self, column: int) -> list[str]:
+        return [row[column].strip() for row in self.rows if column < len(row)]
+
+    def _numbers(self, column: int) -> list[float]:
+        numbers = map(either_way, self._cells(column))
+        return [number for number in numbers if number is not None and number == number]
+
+    def _take(self, column: int) -> int:
+        self.free.pop(column, None)
+        return column
+
+    def _title(self, column: int) -> str:
+        return shown(self.names[column]) if self.names[column] else f"column {column + 1}"
+
+    def _keyed(self) -> bool:
+        return (self.label, self.id, self.series) != (None, None, None)
+
+    def _column(self, wanted: object, flag: str) -> int:
+        folded = [name.casefold() for name in self.names]
+        text = str(wanted)
+        if text.casefold() in folded:
+            return self._take(folded.index(text.casefold()))
+        if text.isdecimal() and 1 <= int(text) <= self.width:
+            return self._take(int(text) - 1)
+        names = f", or one of {listed(self.names)}" if self.named else ""
+        raise self.source.error(
+            f"there is no column {shown(text)}. "
+            f"{flag} takes a number from 1 to {self.width}{names}."
+        )
+
+    def _follow_options(self) -> None:
+        options = self.options
+        first = options.first_column or ("label" if options.format == "ucr" else None)
+        if first == "label":
+            self.label = self._take(0)
+        elif first == "id":
+            self.id = self._take(0)
+        elif first == "time":
+            self.time = (self._take(0),)
+        elif first == "value":
+            self.kinds[0], self.names[0] = Kind.NUMBER, self.names[0] and f"{self.names[0]} 0"
+        if options.label_column not in (None, "none"):
+            self.label = self._column(options.label_column, "--label-column")
+        if options.time_column not in (None, "none"):
+            self.time = (self._column(options.time_column, "--time-column"),)
+        self.timed = bool(self.time)
+
+    def _named(self, wanted: Sequence[str], *kinds: Kind) -> int | None:
+        among = [column for column in self.free if not kinds or self.kinds[column] in kinds]
+        column = words.first_named(self.names, among, wanted)
+        return None if column is None else self._take(column)
+
+    def _follow_names(self) -> None:
+        if not self.named:
+            return
+        if not self.timed:
+            dated = self._named(words.TIME, Kind.DATE)
+            if dated is None and Kind.DATE not in self.kinds:
+                dated = self._named(words.TIME, Kind.NUMBER, Kind.TEXT)
+            self.time = () if dated is None else (dated,)
+            self.timed = bool(self.time)
+        self.series = self._named(words.SERIES)
+        if self.id is None and (column := self._named(["id"])) is not None:
+            if None not in map(whole_number, self._cells(column)):
+                self.id = column
+            elif self.series is None:
+                self.series = column
+            else:
+                self.ignored.append(column)
+        if self.label is None and len(self.free) > 1:  # a "target" on its own is the value
+            self.label = self._named(words.LABEL)
+        first = words.folded(self.names[0])
+        bare = first in words.ROW_NUMBER and self.options.first_column != "value"
+        if bare and 0 in self.free and len(self.free) > 1 and self.kinds[0] == Kind.NUMBER:
+            self.ignored.append(self._take(0))
+        for column in list(self.free):
+            name = words.folded(self.names[column])
+            if name in ("indexlevel0", *words.TIME[:4]) and self.kinds[column] != Kind.CLOCK:
+                self.ignored.append(self._take(column))
+
+    def _follow_kinds(self) -> None:
+        for column in list(self.free):
+            kind = self.kinds[column]
+            if kind == Kind.DATE and not self.time:
+                self.time, self.timed = (self._take(column),), True
+            elif kind == Kind.CLOCK:
+                self.timed = True
+                dated = len(self.time) == 1 and self.kinds[self.time[0]] == Kind.DATE
+                if dated and not any(":" in cell for cell in self._cells(self.time[0])):
+                    self.time += (self._take(column),)
+                else:
+                    self.ignored.append(self._take(column))
+            elif kind in (Kind.TEXT, Kind.DATE) and not self._among_values(column):
+                if self.series is None and self.label is None:
+                    self.series = self._take(column)
+                else:
+                    self.ignored.append(self._take(column))
+            elif kind == Kind.EMPTY and not self._among_values(column):
+                name = self.names[column]
+                if words.is_role(name) or not (name or any(self._cells(column))):
+                    self.ignored.append(self._take(column))
+        if self.options.time_column == "none":
+            self.ignored += self.time
+            self.time = ()
+
+    def _among_values(self, column: int) -> bool:
+        """Say whether a column is in the midst of numbers, where text is more likely a fault."""
+        beside = [column - 1, column + 1]
+        if self.named and self.names[column]:
+            stem = _stem(self.names[column])
+            return (
+                column > 0
+                and stem is not None
+                and all(_stem(self.names[other]) == stem for other in beside if other < self.width)
+            )
+        return all(other in self.free and self.kinds[other] == Kind.NUMBER for other in beside)
+
+    def _numbered_columns(self) -> str | None:
+        """If most value columns are named like v1, v2, ..., set aside those that are not."""
+        stems = {column: _stem(self.names[column]) for column in self.free}
+        counts = Counter(stem for stem in stems.values() if stem is not None)
+        stem, count = counts.most_common(1)[0] if counts else ("", 0)
+        others = [column for column in self.free if stems[column] != stem]
+        if count < 2 or count <= len(others) or any(stems[c] is not None for c in others):
+            return None
+        for column in others:
+            if not self.names[column] and column > 0:  # a row that is longer than the header
+                self._take(column)
+                self.width = min(self.width, column)
+            elif column == 0 and self.options.first_column == "value":
+                continue
+            elif column == 0 and not self._keyed():
+                self.label = self._take(0)
+            else:
+                self.ignored.append(self._take(column))
+        return stem or " "
+
+    def _find_steps(self) -> None:
+        """With no header: find the times of "time, value" and of "series, time, value"."""
+        free, told = list(self.free), self.options.form
+        if self.timed or told == "wide" or self.options.first_column == "value":
+            if told == "long" and len(free) == 2 and not self._keyed():
+                self.series = self._take(free[0])
+            return
+        if not told and (len(self.rows) < 6 or self.options.width == len(free)):
+            return
+        if len(free) == 3 and not self._keyed() and told != "recording":
+            key, steps = free[0], free[1]
+        elif len(free) == 2:
+            key, steps = self.series if self.series is not None else -1, free[0]
+        else:
+            return
+        keys = self._cells(key) if key >= 0 else [""] * len(self.rows)
+        times: dict[str, list[float]] = {}
+        for name, time in zip(keys, self._numbers(steps), strict=False):
+            times.setdefault(name, []).append(time)
+        rising = all(a < b for series in times.values() for a, b in pairwise(series))
+        if told == "long" and key < 0:
+            self.series = self._take(steps)
+        elif told or (rising and len(times) * 2 <= len(keys)):
+            self.series = self._take(key) if key >= 0 else None
+            self.time, self.timed = (self._take(steps),), True
+            if self.options.time_column == "none":
+                self.time = ()
+
+    def _judge_first_column(self) -> None:
+        """A first column of whole numbers may be classes or row numbers, and not values."""
+        if 0 not in self.free or len(self.free) < 2 or self.options.form not in (None, "wide"):
+            return
+        first = self._numbers(0)
+        if not first or not all(number.is_integer() for number in first):
+            return
+        others = [self._numbers(column) for column in list(self.free)[1:65]]
+        rest = [number for column in others for number in column]
+        whole = sum(number.is_integer() for number in rest)
+        stands_out = whole < len(rest) and ((whole + 1) / (len(rest) + 2)) ** len(first) < 0.05
+        repeats = 2 * len(set(first)) <= min(len(set(column)) for column in others[:3])
+        counts = len(first) > 3 and all(b == a + 1 for a, b in pairwise(first))
+        ucr_suffix = self.source.suffix in (".tsv", ".txt") and not self.named
+        if not self.named and re.search("_(train|test)$", self.source.stem, re.IGNORECASE):
+            is_label = ucr_suffix or stands_out or repeats
+        elif ucr_suffix and stands_out and (len(first) == 1 or len(set(first)) > 1) and not counts:
+            is_label = self.options.width != len(self.free)
+        elif not (stands_out or repeats or counts or (ucr_suffix and whole < len(rest))):
+            is_label = False
+        elif self.options.width in (len(self.free), len(self.free) - 1):
+            is_label = self.options.width != len(self.free)
+        elif self.options.channel is not None:
+            is_label = False
+        else:
+            raise self.source.error(
+                f"the first column holds whole numbers ({listed(self._cells(0)[:3])}, ...) "
+                "that could be labels or the first value of each series. "
+                "Use --first-column label or --first-column value."
+            )
+        if is_label:
+            self.label = self._take(0)
+
+    def _form(self, numbered: str | None) -> str:
+        count = len(self.free)
+        key = next((c for c in (self.series, self.id, self.label) if c is not None), None)
+        keys = [] if key is None else self._cells(key)
+        repeated = len(set(keys)) < len(keys)
+        if count > 1 and self.options.channel is None:
+            has_value = words.first_named(self.names, self.free, words.VALUE) is not None
+            positions = numbered is not None and words.folded(numbered) in _POSITION_STEMS
+            if not has_value and (positions or self.options.width == count):
+                return "wide"
+            if self.timed:
+                wide = count > _FEW_CHANNELS or (key is not None and not repeated)
+            else:  # x, y, z down many rows
+                tall = self.named and count <= 8 and len(self.rows) > 4 * count
+                wide = not tall or key is not None or numbered is not None
+            if wide and not has_value:
+                return "wide"
+        counter = key == self.id and not repeated and (not self.timed or len(keys) > 1)
+        if counter and self.timed and self.time:  # or else many series, one moment at a time
+            counter = len(set(self._cells(self.time[0]))) > 1
+        if key is None or counter:
+            return "recording" if self.timed else "column"
+        return "long"
+
+    def _value_column(self) -> int:
+        free = list(self.free)
+        if self.options.channel is None and len(free) > 1:
+            named = words.first_named(self.names, free, words.VALUE)
+            if named is None:
+                titles = ", ".join(self._title(column) for column in free[:8])
+                raise self.source.error(
+                    f"there are {len(free)} columns of values ({titles}"
+                    f"{', ...' if len(free) > 8 else ''}). Pick one with --channel, by name or "
+                    "by number from 0, or use --form wide if each row is a series."
+                )
+        else:
+            names = [self.names[column] or str(place) for place, column in enumerate(free)]
+            named = free[self.source.channel(names)]
+        self.ignored += [column for column in free if column != named]
+        return named
+
+    def _in_order(self, numbered: str | None) -> tuple[int, ...]:
+        """Undo an alphabetical v1, v10, v2. Lags count backwards, so they stay as they are."""
+        free = tuple(self.free)
+        if numbered is None or "lag" in numbered or numbered.endswith("-") or numbered == " ":
+            return free
+        ordered = tuple(sorted(free, key=lambda c: words.numbering(self.names[c]) or ("", -1)))
+        if ordered != free:
+            self.source.note("values put in the order of their column names")
+        return ordered
+
+    def _settle_keys(self, form: str) -> None:
+        if form == "wide":
+            if self.label is None:
+                self.label, self.series = self.series, None
+            spare = [self.series]
+            self.series = None
+        elif form == "long":
+            spare = []
+            if self.series is not None:
+                spare, self.id = [self.id], None
+            else:
+                self.series = self.label if self.id is None else self.id
+            if self.series is None:
+                raise self.source.error("no column names the series. Use --label-column.")
+            if self.label is None and self.id is None:
+                self.label = self.series
+        else:
+            spare = [self.label, self.id, self.series]
+            self.label = self.id = self.series = None
+        if self.options.label_column == "none":
+            spare, self.label = [*spare, self.label], None
+        self.ignored += [column for column in spare if column is not None]
+
+    def _describe(self, form: str, values: Sequence[int]) -> None:
+        note = self.source.note
+        if form == "wide":
+            note("a series a row")
+        else:
+            note({"long": "long form", "recording": "one recording", "column": "one column"}[form])
+            if self.width > 1:
+                note(f"values in {self._title(values[0])}")
+        roles = {"series": self.series, "ids": self.id, "times": next(iter(self.time), None)}
+        if self.label != self.series:
+            roles["labels"] = self.label
+        for role, column in roles.items():
+            if column is not None:
+                note(f"{role} in {self._title(column)}")
+        if self.ignored:
+            titles = [self._title(column) for column in sorted(self.ignored)]
+            note(f"ignored {' and '.join(titles[:4])}{' and more' if titles[4:] else ''}")
+
+
+def _stem(name: str) -> str | None:
+    numbered = words.numbering(name)
+    return None if numbered is None else numbered[0]

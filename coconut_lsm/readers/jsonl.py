@@ -1,0 +1,235 @@
+"""JSON Lines, or one JSON array: lists of numbers, objects that hold one, or flat records."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from coconut_lsm.readers import names as words
+from coconut_lsm.readers.batch import Array, Batch
+from coconut_lsm.readers.cells import Numbers, whole_number
+from coconut_lsm.readers.columns import Layout, plan
+from coconut_lsm.readers.dates import Times
+from coconut_lsm.readers.delimited import SAMPLE_ROWS, Parser
+from coconut_lsm.readers.dialect import Record
+from coconut_lsm.readers.shaping import from_rows
+from coconut_lsm.readers.source import Source, listed, shown
+from coconut_lsm.readers.tables import Chunk, Table
+from coconut_lsm.readers.text import MAX_LINE, blocks, line_ends
+
+Item = tuple[int, Any]  # a line, and the value that starts on it
+
+_GROUP_VALUES = 1 << 17
+_BETWEEN = re.compile(r"(?:[\s,\x1e\ufeff]+|(?://|#|```)[^\r\n]*)*")
+_WRAPPER = re.compile(r"\[\s*(?=[\[{])")
+_SERIES_KEYS = (*words.VALUE, "series", "target", "data")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def read_jsonl(source: Source) -> Iterator[Batch]:
+    items = _items(source)
+    first = next(items, None)
+    if first is None:
+        return iter(())
+    value = first[1]
+    items = chain([first], items)
+    if isinstance(value, list) or (isinstance(value, dict) and _list_keys(value)):
+        return _series(source, items)
+    return _flat_records(source, items)
+
+
+def _items(source: Source) -> Iterator[Item]:
+    """Decode one value after another, stepping inside an array that wraps the whole file."""
+    decode = json.JSONDecoder().raw_decode
+    text, line, wrapped, closed, begun = "", 1, False, False, False
+    for block in chain(blocks(source), [None]):
+        text += block.text if block else ""
+        at = 0
+        while True:
+            between = _BETWEEN.match(text, at)
+            start = between.end() if between else at
+            line += line_ends(text[at:start])
+            at = start
+            if at == len(text):
+                break
+            if closed:
+                raise source.error(
+                    'more follows an array of arrays. For channels, write {"values": [[...], '
+                    "[...]]} on each line, and use --channel.",
+                    f"line {line}",
+                )
+            if (not begun and _WRAPPER.match(text, at)) or (wrapped and text[at] == "]"):
+                closed, wrapped, begun, at = wrapped, True, True, at + 1
+                continue
+            try:
+                value, end = decode(text, at)
+            except json.JSONDecodeError as error:
+                if block and not text[error.pos :].strip() and len(text) - at <= MAX_LINE:
+                    break  # the value goes on in the next block
+                before = text[: error.pos].rstrip("\r\n")
+                column = len(before) - max(before.rfind("\n"), before.rfind("\r"))
+                raise source.error(
+                    f"this is not JSON ({error.msg.lower().removesuffix(' at')}), or is over "
+                    f"{MAX_LINE:,} characters. Write one array or object on each line.",
+                    f"line {line + line_ends(before[at:])}, column {column}",
+                ) from None
+            except (RecursionError, ValueError):
+                raise source.error(
+                    "the JSON is nested too deeply, or has too long a number.", f"line {line}"
+                ) from None
+            yield line, value
+            line += line_ends(text[at:end])
+            at, begun = end, True
+        text = text[at:]
+    if wrapped and not closed:
+        raise source.error("the array is never closed. Is the file cut short?", f"line {line}")
+
+
+def _list_keys(record: dict[str, Any]) -> list[str]:
+    return [key for key, value in record.items() if isinstance(value, list)]
+
+
+def _cell(source: Source, line: int, value: Any) -> str:
+    if not isinstance(value, str):
+        return "" if value is None else json.dumps(value)
+    if _SURROGATE.search(value):
+        raise source.error(f"{shown(value)} has half of a \\u pair.", f"line {line}")
+    return value
+
+
+def _sampled(items: Iterator[Item]) -> tuple[list[str], list[Item], Iterator[Item]]:
+    """Return the keys of the first records, those records, and all records."""
+    sample: list[Item] = []
+    size = 0
+    for item in islice(items, SAMPLE_ROWS):
+        sample.append(item)
+        size += _weight(item[1])
+        if size > _GROUP_VALUES:
+            break
+    keys = dict.fromkeys(key for _, value in sample if isinstance(value, dict) for key in value)
+    return list(keys), sample, chain(sample, items)
+
+
+def _weight(value: Any) -> int:
+    parts = value.values() if isinstance(value, dict) else [value]
+    return 32 + sum(len(part) if isinstance(part, list | str) else 1 for part in parts)
+
+
+def _flat_records(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
+    """Read objects with no lists, or bare numbers, as the rows of a table."""
+    keys, sample, items = _sampled(items)
+
+    def record(item: Item) -> Record:
+        line, value = item
+        if isinstance(value, list) or isinstance(value, dict) != bool(keys):
+            raise source.error("this record is not of the same kind as the first.", f"line {line}")
+        fields = [value.get(key) for key in keys] if keys else [value]
+        return Record(line, [_cell(source, line, field) for field in fields])
+
+    layout = plan(source, keys or None, [record(item).cells for item in sample])
+    parser = Parser(source, layout, Numbers(source, ","), None)
+    return Table(source, layout, Times(source)).batches(parser.chunks(map(record, items)))
+
+
+def _series(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
+    keys, sample, items = _sampled(items)
+    objects = [value for _, value in sample if isinstance(value, dict)]
+    series_key = _series_key(source, objects)
+    free = [column for column, key in enumerate(keys) if key != series_key]
+    id_ = words.first_named(keys, free, ["id"])
+    label = _key(source, keys, free, "label_column", (*words.LABEL, *words.SERIES))
+    time = _key(source, keys, free, "time_column", words.TIME)
+    if id_ is not None:
+        given = [str(record[keys[id_]]) for record in objects if keys[id_] in record]
+        if id_ == label or None in map(whole_number, given):
+            if label is None and source.options.label_column is None:
+                label = id_
+            id_ = None
+    for role, column in (("ids", id_), ("times", time), ("labels", label)):
+        if column is not None:
+            source.note(f"{role} in {shown(keys[column])}")
+    times = () if time is None else (time,)
+    layout = Layout("wide", len(keys), (0,), label, id_, times, None, False, False)
+    table = Table(source, layout, Times(source), columns=False)
+    numbers = Numbers(source, ",")
+
+    def chunk(group: list[Item]) -> Chunk:
+        records = [(line, value if isinstance(value, dict) else {}) for line, value in group]
+        cells = {
+            column: [_cell(source, line, record.get(keys[column])) for line, record in records]
+            for column in layout.texts
+        }
+        values = [_values(source, numbers, item, series_key) for item in group]
+        return Chunk(values, cells, np.array([line for line, _ in group]))
+
+    return from_rows(source, (table.rows(chunk(group)) for group in _groups(items)))
+
+
+def _series_key(source: Source, objects: list[dict[str, Any]]) -> str | None:
+    keys = list(dict.fromkeys(key for record in objects for key in _list_keys(record)))
+    if not keys:
+        return None
+    wanted = source.options.array
+    if wanted is None:
+        numeric = [
+            key
+            for key in keys
+            if not any(isinstance(x, str | dict) for x in objects[0].get(key) or ())
+        ]
+        usual = words.first_named(keys, range(len(keys)), _SERIES_KEYS)
+        found = (numeric or keys) if usual is None else [keys[usual]]
+        wanted = found[0] if len(found) == 1 else None
+    if wanted is None or wanted not in keys:
+        raise source.error(f"the lists are {listed(keys)}. Pick one of them with --array.")
+    source.note(f"values in {shown(wanted)}")
+    return wanted
+
+
+def _key(
+    source: Source, keys: list[str], free: list[int], option: str, usual: tuple[str, ...]
+) -> int | None:
+    wanted = getattr(source.options, option)
+    if wanted is None:
+        return words.first_named(keys, free, usual)
+    if wanted != "none" and wanted not in keys:
+        raise source.error(f"--{option.replace('_', '-')} must be none or a key: {listed(keys)}.")
+    return None if wanted == "none" else keys.index(wanted)
+
+
+def _groups(items: Iterable[Item]) -> Iterator[list[Item]]:
+    group: list[Item] = []
+    size = 0
+    for item in items:
+        group.append(item)
+        size += _weight(item[1])
+        if size > _GROUP_VALUES:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
+
+
+def _values(source: Source, numbers: Numbers, item: Item, key: str | None) -> Array:
+    line, value = item
+    if isinstance(value, dict):
+        value = value.get(key)
+    if not isinstance(value, list):
+        under = "" if key is None else f" under {shown(key)}"
+        raise source.error(f"there is no list of numbers{under}.", f"line {line}")
+    nested = bool(value) and all(isinstance(channel, list) for channel in value)
+    if nested or source.options.channel is not None:
+        channels = value if nested else [value]
+        value = channels[source.channel([str(number) for number in range(len(channels))])]
+    if set(map(type, value)) <= {float, int, type(None)}:
+        try:
+            return np.array(value, np.float64)
+        except OverflowError:
+            pass
+    cells = [_cell(source, line, cell) for cell in value]
+    numbers.settle((line, cell) for cell in cells)
+    return np.array(
+        [numbers.parse(cell, f"line {line}, position {at}") for at, cell in enumerate(cells)]
+    )

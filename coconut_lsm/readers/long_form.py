@@ -1,0 +1,247 @@
+"""Gathers a value a row into series, in order of time, by an external sort."""
+
+import sqlite3
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import IO
+
+import numpy as np
+
+from coconut_lsm.errors import StorageError
+from coconut_lsm.readers.batch import MAX_LENGTH, Array, Batch
+from coconut_lsm.readers.shaping import Piece, Rows, from_rows, from_signal
+from coconut_lsm.readers.source import Source, shown
+
+RUN_POINTS = 1 << 18
+FENCE_POINTS = 1 << 9
+CACHED_NAMES = 1 << 16
+
+# Big-endian and unsigned, so that comparing the bytes sorts by series, time and line. A time
+# that is a number is a whole part and a fraction, which keeps both int64 and float64 exact.
+_POINT = np.dtype(
+    [("series", ">u8"), ("time", ">u8"), ("fraction", ">f8"), ("line", ">u8"), ("value", "f8")]
+)
+_BYTES = np.dtype(f"S{_POINT.itemsize}")
+_SIGN = np.uint64(1 << 63)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Rows of a long table. With no `keys` they are one recording; `are_ids` if keys are ids."""
+
+    keys: Sequence[str] | None
+    labels: Sequence[str] | None
+    are_ids: bool
+    times: Array | None
+    values: Array
+    lines: Array
+
+
+def regrouped(
+    source: Source, chunks: Iterable[Points], place: Callable[[int], str]
+) -> Iterator[Batch]:
+    """Yield the series in the order of their first rows. `place(line)` locates a value."""
+    try:
+        with tempfile.TemporaryFile() as file, closing(_Names()) as names:
+            gathered = _Gathered(source, _Sorter(file), names, place)
+            for chunk in chunks:
+                gathered.add(chunk)
+            if gathered.keyed and not source.options.recordings:
+                yield from from_rows(source, gathered.rows())
+            else:
+                yield from from_signal(source, gathered.pieces(), recording=True)
+    except sqlite3.OperationalError as error:
+        raise StorageError(f"writing to the temporary folder (TMPDIR) failed: {error}") from error
+
+
+class _Names:
+    """Numbers the series from 1 as they appear. There may be more than memory should hold."""
+
+    def __init__(self) -> None:
+        self._table = sqlite3.connect("", check_same_thread=False)  # "" is a temporary file
+        self._table.execute("create table names (number integer primary key, key unique, label)")
+        self._cache: dict[str, int] = {}
+
+    def close(self) -> None:
+        self._table.close()
+
+    def numbers(self, keys: Sequence[str], labels: Sequence[str] | None) -> list[int]:
+        if len(self._cache) > CACHED_NAMES:
+            self._cache.clear()
+        run = self._table.execute
+        for key, label in dict(zip(keys, labels or keys, strict=True)).items():
+            if key not in self._cache:
+                run("insert or ignore into names (key, label) values (?, ?)", (key, label))
+                (self._cache[key],) = run(
+                    "select number from names where key = ?", (key,)
+                ).fetchone()
+        return list(map(self._cache.__getitem__, keys))
+
+    def between(self, first: int, last: int) -> list[tuple[str, str]]:
+        query = "select key, label from names where number between ? and ? order by number"
+        return self._table.execute(query, (first, last)).fetchall()
+
+
+class _Sorter:
+    """Writes sorted runs, then reads all of them back one range of keys at a time."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._waiting: list[Array] = []
+        self._runs: list[tuple[int, int, Array]] = []  # offset, count, fences
+
+    def add(self, points: Array) -> None:
+        self._waiting.append(points.view(_BYTES))
+        if sum(map(len, self._waiting)) >= RUN_POINTS:
+            run = self._drain()
+            self._runs.append((self._file.tell(), len(run), run[::FENCE_POINTS].copy()))
+            self._file.write(run.view(np.uint8).data)
+
+    def _drain(self) -> Array:
+        run = np.concatenate([np.empty(0, _BYTES), *self._waiting])
+        self._waiting.clear()
+        run.sort(kind="stable")  # takes one pass over rows that are in order already
+        return run
+
+    def sorted(self) -> Iterator[Array]:
+        last = self._drain()
+        fences = np.concatenate([last[::FENCE_POINTS], *(run[2] for run in self._runs)])
+        fences.sort()
+        step = RUN_POINTS // FENCE_POINTS
+        for low, high in pairwise([b"", *fences[step::step], b"\xff"]):
+            self._waiting.append(last[last.searchsorted(low) : last.searchsorted(high)])
+            for offset, count, run_fences in self._runs:
+                start = max(int(run_fences.searchsorted(low)) - 1, 0) * FENCE_POINTS
+                stop = min(int(run_fences.searchsorted(high)) * FENCE_POINTS, count)
+                self._file.seek(offset + start * _BYTES.itemsize)
+                part = np.frombuffer(self._file.read((stop - start) * _BYTES.itemsize), _BYTES)
+                self._waiting.append(part[part.searchsorted(low) : part.searchsorted(high)].copy())
+            if len(points := self._drain()):
+                yield points.view(_POINT)
+
+
+class _Gathered:
+    def __init__(
+        self, source: Source, sorter: _Sorter, names: _Names, place: Callable[[int], str]
+    ) -> None:
+        self._source, self._sorter, self._names, self._place = source, sorter, names, place
+        self.keyed = self._labelled = self._are_ids = self._timed = False
+        self._dated: bool | None = None
+        self._dtype: np.dtype[np.generic] | None = None
+        self._in_order = True
+        self._latest = np.empty(0, _POINT)
+
+    def add(self, chunk: Points) -> None:
+        points = np.zeros(len(chunk.lines), _POINT)
+        points["line"], points["value"] = chunk.lines, chunk.values
+        dtype = chunk.values.dtype
+        self._dtype = dtype if self._dtype is None else np.promote_types(self._dtype, dtype)
+        if chunk.keys is not None:
+            self.keyed, self._labelled = True, chunk.labels is not None
+            self._are_ids = chunk.are_ids
+            points["series"] = self._names.numbers(chunk.keys, chunk.labels)
+        if chunk.times is not None:
+            self._set_times(points, chunk.times)
+        if not self.keyed:
+            order = np.concatenate([self._latest.view(_BYTES), points.view(_BYTES)])
+            self._in_order = self._in_order and bool((order[:-1] < order[1:]).all())
+            self._latest = points[-1:].copy()
+        self._sorter.add(points)
+
+    def _set_times(self, points: Array, times: Array) -> None:
+        dated = times.dtype.kind == "M"
+        if self._dated not in (None, dated):
+            raise self._source.error(
+                "some times are dates and some are numbers. Write them all one way.",
+                self._place(points["line"][0]),
+            )
+        self._timed, self._dated = True, dated
+        if times.dtype.kind == "f":
+            whole = np.floor(times.clip(-(2.0**63), 2.0**63 - 1024))
+            points["fraction"] = np.abs(times - whole)
+            times = whole
+        points["time"] = times.astype(np.int64).view(np.uint64) ^ _SIGN
+
+    def _checked(self) -> Iterator[Array]:
+        """Give the sorted points. Only a recording that was in order may repeat a time."""
+        if not self._in_order:
+            self._source.note("sorted by time")
+        before = np.empty(0, _POINT)
+        for points in self._sorter.sorted():
+            if self._timed and (self.keyed or not self._in_order):
+                both = _joined(before, points)
+                same = np.ones(len(both) - 1, bool)
+                for field in ("series", "time", "fraction"):
+                    same &= both[field][1:] == both[field][:-1]
+                if same.any():
+                    earlier, later = both[same.argmax() :][:2]
+                    raise self._source.error(
+                        f"{self._title(later)} already has a value for this time, at "
+                        f"{self._place(earlier['line'])}. Remove one of them, or use "
+                        "--time-column none to keep the order of the file.",
+                        self._place(later["line"]),
+                    )
+                before = points[-1:].copy()
+            yield points
+
+    def _title(self, point: Array) -> str:
+        number = int(point["series"])
+        key = self._names.between(number, number)[0][0] if self.keyed else None
+        return "the recording" if key is None else f"series {shown(key)}"
+
+    def _split(self, points: Array) -> tuple[list[Array], list[tuple[str, str]], Array]:
+        """Return the values of each series, their keys and labels, and where each starts."""
+        series = points["series"]
+        starts = np.r_[0, np.flatnonzero(series[1:] != series[:-1]) + 1]
+        names = [(self._source.stem, "")]
+        if self.keyed:
+            names = self._names.between(int(series[0]), int(series[-1]))
+        return np.split(points["value"].astype(self._dtype), starts[1:]), names, starts
+
+    def pieces(self) -> Iterator[Piece]:
+        for points in self._checked():
+            for values, (key, _), start in zip(*self._split(points), strict=True):
+                yield self._piece(key, values, points["line"][start:])
+
+    def _piece(self, name: str, values: Array, lines: Array) -> Piece:
+        return Piece(name, values, lambda position: self._place(lines[position]))
+
+    def rows(self) -> Iterator[Rows]:
+        unfinished = np.empty(0, _POINT)
+        for points in self._checked():
+            points = _joined(unfinished, points)
+            cut = int((points["series"] == points["series"][-1]).argmax())
+            unfinished = points[cut:].copy()
+            if len(unfinished) > MAX_LENGTH:
+                raise self._source.error(
+                    f"{self._title(points[-1])} has over {MAX_LENGTH:,} values, the limit for "
+                    "one series. Read long signals with --recordings."
+                )
+            if cut:
+                yield self._whole_series(points[:cut])
+        if len(unfinished):
+            yield self._whole_series(unfinished)
+
+    def _whole_series(self, points: Array) -> Rows:
+        values, names, starts = self._split(points)
+
+        def place(row: int, position: int | None) -> str:
+            line = points["line"][starts[row] + (position or 0)]
+            return f"{self._place(line)} (series {shown(names[row][0])})"
+
+        first_times = (points["time"][starts] ^ _SIGN).view("datetime64[ns]")
+        return Rows(
+            values,
+            place,
+            [label for _, label in names] if self._labelled else None,
+            first_times if self._dated else None,
+            np.array([int(key) for key, _ in names], np.int64) if self._are_ids else None,
+        )
+
+
+def _joined(first: Array, second: Array) -> Array:
+    """Concatenate as bytes; NumPy would turn the fields to native order."""
+    return np.concatenate([first.view(_BYTES), second.view(_BYTES)]).view(_POINT)
