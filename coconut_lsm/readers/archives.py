@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coconut_lsm.readers.batch import Array, Batch
+from coconut_lsm.readers.batch import Array, Batch, grouped
 from coconut_lsm.readers.cells import MAX_FIELD, Numbers, number_label
 from coconut_lsm.readers.names import LABEL, folded
 from coconut_lsm.readers.shaping import Rows, from_rows
@@ -15,7 +15,6 @@ from coconut_lsm.readers.text import numbered_lines
 
 Lines = Iterator[tuple[int, str]]
 
-_GROUP_VALUES = 1 << 17
 _STAMPED = re.compile(r"\([^(),]*,([^(),]*)\)")
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ARFF_FIELD = re.compile(rf"(?:^|,)\s*({_QUOTED}|[^,]*)\s*")
@@ -164,16 +163,7 @@ def _case(
 
 
 def _grouped(cases: Iterable[_Case]) -> Iterator[Rows]:
-    group: list[_Case] = []
-    size = 0
-    for case in cases:
-        group.append(case)
-        size += len(case.values) + len(case.label or "") + 32
-        if size > _GROUP_VALUES:
-            yield _rows(group)
-            group, size = [], 0
-    if group:
-        yield _rows(group)
+    return map(_rows, grouped(cases, lambda case: len(case.values) + len(case.label or "") + 32))
 
 
 def _rows(group: list[_Case]) -> Rows:

@@ -1,7 +1,8 @@
 """What every reader yields."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
@@ -9,6 +10,9 @@ Array = NDArray[Any]
 
 BATCH_BYTES = 8 << 20
 MAX_LENGTH = 1_000_000
+GROUP_VALUES = 1 << 17  # how many are held as Python objects at once
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,3 +33,17 @@ class Batch:
     times: Array | None = None
     ids: Array | None = None
     recording: str | None = None
+
+
+def grouped(items: Iterable[T], weight: Callable[[T], int]) -> Iterator[list[T]]:
+    """Gather items into lists that weigh about `GROUP_VALUES`."""
+    group: list[T] = []
+    size = 0
+    for item in items:
+        group.append(item)
+        size += weight(item)
+        if size > GROUP_VALUES:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group

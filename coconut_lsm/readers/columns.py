@@ -47,8 +47,10 @@ class _Planner:
     ) -> None:
         self.source, self.options, self.rows = source, source.options, rows
         self.named = names is not None
-        self.width = max(map(filled_width, [names or (), *rows]))
-        self.names = [*(names or ()), *[""] * self.width][: self.width]
+        self.width = max(map(filled_width, rows))
+        if names is not None:
+            self.width = max(filled_width(names), min(len(names), self.width))
+        self.names = [""] * self.width if names is None else list(names[: self.width])
         kinds = column_kinds([kind_of(cell) for cell in row] for row in rows)
         self.kinds = (kinds + [Kind.EMPTY] * self.width)[: self.width]
         self.free = dict.fromkeys(range(self.width))
@@ -194,14 +196,11 @@ class _Planner:
 
     def _among_values(self, column: int) -> bool:
         """Say whether a column is in the midst of numbers, where text is more likely a fault."""
-        beside = [column - 1, column + 1]
         if self.named and self.names[column]:
             stem = _stem(self.names[column])
-            return (
-                column > 0
-                and stem is not None
-                and all(_stem(self.names[other]) == stem for other in beside if other < self.width)
-            )
+            inner = 0 < column < self.width - (self.kinds[column] != Kind.EMPTY)
+            return inner and stem is not None and _stem(self.names[column - 1]) == stem
+        beside = (column - 1, column + 1)
         return all(other in self.free and self.kinds[other] == Kind.NUMBER for other in beside)
 
     def _numbered_columns(self) -> str | None:
@@ -213,12 +212,9 @@ class _Planner:
         if count < 2 or count <= len(others) or any(stems[c] is not None for c in others):
             return None
         for column in others:
-            if not self.names[column] and column > 0:  # a row that is longer than the header
-                self._take(column)
-                self.width = min(self.width, column)
-            elif column == 0 and self.options.first_column == "value":
+            if column == 0 and self.options.first_column == "value":
                 continue
-            elif column == 0 and not self._keyed():
+            if column == 0 and not self._keyed():
                 self.label = self._take(0)
             else:
                 self.ignored.append(self._take(column))
@@ -264,8 +260,9 @@ class _Planner:
         whole = sum(number.is_integer() for number in rest)
         stands_out = whole < len(rest) and ((whole + 1) / (len(rest) + 2)) ** len(first) < 0.05
         repeats = 2 * len(set(first)) <= min(len(set(column)) for column in others[:3])
-        counts = len(first) > 3 and all(b == a + 1 for a, b in pairwise(first))
+        counts = _counts_up(first) and not _counts_up(others[0])
         ucr_suffix = self.source.suffix in (".tsv", ".txt") and not self.named
+        repeats = repeats and (len(first) > 3 or ucr_suffix)
         if not self.named and re.search("_(train|test)$", self.source.stem, re.IGNORECASE):
             is_label = ucr_suffix or stands_out or repeats
         elif ucr_suffix and stands_out and (len(first) == 1 or len(set(first)) > 1) and not counts:
@@ -293,10 +290,11 @@ class _Planner:
         if count > 1 and self.options.channel is None:
             has_value = words.first_named(self.names, self.free, words.VALUE) is not None
             positions = numbered is not None and words.folded(numbered) in _POSITION_STEMS
-            if not has_value and (positions or self.options.width == count):
-                return "wide"
-            if self.timed:
-                wide = count > _FEW_CHANNELS or (key is not None and not repeated)
+            if self.options.width == count:
+                wide = True
+            elif self.timed:
+                many = count > (_FEW_CHANNELS // 2 if positions else _FEW_CHANNELS)
+                wide = many or (key is not None and not repeated)
             else:  # x, y, z down many rows
                 tall = self.named and count <= 8 and len(self.rows) > 4 * count
                 wide = not tall or key is not None or numbered is not None
@@ -376,6 +374,10 @@ class _Planner:
         if self.ignored:
             titles = [self._title(column) for column in sorted(self.ignored)]
             note(f"ignored {' and '.join(titles[:4])}{' and more' if titles[4:] else ''}")
+
+
+def _counts_up(numbers: list[float]) -> bool:
+    return len(numbers) > 3 and all(b == a + 1 for a, b in pairwise(numbers))
 
 
 def _stem(name: str) -> str | None:

@@ -31,8 +31,8 @@ _DATES = [
 ]
 _CLOCK_ALONE = re.compile(_CLOCK, re.IGNORECASE)
 _DAY_AND_MONTH = re.compile(r"(?<![\d/-])(\d\d?)([-/])(\d\d?)\2(?:\d{4}|(?<!-)\d\d)(?!\d)")
-# Only years that fit in int64 nanoseconds, as NumPy wraps round in silence.
-_ISO = re.compile(r"(?:1[7-9]|2[01])\d\d-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?Z?)?")
+_NO_DIGITS = str.maketrans("123456789", "0" * 9)
+_ISO = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?Z?)?")
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -77,8 +77,12 @@ class Times:
         if either_way(cells[0]) is not None:
             return self._numbers(cells, place)
         try:
-            if all(map(_ISO.fullmatch, cells)):
-                return np.array([cell.rstrip("Z") for cell in cells], "datetime64[ns]")
+            text = "\n".join(cells)
+            shapes = set(text.translate(_NO_DIGITS).split("\n"))
+            # Only years that fit in int64 nanoseconds, as NumPy wraps round in silence.
+            if all(map(_ISO.fullmatch, shapes)) and min(cells) > "1700" and max(cells) < "2200":
+                moments = np.array(text.replace("Z", "").split("\n"), "datetime64[ns]")
+                return moments.reshape(len(cells))
         except ValueError:
             pass  # a day that does not exist, which is found below
         known: dict[str, int] = {}

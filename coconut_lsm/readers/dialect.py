@@ -37,6 +37,8 @@ class Record:
 
 
 def kind_of(cell: str) -> Kind:
+    if cell.lstrip("-").replace(".", "", 1).isdecimal() and cell[1:2] != "-":
+        return Kind.NUMBER  # the usual case, quickly
     if is_missing(cell):
         return Kind.EMPTY
     if either_way(cell) is not None:
@@ -128,7 +130,9 @@ def find_delimiter(source: Source, block: Block) -> tuple[str, Block]:
     marks = [mark for mark in DELIMITERS if mark != "," or source.options.decimal != ","]
     scores = {mark: _score(lines[-30:], mark) for mark in marks}
     best = max(scores, key=scores.__getitem__)
-    if not scores[best] or sum(best in line for line in lines[-30:]) * 2 < len(lines[-30:]):
+    split = sum(best in line for line in lines[-30:])
+    whole = sum(best not in line and either_way(line) is not None for line in lines[-30:])
+    if not scores[best] or split < whole:
         quoted = any('"' in line for line in lines) and _score(lines[-30:], ",")
         return ("," if quoted else "\t"), block  # one column, whose commas may be in numbers
     if best == "," and _one_column_with_commas(source, lines):
@@ -174,8 +178,8 @@ def find_header(source: Source, sample: list[Record]) -> tuple[list[str] | None,
     numeric = [row for row, found in enumerate(kinds) if Kind.NUMBER in found]
     if not numeric:
         raise source.error(
-            f"there are no numbers in it; line {sample[-1].line} begins "
-            f"{shown(sample[-1].cells[0])}. If there should be, check --delimiter and --format."
+            f"there are no series in it: no row has numbers. Line {sample[-1].line} begins "
+            f"{shown(sample[-1].cells[0])}. If that is data, check --delimiter and --format."
         )
     numeric = numeric[-max(3, len(numeric) // 2) :]
     columns = column_kinds(kinds[row] for row in numeric)
@@ -195,9 +199,18 @@ def find_header(source: Source, sample: list[Record]) -> tuple[list[str] | None,
     if names is None:
         return None, body
     names = [name.strip() for name in names]
-    if body and names[-1] and all(filled_width(row.cells) == len(names) + 1 for row in body):
-        names = ["", *names]  # R leaves out the name of its row names
-    return names, body
+    return (["", *names] if _has_row_names(names, body) else names), body
+
+
+def _has_row_names(names: list[str], body: list[Record]) -> bool:
+    """R's write.table has no name for its first column."""
+    if not names[-1] or is_role(names[0]):
+        return False
+    return all(
+        filled_width(record.cells) == len(names) + 1
+        and (record.cells[0] == str(number) or kind_of(record.cells[0]) == Kind.TEXT)
+        for number, record in enumerate(body, 1)
+    )
 
 
 def _data_start(
@@ -216,7 +229,8 @@ def _data_start(
         if is_comment(record.cells) and (clashes or not fits or filled < width):
             continue
         if not fits and not clashes:
-            if filled >= width or not filled:  # every value is missing
+            units = width > 1 and set(map(str.strip, record.cells)) <= {"", "-"}
+            if (filled >= width or not filled) and not units:  # every value is missing
                 doubtful = row if doubtful is None else doubtful
         elif not clashes and filled >= width:
             return row if doubtful is None else doubtful

@@ -2,14 +2,14 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from coconut_lsm.readers import names as words
-from coconut_lsm.readers.batch import Array, Batch
+from coconut_lsm.readers.batch import Array, Batch, grouped
 from coconut_lsm.readers.cells import Numbers, whole_number
 from coconut_lsm.readers.columns import Layout, plan
 from coconut_lsm.readers.dates import Times
@@ -22,7 +22,6 @@ from coconut_lsm.readers.text import MAX_LINE, blocks, line_ends
 
 Item = tuple[int, Any]  # a line, and the value that starts on it
 
-_GROUP_VALUES = 1 << 17
 _BETWEEN = re.compile(r"(?:[\s,\x1e\ufeff]+|(?://|#|```)[^\r\n]*)*")
 _WRAPPER = re.compile(r"\[\s*(?=[\[{])")
 _SERIES_KEYS = (*words.VALUE, "series", "target", "data")
@@ -71,9 +70,11 @@ def _items(source: Source) -> Iterator[Item]:
                     break  # the value goes on in the next block
                 before = text[: error.pos].rstrip("\r\n")
                 column = len(before) - max(before.rfind("\n"), before.rfind("\r"))
+                problem = f"this is not JSON ({error.msg.lower().removesuffix(' at')})"
+                if len(text) - at > MAX_LINE:
+                    problem = f"a record is over {MAX_LINE:,} characters, which is the limit"
                 raise source.error(
-                    f"this is not JSON ({error.msg.lower().removesuffix(' at')}), or is over "
-                    f"{MAX_LINE:,} characters. Write one array or object on each line.",
+                    f"{problem}. Write one array or object on each line.",
                     f"line {line + line_ends(before[at:])}, column {column}",
                 ) from None
             except (RecursionError, ValueError):
@@ -102,18 +103,13 @@ def _cell(source: Source, line: int, value: Any) -> str:
 
 def _sampled(items: Iterator[Item]) -> tuple[list[str], list[Item], Iterator[Item]]:
     """Return the keys of the first records, those records, and all records."""
-    sample: list[Item] = []
-    size = 0
-    for item in islice(items, SAMPLE_ROWS):
-        sample.append(item)
-        size += _weight(item[1])
-        if size > _GROUP_VALUES:
-            break
+    sample = next(grouped(islice(items, SAMPLE_ROWS), _weight))
     keys = dict.fromkeys(key for _, value in sample if isinstance(value, dict) for key in value)
     return list(keys), sample, chain(sample, items)
 
 
-def _weight(value: Any) -> int:
+def _weight(item: Item) -> int:
+    value = item[1]
     parts = value.values() if isinstance(value, dict) else [value]
     return 32 + sum(len(part) if isinstance(part, list | str) else 1 for part in parts)
 
@@ -165,7 +161,7 @@ def _series(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
         values = [_values(source, numbers, item, series_key) for item in group]
         return Chunk(values, cells, np.array([line for line, _ in group]))
 
-    return from_rows(source, (table.rows(chunk(group)) for group in _groups(items)))
+    return from_rows(source, (table.rows(chunk(group)) for group in grouped(items, _weight)))
 
 
 def _series_key(source: Source, objects: list[dict[str, Any]]) -> str | None:
@@ -197,19 +193,6 @@ def _key(
     if wanted != "none" and wanted not in keys:
         raise source.error(f"--{option.replace('_', '-')} must be none or a key: {listed(keys)}.")
     return None if wanted == "none" else keys.index(wanted)
-
-
-def _groups(items: Iterable[Item]) -> Iterator[list[Item]]:
-    group: list[Item] = []
-    size = 0
-    for item in items:
-        group.append(item)
-        size += _weight(item[1])
-        if size > _GROUP_VALUES:
-            yield group
-            group, size = [], 0
-    if group:
-        yield group
 
 
 def _values(source: Source, numbers: Numbers, item: Item, key: str | None) -> Array:

@@ -15,9 +15,9 @@ from coconut_lsm.readers.batch import MAX_LENGTH, Array, Batch
 from coconut_lsm.readers.shaping import Piece, Rows, from_rows, from_signal
 from coconut_lsm.readers.source import Source, shown
 
-RUN_POINTS = 1 << 18
+RUN_POINTS = 1 << 17
 FENCE_POINTS = 1 << 9
-CACHED_NAMES = 1 << 16
+CACHED_NAMES = 1 << 17
 
 # Big-endian and unsigned, so that comparing the bytes sorts by series, time and line. A time
 # that is a number is a whole part and a fraction, which keeps both int64 and float64 exact.
@@ -69,16 +69,20 @@ class _Names:
         self._table.close()
 
     def numbers(self, keys: Sequence[str], labels: Sequence[str] | None) -> list[int]:
-        if len(self._cache) > CACHED_NAMES:
-            self._cache.clear()
-        run = self._table.execute
-        for key, label in dict(zip(keys, labels or keys, strict=True)).items():
-            if key not in self._cache:
-                run("insert or ignore into names (key, label) values (?, ?)", (key, label))
-                (self._cache[key],) = run(
-                    "select number from names where key = ?", (key,)
-                ).fetchone()
-        return list(map(self._cache.__getitem__, keys))
+        labelled = dict(zip(keys, labels or keys, strict=True))
+        found = {key: self._cache[key] for key in labelled if key in self._cache}
+        others = [key for key in labelled if key not in found]
+        self._table.executemany(
+            "insert or ignore into names (key, label) values (?, ?)",
+            ((key, labelled[key]) for key in others),
+        )
+        for start in range(0, len(others), 500):
+            some = others[start : start + 500]
+            query = f"select key, number from names where key in ({','.join('?' * len(some))})"
+            found.update(self._table.execute(query, some))
+        # Keeping the earliest, and not the latest, suits rows that go round all series in turn.
+        self._cache.update((key, found[key]) for key in others[: CACHED_NAMES - len(self._cache)])
+        return list(map(found.__getitem__, keys))
 
     def between(self, first: int, last: int) -> list[tuple[str, str]]:
         query = "select key, label from names where number between ? and ? order by number"
@@ -167,6 +171,8 @@ class _Gathered:
 
     def _checked(self) -> Iterator[Array]:
         """Give the sorted points. Only a recording that was in order may repeat a time."""
+        if self.keyed and self._timed and not self._dated:
+            self._source.note("times are numbers, used only for order")
         if not self._in_order:
             self._source.note("sorted by time")
         before = np.empty(0, _POINT)
@@ -180,11 +186,15 @@ class _Gathered:
                     earlier, later = both[same.argmax() :][:2]
                     raise self._source.error(
                         f"{self._title(later)} already has a value for this time, at "
-                        f"{self._place(earlier['line'])}. Remove one of them, or use "
-                        "--time-column none to keep the order of the file.",
+                        f"{self._place(earlier['line'])}. Remove one, tell them apart with "
+                        "--label-column, or keep the file's order with --time-column none.",
                         self._place(later["line"]),
                     )
                 before = points[-1:].copy()
+            if not self.keyed and len(points) > 2:
+                steps = np.diff(points["time"]).astype(float) + np.diff(points["fraction"])
+                if steps.max() > 1.5 * steps.min():
+                    self._source.note("uneven steps in time, which are not filled")
             yield points
 
     def _title(self, point: Array) -> str:

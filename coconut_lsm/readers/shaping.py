@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 
 import numpy as np
 
@@ -213,11 +214,13 @@ def _rows_as_pieces(source: Source, groups: Iterable[Rows]) -> Iterator[Piece]:
     """Name each row, and never two alike: pieces that share a name are one recording."""
     used: set[str] = set()
     number = 0
-    by_label = None
-    for rows in groups:
+    later = iter(groups)
+    opening = list(islice(later, 2))
+    seen = [label for rows in opening for label in rows.labels or ()]
+    # Classes, which repeat or are numbers, would not do as names.
+    by_label = len(set(seen)) == len(seen) and not any(map(str.isdecimal, seen))
+    for rows in chain(opening, later):
         labels = rows.labels or []
-        if by_label is None:  # classes, which repeat or are numbers, would not do as names
-            by_label = len(set(labels)) == len(labels) and not any(map(str.isdecimal, labels))
         for row, series in enumerate(rows.values):
             name = labels[row] if by_label and labels else ""
             while not name or name in used:

@@ -20,6 +20,7 @@ MSEED_BLOCK = 1 << 20
 MAX_GAP = 10_000_000
 
 _SMALLEST_RECORD = 128
+_LARGEST_RECORD = 1 << 20
 _PIECE_SAMPLES = BATCH_BYTES // 8
 
 
@@ -62,31 +63,44 @@ def _is_channel(trace: Any, wanted: str, ids: list[str]) -> bool:
 
 def _traces(source: Source) -> Iterator[Any]:
     obspy = source.library("obspy", "seismic")
-    for data in _whole_records(source):
+    describe = source.library("obspy.io.mseed.util", "seismic").get_record_information
+    for number, data in enumerate(_whole_records(source)):
+        last = data[_last_record(data) :]
         try:
             with warnings.catch_warnings(record=True) as complaints:
                 warnings.simplefilter("always")
                 stream = obspy.read(io.BytesIO(data), format="MSEED")
+                odd_size = len(last) % _SMALLEST_RECORD
+                short = odd_size or describe(io.BytesIO(last))["record_length"] > len(last)
         except Exception as error:  # ObsPy raises the base class itself
             raise source.error(f"ObsPy cannot read it as miniSEED: {error}") from error
+        if short:
+            raise source.error("its last record is cut short. Copy or fetch the file again.")
         for complaint in complaints:  # ObsPy only warns of the samples it could not read
             if re.search("end of file|skip|integrity|not a SEED", str(complaint.message), re.I):
-                raise source.error(f"it is damaged or cut short. ObsPy says: {complaint.message}")
-        for trace in sorted(stream, key=lambda trace: trace.stats.starttime):
-            if trace.data.dtype.kind in "if" and len(trace) and trace.stats.sampling_rate > 0:
-                yield trace
+                raise source.error(f"it is damaged. ObsPy says: {complaint.message}")
+        traces = [t for t in stream if t.data.dtype.kind in "if" and t.stats.sampling_rate > 0]
+        if not number:
+            source.note(listed(list(dict.fromkeys(trace.id for trace in traces))))
+        yield from sorted(filter(len, traces), key=lambda trace: trace.stats.starttime)
+
+
+def _last_record(data: bytes) -> int:
+    """Find where the last record begins. Every record's length is a multiple of the smallest."""
+    starts = reversed(range(0, len(data), _SMALLEST_RECORD))
+    return next((at for at in starts if MSEED_RECORD.match(data, at)), 0)
 
 
 def _whole_records(source: Source) -> Iterator[bytes]:
-    """Cut the file where a record begins. Every record's length is a multiple of the smallest."""
     data = source.read(MSEED_BLOCK)
     while more := source.read(MSEED_BLOCK):
-        starts = range(0, len(more), _SMALLEST_RECORD)
-        cut = next((at for at in starts if MSEED_RECORD.match(more, at)), len(more))
-        yield data + more[:cut]
-        data = more[cut:]
-    if data:
-        yield data
+        cut = _last_record(data)
+        if cut:
+            yield data[:cut]
+        elif len(data) > _LARGEST_RECORD:
+            raise source.error("it is damaged, or is not miniSEED 2: no record begins for 1 MB.")
+        data = data[cut:] + more
+    yield data
 
 
 def _continued(source: Source, stretches: dict[str, _Stretch], trace: Any) -> Iterator[Piece]:
@@ -96,7 +110,6 @@ def _continued(source: Source, stretches: dict[str, _Stretch], trace: Any) -> It
     gap = 0 if stretch is None else round((start - stretch.end) * rate / 1e9)
     if stretch is None:
         stretch = _Stretch(trace.id, rate, start, start)
-        source.note(f"{trace.id!r} at {rate:g} Hz")
     elif gap > MAX_GAP or start < stretch.unbroken_since or abs(rate / stretch.rate - 1) > 1e-4:
         stretch, gap = _Stretch(f"{trace.id}@{trace.stats.starttime}", rate, start, start), 0
         source.note("a new recording at each jump in time or rate")

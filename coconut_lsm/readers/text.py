@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from coconut_lsm.readers.source import Source
 
 BLOCK_BYTES = 1 << 20
@@ -36,8 +38,14 @@ class Block:
 
 
 def line_ends(text: str) -> int:
-    lone_returns = text.count("\r") - text.count("\r\n") if "\r" in text else 0
-    return text.count("\n") + lone_returns
+    if len(text) < 1000:
+        return text.count("\n") + text.count("\r") - text.count("\r\n")
+    codes = np.frombuffer(text.encode(errors="replace"), np.uint8)  # far quicker than str.count
+    ends = codes == 10
+    if "\r" in text:
+        ends[:-1] |= (codes[:-1] == 13) & ~ends[1:]
+        ends[-1] |= codes[-1] == 13
+    return int(np.count_nonzero(ends))
 
 
 def blocks(source: Source) -> Iterator[Block]:
@@ -45,7 +53,7 @@ def blocks(source: Source) -> Iterator[Block]:
     line, rest = 1, ""
     while True:
         data = source.read(BLOCK_BYTES)
-        text = rest + decoder.decode(data, line + line_ends(rest))
+        text = rest + decoder.decode(data, line + rest.endswith("\r"))
         if line == 1:
             text = text.lstrip("\ufeff")
         if not data:

@@ -3,9 +3,12 @@
 #include <nanobind/stl/string_view.h>
 
 #include <algorithm>
+#include <cfloat>
 #include <charconv>
 #include <cmath>
+#include <cstdint>
 #include <cstdlib>
+#include <cstring>
 #include <optional>
 #include <string_view>
 #include <vector>
@@ -53,6 +56,72 @@ std::optional<double> number(std::string_view field, char decimal) {
     return value;
 }
 
+// Appends the digits at `at` to the mantissa, which wraps round if there are over 19 in all.
+[[gnu::always_inline]] inline const char* digits(const char* at, const char* end, uint64_t& mantissa) {
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+    // Eight at a time, with no branch on how many there are, which no processor can predict.
+    static constexpr uint64_t tens[] = {1, 10, 100, 1000, 10000, 100000, 1000000, 10000000, 100000000};
+    for (uint64_t word; end - at >= 8; at += 8) {
+        std::memcpy(&word, at, 8);
+        word ^= 0x3030303030303030;
+        const uint64_t others = ((word + 0x7676767676767676) | word) & 0x8080808080808080;
+        const unsigned count = others ? unsigned(__builtin_ctzll(others)) / 8 : 8;
+        if (!count) return at;
+        word <<= 64 - 8 * count;
+        word = (word * (10 * 256 + 1) >> 8) & 0x00ff00ff00ff00ff;
+        word = (word * (100 * 65536 + 1) >> 16) & 0x0000ffff0000ffff;
+        mantissa = mantissa * tens[count] + (word * ((uint64_t(10000) << 32) + 1) >> 32);
+        if (others) return at + count;
+    }
+#endif
+    for (; at != end && unsigned(*at - '0') < 10; ++at) mantissa = mantissa * 10 + unsigned(*at - '0');
+    return at;
+}
+
+constexpr double kTens[] = {1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6,  1e7,  1e8,  1e9,  1e10, 1e11,
+                            1e12, 1e13, 1e14, 1e15, 1e16, 1e17, 1e18, 1e19, 1e20, 1e21, 1e22};
+
+// Reads a number whose digits and power of ten are both exact in floating point, so that one
+// operation rounds it correctly. Returns where it ends, or null for any other field.
+inline const char* short_number(const char* at, const char* end, char decimal, double& value) {
+    if (at == end) return nullptr;
+    const bool negative = *at == '-';
+    const char* first = at + negative;
+    uint64_t mantissa = 0;
+    at = digits(first, end, mantissa);
+    ptrdiff_t count = at - first, power = 0;
+    if (at != end && *at == decimal) {
+        first = at + 1;
+        at = digits(first, end, mantissa);
+        count += at - first, power = first - at;
+    }
+    if (count < 1 || count > 19) return nullptr;
+    if (end - at > 2 && (*at == 'e' || *at == 'E') && (at[1] == '-' || at[1] == '+')) {
+        uint64_t exponent = 0;
+        first = at + 2;
+        at = digits(first, std::min(end - first, ptrdiff_t(3)) + first, exponent);
+        if (at == first) return nullptr;
+        power += first[-1] == '-' ? -ptrdiff_t(exponent) : ptrdiff_t(exponent);
+    }
+    if (power < -22 || power > 22) return nullptr;
+    const double scale = kTens[std::abs(power)];
+    if (FLT_EVAL_METHOD == 0 && mantissa <= uint64_t(1) << 53) {
+        value = power > 0 ? double(int64_t(mantissa)) * scale : double(int64_t(mantissa)) / scale;
+    } else {
+#if defined(__x86_64__) && LDBL_MANT_DIG == 64  // rounding a second time is right, but for ties
+        const long double wide = power > 0 ? (long double)mantissa * scale : (long double)mantissa / scale;
+        uint16_t lowest;
+        std::memcpy(&lowest, &wide, sizeof lowest);
+        if ((lowest & 0x7ff) == 0x400) return nullptr;
+        value = double(wide);
+#else
+        return nullptr;
+#endif
+    }
+    value = std::copysign(value, 0.5 - negative);
+    return at;
+}
+
 bool split_line(std::string_view line, char delimiter, char decimal, std::string_view roles, Cells& cells) {
     const char *at = line.data(), *end = at + line.size();
     bool any_number = false;
@@ -63,6 +132,14 @@ bool split_line(std::string_view line, char delimiter, char decimal, std::string
         const bool quoted = at != end && *at == '"';
         if (quoted || delimiter == ' ') start = at += quoted;
         const char stop = quoted ? '"' : delimiter;
+        if (double value; roles[column] == 'n' && stop != decimal) {
+            const char* after = short_number(at, end, decimal, value);
+            if (after && (after == end ? !quoted : *after == stop)) {
+                cells.numbers.push_back(value);
+                at = after + quoted, any_number = true;
+                continue;
+            }
+        }
         while (at != end && *at != stop) ++at;
         const std::string_view field(start, size_t(at - start));
         if (quoted && at++ == end) return false;
@@ -85,6 +162,7 @@ bool split_line(std::string_view line, char delimiter, char decimal, std::string
 }
 
 bool split(std::string_view text, char delimiter, char decimal, std::string_view roles, Cells& cells) noexcept try {
+    cells.numbers.reserve(text.size() / 4);
     while (!text.empty()) {
         const size_t size = std::min(text.find('\n'), text.size());
         std::string_view line = text.substr(0, size);

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from coconut_lsm.readers import long_form, read
+
+
+@pytest.fixture(autouse=True)
+def small_runs(monkeypatch, small_blocks):
+    monkeypatch.setattr(long_form, "RUN_POINTS", 32)
+    monkeypatch.setattr(long_form, "FENCE_POINTS", 4)
+    monkeypatch.setattr(long_form, "CACHED_NAMES", 3)
+
+
+@pytest.mark.parametrize("order", ["by series", "by time", "shuffled"])
+@pytest.mark.parametrize("shape", [(40, 9), (3, 150)])
+def test_rows_in_any_order_make_the_same_series(saved, series, signals, order, shape):
+    rng = np.random.default_rng(1)
+    values = rng.standard_normal(shape)
+    points = list(np.ndindex(shape))
+    if order == "by time":
+        points.sort(key=lambda point: point[1])
+    elif order == "shuffled":
+        rng.shuffle(points)
+    lines = (f"s{row},{step / 4 - 1:g},{values[row, step]}\n" for row, step in points)
+    path = saved("series,time,value\n" + "".join(lines))
+    arrival = list(dict.fromkeys(row for row, _ in points))
+    found = series(path)
+    assert found.labels == [f"s{row}" for row in arrival]
+    assert_array_equal(found.values, values[arrival])
+    recordings = signals(path, recordings=True)
+    assert_array_equal([recordings[f"s{row}"] for row in range(shape[0])], values)
+
+
+def test_series_takes_its_id_label_and_first_date(saved, series):
+    rows = [f"{id_},{label},2024-01-0{day},{day}" for id_, label in ("7x", "3y") for day in (3, 2)]
+    found = series(saved("\n".join(["id,label,date,value", *rows])))
+    assert (found.ids.tolist(), found.labels) == ([7, 3], ["x", "y"])
+    assert found.values.tolist() == [[2, 3], [2, 3]]
+    assert_array_equal(found.times, np.array(["2024-01-02"] * 2, "datetime64[ns]"))
+
+
+@pytest.mark.parametrize("keys", ["ab", "12"])
+def test_long_form_needs_no_header(saved, series, keys):
+    found = series(saved("".join(f"{key},{t},{t}.5\n" for key in keys for t in range(3))))
+    assert (found.labels, found.values.tolist()) == (list(keys), [[0.5, 1.5, 2.5]] * 2)
+
+
+def test_faults_name_the_line_and_the_series(saved, refusal):
+    start = "series,time,value\na,1,1\na,2,2\nb,1,3\n"
+    assert "line 4, column 3 (series 'b'): this series has 1 values" in refusal(saved(start))
+    assert "line 5, column 3 (series 'b'): a value is missing" in refusal(saved(start + "b,2,\n"))
+    assert "'b' already has a value for this time, at line 4" in refusal(saved(start + "b,1,4\n"))
+
+
+def test_several_value_columns_need_a_channel(saved, series, signals, refusal):
+    path = saved("sensor,time,x,y\na,1,1,5\na,2,2,6\n")
+    assert "--channel" in refusal(path)
+    assert series(path, channel="Y").values.tolist() == [[5, 6]]
+    path = saved("time,ch1,ch2\n0.0,1,5\n0.5,2,6\n")
+    assert "--channel" in refusal(path)
+    assert signals(path, channel=0)["data"].tolist() == [1, 2]
+
+
+def test_recording_is_put_in_order_of_time_with_its_gaps(saved, signals):
+    lines = []
+    path = saved("Date,Time,Flow\n2024-01-02,00:00,3\n2024-01-01,13:00,\n2024-01-01,9:00,1\n")
+    assert_array_equal(signals(path, report=lines.append)["data"], [1, np.nan, 3])
+    assert "sorted by time, uneven steps" in lines[0]
+    assert_array_equal(signals(path, time_column="none")["data"], [3, np.nan, 1])
+
+
+def test_recording_may_repeat_a_time_only_if_it_is_in_order(saved, signals, refusal):
+    assert signals(saved("time,value\n1,5\n1,4\n2,3\n"))["data"].tolist() == [5, 4, 3]
+    assert "--time-column none" in refusal(saved("time,value\n1,5\n2,4\n1,3\n"))
+
+
+def test_two_bare_columns_with_rising_times_are_a_recording(saved):
+    (batch,) = read(saved("".join(f"{step / 10},{step % 3}\n" for step in range(9))))
+    assert (batch.recording, batch.values.tolist()) == ("data", [0, 1, 2] * 3)
