@@ -74,7 +74,7 @@ class _Planner:
                 "no column of numbers is left for the values. "
                 "Check --delimiter, --header, --time-column and --label-column."
             )
-        if not self.named:
+        if not self.named or (not numbered and self.label is None and self.id is None):
             self._find_steps()
         if not numbered and not self._keyed() and not self.timed and not self.options.first_column:
             self._judge_first_column()
@@ -166,7 +166,8 @@ class _Planner:
             self.ignored.append(self._take(0))
         for column in list(self.free):
             name = words.folded(self.names[column])
-            if name in ("indexlevel0", *words.TIME[:4]) and self.kinds[column] != Kind.CLOCK:
+            counter = name == "indexlevel0" and self.kinds[column] == Kind.NUMBER
+            if counter or (name in words.TIME[:4] and self.kinds[column] != Kind.CLOCK):
                 self.ignored.append(self._take(column))
 
     def _follow_kinds(self) -> None:
@@ -221,7 +222,7 @@ class _Planner:
         return stem or " "
 
     def _find_steps(self) -> None:
-        """With no header: find the times of "time, value" and of "series, time, value"."""
+        """Where no name tells: find the times of "time, value" and of "series, time, value"."""
         free, told = list(self.free), self.options.form
         if self.timed or told == "wide" or self.options.first_column == "value":
             if told == "long" and len(free) == 2 and not self._keyed():
@@ -303,9 +304,17 @@ class _Planner:
         counter = key == self.id and not repeated and (not self.timed or len(keys) > 1)
         if counter and self.timed and self.time:  # or else many series, one moment at a time
             counter = len(set(self._cells(self.time[0]))) > 1
-        if key is None or counter:
+        if key is None or counter or self._is_remark(key):
             return "recording" if self.timed else "column"
         return "long"
+
+    def _is_remark(self, column: int) -> bool:
+        """A note or an anomaly flag after "time, value" does not split it into series."""
+        if column < min(self.free) or not self.time or self.options.label_column:
+            return False
+        moments = list(zip(*map(self._cells, self.time), strict=False))
+        names_series = words.folded(self.names[column]) in ("id", *words.SERIES)
+        return not names_series and len(set(moments)) == len(moments)
 
     def _value_column(self) -> int:
         free = list(self.free)

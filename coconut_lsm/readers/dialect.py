@@ -264,6 +264,8 @@ def _names_above(above: list[Record], width: int) -> list[str] | None:
 def _numbered_header(source: Source, body: list[Record]) -> bool:
     """Say whether a first row of numbers names the columns, as pandas' 0,1,2,... does."""
     cells = [cell.strip() for cell in body[0].cells[: filled_width(body[0].cells)]]
+    if cells == ["0"] and len(body) > 1 and "." in body[1].cells[0]:
+        source.note("the first 0 is a value (use --header if pandas wrote it as a name)")
     if len(body) < 2 or len(cells) < 2:
         return False
     below = [record.cells for record in body[1:]]
@@ -280,11 +282,14 @@ def _numbered_header(source: Source, body: list[Record]) -> bool:
         return False
     if titled and (not cells[0] or kind_of(below[0][0]) in (Kind.NUMBER, Kind.DATE)):
         return first == 0 or len(counted) > 2
-    fractions = any(not (either_way(cell) or 0.0).is_integer() for cell in below[0][titled:])
+    fractions = all(
+        any(not (either_way(cell) or 0.0).is_integer() for cell in row[titled:])
+        for row in below[:5]
+    )
     long = len(counted) >= 8
     if first > 1 and not (1800 < first < 2200 and len(counted) > 2):  # years
         return False
-    if fractions and (long or first > 1):
+    if fractions and (long or first > 1 or (first == 0 and len(below) >= 5 and len(counted) > 2)):
         return True
     ramps = below[0][titled:] == [str(int(cell) + len(counted)) for cell in counted]
     if (long and not ramps) or (fractions and first == 0 and len(counted) > 2):

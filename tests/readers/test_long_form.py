@@ -40,9 +40,10 @@ def test_series_takes_its_id_label_and_first_date(saved, series):
     assert_array_equal(found.times, np.array(["2024-01-02"] * 2, "datetime64[ns]"))
 
 
+@pytest.mark.parametrize("header", ["", "Patient,Minute,Puls\n"])
 @pytest.mark.parametrize("keys", ["ab", "12"])
-def test_long_form_needs_no_header(saved, series, keys):
-    found = series(saved("".join(f"{key},{t},{t}.5\n" for key in keys for t in range(3))))
+def test_long_form_needs_no_known_names(saved, series, header, keys):
+    found = series(saved(header + "".join(f"{key},{t},{t}.5\n" for key in keys for t in range(3))))
     assert (found.labels, found.values.tolist()) == (list(keys), [[0.5, 1.5, 2.5]] * 2)
 
 
@@ -78,3 +79,9 @@ def test_recording_may_repeat_a_time_only_if_it_is_in_order(saved, signals, refu
 def test_two_bare_columns_with_rising_times_are_a_recording(saved):
     (batch,) = read(saved("".join(f"{step / 10},{step % 3}\n" for step in range(9))))
     assert (batch.recording, batch.values.tolist()) == ("data", [0, 1, 2] * 3)
+
+
+@pytest.mark.parametrize(("name", "marks"), [("label", "0010"), ("note", "aaba")])
+def test_remarks_beside_a_recording_do_not_split_it(saved, signals, name, marks):
+    rows = "".join(f"2024-01-0{day},{day},{mark}\n" for day, mark in enumerate(marks, 1))
+    assert signals(saved(f"timestamp,value,{name}\n{rows}"))["data"].tolist() == [1, 2, 3, 4]
