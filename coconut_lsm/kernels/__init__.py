@@ -1,0 +1,64 @@
+"""Private: the inner loops, compiled for the CPU at hand or as their NumPy twins."""
+
+import functools
+import importlib
+import os
+import warnings
+from types import ModuleType
+from typing import Any, cast
+
+from ..errors import InputError
+from .layout import Array
+from .twins import Kernels
+
+__all__: list[str] = []
+
+
+@functools.cache
+def native() -> ModuleType | None:
+    """The compiled module, if this installation has one."""
+    try:
+        return importlib.import_module("._native", __name__)
+    except ImportError:
+        return None
+
+
+def available() -> list[str]:
+    """The kernel sets that run here, slowest first."""
+    module = native()
+    return ["numpy", *(module.runnable() if module else [])]
+
+
+def chosen() -> str:
+    forced = os.environ.get("COCONUT_KERNELS", "").strip().lower()
+    sets = available()
+    if forced and forced not in sets:
+        raise InputError(
+            f"COCONUT_KERNELS is {forced!r}, but the kernel sets that run here are "
+            f"{', '.join(sets)}. Choose one of them, or unset it."
+        )
+    if not forced and sets == ["numpy"]:
+        warnings.warn(
+            "coconut_lsm has no compiled kernels, so it uses NumPy: the same answers, much more "
+            "slowly. Install a C++17 compiler, then install coconut_lsm again.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return forced or sets[-1]
+
+
+def kernel_info() -> dict[str, Any]:
+    """Name the kernels that a newly opened index uses.
+
+    `kernels` is "numpy", "baseline", "avx2" or "avx512"; `compiled` is false for the first;
+    `available` lists the sets that this machine can run. COCONUT_KERNELS forces one.
+    """
+    name = chosen()
+    return {"kernels": name, "compiled": name != "numpy", "available": available()}
+
+
+def load(basis: Array, normalize: bool, key_table: Array) -> Kernels:
+    name, module = chosen(), native()
+    if name == "numpy" or module is None:
+        return Kernels(basis, normalize, key_table)
+    return cast(Kernels, module.Kernels(name, basis, basis.shape[1], normalize, key_table))

@@ -1,0 +1,54 @@
+"""How bytes are laid out for the kernels. native/loops.hpp and native/part.hpp say the same."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Columns: TypeAlias = dict[str, Array]
+
+BLOCK = 64  # rows that share an envelope, and envelopes that are stored together
+PAGE = 4096  # bytes of a run that share a checksum
+OFFSET_BITS = 40  # of a location, and of a window's id
+OFFSET_MASK = (1 << OFFSET_BITS) - 1
+LOWEST, HIGHEST = -(2**63), 2**63 - 1
+
+DTYPES = tuple(map(np.dtype, ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8")))
+DTYPE_CODES: dict[np.dtype[Any], int] = {dtype: code for code, dtype in enumerate(DTYPES)}
+
+TERMS = 16  # bytes before each half of a sketch: base, scale, error and square, as float32
+FOUND = np.dtype([("distance", "f8"), *((name, "i8") for name in ("id", "time", "run", "row"))])
+COUNTS = ("leaves_visited", "passed_envelope", "passed_summary", "passed_sketch", "series_read")
+
+
+def plane_bytes(length: int) -> int:
+    """The size of half a sketch, without its terms: two points a byte, in whole vectors."""
+    return -(-length // 64) * 32
+
+
+def location(store: Any, offset: Any, dtype_code: Any = 0) -> Any:
+    """Pack a place in one of a run's stores. Works on ints and on int64 arrays."""
+    return (store << OFFSET_BITS | offset) << 4 | dtype_code
+
+
+def split_location(locations: Array) -> tuple[Array, Array, Array]:
+    """The store, offset and dtype code of each location."""
+    return locations >> (OFFSET_BITS + 4), locations >> 4 & OFFSET_MASK, locations & 15
+
+
+def to_blocks(rows: Array) -> Array:
+    """Lay (rows, width) out as (blocks, width, BLOCK); the last row fills a short last block."""
+    if short := -len(rows) % BLOCK:
+        rows = np.concatenate([rows, np.repeat(rows[-1:], short, axis=0)])
+    return np.ascontiguousarray(rows.reshape(-1, BLOCK, rows.shape[1]).transpose(0, 2, 1))
+
+
+def from_blocks(blocks: Array) -> Array:
+    return np.ascontiguousarray(blocks.transpose(0, 2, 1)).reshape(-1, blocks.shape[1])
+
+
+def windows_of(values: Array, size: int) -> Array:
+    """Every stretch of `size` items of a 1-D array, as a view."""
+    shape = (max(0, len(values) - size + 1), size)
+    return np.lib.stride_tricks.as_strided(values, shape, values.strides * 2, writeable=False)

@@ -1,0 +1,249 @@
+#include "cascade.hpp"
+
+#include "hash.hpp"
+
+namespace coconut {
+
+namespace {
+
+constexpr int kDense = 12;               // rows of a block that make it worth one pass over them
+constexpr size_t kMostPatience = 16384;  // bounds a thread's memory
+
+void prefetch(const uint8_t* at, size_t bytes) {
+    bytes = std::min<size_t>(bytes, 1024);
+    for (size_t line = 0; line < bytes; line += 64) __builtin_prefetch(at + line);
+    __builtin_prefetch(at + bytes - 1);
+}
+
+size_t count_bits(uint64_t mask) {
+    mask -= mask >> 1 & 0x5555555555555555;
+    mask = (mask & 0x3333333333333333) + (mask >> 2 & 0x3333333333333333);
+    return ((mask + (mask >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56;
+}
+
+template <class Test>
+uint64_t where(uint64_t mask, Test test) {
+    uint64_t kept = 0;
+    for (; mask; mask &= mask - 1) {
+        const int bit = __builtin_ctzll(mask);
+        kept |= uint64_t(test(bit)) << bit;
+    }
+    return kept;
+}
+
+uint64_t within(const Part& part, const int64_t* column, size_t first, Range range, uint64_t rows) {
+    if (!rows || range.all()) return rows;
+    const int64_t* values = part.checked(column + first, std::min(kBlock, part.rows - first));
+    return where(rows, [&](int i) { return (range.low <= values[i]) & (values[i] <= range.high); });
+}
+
+}  // namespace
+
+void Cascade::visit(Query& query, const Target& target, size_t block, uint64_t rows) {
+    const Part& part = *target.part;
+    if (const size_t left = part.rows - block * kBlock; left < kBlock) rows &= (uint64_t(1) << left) - 1;
+    if (target.excluded) rows &= ~read_as<uint64_t>(target.excluded + block * 8);
+    if (!rows) return;
+    prefetch(part.codes + block * kBlock * shape_.segments, kBlock * shape_.segments);
+    blocks_.push({&query, &target, block, rows}, [&](const Block& at) { test_summaries(at); });
+}
+
+void Cascade::finish() {
+    blocks_.drain([&](const Block& at) { test_summaries(at); });
+    coarse_.drain([&](const Row& at) { test_coarse(at); });
+    fine_.drain([&](const Row& at) { test_fine(at); });
+    read_candidates();
+}
+
+void Cascade::test_summaries(const Block& at) {
+    const Part& part = *at.target->part;
+    Query& query = *at.query;
+    const size_t first = at.block * kBlock, count = std::min(kBlock, part.rows - first);
+    const double reach = query.reach();
+    const uint8_t* codes = part.checked(part.codes + first * shape_.segments, kBlock * shape_.segments);
+    uint16_t gaps[kBlock];
+    loops_.gaps(codes, codes, shape_.segments, query.box, gaps);
+    uint64_t rows = at.rows & loops_.at_most(gaps, query.most_gap(reach));
+    counts.passed_envelope += count_bits(at.rows);
+    if (!rows) return;
+    rows = within(part, part.times, first, at.target->times, rows);
+    rows = within(part, part.sequences, first, at.target->sequences, rows);
+    if (rows && !shape_.normalize) rows = test_moments(at, codes, gaps, rows);
+    const size_t passed = count_bits(rows), bytes = shape_.sketch_bytes();
+    counts.passed_summary += passed;
+
+    // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
+    const bool use_coarse = part.coarse && !query.band && reach * reach > 0.2 * shape_.length;
+    const bool dense = use_coarse && passed >= kDense;
+    if (dense) {
+        const uint8_t* block = part.checked(part.coarse + first * bytes, count * bytes);
+        rows = loops_.coarse_block(block, rows, shape_.plane, query.probe, float(std::min(reach, 1e9)));
+    }
+    for (; rows; rows &= rows - 1) {
+        const size_t i = __builtin_ctzll(rows);
+        const Row row{at.query, at.target, first + i};
+        if (!part.coarse) {
+            const double gap = std::sqrt(double(gaps[i])) * shape_.step;
+            keep(row, query.band && !shape_.normalize ? 0 : query.distance_from(gap, moments(row), -1));
+            continue;
+        }
+        if (!dense) prefetch(part.coarse + row.row * bytes, bytes);
+        if (use_coarse && !dense)
+            coarse_.push(row, [&](const Row& next) { test_coarse(next); });
+        else
+            queue_fine(row);
+    }
+}
+
+uint64_t Cascade::test_moments(const Block& at, const uint8_t* codes, const uint16_t* gaps, uint64_t rows) {
+    const Query& query = *at.query;
+    return where(rows, [&](int i) {
+        const Moments row = moments({at.query, at.target, at.block * kBlock + i});
+        if (query.band) return !query.beyond_envelope(codes + i, kBlock, row);
+        const double reach = query.reach(row);
+        return reach >= 0 && gaps[i] <= query.most_gap(reach);
+    });
+}
+
+Moments Cascade::moments(const Row& at) const {
+    const Part& part = *at.target->part;
+    return shape_.normalize ? Moments{0, 1} : *part.checked(part.moments + at.row);
+}
+
+const uint8_t* Cascade::half(const Row& at, const uint8_t* column) const {
+    return at.target->part->checked(column + at.row * shape_.sketch_bytes(), shape_.sketch_bytes());
+}
+
+void Cascade::test_coarse(const Row& at) {
+    const Probe& probe = at.query->probe;
+    const uint8_t* coarse = half(at, at.target->part->coarse);
+    const Terms terms = read_as<Terms>(coarse);
+    const float dot = float(loops_.plane_dot(coarse + sizeof terms, shape_.plane, probe.steps));
+    const double reach = shape_.normalize ? at.query->reach() : at.query->reach(moments(at));
+    const double allowed = reach + probe.error + terms.error;
+    if (!(probe.estimate(terms, dot) - probe.slack > allowed * allowed)) queue_fine(at);
+}
+
+void Cascade::queue_fine(const Row& at) {
+    prefetch(at.target->part->fine + at.row * shape_.sketch_bytes(), shape_.sketch_bytes());
+    fine_.push(at, [&](const Row& next) { test_fine(next); });
+}
+
+void Cascade::test_fine(const Row& at) {
+    Query& query = *at.query;
+    const uint8_t *coarse = half(at, at.target->part->coarse), *fine = half(at, at.target->part->fine);
+    const Terms terms = read_as<Terms>(fine);
+    const Moments row = moments(at);
+    if (query.band) {
+        // LB_Keogh is a distance to a box, so it moves by no more than the series does.
+        loops_.unsketch(coarse, fine, shape_.length, shape_.plane, row, series_.data());
+        const double gap = loops_.square_gap(series_.data(), query.low.data(), query.high.data(), shape_.length);
+        const double error = row.deviation * terms.error + 1e-14 * std::abs(row.mean) * shape_.length;
+        return keep(at, std::sqrt(gap) - error);
+    }
+    const Probe& probe = query.probe;
+    const int64_t high = loops_.plane_dot(coarse + sizeof terms, shape_.plane, probe.steps);
+    const int64_t low = loops_.plane_dot(fine + sizeof terms, shape_.plane, probe.steps);
+    const double estimate = probe.estimate(terms, float(16 * high + low));
+    const double error = double(probe.error) + terms.error;
+    const double least = std::sqrt(std::max(0.0, estimate - probe.slack)) - error;
+    const double bound = query.distance_from(std::max(0.0, least), row, -1);
+    if (bound > query.best.limit()) return;
+    query.best.promise(query.distance_from(std::sqrt(estimate + probe.slack) + error, row, +1));
+    keep(at, bound);
+}
+
+void Cascade::keep(const Row& at, double bound) {
+    if (!(bound <= at.query->best.limit())) return;
+    ++counts.passed_sketch;
+    candidates_.push_back({at, bound, {}});
+    // A Euclidean sketch tightens the best-so-far by itself, so its series can wait.
+    const bool can_wait = at.target->part->coarse && !at.query->band;
+    if (candidates_.size() < (can_wait ? kMostPatience : patience_)) return;
+    read_candidates();
+    patience_ = std::min(patience_ + patience_ / 2, at.target->part->locations ? kMostPatience : 256);
+}
+
+// With sketches the bounds are tight: reading the nearest first leaves most unread. Without them
+// most must be read, and file order suits the disk (the papers' SIMS).
+void Cascade::read_candidates() {
+    if (candidates_.empty()) return;
+    const Part& any = *candidates_[0].target->part;
+    const bool file_order = !any.coarse && any.locations;
+    const auto locate = [&](Candidate& c) { c.place = c.target->part->locate(c.row, shape_.length); };
+    if (file_order) {
+        std::for_each(candidates_.begin(), candidates_.end(), locate);
+        std::sort(candidates_.begin(), candidates_.end(), [](const Candidate& a, const Candidate& b) {
+            return std::less<>()(a.place.values, b.place.values);
+        });
+    } else if (any.coarse || candidates_.size() <= kBlock) {
+        std::sort(candidates_.begin(), candidates_.end(),
+                  [](const Candidate& a, const Candidate& b) { return a.bound < b.bound; });
+    }
+    const auto wanted = [](const Candidate& c) { return c.bound <= c.query->best.limit(); };
+    const auto measure_if_wanted = [&](const Candidate* c) { if (wanted(*c)) measure(*c); };
+    Queue<const Candidate*, 2> ahead;
+    for (Candidate& candidate : candidates_) {
+        if (!wanted(candidate)) continue;
+        if (!file_order) locate(candidate);
+        prefetch(candidate.place.values, shape_.length * kItemSize[candidate.place.dtype]);
+        if (const uint32_t* checks = candidate.target->part->checks) __builtin_prefetch(checks + candidate.row);
+        ahead.push(&candidate, measure_if_wanted);
+    }
+    ahead.drain(measure_if_wanted);
+    candidates_.clear();
+    warp_lanes();
+}
+
+void Cascade::measure(const Candidate& at) {
+    if (++counts.series_read % 64 == 0) team_.poll();
+    const Query& query = *at.query;
+    const size_t length = shape_.length;
+    double* series = series_.data();
+    at.target->part->read(shape_, at.row, at.place, series);
+    if (shape_.normalize) {
+        // Against a flat series all others tie, and rounding must not decide their order.
+        const bool flat = loops_.normalize(series, length).deviation == 0;
+        const bool flat_query = query.moments.deviation == 0;
+        if (flat || flat_query) return offer(at, flat == flat_query ? 0 : double(length));
+    }
+    if (!query.band) return offer(at, loops_.square_distance(series, query.values.data(), length));
+
+    if (std::sqrt(loops_.square_gap(series, query.low.data(), query.high.data(), length)) > query.best.limit())
+        return;
+    if (!lanes_.empty() && lanes_[0].query != at.query) warp_lanes();
+    lane_series_.resize(length * kLanes), lane_ahead_.resize(length * kLanes);
+    double ahead = 0;
+    for (size_t i = length, cell = (length - 1) * kLanes + lanes_.size(); i--; cell -= kLanes) {
+        lane_series_[cell] = series[i], lane_ahead_[cell] = ahead;
+        const double gap = series[i] - std::min(std::max(series[i], query.low[i]), query.high[i]);
+        ahead += gap * gap;
+    }
+    lanes_.push_back(at);
+    if (lanes_.size() == kLanes) warp_lanes();
+}
+
+void Cascade::warp_lanes() {
+    if (lanes_.empty()) return;
+    const Query& query = *lanes_[0].query;
+    const size_t length = shape_.length;
+    for (size_t i = 0; i < length; ++i)  // an empty lane must not keep the others from giving up
+        for (size_t lane = lanes_.size(); lane < kLanes; ++lane) lane_ahead_[i * kLanes + lane] = __builtin_inf();
+    cells_.resize((length + 1) * kLanes);
+    const double limit = query.best.limit();
+    double squares[kLanes];
+    loops_.warp({query.values.data(), lane_series_.data(), lane_ahead_.data(), cells_.data(), length,
+                 query.band, limit * limit, [](void* team) { static_cast<Team*>(team)->poll(); }, &team_},
+                squares);
+    for (size_t lane = 0; lane < lanes_.size(); ++lane) offer(lanes_[lane], squares[lane]);
+    lanes_.clear();
+}
+
+void Cascade::offer(const Row& at, double square) {
+    const double distance = std::sqrt(square);
+    if (!(distance <= at.query->best.limit())) return;
+    const Part& part = *at.target->part;
+    at.query->best.offer({distance, *part.checked(part.ids + at.row), at.target->index, at.row});
+}
+
+}  // namespace coconut

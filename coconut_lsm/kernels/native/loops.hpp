@@ -1,0 +1,85 @@
+// The loops that are compiled once for each instruction set, as a table of functions.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace coconut {
+
+constexpr size_t kBlock = 64;  // rows in a block, and blocks in a group
+constexpr size_t kLanes = 16;  // float64 buffers are padded with zeros to a multiple of this
+constexpr size_t kMaxSegments = 64;
+
+// In the order of DTYPES in kernels/layout.py.
+enum Dtype : unsigned { F4, F8, I1, U1, I2, U2, I4, U4, I8, U8, kDtypes };
+constexpr size_t kItemSize[kDtypes] = {4, 8, 1, 1, 2, 2, 4, 4, 8, 8};
+
+struct Moments {
+    double mean, deviation;
+};
+
+// A sketch rounds each point to one of 256 steps, and is stored as two halves:
+//
+//     coarse   [ Terms | the high four bits of each point ]    point ~ base + scale * high
+//     fine     [ Terms | the low four bits of each point  ]    point ~ base + scale * step
+//
+// In a plane of P bytes, byte i holds point i in its low nibble and point P + i in its high one.
+struct Terms {
+    float base, scale;
+    float error;   // the norm of what rounding lost
+    float square;  // the squared norm of the rounded series
+};
+
+// The query, rounded to int8 and padded with zeros to twice the plane's size.
+struct Probe {
+    const int8_t* steps;
+    float twice_scale, sum, square, error;
+    float slack;  // covers float32 rounding in a squared distance
+
+    // The squared distance between the two roundings, given the dot product of their steps.
+    __attribute__((always_inline)) float estimate(const Terms& terms, float dot) const {
+        return square + terms.square - twice_scale * (terms.base * sum + terms.scale * dot);
+    }
+};
+
+// For each segment, the codes that the query cannot be told apart from, in 8.8 fixed point.
+struct Box {
+    uint16_t low[kMaxSegments], high[kMaxSegments];
+};
+
+struct Warp {
+    const double* query;
+    const double* series;  // [length][kLanes]: one candidate a lane
+    const double* ahead;   // [length][kLanes]: LB_Keogh of the points after this one
+    double* cells;         // [length + 1][kLanes], scratch
+    size_t length, band;
+    double limit;                // squared
+    void (*poll)(void*), *user;  // may throw
+};
+
+struct Loops {
+    void (*widen)(const uint8_t* values, unsigned dtype, size_t length, double* out);
+    // Whether every value is a number no larger in size than `most`.
+    bool (*bounded)(const uint8_t* values, unsigned dtype, size_t length, double most);
+    Moments (*normalize)(double* series, size_t length);
+    double (*dot)(const double* a, const double* b, size_t count);
+    double (*square_distance)(const double* a, const double* b, size_t length);
+    double (*square_gap)(const double* series, const double* low, const double* high, size_t length);
+    void (*sketch)(const double* series, size_t length, size_t plane, uint8_t* coarse, uint8_t* fine);
+    void (*unsketch)(const uint8_t* coarse, const uint8_t* fine, size_t length, size_t plane,
+                     Moments moments, double* out);
+    // Squared gaps, in grid steps, between `box` and 64 ranges of codes, each [segments][64].
+    void (*gaps)(const uint8_t* low, const uint8_t* high, size_t segments, const Box& box,
+                 uint16_t* out);
+    uint64_t (*at_most)(const uint16_t* gaps, uint16_t most);
+    int32_t (*plane_dot)(const uint8_t* bits, size_t plane, const int8_t* steps);
+    // Of the block's rows in `mask`, those that the coarse sketch cannot put beyond `reach`.
+    uint64_t (*coarse_block)(const uint8_t* block, uint64_t mask, size_t plane, const Probe& probe,
+                             float reach);
+    // Squared DTW distances of kLanes candidates; infinity if all of them pass the limit.
+    void (*warp)(const Warp& job, double* out);
+};
+
+extern const Loops baseline_loops, avx2_loops, avx512_loops;
+
+}  // namespace coconut

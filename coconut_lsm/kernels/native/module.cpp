@@ -1,0 +1,369 @@
+// The bindings. Every size that Python hands over is checked here, before any loop relies on it.
+// kernels/twins.py documents each function.
+#include <nanobind/nanobind.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/unique_ptr.h>
+#include <nanobind/stl/vector.h>
+#include <unistd.h>
+
+#include <deque>
+#include <stdexcept>
+
+#include "hash.hpp"
+#include "search.hpp"
+
+namespace nb = nanobind;
+using namespace coconut;
+
+namespace {
+
+void require(bool holds, const char* what) {
+    if (!holds) throw std::invalid_argument(std::string("kernel argument does not fit: ") + what);
+}
+
+// The bytes of a contiguous array, held for as long as this lives.
+class Buffer {
+public:
+    explicit Buffer(nb::handle array, bool writable = false) {
+        if (PyObject_GetBuffer(array.ptr(), &view_, writable ? PyBUF_WRITABLE : PyBUF_SIMPLE))
+            throw nb::python_error();
+    }
+    Buffer(const Buffer&) = delete;
+    ~Buffer() { PyBuffer_Release(&view_); }
+
+    size_t size() const { return size_t(view_.len); }
+    Span span() const { return {static_cast<const uint8_t*>(view_.buf), size()}; }
+    template <class T>
+    size_t count() const { return size() / sizeof(T); }
+    template <class T>
+    T* as(size_t items, const char* what) const {
+        require(count<T>() == items && size() % sizeof(T) == 0, what);
+        require(reinterpret_cast<uintptr_t>(view_.buf) % alignof(T) == 0 || !items, what);
+        return static_cast<T*>(view_.buf);
+    }
+
+private:
+    Py_buffer view_;
+};
+
+// An exiting interpreter ends a daemon thread that asks for the GIL by unwinding it, which C++
+// frames turn into an abort. Such a thread sleeps here until the process is gone.
+__attribute__((noinline)) void take_gil(PyThreadState* state) {
+    struct Sleeper {
+        bool unwinding = true;
+        ~Sleeper() { while (unwinding) pause(); }
+    } sleeper;
+    PyEval_RestoreThread(state);
+    sleeper.unwinding = false;
+}
+
+struct Interrupted {};
+
+// Runs work(team) without the GIL, stopping early for Ctrl-C.
+template <class Work>
+void without_gil(size_t threads, Work work) {
+    PyThreadState* state = PyEval_SaveThread();
+    std::exception_ptr failure;
+    bool signalled = false;
+    try {
+        Team team(threads, [&] {
+            take_gil(state);
+            signalled = signalled || PyErr_CheckSignals();
+            PyEval_SaveThread();
+            if (signalled) throw Interrupted{};
+        });
+        work(team);
+    } catch (...) {
+        failure = std::current_exception();
+    }
+    take_gil(state);
+    if (signalled) throw nb::python_error();
+    if (failure) std::rethrow_exception(failure);
+}
+
+// Calls work(begin, end) over [0, count). Little work keeps the GIL, which is dearer to win back.
+template <class Work>
+void in_slices(size_t count, size_t bytes_each, size_t threads, Work work) {
+    const size_t slice = std::max<size_t>(1, (128 << 10) / bytes_each);
+    if (count <= slice) return work(0, count);
+    without_gil(threads, [&](Team& team) {
+        team.run((count + slice - 1) / slice, [&](size_t) {
+            for (size_t task; team.next(task);) work(task * slice, std::min(count, (task + 1) * slice));
+        });
+    });
+}
+
+std::vector<std::pair<std::string, const Loops*>> runnable() {
+    std::vector<std::pair<std::string, const Loops*>> sets{{"baseline", &baseline_loops}};
+#ifdef COCONUT_X86
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("bmi")) return sets;
+    sets.emplace_back("avx2", &avx2_loops);
+    if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl"))
+        sets.emplace_back("avx512", &avx512_loops);
+#endif
+    return sets;
+}
+
+struct BoundPart : Part {
+    BoundPart() = default;
+    BoundPart(const BoundPart&) = delete;
+    std::deque<Buffer> held;
+    size_t length = 0, segments = 0;
+};
+
+struct Kernels : Shape {
+    using Shape::Shape;
+    std::vector<uint64_t> key_table;
+};
+
+void make_kernels(Kernels* self, const std::string& name, nb::handle basis, size_t length,
+                  bool normalize, nb::handle key_table) {
+    const Buffer rows(basis), table(key_table);
+    require(length >= 1 && length <= 1 << 20, "length");
+    const size_t segments = rows.count<double>() / length;
+    require(segments >= 1 && segments <= kMaxSegments, "segments");
+    const uint64_t* spread = table.as<uint64_t>(256, "key table");
+    for (const auto& [known, loops] : runnable()) {
+        if (known != name) continue;
+        new (self) Kernels(*loops, rows.as<double>(segments * length, "basis"), segments, length, normalize);
+        self->key_table.assign(spread, spread + 256);
+        return;
+    }
+    require(false, "kernel set");
+}
+
+using Pages = std::tuple<nb::object, nb::object, nb::object, uint64_t>;
+
+std::unique_ptr<BoundPart> make_part(const Kernels& shape, size_t rows, size_t leaf_size, nb::dict columns,
+                                     unsigned dtype, nb::list stores, std::optional<Pages> pages) {
+    auto made = std::make_unique<BoundPart>();
+    BoundPart& part = *made;
+    require(rows >= 1 && rows < uint64_t(1) << kOffsetBits && dtype < kDtypes, "rows or dtype");
+    part.rows = rows, part.dtype = dtype, part.length = shape.length, part.segments = shape.segments;
+    if (pages) {
+        const auto& [file, sums, seen, salt] = *pages;
+        part.file = part.held.emplace_back(file).span(), part.salt = salt;
+        const size_t count = (part.file.size + kPage - 1) / kPage;
+        part.sums = part.held.emplace_back(sums).as<uint64_t>(count, "page sums");
+        part.seen = part.held.emplace_back(seen, true).as<uint8_t>(count, "page flags");
+    }
+    const auto hold = [&](const char* name) -> const Buffer& {
+        require(columns.contains(name), name);
+        const Buffer& column = part.held.emplace_back(columns[name]);
+        const auto offset = uintptr_t(column.span().data) - uintptr_t(part.file.data);
+        require(!pages || (offset <= part.file.size && column.size() <= part.file.size - offset), name);
+        return column;
+    };
+    const auto bind = [&](auto*& field, const char* name, size_t count, bool needed) {
+        if (needed || columns.contains(name))
+            field = hold(name).as<std::remove_reference_t<decltype(*field)>>(count, name);
+    };
+    part.leaves = hold("fences").count<uint64_t>();
+    require(part.leaves >= 1, "fences");
+    part.leaves_are_blocks = leaf_size == kBlock;
+    bind(part.fences, "fences", part.leaves, true);
+    bind(part.leaf_starts, "leaf_starts", part.leaves + 1, true);
+    bind(part.codes, "codes", part.blocks() * shape.segments * kBlock, true);
+    bind(part.envelopes, "envelopes", part.groups() * 2 * shape.segments * kBlock, true);
+    bind(part.ids, "ids", rows, true);
+    bind(part.times, "times", rows, false);
+    bind(part.sequences, "sequences", rows, false);
+    bind(part.moments, "moments", rows, !shape.normalize);
+    bind(part.coarse, "coarse", rows * shape.sketch_bytes(), false);
+    bind(part.fine, "fine", rows * shape.sketch_bytes(), part.coarse != nullptr);
+    if (columns.contains("samples")) {
+        part.values = hold("samples").span();
+        const Buffer table(columns["strips"]);
+        const Strip* strips = table.as<Strip>(table.count<Strip>(), "strips");
+        part.strips.assign(strips, strips + table.count<Strip>());
+        const auto samples = int64_t(part.values.size / kItemSize[dtype]);
+        require(!part.strips.empty(), "strips");
+        for (const Strip& s : part.strips)
+            require(s.first >= 0 && s.count >= 0 && s.start >= 0 && s.count <= samples - s.start, "strips");
+    } else if (columns.contains("series")) {
+        part.values = hold("series").span();
+        require(part.values.size == rows * shape.length * kItemSize[dtype], "series");
+    } else {
+        bind(part.locations, "locations", rows, true);
+        bind(part.checks, "checks", rows, true);
+        for (nb::handle store : stores) part.stores.push_back(part.held.emplace_back(store).span());
+    }
+    return made;
+}
+
+template <class T>
+nb::bytearray bytes_of(const std::vector<T>& items) {
+    return nb::bytearray(items.data(), items.size() * sizeof(T));
+}
+
+nb::tuple check_rows(const Kernels& shape, nb::handle values, unsigned dtype, double most, size_t threads) {
+    require(dtype < kDtypes, "dtype");
+    const Buffer buffer(values);
+    const size_t bytes = shape.length * kItemSize[dtype], rows = buffer.size() / bytes;
+    const uint8_t* data = buffer.as<uint8_t>(rows * bytes, "values");
+    std::vector<uint32_t> checks(rows);
+    std::atomic<bool> bounded{true};
+    in_slices(rows, bytes, threads, [&](size_t begin, size_t end) {
+        for (size_t row = begin; row < end; ++row) {
+            checks[row] = uint32_t(xxh64(data + row * bytes, bytes, 0));
+            if (!shape.loops.bounded(data + row * bytes, dtype, shape.length, most)) bounded = false;
+        }
+    });
+    return nb::make_tuple(bytes_of(checks), bounded.load());
+}
+
+void summarize(const Kernels& shape, nb::handle values, unsigned dtype, nb::handle starts, nb::dict columns,
+               size_t threads) {
+    require(dtype < kDtypes, "dtype");
+    const Buffer source(values), places(starts);
+    const size_t rows = places.count<int64_t>(), half = shape.sketch_bytes(), item = kItemSize[dtype];
+    const int64_t* start = places.as<int64_t>(rows, "starts");
+    const int64_t last = int64_t(source.size() / item) - int64_t(shape.length);
+    for (size_t row = 0; row < rows; ++row) require(start[row] >= 0 && start[row] <= last, "starts");
+    std::deque<Buffer> held;
+    const auto output = [&](const char* name, size_t bytes) {
+        return columns.contains(name) ? held.emplace_back(columns[name], true).as<uint8_t>(rows * bytes, name) : nullptr;
+    };
+    uint8_t *codes = output("codes", shape.segments), *moments = output("moments", sizeof(Moments));
+    uint8_t *coarse = output("coarse", half), *fine = output("fine", half);
+    require(!rows || (codes && !coarse == !fine), "columns");
+    in_slices(rows, shape.length * 4, threads, [&](size_t begin, size_t end) {
+        std::vector<double> series(shape.padded());
+        for (size_t row = begin; row < end; ++row) {
+            const uint8_t* at = source.span().data + start[row] * item;
+            if (!shape.loops.bounded(at, dtype, shape.length, __DBL_MAX__)) require(false, "a value is not finite");
+            shape.loops.widen(at, dtype, shape.length, series.data());
+            const Moments found = shape.loops.normalize(series.data(), shape.length);
+            shape.encode(series.data(), codes + row * shape.segments);
+            if (moments) std::memcpy(moments + row * sizeof found, &found, sizeof found);
+            if (coarse) shape.loops.sketch(series.data(), shape.length, shape.plane, coarse + row * half, fine + row * half);
+        }
+    });
+}
+
+nb::bytearray keys(const Kernels& shape, nb::handle rows) {
+    const Buffer buffer(rows);
+    std::vector<uint64_t> out(buffer.size() / shape.segments);
+    const uint8_t* codes = buffer.as<uint8_t>(out.size() * shape.segments, "codes");
+    in_slices(out.size(), shape.segments, 1, [&](size_t begin, size_t end) {
+        for (size_t row = begin; row < end; ++row) {
+            uint64_t key = 0;
+            for (size_t s = 0; s < shape.segments; ++s) key |= shape.key_table[codes[row * shape.segments + s]] >> s;
+            out[row] = key;
+        }
+    });
+    return bytes_of(out);
+}
+
+nb::bytearray hash_pages(const Kernels&, nb::handle data, uint64_t seed) {
+    const Buffer buffer(data);
+    const Span span = buffer.span();
+    std::vector<uint64_t> sums((span.size + kPage - 1) / kPage);
+    in_slices(sums.size(), kPage, 1, [&](size_t begin, size_t end) {
+        for (size_t page = begin; page < end; ++page)
+            sums[page] = xxh64(span.data + page * kPage, std::min(kPage, span.size - page * kPage), seed + page);
+    });
+    return bytes_of(sums);
+}
+
+nb::bytearray find_ids(const Kernels&, nb::handle column, nb::handle sorted, size_t section, nb::handle asked) {
+    const Buffer id_buffer(column), order_buffer(sorted), wanted_buffer(asked);
+    const size_t rows = id_buffer.count<int64_t>();
+    std::vector<int64_t> found(wanted_buffer.count<int64_t>(), -1);
+    const int64_t *ids = id_buffer.as<int64_t>(rows, "ids"), *wanted = wanted_buffer.as<int64_t>(found.size(), "wanted");
+    const uint32_t* order = order_buffer.as<uint32_t>(rows, "id order");
+    require(section >= 1 && section <= uint64_t(1) << 32, "section");
+    in_slices(found.size(), 512, 1, [&](size_t begin, size_t end) {
+        for (size_t base = 0; base < rows; base += section) {
+            const size_t count = std::min(section, rows - base);
+            const auto id_at = [&](uint32_t place) {
+                require(place < count, "id order");
+                return ids[base + place];
+            };
+            for (size_t i = begin; i < end; ++i) {
+                const uint32_t* at = std::partition_point(order + base, order + base + count,
+                                                          [&](uint32_t place) { return id_at(place) < wanted[i]; });
+                if (at != order + base + count && id_at(*at) == wanted[i]) found[i] = base + *at;
+            }
+        }
+    });
+    return bytes_of(found);
+}
+
+struct Found {
+    double distance;
+    int64_t id, time, target, row;
+};
+
+// Returns (hits, ends, counts), or (None, target, store) for damage.
+nb::tuple run_search(const Kernels& shape, nb::tuple chosen, nb::handle queries, nb::handle radii, size_t k,
+                     size_t band, size_t leaves, size_t spread, int64_t gap, size_t threads) {
+    std::deque<Buffer> held;
+    std::vector<Target> targets;
+    for (nb::handle item : chosen) {
+        const auto [object, excluded, since, until, oldest] =
+            nb::cast<std::tuple<nb::handle, nb::handle, int64_t, int64_t, int64_t>>(item);
+        const BoundPart& part = nb::cast<const BoundPart&>(object);
+        Target target{&part, nullptr, {since, until}, {oldest, INT64_MAX}, targets.size()};
+        require(part.length == shape.length && part.segments == shape.segments, "run");
+        require((shape.normalize || part.moments) && (target.times.all() || part.times) &&
+                    (target.sequences.all() || part.sequences), "columns");
+        if (!excluded.is_none()) target.excluded = held.emplace_back(excluded).as<uint8_t>(part.blocks() * 8, "excluded");
+        targets.push_back(target);
+    }
+    const Buffer values(queries), limits(radii);
+    const size_t count = limits.count<double>();
+    const Request request{values.as<double>(count * shape.length, "queries"), limits.as<double>(count, "radii"),
+                          count, k, band, leaves, {spread, gap}, shape.key_table.data()};
+    require(k >= 1 && band < shape.length && gap >= 0 && gap < int64_t(1) << kOffsetBits, "k, band or gap");
+    require(shape.loops.bounded(values.span().data, F8, count * shape.length, __DBL_MAX__), "queries");
+
+    std::vector<Found> found;
+    std::vector<int64_t> ends;
+    Counts counts;
+    try {
+        without_gil(std::min<size_t>(threads, 256), [&](Team& team) {
+            Answer answer = search(shape, targets, request, team);
+            counts = answer.counts;
+            for (auto& hits : answer.hits) {
+                for (const Hit& hit : std::vector<Hit>(std::move(hits))) {
+                    const Part& part = *targets[hit.target].part;
+                    const int64_t time = part.times ? *part.checked(part.times + hit.row) : 0;
+                    found.push_back({hit.distance, hit.id, time, int64_t(hit.target), int64_t(hit.row)});
+                }
+                ends.push_back(found.size());
+            }
+        });
+    } catch (const Damage& damage) {
+        for (const Target& target : targets)
+            if (target.part == damage.part) return nb::make_tuple(nb::none(), target.index, damage.store);
+        throw;
+    }
+    return nb::make_tuple(bytes_of(found), ends,
+                          nb::make_tuple(counts.leaves, counts.passed_envelope, counts.passed_summary,
+                                         counts.passed_sketch, counts.series_read));
+}
+
+}  // namespace
+
+NB_MODULE(_native, module) {
+    nb::set_leak_warnings(false);  // an index may well be alive at exit
+    module.def("runnable", [] {
+        std::vector<std::string> names;
+        for (const auto& set : runnable()) names.push_back(set.first);
+        return names;
+    });
+    nb::class_<BoundPart>(module, "Part");
+    nb::class_<Kernels>(module, "Kernels")
+        .def("__init__", make_kernels)
+        .def("part", make_part, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
+        .def("check_rows", check_rows)
+        .def("summarize", summarize)
+        .def("keys", keys)
+        .def("hash_pages", hash_pages)
+        .def("find_ids", find_ids)
+        .def("search", run_search);
+}

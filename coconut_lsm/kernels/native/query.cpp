@@ -1,0 +1,138 @@
+#include "query.hpp"
+
+#include <deque>
+
+namespace coconut {
+
+namespace {
+
+constexpr double kInfinity = __builtin_inf();
+
+// The best value within `band` points of each point.
+template <class Better>
+void slide(const double* values, size_t length, size_t band, double* out, Better better) {
+    std::deque<size_t> window;
+    for (size_t i = 0, next = 0; i < length; ++i) {
+        for (; next < length && next <= i + band; ++next) {
+            while (!window.empty() && !better(values[window.back()], values[next])) window.pop_back();
+            window.push_back(next);
+        }
+        if (window.front() + band < i) window.pop_front();
+        out[i] = values[window.front()];
+    }
+}
+
+// The share of the squared distance that is due to level and scale, rounded towards `side`.
+double moment_square(Moments a, Moments b, size_t length, double side) {
+    const double rounding = 1e-15 * (std::abs(a.mean) + std::abs(b.mean)) + 1e-11 * (a.deviation + b.deviation);
+    const double level = std::max(0.0, std::abs(a.mean - b.mean) + side * rounding);
+    const double scale = std::max(0.0, std::abs(a.deviation - b.deviation) + side * rounding);
+    return length * (level * level + scale * scale);
+}
+
+}  // namespace
+
+void Query::prepare(const double* series, const uint64_t* key_table) {
+    values.assign(shape.padded(), 0);
+    std::copy_n(series, shape.length, values.begin());
+    std::vector<double> normalized = values;
+    moments = shape.loops.normalize(normalized.data(), shape.length);
+    if (shape.normalize) values = normalized;
+
+    uint8_t codes[kMaxSegments];
+    shape.encode(normalized.data(), codes);
+    for (size_t s = 0; s < shape.segments; ++s) key |= key_table[codes[s]] >> s;
+    if (band) {
+        find_envelope();
+        find_box(low.data(), high.data());
+    } else {
+        find_box(normalized.data(), normalized.data());
+        find_probe(normalized);
+    }
+}
+
+void Query::find_envelope() {
+    low = high = values;
+    slide(values.data(), shape.length, band, low.data(), std::less<>());
+    slide(values.data(), shape.length, band, high.data(), std::greater<>());
+}
+
+// The basis is orthonormal, so the gap to the projection of [from, to] never exceeds the gap to it.
+void Query::find_box(const double* from, const double* to) {
+    for (size_t s = 0; s < shape.segments; ++s) {
+        double least = 0, most = 0, size = 0;
+        for (size_t i = shape.first[s]; i < shape.last[s]; ++i) {
+            const double a = shape.row(s)[i] * from[i], b = shape.row(s)[i] * to[i];
+            least += std::min(a, b), most += std::max(a, b), size += std::abs(a) + std::abs(b);
+        }
+        box_low[s] = least - 1e-11 * size, box_high[s] = most + 1e-11 * size;
+        // A code c stands for [c, c + 1); one more unit each way covers the rounding of codes.
+        box.low[s] = uint16_t(std::clamp(std::floor((least / shape.step + 127) * 256) - 1, 0.0, 65280.0));
+        box.high[s] = uint16_t(std::clamp(std::ceil((most / shape.step + 128) * 256) + 1, 0.0, 65535.0));
+    }
+}
+
+void Query::find_probe(const std::vector<double>& normalized) {
+    double top = 0, sum = 0, square = 0, lost = 0;
+    for (double value : normalized) top = std::max(top, std::abs(value));
+    const double scale = float(top / 127), inverse = top > 0 ? 1 / scale : 0;
+    steps.assign(shape.padded(), 0);
+    for (size_t i = 0; i < shape.length; ++i) {
+        const double exact = normalized[i] * inverse;
+        steps[i] = int8_t(exact + std::copysign(0.5, exact));
+        const double rounded = steps[i] * scale;
+        sum += steps[i], square += rounded * rounded;
+        lost += (rounded - normalized[i]) * (rounded - normalized[i]);
+    }
+    // An estimate is good to a few parts in ten million of `size`. A sketch's base can reach
+    // sqrt(length), which enlarges the rounding of its norm and of its product with `sum`.
+    const double base = std::sqrt(shape.length);
+    const double size = (8 + base / 2) * shape.length + 4 * base * std::abs(sum) * scale;
+    probe = {steps.data(), float(2 * scale), float(sum), float(square),
+             float(std::sqrt(lost) * 1.00001), float(2e-6 * size)};
+}
+
+double Query::reach() const {
+    const double limit = best.limit();
+    if (shape.normalize) return limit;
+    if (band) return kInfinity;
+    // The row that can afford the most has the query's mean and sx^2 = sq^2 - limit^2 / length.
+    const double share = limit / moments.deviation, used = share * share / shape.length;
+    if (!(used < 0.999999)) return kInfinity;
+    return share * std::sqrt(2 / (1 + std::sqrt(1 - used))) * 1.000001;
+}
+
+double Query::reach(Moments row) const {
+    const double limit = best.limit(), product = moments.deviation * row.deviation;
+    const double rest = limit * limit - moment_square(moments, row, shape.length, -1);
+    if (rest < 0) return -1;
+    return product > 1e-290 ? std::sqrt(rest / product) * 1.000001 : kInfinity;
+}
+
+uint16_t Query::most_gap(double reach) const {
+    const double cells = reach / shape.step;
+    return uint16_t(std::min(65535.0, cells * cells + 1e-6));
+}
+
+double Query::distance_from(double normalized, Moments row, double side) const {
+    if (shape.normalize) return normalized;
+    return std::sqrt(moment_square(moments, row, shape.length, side) +
+                     moments.deviation * row.deviation * normalized * normalized);
+}
+
+bool Query::beyond_envelope(const uint8_t* codes, size_t stride, Moments row) const {
+    const double cell = row.deviation * shape.step;
+    const double rounding = 1e-6 * cell + 1e-11 * std::abs(row.mean) * std::sqrt(shape.length);
+    double sum = 0;
+    for (size_t s = 0; s < shape.segments; ++s) {
+        const int code = codes[s * stride];
+        const double from = row.mean * shape.sums[s] + cell * (code - 128);
+        const double above = code > 0 ? from - box_high[s] : 0;
+        const double below = code < 255 ? box_low[s] - from - cell : 0;
+        const double gap = std::max(0.0, std::max(above, below) - rounding);
+        sum += gap * gap;
+    }
+    return std::sqrt(sum) > best.limit();
+}
+
+}  // namespace coconut

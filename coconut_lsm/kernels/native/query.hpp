@@ -1,0 +1,49 @@
+// One query, in each of the forms that the cascade compares with.
+//
+// Summaries and sketches always describe a normalised series. For an index that does not
+// normalise, with means m and deviations s,
+//
+//     distance^2 = length * ((mq - mx)^2 + (sq - sx)^2) + sq * sx * (normalised distance)^2
+//
+// so the best-so-far turns into a *reach*: the normalised distance that a row must be within.
+#pragma once
+
+#include <vector>
+
+#include "best.hpp"
+#include "part.hpp"
+
+namespace coconut {
+
+struct Query {
+    Query(const Shape& shape, size_t band, size_t k, double radius, Spread spread)
+        : shape(shape), band(band), best(k, radius, spread) {}
+
+    void prepare(const double* series, const uint64_t* key_table);
+
+    double reach() const;                  // for any row
+    double reach(Moments row) const;       // for one row; negative if it is out of reach
+    uint16_t most_gap(double reach) const;  // the same in the units of Loops::gaps
+    // The least (side -1) or greatest (side +1) distance of a row at this normalised distance.
+    double distance_from(double normalized, Moments row, double side) const;
+    // DTW without normalising: whether a row's codes, `stride` apart, rule it out.
+    bool beyond_envelope(const uint8_t* codes, size_t stride, Moments row) const;
+
+    const Shape& shape;
+    const size_t band;
+    std::vector<double> values, low, high;  // what distances are taken to, and its DTW envelope
+    Moments moments{};
+    uint64_t key = 0;
+    Box box{};
+    double box_low[kMaxSegments], box_high[kMaxSegments];
+    std::vector<int8_t> steps;
+    Probe probe{};
+    BestSoFar best;
+
+private:
+    void find_envelope();
+    void find_box(const double* from, const double* to);
+    void find_probe(const std::vector<double>& normalized);
+};
+
+}  // namespace coconut

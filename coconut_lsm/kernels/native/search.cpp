@@ -1,0 +1,195 @@
+#include "search.hpp"
+
+#include <deque>
+#include <memory>
+
+namespace coconut {
+
+namespace {
+
+// An exact search sweeps the runs several times. Each sweep takes the blocks whose envelope is
+// within this share of the best-so-far (both squared), so the promising ones tighten it early.
+constexpr double kSweeps[] = {0.02, 0.2, 1};
+constexpr size_t kPlanBytes = 16 << 20;  // for the queries that share a sweep
+constexpr size_t kMostTogether = 128;
+
+uint64_t bits_between(size_t begin, size_t end) {
+    return (end < 64 ? (uint64_t(1) << end) - 1 : ~uint64_t(0)) & ~uint64_t(0) << begin;
+}
+
+class FanOut {
+public:
+    FanOut(const Shape& shape, const std::vector<Target>& targets, const Request& request, Team& team)
+        : shape_(shape), targets_(targets), request_(request), team_(team), cascades_(team.size()) {
+        for (const Target& target : targets) {
+            first_group_.push_back(groups_);
+            groups_ += target.part->groups();
+        }
+        const size_t grain = std::clamp<size_t>(groups_ / (16 * team.size()), 1, 16);
+        for (const Target& target : targets)
+            for (size_t group = 0; group < target.part->groups(); group += grain)
+                stretches_.push_back({&target, group, std::min(group + grain, target.part->groups())});
+    }
+
+    Answer run() {
+        const size_t each = groups_ * (kBlock * sizeof(uint16_t) + 8) + 32 * shape_.padded();
+        const size_t most = request_.band && !request_.leaves ? 1 : kMostTogether;
+        const size_t together = std::clamp<size_t>(kPlanBytes / each, 1, most);
+        for (size_t first = 0; first < request_.count; first += together) {
+            queries_.clear();
+            for (size_t q = first; q < std::min(first + together, request_.count); ++q)
+                queries_.emplace_back(shape_, request_.band, request_.k, request_.radii[q], request_.spread);
+            share(queries_.size(), [&](Cascade& cascade, size_t q) {
+                queries_[q].prepare(request_.queries + (first + q) * shape_.length, request_.key_table);
+                if (request_.leaves) approximate(cascade, queries_[q]);
+            });
+            if (!request_.leaves) exact();
+            for (Query& query : queries_) answer_.hits.push_back(query.best.finish());
+        }
+        for (const auto& cascade : cascades_) {
+            if (!cascade) continue;
+            for (auto count : {&Counts::leaves, &Counts::passed_envelope, &Counts::passed_summary,
+                               &Counts::passed_sketch, &Counts::series_read})
+                answer_.counts.*count += cascade->counts.*count;
+        }
+        return std::move(answer_);
+    }
+
+private:
+    struct Stretch {
+        const Target* target;
+        size_t begin, end;  // groups
+    };
+
+    template <class Task>
+    void share(size_t tasks, Task task) {
+        team_.run(tasks, [&](size_t member) {
+            auto& cascade = cascades_[member];
+            if (!cascade) cascade = std::make_unique<Cascade>(shape_, team_);
+            for (size_t next; team_.next(next);) task(*cascade, next);
+            cascade->finish();
+        });
+    }
+
+    // The query's own leaf in each run, then its neighbours outwards, a side at a time.
+    void approximate(Cascade& cascade, Query& query) {
+        std::vector<std::pair<size_t, size_t>> read;  // the leaves [first, second) of each run
+        for (const Target& target : targets_) read.emplace_back(target.part->home_leaf(query.key), 0);
+        for (size_t rank = 0, more = 1; more; ++rank) {
+            if (rank % 64 == 63) team_.poll();
+            if (rank >= request_.leaves || (rank & (rank - 1)) == 0) cascade.finish();
+            if (rank >= request_.leaves && query.best.full()) break;
+            more = 0;
+            for (const Target& target : targets_) {
+                if (rank >= target.part->leaves) continue;
+                auto& [low, high] = read[target.index];
+                if (rank == 0) high = low;
+                const bool up = rank == 0 || low == 0 || (rank % 2 && high < target.part->leaves);
+                size_t begin, end;
+                target.part->leaf_rows(up ? high++ : --low, begin, end);
+                for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
+                    const size_t base = block * kBlock;
+                    cascade.visit(query, target, block, bits_between(std::max(begin, base) - base, end - base));
+                }
+                ++cascade.counts.leaves, ++more;
+            }
+        }
+        cascade.finish();
+    }
+
+    void exact() {
+        const size_t count = queries_.size();
+        if (!gaps_) gaps_.reset(new uint16_t[count * groups_ * kBlock]);  // later batches are no larger
+        visited_.assign(count * groups_, 0);
+        share(count + stretches_.size(), [&](Cascade& cascade, size_t task) {
+            if (task < count) seed(cascade, task);
+            else bound_envelopes(stretches_[task - count]);
+        });
+        for (double portion : kSweeps)
+            share(stretches_.size(), [&](Cascade& cascade, size_t task) { sweep(cascade, stretches_[task], portion); });
+        for (size_t q = 0; q < count; ++q)
+            for (const Target& target : targets_) answer_.counts.leaves += leaves_visited(q, target);
+    }
+
+    size_t slot(size_t q, const Target& target, size_t group) const {
+        return q * groups_ + first_group_[target.index] + group;
+    }
+
+    void seed(Cascade& cascade, size_t q) {
+        for (const Target& target : targets_) {
+            size_t begin, end;
+            target.part->leaf_rows(target.part->home_leaf(queries_[q].key), begin, end);
+            for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
+                visited_[slot(q, target, block / kBlock)] |= uint64_t(1) << block % kBlock;
+                cascade.visit(queries_[q], target, block, ~uint64_t(0));
+            }
+        }
+        cascade.finish();
+    }
+
+    void bound_envelopes(const Stretch& stretch) {
+        const Part& part = *stretch.target->part;
+        const size_t side = shape_.segments * kBlock;
+        for (size_t group = stretch.begin; group < stretch.end; ++group) {
+            const uint8_t* low = part.checked(part.envelopes + group * 2 * side, 2 * side);
+            for (size_t q = 0; q < queries_.size(); ++q)
+                shape_.loops.gaps(low, low + side, shape_.segments, queries_[q].box,
+                                  &gaps_[slot(q, *stretch.target, group) * kBlock]);
+        }
+    }
+
+    // All the queries take their turn at a group while it is in the cache.
+    void sweep(Cascade& cascade, const Stretch& stretch, double portion) {
+        const Target& target = *stretch.target;
+        for (size_t group = stretch.begin; group < stretch.end; ++group) {
+            const uint64_t present = bits_between(0, target.part->blocks() - group * kBlock);
+            for (size_t q = 0; q < queries_.size(); ++q) {
+                Query& query = queries_[q];
+                const size_t at = slot(q, target, group);
+                const auto most = uint16_t(query.most_gap(query.reach()) * portion);
+                uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], most) & present & ~visited_[at];
+                if (!blocks) continue;
+                for (visited_[at] |= blocks; blocks; blocks &= blocks - 1)
+                    cascade.visit(query, target, group * kBlock + __builtin_ctzll(blocks), ~uint64_t(0));
+            }
+        }
+    }
+
+    size_t leaves_visited(size_t q, const Target& target) const {
+        const Part& part = *target.part;
+        const uint64_t* visited = &visited_[slot(q, target, 0)];
+        size_t total = 0;
+        if (part.leaves_are_blocks) {
+            for (size_t group = 0; group < part.groups(); ++group) total += __builtin_popcountll(visited[group]);
+            return total;
+        }
+        for (size_t leaf = 0, begin, end; leaf < part.leaves; ++leaf) {
+            part.leaf_rows(leaf, begin, end);
+            size_t block = begin / kBlock;
+            while (block * kBlock < end && !(visited[block / kBlock] >> block % kBlock & 1)) ++block;
+            total += block * kBlock < end;
+        }
+        return total;
+    }
+
+    const Shape& shape_;
+    const std::vector<Target>& targets_;
+    const Request& request_;
+    Team& team_;
+    std::vector<std::unique_ptr<Cascade>> cascades_;
+    std::vector<size_t> first_group_;
+    size_t groups_ = 0;
+    std::vector<Stretch> stretches_;
+    std::deque<Query> queries_;
+    std::unique_ptr<uint16_t[]> gaps_;  // [query][group][block]
+    std::vector<uint64_t> visited_;     // [query][group], a bit a block
+    Answer answer_;
+};
+
+}  // namespace
+
+Answer search(const Shape& shape, const std::vector<Target>& targets, const Request& request, Team& team) {
+    return FanOut(shape, targets, request, team).run();
+}
+
+}  // namespace coconut
