@@ -1,0 +1,107 @@
+"""Private: times. An index keeps them as int64: nanoseconds since 1970 UTC, or plain integers."""
+
+import datetime
+import enum
+import re
+from typing import Any
+
+import numpy as np
+
+from . import inputs
+from .errors import InputError
+from .kernels.layout import Array
+
+_ISO = re.compile(
+    r"\s*(\d{4}-\d\d(?:-\d\d)?)(?:[Tt ](\d\d(?::\d\d(?::\d\d)?)?)(?:[.,](\d+))?"
+    r"\s*(?:[Zz]|([+-])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?\s*"
+)
+_FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
+
+
+class Clock(enum.IntEnum):
+    """The kind of time that an index has been given."""
+
+    ARRIVAL = 0  # none yet: the times of arrival read as dates, and either kind may follow
+    DATES = 1
+    INTEGERS = 2
+
+    def joined(self, other: "Clock") -> "Clock":
+        if self and other and self != other:
+            raise InputError(
+                f"times are {other.name.lower()}, but this index keeps its times as "
+                f"{self.name.lower()}. Pass {self.name.lower()}, or use another index."
+            )
+        return self or other
+
+    def show(self, times: Array) -> Array:
+        return times if self == Clock.INTEGERS else times.view("datetime64[ns]")
+
+
+def parse(values: Any, name: str) -> tuple[Array, Clock]:
+    """One time or several, as a new 1-D int64 array."""
+    if hasattr(values, "__array__"):
+        array = np.atleast_1d(values)
+        if array.ndim > 1:
+            raise InputError(f"{name} has shape {array.shape}. Pass a flat list of times.")
+        if array.dtype.kind == "M":
+            return _nanoseconds(array, name), Clock.DATES
+        if array.dtype.kind not in "OU":
+            return inputs.integers(array, name), Clock.INTEGERS
+    items = inputs.listed(values)
+    if not any(isinstance(item, str | datetime.date | np.datetime64) for item in items):
+        return inputs.integers(items, name), Clock.INTEGERS
+    where = name if len(items) == 1 else name + " in row {}"
+    dates = [_date(item, where.format(row)) for row, item in enumerate(items)]
+    return np.array(dates, np.int64), Clock.DATES
+
+
+def of_rows(values: Any, rows: int) -> tuple[Array, Clock]:
+    """One time for every row, or one each."""
+    times, clock = parse(values, "times")
+    if len(times) == 1 and np.ndim(values) == 0:
+        return np.repeat(times, rows), clock
+    inputs.one_each("times", len(times), rows)
+    return times, clock
+
+
+def bound(value: Any, name: str, clock: Clock) -> int:
+    """One time to compare with those of an index."""
+    times, kind = parse(value, name)
+    if len(times) != 1:
+        raise InputError(f"{name} must be one time, not {len(times)}.")
+    if kind == Clock.DATES and clock == Clock.INTEGERS:
+        raise InputError(
+            f"{name} is the date {inputs.shown(value)}, but this index has integer times. "
+            "Pass an integer."
+        )
+    return int(times[0])
+
+
+def _nanoseconds(dates: Array, name: str) -> Array:
+    days = dates.astype("datetime64[D]")
+    if len(bad := np.flatnonzero(~((days >= _FIRST) & (days < _LAST)))):
+        where = f" in row {bad[0]}" if len(dates) > 1 else ""
+        raise InputError(f"{name} has {dates[bad[0]]}{where}. Pass a date from 1678 to 2261.")
+    return dates.astype("datetime64[ns]").view(np.int64)
+
+
+def _date(item: Any, name: str) -> int:
+    if isinstance(item, np.datetime64):
+        return int(_nanoseconds(np.array([item]), name)[0])
+    if isinstance(item, datetime.date):
+        item = item.isoformat()  # keeps the zone, and pandas' nanoseconds
+    match = _ISO.fullmatch(item) if isinstance(item, str) else None
+    try:
+        if not match or (match[3] and len(match[2]) < len("hh:mm:ss")):
+            raise ValueError
+        day, time, fraction, sign, hours, minutes = match.groups()
+        moment = np.datetime64(f"{day}T{time}" if time else day, "s")
+    except ValueError:
+        raise InputError(
+            f"{name} is {inputs.shown(item)}, which is not a readable time. Pass datetimes, ISO "
+            'text such as "2024-03-01T12:00:00Z", or integers only.'
+        ) from None
+    if not "1678" <= day < "2262":
+        raise InputError(f"{name} is {inputs.shown(item)}. Pass a date from 1678 to 2261.")
+    zone = (int(hours or 0) * 60 + int(minutes or 0)) * (-60 if sign == "-" else 60)
+    return (int(moment.astype(np.int64)) - zone) * 10**9 + int((fraction or "").ljust(9, "0")[:9])

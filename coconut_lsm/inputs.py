@@ -1,0 +1,273 @@
+"""Private: what callers pass, checked once at the public edge and given a known dtype and shape."""
+
+import math
+import operator
+import os
+import re
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+from .kernels.layout import DTYPE_CODES, HIGHEST, Array
+
+MAX_LENGTH = 65_536
+MAX_BATCH = 2**31 - 1
+MAX_LABEL_BYTES = 65_535
+MAX_FLOAT = float(np.finfo(np.float64).max)
+MAX_RAW = 1e150  # without normalising, a squared distance must fit float64
+
+_UNITS = {"": 1, **{unit: 1024 ** (power + 1) for power, unit in enumerate("kmgt")}}
+
+
+def shown(value: Any) -> str:
+    """A value for a message, cut short."""
+    text = repr(value.item() if isinstance(value, np.number | np.str_) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def whole(name: str, value: Any, least: int, most: int = HIGHEST) -> int:
+    try:
+        number = None if isinstance(value, bool | np.bool_) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or not least <= number <= most:
+        span = f"of at least {least}" if most == HIGHEST else f"from {least} to {most:,}"
+        raise InputError(f"{name} must be a whole number {span}, not {shown(value)}.")
+    return number
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        known = ", ".join(map(repr, choices))
+        raise InputError(f"{name} must be one of {known}, not {shown(value)}.")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {shown(value)}.")
+    return bool(value)
+
+
+def real(name: str, value: Any, most: float = math.inf) -> float:
+    number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(
+        value, bool
+    )
+    if not number or not 0 <= value <= most:
+        span = "of at least 0" if most == math.inf else f"from 0 to {most:g}"
+        raise InputError(f"{name} must be a number {span}, not {shown(value)}.")
+    return math.inf if isinstance(value, int) and value > MAX_FLOAT else float(value)
+
+
+def memory_bytes(value: Any) -> int:
+    if not isinstance(value, str):
+        return whole("memory", value, 1)
+    match = re.fullmatch(r"\s*(\d{1,18}(?:\.\d+)?)\s*(?:([kmgt])i?)?b?\s*", value.lower())
+    if not match or not (size := int(float(match[1]) * _UNITS[match[2] or ""])):
+        raise InputError(f'memory must be bytes or a size such as "256MB", not {shown(value)}.')
+    return size
+
+
+def thread_count(value: Any) -> int:
+    if value is not None:
+        return whole("threads", value, 1, 4096)
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, str | bytes | os.PathLike) or not (text := os.fsdecode(value)):
+        raise InputError(f"the path must be text or a Path, and not empty; it is {shown(value)}.")
+    if "\0" in text:
+        raise InputError(f"the path {shown(text)} holds a null character.")
+    return os.path.abspath(os.path.expanduser(text))
+
+
+def numbers(values: Any, name: str) -> Array:
+    """An array of real numbers, of any dtype and strides. An array is not copied."""
+    if type(values) is np.ndarray and values.dtype in DTYPE_CODES:
+        return values
+    pieces = values if isinstance(values, list | tuple) else [values]
+    for row, piece in enumerate(pieces):
+        if isinstance(piece, np.ma.MaskedArray) and np.ma.is_masked(piece):
+            at = (
+                row
+                if pieces is values or not piece.ndim
+                else np.ma.getmaskarray(piece).nonzero()[0][0]
+            )
+            raise InputError(f"{name} has a masked value in row {at}. Fill or drop it.")
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError):
+        raise InputError(_ragged(values, name)) from None
+    kind = array.dtype.kind
+    if kind == "O":
+        return _from_objects(array, name)
+    if kind not in "fiub":
+        what = {"c": "complex numbers", "U": "text", "S": "text"}.get(kind, f"{array.dtype} values")
+        raise InputError(f"{name} holds {what}. Pass real numbers.")
+    return array
+
+
+def _ragged(values: Any, name: str) -> str:
+    sizes = [len(row) if hasattr(row, "__len__") else 1 for row in values]
+    row = next((row for row, size in enumerate(sizes) if size != sizes[0]), None)
+    if row is None:
+        return f"{name} is not a table of numbers. Pass (rows, length) or (length,)."
+    return (
+        f"{name} is ragged: row {row} has length {sizes[row]}, and row 0 has {sizes[0]}. "
+        "Resample or cut the rows to one length."
+    )
+
+
+def _from_objects(array: Array, name: str) -> Array:
+    if array.ndim == 1 and len(array) and np.ndim(array[0]) == 1:  # a column of arrays
+        return numbers(list(array), name)
+    out = np.empty(array.shape)
+    for place, item in np.ndenumerate(array):
+        try:
+            if isinstance(item, str | bytes | complex | np.complexfloating):
+                raise TypeError
+            out[place] = float(item)
+        except (TypeError, ValueError, OverflowError):
+            what = f"the text {shown(item)}" if isinstance(item, str) else shown(item)
+            where = f" in row {place[0]}" if array.ndim > 1 else ""
+            raise InputError(f"{name} holds {what}{where}. Pass real numbers.") from None
+    return out
+
+
+def rows(values: Any, length: int, name: str = "series") -> tuple[Array, bool]:
+    """A (rows, length) array, and whether it was given as one series."""
+    array = numbers(values, name)
+    if array.shape == (0,):
+        return array.reshape(0, length), False
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} has shape {array.shape}. Pass (rows, {length}) or ({length},).")
+    if array.shape[-1] != length:
+        raise InputError(
+            f"{name} has length {array.shape[-1]} (row 0, of shape {array.shape}), but the index "
+            f"holds series of length {length}. Resample it, or use another index."
+        )
+    if len(array) > MAX_BATCH:
+        raise InputError(f"{name} has {len(array):,} rows; a batch holds at most {MAX_BATCH:,}.")
+    return (array[None], True) if array.ndim == 1 else (array, False)
+
+
+def stored(array: Array) -> Array:
+    """The array as it is stored: contiguous, in native byte order, in a dtype of DTYPES."""
+    dtype = array.dtype
+    if dtype in DTYPE_CODES:
+        return np.ascontiguousarray(array)
+    dtype = dtype.newbyteorder("=")
+    if dtype not in DTYPE_CODES:
+        dtype = np.dtype("u1" if dtype.kind == "b" else "f4" if dtype.itemsize < 4 else "f8")
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(array, dtype)
+
+
+def unbounded(series: Array, most: float, first_row: int = 0, name: str = "row") -> InputError:
+    """The error for the first value that is not a number within +-`most`."""
+    row = int(np.argmin(np.abs(series).max(1).astype(np.float64) <= most))
+    position = int(np.argmin(np.abs(series[row], dtype=np.float64) <= most))
+    value, where = series[row, position], f"{name} {first_row + row}"
+    if np.isfinite(value):
+        return InputError(
+            f"{where} has {value:g} at position {position}; with normalize=False, values must "
+            f"lie within {most:g} of zero. Scale the series down."
+        )
+    return InputError(
+        f"{where} has {'a NaN' if np.isnan(value) else 'an infinity'} at position {position}. "
+        "Fill or drop it; for a long signal with gaps, use open_recordings()."
+    )
+
+
+def finite(series: Array, most: float, name: str) -> Array:
+    """A float64 copy of 2-D `series`."""
+    series = np.array(series, np.float64, order="C")
+    if series.size and not np.abs(series).max() <= most:
+        raise unbounded(series, most, name=name)
+    return series
+
+
+def integers(values: Any, name: str) -> Array:
+    """A new 1-D int64 array, from one whole number or a collection of them."""
+    if isinstance(values, Iterable) and not isinstance(values, str | bytes):
+        values = values if hasattr(values, "__array__") else list(values)
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has a masked value. Fill or drop it.")
+    try:
+        array = np.atleast_1d(np.asarray(values))
+    except ValueError:
+        raise InputError(f"{name} must be a flat list of whole numbers.") from None
+    if array.ndim > 1:
+        raise InputError(f"{name} has shape {array.shape}. Pass a flat list of whole numbers.")
+    kind = array.dtype.kind
+    if kind == "i" or not array.size or (kind == "u" and array.max() <= HIGHEST):
+        return array.astype(np.int64)
+    items = values if isinstance(values, list) else array.tolist()
+    for row, item in enumerate(items):
+        exact = (
+            isinstance(item, float | np.floating) and abs(float(item)) <= 2**53 and item % 1 == 0
+        )
+        fits = isinstance(item, int | np.integer) and -HIGHEST - 1 <= int(item) <= HIGHEST
+        if isinstance(item, bool) or kind in "mM" or not (exact or fits):
+            raise InputError(
+                f"{name} has {shown(item)} in row {row}. Pass whole numbers that fit in 64 bits."
+            )
+    return np.array([int(item) for item in items], np.int64)
+
+
+def one_each(name: str, count: int, rows: int) -> None:
+    if count != rows:
+        raise InputError(f"{name} has {count} entries for {rows} series. Pass one for each.")
+
+
+def new_ids(values: Any, rows: int) -> Array:
+    ids = integers(values, "ids")
+    one_each("ids", len(ids), rows)
+    if rows > 1 and not (ids[1:] > ids[:-1]).all():
+        order = np.argsort(ids, kind="stable")
+        if len(again := order[1:][ids[order[1:]] == ids[order[:-1]]]):
+            raise repeated_id(int(ids[again.min()]), int(again.min()))
+    return ids
+
+
+def repeated_id(id_: int, row: int) -> InputError:
+    return InputError(f"row {row} has the repeated id {id_}. Give each series in a batch its own.")
+
+
+def text(value: Any, name: str) -> bytes:
+    """A label or a recording's name, as it is stored."""
+    if not isinstance(value, str):
+        raise InputError(f"{name} must be text, not {shown(value)}. Convert it with str().")
+    encoded = value[: MAX_LABEL_BYTES + 1].encode("utf-8", "surrogatepass")
+    if len(encoded) > MAX_LABEL_BYTES:
+        raise InputError(f"{name} is longer than {MAX_LABEL_BYTES:,} bytes. Shorten it.")
+    return encoded
+
+
+def listed(values: Any) -> list[Any]:
+    """The items of a collection; anything else, text included, as a list of one."""
+    single = isinstance(values, str | bytes) or not isinstance(values, Iterable)
+    return (
+        [values]
+        if single
+        else np.atleast_1d(values).tolist()
+        if isinstance(values, np.ndarray)
+        else list(values)
+    )
+
+
+def labels(values: Any, rows: int) -> list[bytes | None]:
+    """One label for every row, or one each, where None is no label."""
+    if isinstance(values, str):
+        return [text(values, "the label")] * rows
+    items = listed(values)
+    encoded = [
+        None if item is None else text(item, f"the label of row {row}")
+        for row, item in enumerate(items)
+    ]
+    one_each("labels", len(items), rows)
+    return encoded

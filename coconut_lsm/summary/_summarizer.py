@@ -1,0 +1,90 @@
+"""What an index keeps about each series: its summary, key, sketch and checksum.
+
+A kind of summary is an orthonormal basis. Projecting on one never lengthens a difference, so the
+same lower bounds, keys and kernels serve every kind.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import inputs, kernels
+from ..kernels.layout import DTYPE_CODES, TERMS, Array, Columns, plane_bytes
+from ._sax import breakpoints, segment_edges
+
+
+def segment_basis(length: int, segments: int) -> Array:
+    edges, points = segment_edges(length, segments)[:, None], np.arange(length)
+    return np.asarray(
+        ((edges[:-1] <= points) & (points < edges[1:])) / np.sqrt(np.diff(edges, axis=0))
+    )
+
+
+def fourier_basis(length: int, segments: int) -> Array:
+    """The cosine and sine of each lowest frequency. A normalised series has no constant term."""
+    rank = np.arange(min(segments, length - 1))[:, None]
+    angles = 2 * np.pi * ((rank // 2 + 1) * np.arange(length) % length) / length
+    waves = np.where(rank % 2, np.sin(angles), np.cos(angles))
+    return np.asarray(waves / np.linalg.norm(waves, axis=1, keepdims=True))
+
+
+BASES: dict[str, Callable[[int, int], Array]] = {"sax": segment_basis, "dft": fourier_basis}
+
+
+def key_table(segments: int) -> Array:
+    """For each code, its SAX symbol's bits where the first segment has them in a 64-bit key."""
+    symbols = np.searchsorted(breakpoints(8), (np.arange(256) - 127.5) / 32).astype(np.uint64)
+    table = np.zeros(256, np.uint64)
+    for bit in range(min(8, -(-64 // segments))):
+        table |= (symbols >> np.uint64(7 - bit) & np.uint64(1)) << np.uint64(63 - bit * segments)
+    return table
+
+
+class Summarizer:
+    def __init__(self, settings: dict[str, Any], threads: int) -> None:
+        self.settings = settings
+        length: int = settings["length"]
+        normalize, layout = bool(settings["normalize"]), str(settings["layout"])
+        basis = BASES[settings["summary"]](length, settings["segments"])
+        self.kernels = kernels.load(basis, normalize, key_table(len(basis)))
+        self.length, self.threads, self.normalize = length, threads, normalize
+        self.materialized = layout == "full"
+        self.most = inputs.MAX_FLOAT if normalize else inputs.MAX_RAW
+        self._shapes = {"codes": (len(basis), "u1")}
+        if layout != "summary":
+            self._shapes["coarse"] = self._shapes["fine"] = (TERMS + plane_bytes(length), "u1")
+        if not normalize:
+            self._shapes["moments"] = (2, "f8")
+        summaries = sum(width * np.dtype(kind).itemsize for width, kind in self._shapes.values())
+        self.row_bytes = 64 + summaries + 8 * length * self.materialized  # at most, in a run
+
+    def checks(self, series: Array, first_row: int = 0) -> bytearray:
+        """The uint32 checksum of each row. Raises InputError for a value that cannot be stored."""
+        code = DTYPE_CODES[series.dtype]
+        checks, bounded = self.kernels.check_rows(series, code, self.most, self.threads)
+        if not bounded:
+            raise inputs.unbounded(series, self.most, first_row)
+        return checks
+
+    def intact(self, series: Array, checks: Array) -> Array:
+        """Which rows still have their checksum."""
+        found, _ = self.kernels.check_rows(
+            series, DTYPE_CODES[series.dtype], self.most, self.threads
+        )
+        return np.asarray(np.frombuffer(found, np.uint32) == checks)
+
+    def of_windows(self, samples: Array, starts: Array) -> Columns:
+        columns = {
+            name: np.empty((len(starts), width), kind)
+            for name, (width, kind) in self._shapes.items()
+        }
+        self.kernels.summarize(samples, DTYPE_CODES[samples.dtype], starts, columns, self.threads)
+        return columns
+
+    def of_series(self, series: Array) -> Columns:
+        columns = self.of_windows(series, np.arange(0, series.size, self.length))
+        return {**columns, "series": series} if self.materialized else columns
+
+    def keys(self, codes: Array) -> Array:
+        return np.frombuffer(self.kernels.keys(codes), np.uint64)
