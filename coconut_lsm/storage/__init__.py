@@ -1,0 +1,1 @@
+"""Private: the files of an index, and the one seam to the file system."""

@@ -1,0 +1,117 @@
+"""The one seam to the file system. Tests replace `system` to inject faults and cut the power."""
+
+import ctypes
+import errno
+import fcntl
+import mmap
+import os
+from typing import Any
+
+import numpy as np
+
+from ..kernels.layout import Array
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_libc.mmap.restype = ctypes.c_void_p
+_libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64]
+_libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
+_FAILED = ctypes.c_void_p(-1).value
+
+
+class _Mapping:
+    """A read-only map that, unlike Python's, holds no descriptor and may reach past the end."""
+
+    def __init__(self, address: int, size: int) -> None:
+        self._release = (_libc.munmap, address, size)
+        self.__array_interface__ = {
+            "version": 3,
+            "shape": (size,),
+            "typestr": "|u1",
+            "data": (address, True),
+        }
+
+    def __del__(self) -> None:
+        unmap, address, size = self._release
+        unmap(address, size)
+
+
+class FileSystem:
+    def create(self, path: str) -> int:
+        return os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+
+    def reopen(self, path: str) -> int:
+        return os.open(path, os.O_WRONLY)
+
+    def write(self, file: int, offset: int, data: Any) -> None:
+        """Write all of a bytes object or a contiguous array."""
+        done = os.pwrite(file, data, offset)
+        while done < (len(data) if type(data) is bytes else memoryview(data).nbytes):
+            done += os.pwrite(file, np.frombuffer(data, np.uint8)[done:].data, offset + done)
+
+    def sync(self, file: int) -> None:
+        if full := getattr(
+            fcntl, "F_FULLFSYNC", None
+        ):  # on macOS, fsync stops at the drive's cache
+            fcntl.fcntl(file, full)
+        else:
+            os.fdatasync(file)
+
+    def close(self, file: int) -> None:
+        os.close(file)
+
+    def read(self, path: str, size: int = -1) -> bytes:
+        with open(path, "rb") as file:
+            return file.read(size)
+
+    def size(self, path: str) -> int:
+        return os.stat(path).st_size
+
+    def map(self, path: str, size: int) -> Array:
+        """Map `size` bytes. Only those that the file holds at the time of reading may be read."""
+        file = os.open(path, os.O_RDONLY)
+        try:
+            if not size:
+                return np.empty(0, np.uint8)
+            address = _libc.mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file, 0)
+            if address == _FAILED:
+                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), path)
+            return np.asarray(_Mapping(address, size))
+        finally:
+            os.close(file)
+
+    def rename(self, old: str, new: str) -> None:
+        os.replace(old, new)
+
+    def remove(self, path: str) -> None:
+        os.unlink(path)
+
+    def list(self, path: str) -> list[str]:
+        return os.listdir(path)
+
+    def make_directory(self, path: str) -> None:
+        os.mkdir(path)
+
+    def remove_directory(self, path: str) -> None:
+        os.rmdir(path)
+
+    def sync_directory(self, path: str) -> None:
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+    def lock(self, path: str) -> int | None:
+        """Create and lock a file, or return None if it is locked. Closing it, or dying, unlocks."""
+        file = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            os.close(file)
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                return None
+            raise
+        return file
+
+
+system = FileSystem()

@@ -1,0 +1,288 @@
+"""The log: records appended once, and the store that runs point into."""
+
+import dataclasses
+import os
+import struct
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from xxhash import xxh64_intdigest
+
+from ..errors import CorruptionError
+from ..kernels.layout import HIGHEST, Array
+from ..summary._summarizer import Summarizer
+from . import files, framing
+from .folder import Folder, map_stored
+from .record import Record, decode
+from .settings import Settings
+
+MAGIC = b"COCONUTL"
+FULL_BYTES = 256 << 20  # a log that has reached this takes no further record
+
+# After each sync, the mark says how far the log is durable. It needs no sync of its own: whenever
+# it reaches the disk, it is true. Past the mark a bad record is a torn tail; before it, damage.
+_MARK = struct.Struct("<QQ")
+_MARK_AT = framing.STAMP_BYTES
+HEADER_AT = _MARK_AT + _MARK.size
+
+
+def _mark(size: int, salt: int) -> bytes:
+    return _MARK.pack(size, xxh64_intdigest(size.to_bytes(8, "little"), salt))
+
+
+def header(settings: Settings, salt: int) -> bytes:
+    described = framing.frame({"salt": salt, "settings": settings.as_dict()})
+    return framing.stamp(MAGIC) + _mark(0, salt) + described
+
+
+def new_salt() -> int:
+    """Seeds a file's checksums, so that no other file's bytes pass for its own."""
+    return int.from_bytes(os.urandom(7), "little")
+
+
+@dataclass
+class Contents:
+    """What the manifest says of a log, so that compaction need not read it."""
+
+    rows: int = 0
+    kills: int = 0
+    first_sequence: int = HIGHEST
+    last_sequence: int = -1
+    clean_as_of: int = 0  # no row here was killed by a write with a lower sequence number
+
+    def include(self, record: Record) -> None:
+        self.kills += len(record.kills)
+        if rows := len(record.values):
+            first, last = record.sequence, record.sequence + rows - 1
+            if record.sequences:
+                first, last = int(record.sequence_array().min()), int(record.sequence_array().max())
+            self.rows += rows
+            if first < self.first_sequence:
+                self.first_sequence = first
+            if last > self.last_sequence:
+                self.last_sequence = last
+
+
+class Store:
+    """A file that holds series, of which the first `size` bytes are in use."""
+
+    def __init__(self, path: str, size: int, mapped: Array) -> None:
+        self.path, self.size, self._mapped = path, size, mapped
+
+    @property
+    def data(self) -> Array:
+        return self._mapped[: self.size]
+
+    def damaged(self) -> CorruptionError:
+        return framing.damaged(self.path, "holds a series or label that fails its checksum")
+
+
+class Log(Store):
+    def __init__(self, path: str, size: int, mapped: Array, salt: int, contents: Contents) -> None:
+        super().__init__(path, size, mapped)
+        self.salt, self.contents = salt, contents
+
+    @classmethod
+    def open(cls, folder: Folder, entry: dict[str, Any]) -> "Log":
+        path, size = folder.file(entry["name"]), entry["size"]
+        return cls(path, size, map_stored(path, size), entry["salt"], Contents(**entry["contents"]))
+
+    def entry(self) -> dict[str, Any]:
+        """What `open` needs."""
+        name, contents = os.path.basename(self.path), dataclasses.asdict(self.contents)
+        return {"name": name, "size": self.size, "salt": self.salt, "contents": contents}
+
+    def prefix(self, size: int) -> "Log":
+        return Log(self.path, size, self._mapped, self.salt, Contents())
+
+    def reserve(self, size: int) -> None:
+        """Map ahead of the file's growth."""
+        if size > len(self._mapped):
+            self._mapped = files.system.map(self.path, max(2 * size, 1 << 20))
+
+    def marked(self) -> int:
+        """How far the mark says the log is durable; 0 if the mark is torn."""
+        mark = self._mapped[_MARK_AT:HEADER_AT].tobytes()
+        size = int.from_bytes(mark[:8], "little")
+        return size if mark == _mark(size, self.salt) else 0
+
+    def first_record(self) -> int:
+        framing.check_stamp(self.data, MAGIC, self.path)
+        described, end = framing.unframe(self.data, HEADER_AT, self.path)
+        if described["salt"] != self.salt:
+            raise framing.damaged(self.path, "is not the file that the manifest names")
+        return end
+
+    def records(
+        self, summarizer: Summarizer | None, start: int = 0, end: int | None = None
+    ) -> Iterator[Record]:
+        """The records from `start`, with their values checked unless `summarizer` is None.
+
+        A bad record before `size` is damage. With `end`, reading goes on to the first bad one.
+        """
+        data, offset = (
+            self._mapped[: self.size if end is None else end],
+            start or self.first_record(),
+        )
+        while (record := decode(data, offset, self.salt)) is not None:
+            if summarizer and not intact_rows(record, summarizer).all():
+                break
+            offset = record.values_at + record.values.nbytes
+            yield record
+        if offset < self.size:
+            raise framing.damaged(self.path, f"has a damaged record at byte {offset:,}")
+
+    def live_records(self, summarizer: Summarizer, start: int = 0) -> Iterator[Record]:
+        """As `records`, for a log that may have grown since the manifest; `size` follows."""
+        durable = self.marked()  # before the file's size, which a live writer only ever raises
+        try:
+            end = files.system.size(self.path)
+            self.reserve(end)
+        except FileNotFoundError:
+            raise framing.damaged(self.path, "is missing") from None
+        self.size = max(self.size, durable)
+        if end < self.size:
+            self.size, needed = end, self.size
+            raise framing.damaged(self.path, f"has {end:,} bytes, and should have {needed:,}")
+        for record in self.records(summarizer, start, end):
+            self.size = max(self.size, record.values_at + record.values.nbytes)
+            yield record
+
+    def check_sealed(self) -> None:
+        if self.marked() != self.size:
+            raise framing.damaged(self.path, "has a damaged header")
+
+    def sealed_copy(self, size: int) -> Iterator[bytes | Array]:
+        """The pieces of a file that holds the first `size` bytes, all marked durable."""
+        yield self._mapped[:_MARK_AT]
+        yield _mark(size, self.salt)
+        yield self._mapped[HEADER_AT:size]
+
+
+def intact_rows(record: Record, summarizer: Summarizer) -> Array:
+    checks = np.frombuffer(record.checks, np.uint32)
+    if record.values.shape[1] == summarizer.length:
+        return summarizer.intact(record.values, checks)
+    return np.asarray(np.array([row_check(row) for row in record.values], np.uint32) == checks)
+
+
+def row_check(row: Array) -> int:
+    return xxh64_intdigest(row.view(np.uint8).data) & 0xFFFFFFFF
+
+
+class LogWriter:
+    """Appends come from one thread at a time; any thread may sync."""
+
+    def __init__(self, log: Log, file: int, synced: int) -> None:
+        self.log, self._file, self._synced = log, file, synced
+        self._syncing = threading.Lock()
+        self._failure: OSError | None = None
+
+    @classmethod
+    def create(cls, path: str, settings: Settings, clean_as_of: int = 0) -> "LogWriter":
+        salt = new_salt()
+        head = header(settings, salt)
+        log = Log(path, len(head), np.empty(0, np.uint8), salt, Contents(clean_as_of=clean_as_of))
+        file = files.system.create(path)
+        try:
+            files.system.write(file, 0, head)
+            log.reserve(log.size)
+        except BaseException:
+            files.system.close(file)
+            raise
+        return cls(log, file, 0)
+
+    @classmethod
+    def seal_recovered(cls, log: Log) -> None:
+        """Make all that was replayed durable."""
+        start = max(log.marked(), HEADER_AT)
+        writer = cls(log, files.system.reopen(log.path), 0)
+        try:
+            # After a failed sync the cache may hold bytes that it will never write by itself.
+            for at in range(start, log.size, 1 << 22):
+                files.system.write(writer._file, at, log.data[at : at + (1 << 22)].tobytes())
+            writer.seal()
+        finally:
+            writer.close()
+
+    def append(self, record: Record) -> None:
+        log, values = self.log, record.values
+        head = record.encode(log.size, log.salt)
+        end = record.values_at + values.nbytes
+        log.reserve(end)
+        if end - log.size < 65536:
+            files.system.write(self._file, log.size, head + values.tobytes())
+        else:
+            files.system.write(self._file, log.size, head)
+            files.system.write(self._file, record.values_at, values)
+        log.size = end
+        log.contents.include(record)
+
+    def sync(self, size: int) -> None:
+        """Make the first `size` bytes durable. Threads that wait here share the next sync."""
+        with self._syncing:
+            if self._synced >= size:
+                return
+            if self._failure:  # a second try may report success for bytes that the first lost
+                raise self._failure
+            size = self.log.size
+            try:
+                files.system.sync(self._file)
+                files.system.write(self._file, _MARK_AT, _mark(size, self.log.salt))
+            except OSError as error:
+                self._failure = error
+                raise
+            self._synced = size
+
+    def seal(self) -> None:
+        """Finish the log: from here on, any change to its bytes is damage."""
+        self.sync(self.log.size)
+        with self._syncing:
+            files.system.sync(self._file)  # for the mark
+
+    def close(self) -> None:
+        with self._syncing:
+            file, self._file = self._file, -1
+            if file >= 0:
+                files.system.close(file)
+
+
+class LogSeries:
+    """Writes records to as many new logs as they need, for a run that no manifest names yet."""
+
+    def __init__(
+        self, folder: Folder, settings: Settings, stores: list[Store], clean_as_of: int = 0
+    ) -> None:
+        self._folder, self._settings, self._clean_as_of = folder, settings, clean_as_of
+        self._stores = stores
+        self._writer: LogWriter | None = None
+        self._paths: list[str] = []
+
+    def append(self, record: Record) -> int:
+        """Write a record, and return the place of its log in `stores`."""
+        if self._writer and self._writer.log.size >= FULL_BYTES:
+            self.finish()
+        if not self._writer:
+            self._paths.append(self._folder.new_file("log"))
+            self._writer = LogWriter.create(self._paths[-1], self._settings, self._clean_as_of)
+            self._stores.append(self._writer.log)
+        self._writer.append(record)
+        return len(self._stores) - 1
+
+    def finish(self) -> None:
+        if self._writer:
+            self._writer.seal()
+            self._writer.close()
+            self._writer = None
+
+    def __enter__(self) -> "LogSeries":
+        return self
+
+    def __exit__(self, failed: type[BaseException] | None, *_: object) -> None:
+        if failed:
+            self._folder.discard(self._paths)
+        if self._writer:
+            self._writer.close()

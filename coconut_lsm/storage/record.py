@@ -1,0 +1,171 @@
+"""A log record: one atomic write, and its bytes. docs/formats.md draws the layout."""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_128_digest, xxh64_intdigest
+
+from ..clock import Clock
+from ..kernels.layout import DTYPE_CODES, DTYPES, Array, Columns, location
+
+MAGIC = b"\xc0REC"
+_HEAD = struct.Struct("<4sBBBxIIQQq")
+_CHECKSUM = struct.Struct("<Q")
+_HAS_SEQUENCES, _HAS_LABELS = 1, 2
+
+# A kill is three int64: (subject, victim, sequence number of the write that made it). A victim of
+# 0 or more is the sequence number of one row, and the subject its id. Otherwise:
+EXPIRED = -1  # every earlier row whose time is before the subject
+DROPPED = -2  # every window of the recording that the subject numbers
+NO_KILLS = np.empty((0, 3), np.int64)
+
+
+@dataclass(slots=True)
+class Record:
+    """Rows to add, after some kills. A chunk of a recording is one row, labelled with its name.
+
+    The columns are kept as bytes, which costs a one-row write much less than arrays would.
+    """
+
+    values: Array  # (rows, width)
+    ids: bytes  # int64
+    times: bytes  # int64
+    checks: bytes | bytearray  # uint32
+    labels: Sequence[bytes | None] | None = None
+    clock: Clock = Clock.ARRIVAL
+    kills: Array = None  # type: ignore[assignment]
+    sequence: int = 0  # of the first row; the others count on, unless `sequences` has them
+    sequences: bytes = b""
+    # Where the values and each label lie in the log, once written or read.
+    values_at: int = 0
+    labels_at: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.kills is None:
+            self.kills = NO_KILLS
+
+    @classmethod
+    def of_kills(cls, kills: Array) -> "Record":
+        return cls(np.empty((0, 0)), b"", b"", b"", kills=kills)
+
+    def id_array(self) -> Array:
+        return np.frombuffer(self.ids, np.int64)
+
+    def sequence_array(self) -> Array:
+        if self.sequences:
+            return np.frombuffer(self.sequences, np.int64)
+        return np.arange(self.sequence, self.sequence + len(self.values))
+
+    def next_sequence(self) -> int:
+        return self.sequence + (len(self.values) or 1)
+
+    def encode(self, offset: int, salt: int) -> bytes:
+        """All that goes before the values, for a record at `offset`."""
+        rows, width = self.values.shape
+        flags, places, heap = _HAS_SEQUENCES if self.sequences else 0, b"", b""
+        if self.labels is not None:
+            flags |= _HAS_LABELS
+            relative, heap = _pack_labels(self.labels)
+            places = relative.tobytes()
+        code, kills = DTYPE_CODES[self.values.dtype], self.kills
+        head = _HEAD.pack(
+            MAGIC, code, flags, self.clock, rows, width, len(kills), len(heap), self.sequence
+        )
+        parts = (self.ids, self.times, self.checks, self.sequences, kills.tobytes(), places, heap)
+        body = head + b"".join(parts)
+        self.values_at = offset + len(body) + _CHECKSUM.size
+        if self.labels is not None:
+            self.labels_at = _absolute(relative, offset + len(body) - len(heap))
+        return body + _CHECKSUM.pack(xxh64_intdigest(body, salt + offset))
+
+
+def decode(data: Array, offset: int, salt: int) -> Record | None:
+    """The record at `offset`, or None if no whole one is there. Its values are not checked."""
+    if offset + _HEAD.size > len(data):
+        return None
+    view = data.data
+    magic, code, flags, clock, rows, width, kills, heap, sequence = _HEAD.unpack_from(view, offset)
+    if magic != MAGIC or code >= len(DTYPES):
+        return None
+    sizes = [8 * rows, 8 * rows, 4 * rows, 8 * rows * bool(flags & _HAS_SEQUENCES), 24 * kills]
+    sizes += [8 * rows * bool(flags & _HAS_LABELS), heap]
+    body_end = offset + _HEAD.size + sum(sizes)
+    values_at = body_end + _CHECKSUM.size
+    end = values_at + rows * width * DTYPES[code].itemsize
+    if end > len(data):
+        return None
+    if _CHECKSUM.unpack_from(view, body_end)[0] != xxh64_intdigest(
+        view[offset:body_end], salt + offset
+    ):
+        return None
+    parts, at = [], offset + _HEAD.size
+    for size in sizes:
+        parts.append(bytes(view[at : at + size]))
+        at += size
+    ids, times, checks, sequences, dead, places, texts = parts
+    values = data[values_at:end].view(DTYPES[code]).reshape(rows, width)
+    killed = np.frombuffer(dead, np.int64).reshape(-1, 3) if kills else NO_KILLS
+    record = Record(
+        values, ids, times, checks, None, Clock(clock), killed, sequence, sequences, values_at
+    )
+    if flags & _HAS_LABELS:
+        relative = np.frombuffer(places, np.int64)
+        record.labels = [None if at < 0 else label_at(texts, at) for at in relative.tolist()]
+        record.labels_at = _absolute(relative, body_end - heap)
+    return record
+
+
+def _pack_labels(labels: Sequence[bytes | None]) -> tuple[Array, bytes]:
+    """Each distinct label once, after its size; and where each row's is, or -1."""
+    places: dict[bytes | None, int] = {None: -1}
+    heap = bytearray()
+    for label in dict.fromkeys(labels):
+        if label is not None:
+            places[label] = len(heap)
+            heap += len(label).to_bytes(2, "little") + label
+    return np.array([places[label] for label in labels], np.int64), bytes(heap)
+
+
+def _absolute(relative: Array, heap_at: int) -> Array:
+    return np.where(relative < 0, 0, relative + heap_at)
+
+
+def label_at(data: Any, at: int) -> bytes:
+    size = int.from_bytes(bytes(data[at : at + 2]), "little")
+    return bytes(data[at + 2 : at + 2 + size])
+
+
+def label_hashes(labels: Sequence[bytes | None]) -> Array:
+    """Two int64 for each label, by which a run tells labels apart; zeros for None."""
+    known = {label: bytes(16) if label is None else xxh3_128_digest(label) for label in set(labels)}
+    return np.frombuffer(b"".join([known[label] for label in labels]), np.int64).reshape(-1, 2)
+
+
+def row_columns(records: Sequence[Record], store: int = 0) -> Columns:
+    """What a run keeps of the rows of written records, apart from their summaries."""
+    counts = [len(record.values) for record in records]
+    firsts = [location(store, r.values_at, DTYPE_CODES[r.values.dtype]) for r in records]
+    steps = [location(0, r.values.shape[1] * r.values.itemsize) for r in records]
+    within = np.arange(sum(counts)) - np.repeat(np.cumsum(counts) - counts, counts)
+    columns = {
+        "ids": np.frombuffer(b"".join([record.ids for record in records]), np.int64),
+        "times": np.frombuffer(b"".join([record.times for record in records]), np.int64),
+        "checks": np.frombuffer(b"".join([record.checks for record in records]), np.uint32),
+        "sequences": np.repeat([record.sequence for record in records], counts) + within,
+        "locations": np.repeat(firsts, counts) + np.repeat(steps, counts) * within,
+    }
+    start = 0
+    for record, count in zip(records, counts, strict=True):
+        if record.sequences:
+            columns["sequences"][start : start + count] = record.sequence_array()
+        if record.labels is not None and record.labels_at is not None:
+            if "labels" not in columns:
+                columns["labels"] = np.zeros((len(within), 3), np.int64)
+            entries = columns["labels"][start : start + count]
+            entries[:, 0] = np.where(record.labels_at, location(store, record.labels_at), 0)
+            entries[:, 1:] = label_hashes(record.labels)
+        start += count
+    return columns

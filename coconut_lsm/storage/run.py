@@ -1,0 +1,276 @@
+"""A run: rows in key order, as named columns in a mapped file or in memory."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import CorruptionError
+from ..kernels.layout import (
+    BLOCK,
+    DTYPE_CODES,
+    DTYPES,
+    PAGE,
+    Array,
+    Columns,
+    from_blocks,
+    split_location,
+    windows_of,
+)
+from ..kernels.twin_part import Pages, Part
+from ..summary._summarizer import Summarizer
+from . import framing
+from .folder import map_stored
+from .log import Store
+from .record import label_at, label_hashes
+
+MAGIC = b"COCONUTR"
+ID_SECTION = 1 << 20  # rows whose ids are sorted together; bounds the memory that takes
+SCAN_ROWS = 1 << 18
+# Columns that are derived from the rows, and not carried through a merge.
+DERIVED = ("envelopes", "fences", "leaf_starts", "id_order", "samples")
+NO_STRIPS = np.empty((0, 3), np.int64)
+
+
+class Run:
+    """`description` has `rows`, `leaf_size` and the `ranges` of ids, times and sequences.
+
+    A run of a recording index also has `strips`: for each recording, the id of the first sample
+    held here, the number held, and where they start in the `samples` column.
+    """
+
+    def __init__(
+        self,
+        summarizer: Summarizer,
+        description: dict[str, Any],
+        columns: Columns,
+        stores: Sequence[Store],
+        path: str = "",
+        pages: Pages | None = None,
+    ) -> None:
+        self.summarizer, self.description, self.stores = summarizer, description, tuple(stores)
+        self.path, self.columns, self._pages = path, columns, pages
+        self.rows: int = description["rows"]
+        self.ranges: dict[str, list[int]] = description["ranges"]
+        self.strips = np.array(description.get("strips", NO_STRIPS), np.int64).reshape(-1, 3)
+        self.leaves = len(columns.get("fences", ()))
+        self.weight = max(self.rows, len(columns.get("samples", ())))  # what a merge must move
+        self._whole: set[str] = set()
+
+    @classmethod
+    def open(
+        cls, path: str, description: dict[str, Any], stores: Sequence[Store], summarizer: Summarizer
+    ) -> "Run":
+        data = map_stored(path, description["size"], exact=True)
+        framing.check_stamp(data, MAGIC, path)
+        if read_description(data, path) != description:
+            raise framing.damaged(path, "is not the file that the manifest names")
+        return cls.over(data, path, description, stores, summarizer)
+
+    @classmethod
+    def over(
+        cls,
+        data: Array,
+        path: str,
+        description: dict[str, Any],
+        stores: Sequence[Store],
+        summarizer: Summarizer,
+    ) -> "Run":
+        columns = {
+            name: np.ndarray(shape, dtype, data, offset)
+            for name, (offset, dtype, shape) in description["columns"].items()
+        }
+        body = description["body"]
+        count = -(-body // PAGE)
+        sums = data[body : body + 8 * count].view(np.uint64)
+        pages = (data[:body], sums, np.zeros(count, np.uint8), description["salt"])
+        run = cls(summarizer, description, columns, stores, path, pages)
+        run.data = data
+        return run
+
+    data: Array  # the whole file, for a run that has one
+
+    @functools.cached_property
+    def part(self) -> Part:
+        """The run as the search kernel takes it."""
+        values = self.columns.get("samples", self.columns.get("series"))
+        return self.summarizer.kernels.part(
+            self.rows,
+            self.description["leaf_size"],
+            {**self.columns, "strips": self.strips},
+            0 if values is None else DTYPE_CODES[values.dtype],
+            [store.data for store in self.stores],
+            self._pages,
+        )
+
+    def damaged(self, store: int = -1) -> CorruptionError:
+        if store >= 0:
+            return self.stores[store].damaged()
+        return framing.damaged(self.path, "has a page that fails its checksum")
+
+    def bad_pages(self, first: int, end: int) -> Array:
+        """Check the pages [first, end) that were not checked before."""
+        assert self._pages
+        data, sums, seen, salt = self._pages
+        unseen = first + np.flatnonzero(seen[first:end] == 0)
+        if len(unseen):
+            first, end = int(unseen[0]), int(unseen[-1]) + 1
+            found = self.summarizer.kernels.hash_pages(
+                data[first * PAGE : end * PAGE], salt + first
+            )
+            seen[first:end] = np.frombuffer(found, np.uint64) == sums[first:end]
+        return np.asarray(unseen[seen[unseen] == 0])
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> Array:
+        """A checked slice of a column."""
+        column = self.columns[name]
+        piece = column[start:stop]
+        if self._pages and name not in self._whole and len(piece):
+            offset = self.description["columns"][name][0] + start * column.strides[0]
+            if len(self.bad_pages(offset // PAGE, -(-(offset + piece.nbytes) // PAGE))):
+                raise self.damaged()
+            if len(piece) == len(column):
+                self._whole.add(name)
+        return piece
+
+    def take(self, name: str, rows: Array) -> Array:
+        """Checked rows of a column."""
+        if self._pages and name not in self._whole:
+            if len(rows) * 8 * PAGE >= self.columns[name].nbytes:
+                self.read(name)
+            else:
+                for row in rows.tolist():
+                    self.read(name, row, row + 1)
+        return self.columns[name].take(rows, axis=0)
+
+    def scan(self, name: str) -> Iterator[tuple[int, Array]]:
+        """A column in pieces, each with its first row, which is a multiple of BLOCK."""
+        for start in range(0, self.rows, SCAN_ROWS):
+            yield start, self.read(name, start, start + SCAN_ROWS)
+
+    def codes(self, start: int, stop: int) -> Array:
+        first = start // BLOCK
+        rows = from_blocks(self.read("codes", first, -(-stop // BLOCK)))
+        return rows[start - first * BLOCK : stop - first * BLOCK]
+
+    def find(self, ids: Array) -> Array:
+        """The row of each id, dead or alive, or -1."""
+        kernels = self.summarizer.kernels
+        found = kernels.find_ids(self.read("ids"), self.read("id_order"), ID_SECTION, ids)
+        return np.frombuffer(found, np.int64)
+
+    def labels(self, rows: Array) -> list[bytes | None]:
+        if "labels" not in self.columns:
+            return [None] * len(rows)
+        return read_labels(self.take("labels", rows), self.stores)
+
+    def series(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+        """The values as they were given, in groups of one dtype: (which of `rows`, values)."""
+        if "locations" not in self.columns:
+            yield np.arange(len(rows)), self.take("series", rows)
+            return
+        places = {name: self.take(name, rows) for name in ("locations", "checks")}
+        yield from read_series(places, self.stores, self.summarizer)
+
+
+def read_description(data: Array, path: str) -> dict[str, Any]:
+    start = int.from_bytes(data[-8:].tobytes(), "little")
+    description: dict[str, Any] = framing.unframe(data[:-8], start, path)[0]
+    return {**description, "size": len(data)}
+
+
+def read_labels(entries: Array, stores: Sequence[Store]) -> list[bytes | None]:
+    places, first, inverse = np.unique(entries[:, 0], return_index=True, return_inverse=True)
+    where = list(zip(*(part.tolist() for part in split_location(places)[:2]), strict=True))
+    labels = [label_at(stores[store].data, at) if at else None for store, at in where]
+    if len(bad := np.flatnonzero((label_hashes(labels) != entries[first, 1:]).any(axis=1))):
+        raise stores[where[bad[0]][0]].damaged()
+    return [labels[place] for place in inverse.tolist()]
+
+
+def stored_series(
+    locations: Array, stores: Sequence[Store], length: int
+) -> Iterator[tuple[Store, Array, Array]]:
+    """Unchecked values, in groups of one store and dtype: (store, which rows, values)."""
+    numbers, offsets, codes = split_location(locations)
+    groups = numbers * 16 + codes
+    for group in np.unique(groups).tolist():
+        store, dtype, which = (
+            stores[group // 16],
+            DTYPES[group % 16],
+            np.flatnonzero(groups == group),
+        )
+        rows = windows_of(store.data, length * dtype.itemsize)
+        if offsets[which].max() >= len(rows):
+            raise store.damaged()
+        yield store, which, rows[offsets[which]].view(dtype)
+
+
+def read_series(
+    columns: Columns, stores: Sequence[Store], summarizer: Summarizer
+) -> Iterator[tuple[Array, Array]]:
+    for store, which, values in stored_series(columns["locations"], stores, summarizer.length):
+        if not summarizer.intact(values, columns["checks"][which]).all():
+            raise store.damaged()
+        yield which, values
+
+
+@dataclass(frozen=True)
+class LiveRun:
+    """A run, less its dead rows. `dead` has a bit a row, and is never changed once shared."""
+
+    run: Run
+    dead: Array | None = None
+    dead_rows: int = 0
+
+    @property
+    def rows(self) -> int:
+        return self.run.rows - self.dead_rows
+
+    @property
+    def weight(self) -> int:
+        return max(1, self.run.weight - self.dead_rows)
+
+    def no_bits(self) -> Array:
+        return np.zeros(-(-self.run.rows // BLOCK) * (BLOCK // 8), np.uint8)
+
+    def alive(self, rows: Array) -> Array:
+        if self.dead is None:
+            return np.ones(len(rows), bool)
+        return np.asarray(self.dead[rows >> 3] >> (rows & 7) & 1 == 0)
+
+    def alive_between(self, start: int, stop: int) -> Array | slice:
+        """An index that picks the live rows out of [start, stop)."""
+        if self.dead is None:
+            return slice(None)
+        bits = np.unpackbits(self.dead[start // 8 : -(-stop // 8)], bitorder="little")
+        return np.flatnonzero(bits[start % 8 :][: stop - start] == 0)
+
+    def scan(self, name: str) -> Iterator[Array]:
+        """The live rows of a column, in pieces."""
+        for start, piece in self.run.scan(name):
+            yield piece[self.alive_between(start, start + len(piece))]
+
+    def find(self, ids: Array) -> tuple[Array, Array]:
+        """Which of `ids` are alive here, and their rows."""
+        if self.rows:
+            low, high = self.run.ranges["ids"]
+            if len(which := np.flatnonzero((ids >= low) & (ids <= high))):
+                rows = self.run.find(ids[which])
+                which, rows = which[rows >= 0], rows[rows >= 0]
+                alive = self.alive(rows)
+                return which[alive], rows[alive]
+        return ids[:0], ids[:0]
+
+    def without(self, pieces: Iterator[Array]) -> "LiveRun":
+        """With these rows dead too. Returns itself if they all were."""
+        dead, count = None, self.dead_rows
+        for rows in pieces:
+            if len(rows := rows[self.alive(rows)]):
+                if dead is None:
+                    dead = self.no_bits() if self.dead is None else self.dead.copy()
+                np.bitwise_or.at(dead, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
+                count += len(rows)
+        return self if dead is None else LiveRun(self.run, dead, count)

@@ -1,0 +1,67 @@
+"""What is fixed when an index is created."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from .. import inputs
+from ..errors import InputError
+from ..kernels.layout import BLOCK
+from ..summary._summarizer import BASES, Summarizer
+
+OPENERS = {
+    "series": "coconut_lsm.open()",
+    "recordings": "coconut_lsm.open_recordings()",
+    "tree": "CoconutTree.open()",
+    "trie": "CoconutTrie.open()",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    kind: str
+    length: int
+    normalize: bool = True
+    layout: str = "sketch"
+    summary: str = "sax"
+    segments: int = 16
+    leaf_size: int = BLOCK
+    stride: int = 1
+    fill_factor: float = 1.0
+
+    def summarizer(self, threads: int) -> Summarizer:
+        return Summarizer(self.as_dict(), threads)
+
+    def as_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def shown(self) -> dict[str, Any]:
+        """The settings that mean something for this kind of index."""
+        own = {"recordings": "stride", "tree": "fill_factor"}.get(self.kind)
+        foreign = {"stride", "fill_factor"} - {own}
+        return {name: value for name, value in self.as_dict().items() if name not in foreign}
+
+    def confirm(self, path: str, kind: str, asked: dict[str, Any]) -> None:
+        """Raise unless what the caller asked for is what was stored."""
+        if kind != self.kind:
+            raise InputError(f"{path} is a {self.kind} index. Open it with {OPENERS[self.kind]}.")
+        for name, value in asked.items():
+            if value != (stored := getattr(self, name)):
+                raise InputError(
+                    f"{path} was created with {name}={stored!r}, not {value!r}. Leave {name} "
+                    "out, or create another index."
+                )
+
+
+def checked(**options: Any) -> dict[str, Any]:
+    """The settings that were given, each checked. None means not given."""
+    checks: dict[str, Any] = {
+        "length": lambda name, value: inputs.whole(name, value, 2, inputs.MAX_LENGTH),
+        "normalize": inputs.flag,
+        "layout": lambda name, value: inputs.choice(name, value, ("summary", "sketch", "full")),
+        "summary": lambda name, value: inputs.choice(name, value, BASES),
+        "segments": lambda name, value: inputs.whole(name, value, 1, 64),
+        "leaf_size": lambda name, value: inputs.whole(name, value, 1, 2**31),
+        "stride": lambda name, value: inputs.whole(name, value, 1, 2**31),
+    }
+    return {name: checks[name](name, value) for name, value in options.items() if value is not None}

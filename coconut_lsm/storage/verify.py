@@ -1,0 +1,36 @@
+"""Checking every stored byte."""
+
+import contextlib
+from collections.abc import Iterable
+
+from ..kernels.layout import PAGE
+from ..summary._summarizer import Summarizer
+from . import files, framing
+from .log import Log
+from .run import MAGIC, Run, read_description
+
+
+def verify_run(run: Run) -> None:
+    """Check a run and its logs. Pages that it has checked before are taken as good."""
+    framing.check_stamp(run.data, MAGIC, run.path)
+    read_description(run.data, run.path)
+    pages, step = -(-run.description["body"] // PAGE), 4096
+    if any(len(run.bad_pages(first, min(pages, first + step))) for first in range(0, pages, step)):
+        raise run.damaged()
+    for store in run.stores:
+        if isinstance(store, Log):
+            store.check_sealed()
+            verify_log(store, run.summarizer)
+
+
+def verify_log(log: Log, summarizer: Summarizer, live: bool = False) -> None:
+    for _ in log.live_records(summarizer) if live else log.records(summarizer):
+        pass
+
+
+def total_bytes(paths: Iterable[str]) -> int:
+    total = 0
+    for path in paths:
+        with contextlib.suppress(FileNotFoundError):
+            total += files.system.size(path)
+    return total
