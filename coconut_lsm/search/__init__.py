@@ -1,0 +1,1 @@
+"""Private: filters, the fan-out over runs, and the hits that come back."""

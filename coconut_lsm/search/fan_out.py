@@ -1,0 +1,115 @@
+"""The one search path: every kind of index and question ends in `run`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import inputs
+from ..errors import InputError
+from ..kernels.layout import COUNTS, FOUND, HIGHEST, OFFSET_BITS, Array
+from ..storage.run import Run
+from .filters import Selection
+from .view import View
+
+
+@dataclass(slots=True)
+class Question:
+    queries: Array  # float64 (count, length)
+    single: bool
+    k: int
+    radii: Array  # one for each query
+    band: int
+    leaves: int = 0
+    exclusion: int = 0
+
+
+@dataclass(slots=True)
+class Answer:
+    found: Array  # FOUND records, query after query
+    ends: list[int]
+    runs: list[Run]
+    stats: dict[str, int]
+
+
+def nearest(view: View, queries: Any, k: Any, dtw: Any, leaves: Any = None) -> Question:
+    question = _question(view, queries, inputs.whole("k", k, 1), math.inf, dtw)
+    question.leaves = 0 if leaves is None else inputs.whole("leaves", leaves, 1)
+    return question
+
+
+def within(view: View, queries: Any, radius: Any, limit: Any, dtw: Any) -> Question:
+    most = HIGHEST if limit is None else inputs.whole("limit", limit, 1)
+    return _question(view, queries, most, inputs.real("radius", radius), dtw)
+
+
+def _question(view: View, queries: Any, k: int, radius: float, dtw: Any) -> Question:
+    length, summarizer = view.settings.length, view.summarizer
+    rows, single = inputs.rows(queries, length, "the query")
+    with np.errstate(over="ignore"):
+        rows = np.array(rows, np.float64, order="C")
+    if not summarizer.kernels.check_rows(rows, 1, summarizer.most, 1)[1]:
+        raise inputs.unbounded(rows, summarizer.most, name="query row")
+    return Question(rows, single, k, np.array([radius] * len(rows)), _band(dtw, length))
+
+
+def _band(dtw: Any, length: int) -> int:
+    if dtw is None:
+        return 0
+    try:
+        if isinstance(dtw, float | np.floating):
+            share = inputs.real("dtw", float(str(dtw)), 1)  # as it was written: 0.07 of 100 is 7
+            points = math.ceil(round(share * length, 9))
+        else:
+            points = inputs.whole("dtw", dtw, 0)
+    except InputError:
+        raise InputError(
+            "dtw is the radius of the band: a whole number of points from 0, or a share of the "
+            f"length from 0.0 to 1.0. It cannot be {inputs.shown(dtw)}."
+        ) from None
+    return min(points, length - 1)
+
+
+def run(view: View, selection: Selection, question: Question) -> Answer:
+    runs, targets = selection
+    k, spread = question.k, 0
+    if exclusion := min(question.exclusion, 1 << (OFFSET_BITS - 2)):
+        # Each match hides at most this many windows, itself included.
+        k, spread = k * (2 * (exclusion // view.settings.stride) + 1), k if k < view.rows else 0
+    raw, ends, counts = view.summarizer.kernels.search(
+        targets,
+        question.queries,
+        question.radii,
+        min(k, HIGHEST),
+        question.band,
+        question.leaves,
+        spread,
+        2 * exclusion,
+        view.summarizer.threads,
+    )
+    if raw is None:
+        raise runs[ends].damaged(counts)
+    found = np.frombuffer(raw, FOUND)
+    if exclusion and ends:
+        kept = [
+            some[_apart(some["id"], exclusion, question.k)] for some in np.split(found, ends[:-1])
+        ]
+        found, ends = np.concatenate(kept), np.cumsum([len(some) for some in kept]).tolist()
+    stats = {"runs_visited": len(runs), **dict(zip(COUNTS, counts, strict=True))}
+    return Answer(found, ends, runs, stats)
+
+
+def _apart(ids: Array, exclusion: int, most: int) -> list[int]:
+    """The greedy choice among windows in order of distance: each is clear of all before it."""
+    taken: dict[int, int] = {}  # two matches never share a stretch of exclusion + 1 ids
+    places: list[int] = []
+    for place, id_ in enumerate(ids.tolist()):
+        stretch = id_ // (exclusion + 1)
+        before, after = taken.get(stretch - 1, -math.inf), taken.get(stretch + 1, math.inf)
+        if stretch not in taken and id_ - before > exclusion and after - id_ > exclusion:
+            taken[stretch] = id_
+            places.append(place)
+            if len(places) == most:
+                break
+    return places

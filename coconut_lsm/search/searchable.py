@@ -1,0 +1,85 @@
+"""The base of every handle that can be searched: from a question to Hits."""
+
+import abc
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from . import fan_out
+from .fan_out import Answer, Question
+from .filters import Selection
+from .hits import Hits, Origin
+from .view import View
+
+
+class Searchable(abc.ABC):
+    def __init__(self, reopen: Callable[[], View]) -> None:
+        """`reopen` gives the index once this handle is closed, for Hits.plot."""
+        handle = weakref.ref(self)
+
+        def current() -> View:
+            try:
+                return alive._view() if (alive := handle()) is not None else reopen()
+            except InputError:
+                return reopen()
+
+        self._current = current
+
+    @abc.abstractmethod
+    def _view(self) -> View:
+        """Raises InputError once the handle is closed."""
+
+    @abc.abstractmethod
+    def close(self) -> None: ...
+
+    @property
+    def length(self) -> int:
+        """The number of points in a series."""
+        return self._view().settings.length
+
+    def __len__(self) -> int:
+        return self._view().rows
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _nearest(self, view: View, selection: Selection, question: Question) -> Hits:
+        answer = fan_out.run(view, selection, question)
+        found, ends = answer.found, answer.ends
+        if not question.single:
+            starts = np.array([0, *ends])
+            fewest = np.diff(starts).min() if ends else min(question.k, view.rows)
+            found = found[starts[:-1, None] + np.arange(fewest)]
+        return self._hits(view, answer, found, question.queries)
+
+    def _within(self, view: View, selection: Selection, question: Question) -> Any:
+        answer = fan_out.run(view, selection, question)
+        each = zip(np.split(answer.found, answer.ends[:-1]), question.queries, strict=False)
+        hits = [self._hits(view, answer, found, query[None]) for found, query in each]
+        return hits[0] if question.single else hits
+
+    def _hits(self, view: View, answer: Answer, found: Array, queries: Array) -> Hits:
+        kind, ids = view.settings.kind, found["id"].copy()
+        times = view.clock.show(found["time"].copy()) if kind == "series" else None
+        labels = np.empty(found.shape, object)
+        for place, run in enumerate(answer.runs):
+            if "labels" in run.columns and (here := found["run"] == place).any():
+                labels[here] = decoded(run.labels(found["row"][here]))
+        origin = Origin(queries, self._current)
+        hits = Hits(ids, found["distance"].copy(), times, labels, answer.stats, _origin=origin)
+        if kind == "recordings":
+            names = [
+                view.recordings[number].name for number in (ids >> OFFSET_BITS).ravel().tolist()
+            ]
+            hits.recordings = np.array(names, object).reshape(ids.shape)
+            hits.offsets = ids & OFFSET_MASK
+        return hits
+
+
+def decoded(labels: list[bytes | None]) -> Array:
+    texts = [None if label is None else label.decode("utf-8", "surrogatepass") for label in labels]
+    return np.array(texts, object)

@@ -1,0 +1,1 @@
+"""Private: the external sort, and the static Coconut-Tree and Coconut-Trie."""

@@ -1,0 +1,73 @@
+"""Writing a static tree's run: the same steps for a new tree and for a batch added to one."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+from xxhash import xxh64
+
+from ..kernels.layout import Columns
+from ..storage.folder import Folder
+from ..storage.log import LogSeries, Store
+from ..storage.record import Record, row_columns
+from ..storage.run import LiveRun, Run
+from ..storage.run_writer import Cut, Keys, write_run
+from ..storage.settings import Settings
+from ..summary._summarizer import Summarizer
+from . import leaves
+from .external_sort import Budget, ExternalSort
+from .raw_file import RawFile
+from .sources import counted
+
+
+def write_tree(
+    folder: Folder,
+    settings: Settings,
+    summarizer: Summarizer,
+    budget: Budget,
+    records: Iterable[Record],
+    old: Run | None = None,
+    raw: RawFile | None = None,
+) -> Run:
+    """A run of the `old` rows and the records'. With `raw`, the records are that file's rows."""
+    stores: list[Store] = list(old.stores) if old else [raw] if raw else []
+    known = old.rows if old else 0
+    digest, offset = xxh64(), raw.entry["offset"] if raw else 0
+    with (
+        LogSeries(folder, settings, stores) as logs,
+        ExternalSort(folder, summarizer, budget, stores) as sort,
+    ):
+        for record in records:
+            count = len(record.values)
+            record.sequence, record.labels = known + sort.rows, None
+            record.ids, record.times = counted(record.sequence, count), bytes(8 * count)
+            columns: Columns = {"ids": record.id_array(), **summarizer.of_series(record.values)}
+            if not summarizer.materialized:
+                if raw:
+                    record.values_at, offset = offset, offset + record.values.nbytes
+                    digest.update(record.checks)
+                placed = row_columns([record], 0 if raw else logs.append(record))
+                columns |= {"locations": placed["locations"], "checks": placed["checks"]}
+            sort.add(columns)
+        logs.finish()
+        if raw:
+            raw.entry["digest"] = digest.hexdigest()
+            raw.confirm(summarizer)
+        chunks = sort.sorted(*([LiveRun(old)] if old else []))
+        cut = _cut(settings, old)
+        return write_run(folder.new_file("run"), chunks, known + sort.rows, summarizer, cut, stores)
+
+
+def _cut(settings: Settings, old: Run | None) -> Cut:
+    size = settings.leaf_size
+    if settings.kind == "trie":
+        return functools.partial(leaves.by_prefix, leaf_size=size)
+    if not old or not old.rows:
+        return functools.partial(leaves.packed, leaf_size=size, fill_factor=settings.fill_factor)
+    return functools.partial(
+        leaves.regrown,
+        leaf_size=size,
+        fences=old.read("fences"),
+        old_starts=np.array(old.read("leaf_starts")[:-1]),
+        old=Keys(old.read("codes"), old.rows, old.summarizer),
+    )

@@ -1,0 +1,258 @@
+"""Coconut-Tree and Coconut-Trie: one run, bulk-loaded, searched like any other."""
+
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import inputs, readers
+from ..errors import InputError
+from ..search import fan_out
+from ..search.hits import Hits
+from ..search.searchable import Searchable
+from ..search.view import View
+from ..storage import manifest, settings
+from ..storage.folder import MANIFEST, Folder, clear_errors, staged
+from ..storage.log import Log
+from ..storage.record import Record
+from ..storage.run import LiveRun, Run
+from ..storage.settings import Settings
+from ..storage.verify import total_bytes, verify_run
+from . import sources
+from .building import write_tree
+from .external_sort import Budget
+from .raw_file import RawFile
+from .sources import Progress, Rows
+
+_Tree = TypeVar("_Tree", bound="_StaticIndex")
+_MOST_HELD = 1 << 26
+
+
+def _load(folder: Folder, kind: str, threads: int, source: str | None) -> View:
+    def use(content: manifest.Manifest) -> View:
+        stored = Settings(**content["settings"])
+        summarizer, first = stored.summarizer(threads), []
+        if entry := content["source"]:
+            first = [RawFile({**entry, "path": source, "modified": None} if source else entry)]
+            first[0].confirm(summarizer)
+        run = manifest.open_run(folder, content["runs"][0], summarizer, first)
+        return View(stored, summarizer, [LiveRun(run)])
+
+    with clear_errors(folder.path):
+        manifest.stored_settings(folder).confirm(folder.path, kind, {})
+        return manifest.consistently(folder, use)
+
+
+def _raw_file(run: Run) -> RawFile | None:
+    return run.stores[0] if run.stores and isinstance(run.stores[0], RawFile) else None
+
+
+def _commit(folder: Folder, stored: Settings, run: Run) -> None:
+    raw = _raw_file(run)
+    manifest.commit(folder, stored, [LiveRun(run)], source=raw and raw.entry)
+
+
+def _reported(records: Iterator[Record], progress: Progress, total: int | None) -> Iterator[Record]:
+    done = 0
+    for record in records:
+        yield record
+        done += record.values.nbytes
+        progress(done, total)
+
+
+class _StaticIndex(Searchable):
+    _kind: ClassVar[str]
+
+    def __init__(self, path: str, memory: int, threads: int, source: str | None) -> None:
+        self._folder, self._memory = Folder(path), memory
+        self._load = functools.partial(_load, self._folder, self._kind, threads, source)
+        super().__init__(self._load)
+        self._loaded: View | None = self._load()
+        self._adding = threading.Lock()
+
+    @classmethod
+    def build(
+        cls: type[_Tree],
+        source: Any,
+        path: str | os.PathLike[str],
+        materialized: bool = False,
+        leaf_size: int = 2000,
+        fill_factor: float = 1.0,
+        memory: int | str = "256MB",
+        *,
+        length: int | None = None,
+        normalize: bool = True,
+        summary: str = "sax",
+        segments: int = 16,
+        threads: int | None = None,
+        progress: Progress | None = None,
+        **read_options: Any,
+    ) -> _Tree:
+        """Bulk-load a new index at `path` from an array, a memmap or a file, and open it.
+
+        A plain index points into a .npy or .bin file, or a memmap's; any other source it copies.
+        A `materialized` one holds the series in its leaves. `length` is needed for .bin, and
+        `read_options` go to `read`. `progress` is called with (bytes read, bytes in all or None).
+        """
+        target, size, workers = (
+            inputs.path(path),
+            inputs.memory_bytes(memory),
+            inputs.thread_count(threads),
+        )
+        layout = "full" if inputs.flag("materialized", materialized) else "summary"
+        options = settings.checked(
+            length=length,
+            normalize=normalize,
+            summary=summary,
+            segments=segments,
+            leaf_size=leaf_size,
+        )
+        if not inputs.real("fill_factor", fill_factor, 1):
+            raise InputError("fill_factor must be above 0, and at most 1.")
+        with clear_errors(target):
+            if sources.is_path(source) and not read_options:
+                mapped = readers.mapped(source, length)
+                source = source if mapped is None else mapped
+            raw = None if materialized else RawFile.behind(source)
+            items = iter(sources.items(raw.rows if raw else source, length, progress, read_options))
+            first = list(itertools.islice(items, 1))
+            if length is None:
+                options |= settings.checked(length=_length_of(first))
+            stored = Settings(cls._kind, layout=layout, fill_factor=float(fill_factor), **options)
+            summarizer = stored.summarizer(workers)
+            budget = Budget.of(size, summarizer, _MOST_HELD)
+            batches = (Rows.of(stored.length, item) for item in itertools.chain(first, items))
+            records = sources.records(batches, summarizer, budget.piece)
+            if progress and not sources.is_path(source):
+                records = _reported(records, progress, getattr(source, "nbytes", None))
+            with staged(target) as folder:
+                _commit(
+                    folder, stored, write_tree(folder, stored, summarizer, budget, records, raw=raw)
+                )
+        return cls(target, size, workers, None)
+
+    @classmethod
+    def open(
+        cls: type[_Tree],
+        path: str | os.PathLike[str],
+        *,
+        source: str | os.PathLike[str] | None = None,
+        memory: int | str = "256MB",
+        threads: int | None = None,
+    ) -> _Tree:
+        """Open a built index. `source` is where a plain index's raw file is now, if it moved."""
+        moved = None if source is None else inputs.path(source)
+        return cls(
+            inputs.path(path), inputs.memory_bytes(memory), inputs.thread_count(threads), moved
+        )
+
+    def search(
+        self, queries: ArrayLike, k: int = 1, leaves: int | None = None, *, dtw: float | None = None
+    ) -> Hits:
+        """The k nearest rows. With `leaves`, an approximate answer from that many leaves."""
+        view = self._view()
+        return self._nearest(view, view.unfiltered, fan_out.nearest(view, queries, k, dtw, leaves))
+
+    def search_within(
+        self,
+        queries: ArrayLike,
+        radius: float,
+        *,
+        limit: int | None = None,
+        dtw: float | None = None,
+    ) -> Any:
+        """The rows within `radius`, nearest first: Hits, or a list of them for 2-D queries."""
+        view = self._view()
+        return self._within(
+            view, view.unfiltered, fan_out.within(view, queries, radius, limit, dtw)
+        )
+
+    def add(self, batch: ArrayLike) -> NDArray[np.int64]:
+        """Merge a batch in, atomically and durably, and return its row numbers.
+
+        This writes the whole run again. For frequent small batches, use `coconut_lsm.open`.
+        """
+        rows = Rows.checked(self.length, batch)
+        if not len(rows.values):
+            return np.empty(0, np.int64)
+        with self._adding, clear_errors(self._folder.path):
+            self._view()
+            self._folder.lock()
+            try:
+                self._merge_in(rows, self._load())  # another handle may have added rows
+            finally:
+                self._folder.unlock()
+            return np.arange(len(self) - len(rows.values), len(self))
+
+    def _merge_in(self, rows: Rows, view: View) -> None:
+        folder, summarizer = self._folder, view.summarizer
+        folder.number_from(manifest.read(folder)["next_file"])
+        budget = Budget.of(self._memory, summarizer, _MOST_HELD)
+        records = sources.records([rows], summarizer, budget.piece)
+        run = write_tree(folder, view.settings, summarizer, budget, records, view.runs[0].run)
+        _commit(folder, view.settings, run)
+        self._loaded = View(view.settings, summarizer, [LiveRun(run)])
+        folder.discard_all_but(manifest.paths(self._loaded.runs))
+
+    def verify(self) -> None:
+        """Check every stored byte, and a plain index's raw file. Raises CorruptionError."""
+        self._view()
+        with self._adding, clear_errors(self._folder.path):
+            run = self._load().runs[0].run
+            verify_run(run)
+            if raw := _raw_file(run):
+                raw.confirm(run.summarizer, thorough=True)
+
+    def stats(self) -> dict[str, Any]:
+        """The settings and sizes, ready for JSON. `series_bytes` counts series that were copied."""
+        view = self._view()
+        run, raw = view.runs[0].run, _raw_file(view.runs[0].run)
+        return {
+            **view.settings.shown(),
+            "materialized": view.summarizer.materialized,
+            "source": raw and raw.path,
+            "series": run.rows,
+            "leaves": run.leaves,
+            "leaf_fill": run.rows / max(1, run.leaves * view.settings.leaf_size),
+            "index_bytes": run.description["size"] + total_bytes([self._folder.file(MANIFEST)]),
+            "series_bytes": sum(store.size for store in run.stores if isinstance(store, Log)),
+        }
+
+    def close(self) -> None:
+        with self._adding:
+            self._loaded = None
+
+    def __enter__(self: _Tree) -> _Tree:
+        return self
+
+    def _view(self) -> View:
+        if (view := self._loaded) is None:
+            raise InputError(f"{self._folder.path} is closed. Open it again.")
+        if raw := _raw_file(view.runs[0].run):
+            raw.confirm(view.summarizer)
+        return view
+
+
+def _length_of(first: list[Any]) -> int:
+    values = getattr(first[0], "values", first[0]) if first else []
+    shape = inputs.numbers(values, "the source").shape
+    if not shape or not shape[-1]:
+        raise InputError("the source holds no series. Give `length` to build an empty index.")
+    return int(shape[-1])
+
+
+class CoconutTree(_StaticIndex):
+    """A static index whose leaves are packed by count: balanced, contiguous and full."""
+
+    _kind = "tree"
+
+
+class CoconutTrie(_StaticIndex):
+    """A static index whose leaves are key prefixes. `fill_factor` has no effect on it."""
+
+    _kind = "trie"
