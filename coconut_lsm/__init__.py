@@ -1,1 +1,47 @@
-"""Exact nearest-neighbour search over series on disk."""
+"""Exact nearest-neighbour search over series on disk, while new ones stream in.
+
+The public interface is the names below, and the `__all__` of `coconut_lsm.summary` and
+`coconut_lsm.cluster`. Every other module is private, and may change in any release.
+"""
+
+from . import summary
+from .errors import (
+    CoconutError,
+    CorruptionError,
+    FormatVersionError,
+    InputError,
+    LockedError,
+    StorageError,
+)
+from .kernels import kernel_info
+from .lsm.index import Index, Snapshot, open
+from .lsm.recordings import RecordingIndex, RecordingSnapshot, open_recordings
+from .lsm.repair import repair
+from .readers import Batch, read
+from .search.hits import Hits
+from .trees.tree import CoconutTree, CoconutTrie
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Batch",
+    "CoconutError",
+    "CoconutTree",
+    "CoconutTrie",
+    "CorruptionError",
+    "FormatVersionError",
+    "Hits",
+    "Index",
+    "InputError",
+    "LockedError",
+    "RecordingIndex",
+    "RecordingSnapshot",
+    "Snapshot",
+    "StorageError",
+    "kernel_info",
+    "open",
+    "open_recordings",
+    "read",
+    "repair",
+    "summary",
+]

@@ -1,0 +1,1 @@
+"""Private: the updatable index and its parts."""

@@ -1,0 +1,92 @@
+"""What the handles of series and of recordings have in common."""
+
+import functools
+import os
+import weakref
+from typing import Any, TypeVar
+
+from .. import inputs
+from ..errors import InputError
+from ..search.searchable import Searchable
+from ..search.view import View
+from . import care
+from .engine import Engine, read_view
+
+_Handle = TypeVar("_Handle")
+
+
+class Fixed(Searchable):
+    """A snapshot. It keeps its files' space in use until it is closed."""
+
+    def __init__(self, engine: Engine) -> None:
+        super().__init__(functools.partial(read_view, engine.folder.path, engine.settings.kind))
+        self._fixed: View | None = engine.state.view()
+
+    def close(self) -> None:
+        self._fixed = None
+
+    def __enter__(self: _Handle) -> _Handle:
+        return self
+
+    def _view(self) -> View:
+        if (view := self._fixed) is None:
+            raise InputError("this snapshot is closed. Take another.")
+        return view
+
+
+class Live(Searchable):
+    """An open index. One that is dropped, or still open at exit, is closed."""
+
+    def __init__(self, engine: Engine) -> None:
+        super().__init__(functools.partial(read_view, engine.folder.path, engine.settings.kind))
+        self._engine = engine
+        weakref.finalize(self, engine.close)
+
+    def flush(self) -> None:
+        """Write the memtable to a run, and wait for the merges that are due.
+
+        On return every earlier write survives power loss, with `sync=False` too.
+        """
+        self._engine.writer.flush()
+
+    def compact(self) -> None:
+        """Merge everything into one run, and free all dead space. Rewrites the whole index."""
+        self._engine.writer.compact()
+
+    def refresh(self) -> None:
+        """Bring a read-only handle up to date with the writer."""
+        self._engine.refresh()
+
+    def verify(self) -> None:
+        """Read and check every stored byte. Raises CorruptionError, naming the file."""
+        care.verify(self._engine.folder, self._engine.state.summarizer)
+
+    def backup(self, path: str | os.PathLike[str]) -> None:
+        """Write a checked copy of the index as it is now to a new folder. Writes may go on."""
+        target, own = inputs.path(path), os.path.realpath(self._engine.folder.path)
+        if os.path.realpath(target).startswith(own + os.sep):
+            raise InputError(f"{target} is inside the index. Put the backup elsewhere.")
+        care.backup(self._engine.state, target)
+
+    def stats(self) -> dict[str, Any]:
+        """The settings, counts, runs and sizes, ready for JSON."""
+        return care.stats(self._engine.folder, self._engine.state)
+
+    def close(self) -> None:
+        """Flush, finish the merges that are due, and release the lock. Harmless to repeat."""
+        self._engine.close()
+
+    def __enter__(self: _Handle) -> _Handle:
+        return self
+
+    def __repr__(self) -> str:
+        engine = self._engine
+        return f"<{type(self).__name__} {engine.folder.path!r}, length {engine.settings.length}>"
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "an open index cannot be pickled. Open it in each process, with read_only=True."
+        )
+
+    def _view(self) -> View:
+        return self._engine.state.view()

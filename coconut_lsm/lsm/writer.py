@@ -1,0 +1,245 @@
+"""The one writer of an index: it owns the lock, the active log and the manifest."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import NoReturn
+
+from ..errors import CoconutError, InputError
+from ..kernels.layout import Array
+from ..storage import log as logs
+from ..storage import manifest
+from ..storage.folder import Folder, clear_errors, storage_error
+from ..storage.log import LogWriter
+from ..storage.record import Record
+from ..storage.run import LiveRun, Run
+from ..trees.external_sort import Budget
+from . import recovery
+from .compactor import Compactor
+from .rewrite import Rewriter
+from .state import State
+
+MOST_MEMTABLE_ROWS = 1 << 17  # more would make recovery and searches of the recent past slower
+WASTEFUL_LOG = 4 << 20
+
+
+class Writer:
+    """Takes over a locked folder and its recovered state."""
+
+    def __init__(self, folder: Folder, state: State, memory: int, sync: bool) -> None:
+        self.folder, self.state, self._sync = folder, state, sync
+        most = MOST_MEMTABLE_ROWS * (2 if state.windowed else 1)
+        self.budget = Budget.of(memory, state.summarizer, most)
+        self._turn = threading.Lock()  # one write at a time
+        self._committing = threading.Lock()
+        self._log: LogWriter | None = None
+        self._named = False  # whether the manifest names the active log yet
+        self._uncommitted = False  # Ctrl-C can stop a load between its install and its commit
+        self._closed = self._reported = False
+        rewriter = Rewriter(folder, state.settings, state.summarizer, self.budget)
+        self.compactor = Compactor(state, folder, rewriter, self._commit)
+
+    def start(self) -> None:
+        """Clear away what a crash left, and start the background thread."""
+        state = self.state
+        self.folder.sync()  # the manifest that was read must be the one that survives
+        self.folder.stamp()
+        self.folder.discard_all_but(
+            [*manifest.paths(state.runs), *(m.log.path for m in state.memtables)]
+        )
+        for memtable in state.memtables:
+            LogWriter.seal_recovered(memtable.log)
+        if state.memtables:
+            state.freeze()
+        self.compactor.thread.start()
+
+    def write(self, record: Record, complete: Callable[[Record], bool]) -> None:
+        """Log and apply a record. `complete` fills it in once it is its turn; False drops it."""
+        state = self.state
+        try:
+            with self._turn:
+                if self._closed or self.compactor.failure:
+                    self._refuse()
+                record.sequence = state.next_sequence
+                if not complete(record):
+                    return
+                log = self._log_with_room(state.size_of(record))
+                try:
+                    log.append(record)
+                    state.apply(record)
+                except BaseException as error:
+                    self._mend(error)
+                    raise
+                size = log.log.size
+                if len(record.kills) and self._mostly_dead():
+                    self._freeze()
+            if self._sync:
+                log.sync(size)
+        except OSError as error:
+            self._failed(error)
+
+    @contextlib.contextmanager
+    def loading(self) -> Iterator[None]:
+        """A turn in which to build a run beside the log, with every earlier write flushed."""
+        with self._turn:
+            self._freeze_now()
+            self.compactor.wait_until(
+                lambda: not self.state.memtables and self.compactor.has_room()
+            )
+            self._refuse_if_unusable()
+            with clear_errors(self.folder.path):
+                yield
+
+    def install(self, run: Run, dead: Array, after: State) -> None:
+        """Make a loaded run part of the index, with the counters of `after`."""
+        try:
+            with self.state.lock:
+                self._uncommitted = True
+                self.state.adopt(after.counters())
+                if len(dead):
+                    self.state.kill(dead)
+                self.state.replace([], [LiveRun(run)])
+        except BaseException as error:
+            self.compactor.fail(error)
+            raise
+        try:
+            self._commit()
+        except OSError as error:
+            self._failed(error)
+        self._uncommitted = False
+
+    def flush(self) -> None:
+        """Waits for the merges that are due too, unless other threads keep making more."""
+        with self._turn:
+            self._freeze_now()
+            waiting, sequence = list(self.state.memtables), self.state.next_sequence
+
+        def done() -> bool:
+            flushed = all(memtable.flushed for memtable in waiting)
+            return flushed and (self.state.next_sequence > sequence or self.compactor.idle())
+
+        self.compactor.wait_until(done)
+        self._report()
+
+    def compact(self) -> None:
+        with self._turn:
+            self._freeze_now()
+        self.compactor.compact()
+        self._report()
+
+    def close(self) -> None:
+        with self._turn:
+            if self._closed:
+                return
+            self._closed = True
+            try:
+                if not self.compactor.failure:
+                    self._freeze()
+                self.compactor.stop()
+                if self._uncommitted and not self.compactor.failure:
+                    self._commit()
+            except BaseException as error:
+                self.compactor.fail(error)
+                self.compactor.stop()  # nothing may write once the lock is gone
+                if not isinstance(error, OSError):
+                    raise
+            finally:
+                with contextlib.suppress(OSError):
+                    if self._log:
+                        self._log.close()
+                self.folder.unlock()
+        if not self._reported:
+            self._report()
+
+    def _log_with_room(self, size: int) -> LogWriter:
+        if self._log and self._named:
+            memtable = self.state.memtables[-1]
+            if memtable.size + size <= self.budget.held and memtable.log.size < logs.FULL_BYTES:
+                return self._log
+            self._freeze()
+        if not self._log:
+            log = LogWriter.create(self.folder.new_file("log"), self.state.settings)
+            with self.state.lock:
+                self._log, self._named = log, False
+                self.state.start_memtable(log.log)
+        self._commit()  # else a lost log could not be told from one that never was
+        self._named = True
+        return self._log
+
+    def _mostly_dead(self) -> bool:
+        memtable = self.state.memtables[-1]
+        live = sum(slab.rows for slab in memtable.slabs) + memtable.buffer.size
+        return memtable.log.size > WASTEFUL_LOG and 2 * live < memtable.size
+
+    def _freeze_now(self) -> None:
+        self._refuse_if_unusable()
+        try:
+            self._freeze()
+        except OSError as error:
+            self._failed(error)
+
+    def _freeze(self) -> None:
+        """Hand the memtable to the background thread, once that has caught up."""
+        if log := self._log:
+            log.seal()
+            self.compactor.wait_until(self.compactor.has_room)
+            self._report()
+            with self.state.lock:
+                self.state.freeze()
+                self._log = None
+            log.close()
+
+    def _commit(self) -> None:
+        state = self.state
+        with self._committing:
+            with state.lock:
+                if self.compactor.failure:
+                    raise self.compactor.failure
+                runs, counters, log = state.runs, state.counters(), self._log
+                entries = [memtable.log.entry() for memtable in state.memtables]
+            if log:
+                # The runs reflect this log's kills, so its records must be at least as durable.
+                log.sync(entries[-1]["size"])
+            manifest.commit(self.folder, state.settings, runs, logs=entries, **counters)
+
+    def _mend(self, error: BaseException) -> None:
+        """After Ctrl-C in mid-write, the log says whether the write happened."""
+        if not isinstance(error, KeyboardInterrupt):
+            self.compactor.fail(error)
+            self._reported = True
+            return
+        try:
+            with self.state.lock:
+                recovery.replay(self.state, self.state.memtables.pop().log)
+        except BaseException as again:
+            self.compactor.fail(again)
+            raise
+
+    def _failed(self, error: OSError) -> NoReturn:
+        self.compactor.fail(error)
+        self._refuse()
+
+    def _refuse_if_unusable(self) -> None:
+        if self._closed or self.compactor.failure:
+            self._refuse()
+
+    def _report(self) -> None:
+        if self.compactor.failure:
+            self._refuse()
+
+    def _refuse(self) -> NoReturn:
+        error = self.compactor.failure
+        if error is None:
+            raise InputError(f"{self.folder.path} is closed. Open it again.")
+        self._reported = True
+        advice = (
+            "This handle still answers searches, but takes no more writes. Remove the cause and "
+            "open the index again: every acknowledged write is there."
+        )
+        if isinstance(error, CoconutError):
+            raise error
+        if isinstance(error, OSError):
+            raise storage_error(self.folder.path, error, advice) from error
+        raise CoconutError(
+            f"a write to {self.folder.path} stopped on {error!r}. {advice}"
+        ) from error

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from coconut_lsm import kernels
+
+SOAK = bool(os.environ.get("COCONUT_SOAK"))
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("COCONUT_DATA")
+    if not folder:
+        pytest.skip("needs real data: set COCONUT_DATA to its folder")
+    return Path(folder)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "index.coconut"
+
+
+@pytest.fixture(params=kernels.available())
+def kernel_set(request, monkeypatch):
+    """Runs a test with each kernel set that this CPU has, and with the NumPy twins."""
+    monkeypatch.setenv("COCONUT_KERNELS", request.param)
+    return request.param

@@ -1,0 +1,71 @@
+"""Naive answers. Nothing here comes from the package under test."""
+
+import math
+
+import numpy as np
+
+
+def znorm(rows):
+    rows = np.asarray(rows, np.float64)
+    centred = rows - rows[..., :1]
+    centred = centred - centred.mean(-1, keepdims=True)
+    flat = rows.max(-1, keepdims=True) == rows.min(-1, keepdims=True)
+    centred = centred / np.where(flat, 1, np.abs(centred).max(-1, keepdims=True))
+    return np.where(flat, 0, centred / np.where(flat, 1, centred.std(-1, keepdims=True)))
+
+
+def warped(rows, query, band):
+    """The textbook cost matrix, for all rows at once."""
+    length = len(query)
+    above = np.full((length + 1, len(rows)), np.inf)
+    above[0] = 0
+    for i in range(1, length + 1):
+        cells = np.full_like(above, np.inf)
+        for j in range(max(1, i - band), min(length, i + band) + 1):
+            best = np.minimum(np.minimum(above[j], above[j - 1]), cells[j - 1])
+            cells[j] = (rows[:, j - 1] - query[i - 1]) ** 2 + best
+        above = cells
+    return np.sqrt(above[length])
+
+
+def distances(rows, query, normalize=True, dtw=0):
+    prepare = znorm if normalize else lambda values: np.asarray(values, np.float64)
+    query, found = prepare(query), [np.empty(0)]
+    for start in range(0, len(rows), 2048):
+        some = prepare(rows[start : start + 2048])
+        found.append(warped(some, query, dtw) if dtw else np.linalg.norm(some - query, axis=1))
+    return np.concatenate(found)
+
+
+def many_distances(rows, queries, keep=200):
+    """For large data: a float64 matrix product picks each query's `keep` nearest, then
+    `distances` measures those. Returns (row numbers, distances) for each query."""
+    normal, squares = znorm(queries), []
+    for start in range(0, len(rows), 4096):
+        some = znorm(rows[start : start + 4096])
+        squares.append((some * some).sum(1) - 2 * normal @ some.T)
+    nearest = np.argpartition(np.hstack(squares), min(keep, len(rows) - 1), axis=1)[:, :keep]
+    return [(near, distances(rows[near], q)) for near, q in zip(nearest, queries, strict=True)]
+
+
+def assert_nearest(found_ids, found_distances, ids, truth, k=math.inf, radius=math.inf):
+    """The hits are the k nearest within the radius, up to rounding among near ties."""
+    found = list(zip(found_distances.tolist(), found_ids.tolist(), strict=True))
+    assert found == sorted(set(found)), "hits must be distinct, by distance and then id"
+    true = dict(zip(np.asarray(ids).tolist(), truth.tolist(), strict=True))
+    assert {id_ for _, id_ in found} <= true.keys()
+    close = {"rtol": 1e-9, "atol": 1e-7}
+    np.testing.assert_allclose(found_distances, [true[id_] for _, id_ in found], **close)
+    np.testing.assert_allclose(found_distances, np.sort(truth)[: len(found)], **close)
+    slack = 0 if math.isinf(radius) else 1e-7 + 1e-9 * radius
+    fewest, most = ((truth <= radius + side * slack).sum() for side in (-1, 1))
+    assert min(k, fewest) <= len(found) <= min(k, most)
+
+
+def assert_exact(hits, rows, query, k=math.inf, ids=None, radius=math.inf, **metric):
+    ids = np.arange(len(rows)) if ids is None else ids
+    assert_nearest(hits.ids, hits.distances, ids, distances(rows, query, **metric), k, radius)
+
+
+def walks(rows, length, seed=0, dtype=np.float32):
+    return np.random.default_rng(seed).standard_normal((rows, length)).cumsum(1).astype(dtype)
