@@ -1,12 +1,12 @@
 """Splits regular lines of delimited text into numbers and texts."""
 
-import importlib
 import os
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from . import native
 
 Split = tuple[NDArray[np.float64], list[list[str]]]
 
@@ -21,10 +21,10 @@ def split_table(text: str, delimiter: str, decimal: str, roles: str) -> Split | 
     number in an unusual spelling. The caller then reads the lines one by one, so the compiled
     loop and its twin need not give up on the same things.
     """
-    native = _native()
-    if native is None:
+    module = native()
+    if module is None or os.environ.get("COCONUT_KERNELS", "").strip().lower() == "numpy":
         return split_table_twin(text, delimiter, decimal, roles)
-    found = native.split_table(text, delimiter, decimal, roles)
+    found = module.split_table(text, delimiter, decimal, roles)
     if found is None:
         return None
     numbers, texts = found
@@ -54,14 +54,3 @@ def split_table_twin(text: str, delimiter: str, decimal: str, roles: str) -> Spl
         return None
     texts = [[cell.replace(".", decimal) for cell in cells] for cells in found["t"]]
     return np.stack(found["n"], axis=1), texts
-
-
-@cache
-def _native() -> Any:
-    if os.environ.get("COCONUT_KERNELS") == "numpy":
-        return None
-    try:
-        native = importlib.import_module("coconut_lsm.kernels._native")
-    except ImportError:
-        return None
-    return native if hasattr(native, "split_table") else None

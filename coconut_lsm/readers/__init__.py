@@ -1,8 +1,8 @@
 """Readers for the files that users bring."""
 
-from coconut_lsm.readers.arrays import mapped
-from coconut_lsm.readers.batch import Batch
-from coconut_lsm.readers.formats import read
-from coconut_lsm.readers.options import CHOICES
+from .arrays import mapped
+from .batch import Batch
+from .formats import read
+from .options import CHOICES
 
 __all__ = ["CHOICES", "Batch", "mapped", "read"]

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coconut_lsm.readers.batch import Array, Batch, grouped
-from coconut_lsm.readers.cells import MAX_FIELD, Numbers, number_label
-from coconut_lsm.readers.names import LABEL, folded
-from coconut_lsm.readers.shaping import Rows, from_rows
-from coconut_lsm.readers.source import Source, shown
-from coconut_lsm.readers.text import numbered_lines
+from .batch import Array, Batch, grouped
+from .cells import MAX_FIELD, Numbers, number_label
+from .names import LABEL, folded
+from .shaping import Rows, from_rows
+from .source import Source, shown
+from .text import numbered_lines
 
 Lines = Iterator[tuple[int, str]]
 

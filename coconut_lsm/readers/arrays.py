@@ -11,12 +11,12 @@ from typing import IO, Any, cast
 import numpy as np
 from numpy.lib import format as npy
 
-from coconut_lsm.errors import InputError
-from coconut_lsm.readers.batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
-from coconut_lsm.readers.cells import number_label
-from coconut_lsm.readers.options import checked_length
-from coconut_lsm.readers.shaping import Piece, Place, Rows, from_rows, from_signal
-from coconut_lsm.readers.source import Source, listed, shown, spooled
+from ..errors import InputError
+from .batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
+from .cells import number_label
+from .options import checked_length
+from .shaping import Piece, Place, Rows, from_rows, from_signal
+from .source import Source, listed, shown, spooled
 
 Stream = Source | IO[bytes]
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from coconut_lsm.readers.source import Source, shown
+from .source import Source, shown
 
 MAX_FIELD = 131_072  # that of the csv module, which is one setting for the whole process
 

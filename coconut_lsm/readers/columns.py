@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from coconut_lsm.readers import names as words
-from coconut_lsm.readers.cells import either_way, whole_number
-from coconut_lsm.readers.dialect import Kind, column_kinds, filled_width, kind_of
-from coconut_lsm.readers.source import Source, listed, shown
+from . import names as words
+from .cells import either_way, whole_number
+from .dialect import Kind, column_kinds, filled_width, kind_of
+from .source import Source, listed, shown
 
 _FEW_CHANNELS = 16
 _POSITION_STEMS = ("", "v", "t", "x", "f", "h", "att", "val", "value", "hour")

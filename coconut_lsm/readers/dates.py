@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from coconut_lsm.readers.batch import Array
-from coconut_lsm.readers.cells import either_way, whole_number
-from coconut_lsm.readers.source import Source, shown
+from .batch import Array
+from .cells import either_way, whole_number
+from .source import Source, shown
 
 _MONTHS = (
     "january", "february", "march", "april", "may", "june", "july", "august", "september",

@@ -11,12 +11,12 @@ from itertools import chain, islice
 
 import numpy as np
 
-from coconut_lsm.kernels.numbers import Split, split_table
-from coconut_lsm.readers.batch import Array, Batch, grouped
-from coconut_lsm.readers.cells import Numbers, spelled
-from coconut_lsm.readers.columns import Layout, plan
-from coconut_lsm.readers.dates import Times
-from coconut_lsm.readers.dialect import (
+from ..kernels.numbers import Split, split_table
+from .batch import Array, Batch, grouped
+from .cells import Numbers, spelled
+from .columns import Layout, plan
+from .dates import Times
+from .dialect import (
     DELIMITERS,
     Record,
     filled_width,
@@ -25,9 +25,9 @@ from coconut_lsm.readers.dialect import (
     is_comment,
     records,
 )
-from coconut_lsm.readers.source import Source
-from coconut_lsm.readers.tables import Chunk, Table
-from coconut_lsm.readers.text import MAX_LINE, Block, blocks
+from .source import Source
+from .tables import Chunk, Table
+from .text import MAX_LINE, Block, blocks
 
 SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 10_000

@@ -9,11 +9,11 @@ from enum import Enum
 from itertools import islice, pairwise, zip_longest
 from statistics import median_low
 
-from coconut_lsm.readers.cells import MAX_FIELD, either_way, is_missing
-from coconut_lsm.readers.dates import is_clock, is_date
-from coconut_lsm.readers.names import is_role, is_unmistakable
-from coconut_lsm.readers.source import Source, shown
-from coconut_lsm.readers.text import MAX_LINE, Block
+from .cells import MAX_FIELD, either_way, is_missing
+from .dates import is_clock, is_date
+from .names import is_role, is_unmistakable
+from .source import Source, shown
+from .text import MAX_LINE, Block
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 

@@ -6,16 +6,16 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 
-from coconut_lsm.errors import CoconutError, InputError, StorageError
-from coconut_lsm.readers.archives import read_arff, read_ts
-from coconut_lsm.readers.arrays import read_bin, read_fvecs, read_npy, read_npz
-from coconut_lsm.readers.batch import Batch
-from coconut_lsm.readers.delimited import read_csv
-from coconut_lsm.readers.jsonl import read_jsonl
-from coconut_lsm.readers.options import Options
-from coconut_lsm.readers.parquet import read_parquet
-from coconut_lsm.readers.signals import MSEED_RECORD, read_mseed, read_wfdb
-from coconut_lsm.readers.source import Progress, Source
+from ..errors import CoconutError, InputError, StorageError
+from .archives import read_arff, read_ts
+from .arrays import read_bin, read_fvecs, read_npy, read_npz
+from .batch import Batch
+from .delimited import read_csv
+from .jsonl import read_jsonl
+from .options import Options
+from .parquet import read_parquet
+from .signals import MSEED_RECORD, read_mseed, read_wfdb
+from .source import Progress, Source
 
 _READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]]]] = {
     "npy": ("NumPy array", read_npy),

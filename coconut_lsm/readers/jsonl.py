@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from coconut_lsm.readers import names as words
-from coconut_lsm.readers.batch import Array, Batch, grouped
-from coconut_lsm.readers.cells import Numbers, whole_number
-from coconut_lsm.readers.columns import Layout, plan
-from coconut_lsm.readers.dates import Times
-from coconut_lsm.readers.delimited import SAMPLE_ROWS, Parser
-from coconut_lsm.readers.dialect import Record
-from coconut_lsm.readers.shaping import from_rows
-from coconut_lsm.readers.source import Source, listed, shown
-from coconut_lsm.readers.tables import Chunk, Table
-from coconut_lsm.readers.text import MAX_LINE, blocks, line_ends
+from . import names as words
+from .batch import Array, Batch, grouped
+from .cells import Numbers, whole_number
+from .columns import Layout, plan
+from .dates import Times
+from .delimited import SAMPLE_ROWS, Parser
+from .dialect import Record
+from .shaping import from_rows
+from .source import Source, listed, shown
+from .tables import Chunk, Table
+from .text import MAX_LINE, blocks, line_ends
 
 Item = tuple[int, Any]  # a line, and the value that starts on it
 

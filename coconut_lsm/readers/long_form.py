@@ -10,10 +10,10 @@ from typing import IO
 
 import numpy as np
 
-from coconut_lsm.errors import StorageError
-from coconut_lsm.readers.batch import MAX_LENGTH, Array, Batch
-from coconut_lsm.readers.shaping import Piece, Rows, from_rows, from_signal
-from coconut_lsm.readers.source import Source, shown
+from ..errors import StorageError
+from .batch import MAX_LENGTH, Array, Batch
+from .shaping import Piece, Rows, from_rows, from_signal
+from .source import Source, shown
 
 RUN_POINTS = 1 << 17
 FENCE_POINTS = 1 << 9

@@ -5,8 +5,8 @@ import io
 from dataclasses import dataclass
 from numbers import Integral
 
-from coconut_lsm.errors import InputError
-from coconut_lsm.readers.batch import MAX_LENGTH
+from ..errors import InputError
+from .batch import MAX_LENGTH
 
 CHOICES = {
     "format": (

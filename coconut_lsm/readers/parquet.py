@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from coconut_lsm.readers import names as words
-from coconut_lsm.readers.batch import BATCH_BYTES, Array, Batch
-from coconut_lsm.readers.columns import Layout, plan
-from coconut_lsm.readers.dates import Times
-from coconut_lsm.readers.source import Source, listed, shown
-from coconut_lsm.readers.tables import Chunk, Table
+from . import names as words
+from .batch import BATCH_BYTES, Array, Batch
+from .columns import Layout, plan
+from .dates import Times
+from .source import Source, listed, shown
+from .tables import Chunk, Table
 
 _SAMPLE_ROWS = 64
 _MOST_ROWS = 1 << 16

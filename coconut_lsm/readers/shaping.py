@@ -6,8 +6,8 @@ from itertools import chain, islice
 
 import numpy as np
 
-from coconut_lsm.readers.batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
-from coconut_lsm.readers.source import Source
+from .batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
+from .source import Source
 
 Place = Callable[[int, int | None], str]
 

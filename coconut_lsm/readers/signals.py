@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from coconut_lsm.readers.batch import BATCH_BYTES, Batch
-from coconut_lsm.readers.shaping import Piece, from_signal
-from coconut_lsm.readers.source import Source, listed
+from .batch import BATCH_BYTES, Batch
+from .shaping import Piece, from_signal
+from .source import Source, listed
 
 MSEED_RECORD = re.compile(rb"[0-9 \0]{6}[DRQM][ \0][ -~\0]{12}")
 MSEED_BLOCK = 1 << 20

@@ -11,8 +11,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, cast
 
-from coconut_lsm.errors import InputError
-from coconut_lsm.readers.options import Options
+from ..errors import InputError
+from .options import Options
 
 Progress = Callable[[int, int | None], object]
 

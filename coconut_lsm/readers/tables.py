@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coconut_lsm.readers.batch import Array, Batch
-from coconut_lsm.readers.cells import MAX_FIELD, number_label, text_label, whole_number
-from coconut_lsm.readers.columns import Layout
-from coconut_lsm.readers.dates import Times
-from coconut_lsm.readers.long_form import Points, regrouped
-from coconut_lsm.readers.shaping import Piece, Rows, from_rows, from_signal
-from coconut_lsm.readers.source import Source, shown
+from .batch import Array, Batch
+from .cells import MAX_FIELD, number_label, text_label, whole_number
+from .columns import Layout
+from .dates import Times
+from .long_form import Points, regrouped
+from .shaping import Piece, Rows, from_rows, from_signal
+from .source import Source, shown
 
 # `export` puts an apostrophe before a label that a spreadsheet would run as a formula.
 _DEFUSED = re.compile(r"'+[=+\-@\t\r]")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coconut_lsm.readers.source import Source
+from .source import Source
 
 BLOCK_BYTES = 1 << 20
 MAX_LINE = 1 << 24

@@ -349,6 +349,9 @@ nb::tuple run_search(const Kernels& shape, nb::tuple chosen, nb::handle queries,
 
 }  // namespace
 
+void bind_numbers(nb::module_& module);  // in numbers.cpp
+void regain_gil(PyThreadState* state) { take_gil(state); }
+
 NB_MODULE(_native, module) {
     nb::set_leak_warnings(false);  // an index may well be alive at exit
     module.def("runnable", [] {
@@ -356,6 +359,7 @@ NB_MODULE(_native, module) {
         for (const auto& set : runnable()) names.push_back(set.first);
         return names;
     });
+    bind_numbers(module);
     nb::class_<BoundPart>(module, "Part");
     nb::class_<Kernels>(module, "Kernels")
         .def("__init__", make_kernels)
