@@ -1,0 +1,165 @@
+"""The rows and queries that the benchmarks run on.
+
+Real recordings come from the folder in COCONUT_DATA. Without it, or with COCONUT_BENCH=tiny,
+generated signals of the same character stand in. Rows are cached under build/workloads/.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from . import BUILD, TINY, sized
+
+LENGTH, QUERIES, K = 256, 100, 10
+ROWS = {"walk": 2_000_000, "seismic": 1_000_000, "ecg": 1_000_000, "astro": 320_000}
+NAMES = tuple(ROWS)
+CACHE = BUILD / "workloads"
+
+_STRIDES = {"seismic": 4, "ecg": 5, "astro": 1}
+_PIECE = 4096
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    path: Path  # a float32 .npy file of (rows, length), not normalised
+    queries: np.ndarray  # float32 (QUERIES, length), from another source than the rows
+    real: bool
+
+    @property
+    def rows(self) -> np.ndarray:
+        """A fresh read-only map, so that a Workload is cheap to send to another process."""
+        return np.load(self.path, mmap_mode="r")
+
+
+def load(name: str, rows: int | None = None, length: int = LENGTH) -> Workload:
+    """The workload `name`, at its standard size or with `rows` rows. Only walks vary in length."""
+    if name not in ROWS:
+        raise ValueError(f"there is no workload {name!r}. Choose from {', '.join(NAMES)}.")
+    if name != "walk" and length != LENGTH:
+        raise ValueError(f"the {name} workload has length {LENGTH}. For other lengths, use walk.")
+    count = sized(ROWS[name], 4000) if rows is None else rows
+    real = name != "walk" and data_folder() is not None
+    path = CACHE / f"{name}-{'real' if real else 'generated'}-{count}x{length}.npy"
+    if not path.exists():
+        made = walk_pieces(count, length) if name == "walk" else pieces(_windows(name, count))
+        save(path, (count, length), made)
+    return Workload(name, path, queries(name, length), real)
+
+
+def data_folder() -> Path | None:
+    folder = os.environ.get("COCONUT_DATA")
+    return Path(folder) if folder and not TINY else None
+
+
+def recording(name: str, samples: int) -> np.ndarray:
+    """The whole real recording, or else a stand-in of `samples` samples."""
+    if folder := data_folder():
+        return np.load(folder / "recordings" / f"{name}.npy")
+    return _STAND_INS[name](np.random.default_rng(1), samples).astype(np.float32)
+
+
+def queries(name: str, length: int = LENGTH) -> np.ndarray:
+    if name == "walk":
+        return walks(QUERIES, length, seed=(2, 0))
+    if folder := data_folder():
+        return np.load(folder / "queries" / f"{name}.npy").astype(np.float32)
+    signal = _STAND_INS[name](np.random.default_rng(2), QUERIES * 4 * LENGTH)
+    return signal.reshape(QUERIES, -1)[:, :LENGTH].astype(np.float32)
+
+
+def walks(rows: int, length: int = LENGTH, seed: int | tuple[int, int] = 0) -> np.ndarray:
+    """Running sums of standard normal steps."""
+    steps = np.random.default_rng(seed).standard_normal((rows, length), np.float32)
+    return np.cumsum(steps, axis=1, out=steps)
+
+
+def walk_pieces(rows: int, length: int = LENGTH) -> Iterator[np.ndarray]:
+    """The walk workload, piece by piece. A smaller workload is the start of a larger one."""
+
+    def piece(start: int) -> np.ndarray:
+        return walks(min(_PIECE, rows - start), length, seed=(1, start))
+
+    starts = range(0, rows, _PIECE)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for first in range(0, len(starts), 8):
+            yield from pool.map(piece, starts[first : first + 8])
+
+
+def pieces(rows: np.ndarray, size: int = _PIECE) -> Iterator[np.ndarray]:
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def normalized(rows: np.ndarray) -> np.ndarray:
+    """Z-normalised in float64. A flat series becomes zeros."""
+    values = np.array(rows, np.float64)
+    values -= values.mean(axis=-1, keepdims=True)
+    deviation = np.sqrt(np.einsum("...i,...i", values, values) / values.shape[-1])
+    values /= np.where(np.ptp(rows, axis=-1) > 0, deviation, np.inf)[..., None]
+    return values
+
+
+def save(path: Path, shape: tuple[int, int], parts: Iterable[np.ndarray]) -> None:
+    """Write float32 rows as .npy. An interrupted write leaves nothing at `path`."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            for part in parts:
+                file.write(np.ascontiguousarray(part, "<f4").data)
+            file.flush()
+            os.fsync(file.fileno())  # or its write-back would run beside a timing
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _windows(name: str, count: int) -> np.ndarray:
+    """At the workload's stride, or a smaller one if the real recording is too short for it."""
+    every = sliding_window_view(recording(name, count * _STRIDES[name] + LENGTH), LENGTH)
+    if count > len(every):
+        raise ValueError(f"the {name} recording has only {len(every):,} windows. Ask for fewer.")
+    return every[:: min(_STRIDES[name], len(every) // max(1, count))][:count]
+
+
+def _drift(rng: np.random.Generator, samples: int, period: int) -> np.ndarray:
+    """Noise that changes over about `period` samples."""
+    knots = rng.standard_normal(samples // period + 2)
+    return np.interp(np.arange(samples) / period, np.arange(len(knots)), knots)
+
+
+def _seismic(rng: np.random.Generator, samples: int) -> np.ndarray:
+    """Slow swell, with bursts of faster shaking."""
+    bursts = np.exp(1.2 * _drift(rng, samples, 3000) - 1.5)
+    shaking = _drift(rng, samples, 5) + 0.3 * rng.standard_normal(samples)
+    return 1000 * (_drift(rng, samples, 40) + bursts * shaking)
+
+
+def _ecg(rng: np.random.Generator, samples: int) -> np.ndarray:
+    """Beats of five waves, whose rate and heights wander."""
+    phase = np.cumsum(np.exp(0.15 * _drift(rng, samples, 1500)) / 290) % 1
+    signal = 0.1 * _drift(rng, samples, 400) + 0.012 * rng.standard_normal(samples)
+    waves = [(0.2, 0.03, 0.15), (0.37, 0.01, -0.15), (0.4, 0.012, 1), (0.43, 0.01, -0.25)]
+    for centre, width, height in [*waves, (0.7, 0.06, 0.3)]:
+        heights = height * (1 + 0.3 * _drift(rng, samples, 5000))
+        signal += heights * np.exp(-0.5 * ((phase - centre) / width) ** 2)
+    return np.round(1024 + 200 * signal)
+
+
+def _astro(rng: np.random.Generator, samples: int) -> np.ndarray:
+    """A steady star: almost white noise, tiny beside its mean."""
+    return 1 + 1e-4 * (rng.standard_normal(samples) + 0.3 * _drift(rng, samples, 100))
+
+
+_STAND_INS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
+    "seismic": _seismic,
+    "ecg": _ecg,
+    "astro": _astro,
+}
