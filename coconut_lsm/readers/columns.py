@@ -62,10 +62,11 @@ class _Planner:
         self.timed = False
 
     def layout(self) -> Layout:
-        exported = self.names[:4] == ["id", "time", "label", "v0"]
+        of_series = self.names[:4] == ["id", "time", "label", "v0"]
+        exported = of_series or self.names == ["recording", "step", "value"]
         self._follow_options()
         if exported:
-            self.kinds[2] = Kind.TEXT
+            self.kinds[2 if of_series else 0] = Kind.TEXT
         self._follow_names()
         self._follow_kinds()
         numbered = self._numbered_columns()
@@ -78,7 +79,7 @@ class _Planner:
             self._find_steps()
         if not numbered and not self._keyed() and not self.timed and not self.options.first_column:
             self._judge_first_column()
-        form = self.options.form or ("wide" if exported else self._form(numbered))
+        form = self.options.form or ("wide" if of_series else self._form(numbered))
         values = self._in_order(numbered) if form == "wide" else (self._value_column(),)
         self._settle_keys(form)
         if self.options.channel is not None and form == "wide":

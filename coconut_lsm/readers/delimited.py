@@ -32,7 +32,7 @@ from .text import MAX_LINE, Block, blocks
 SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 10_000
 _TOTAL = re.compile(r"\W*(grand total|totals?|sum)\W*", re.IGNORECASE)
-_EXPORT_HEADER = re.compile(r"id,time,label,v0[,\r\n]")
+_EXPORT_HEADER = re.compile(r"id,time,label,v0[,\r\n]|recording,step,value[\r\n]")
 
 
 def read_csv(source: Source) -> Iterator[Batch]:

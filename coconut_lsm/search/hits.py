@@ -1,5 +1,8 @@
 """What a search returns."""
 
+import functools
+import html
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -7,11 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.layout import Array
+from .. import inputs, plot
+from ..errors import InputError
+from ..kernels import twin_math
+from ..kernels.layout import OFFSET_BITS, Array
+from ..plot import Panel, Track
 from .view import View
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 _SHOWN_ROWS = 20
 
@@ -72,6 +80,31 @@ class Hits:
             ) from None
         return pandas.DataFrame(self._columns())
 
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the first 4 queries over their 10 nearest, and where those fall in recordings.
+
+        Saves to `path`, such as "hits.png"; with none, the figure is pyplot's. The series are
+        read from the index as it is now, even if it was closed. Needs matplotlib.
+        """
+        if not (panels := self._panels()):
+            raise InputError("these hits are for no queries, so there is nothing to draw.")
+        return plot.draw(panels, None if path is None else inputs.path(path))
+
+    def _panels(self, first_query: int = 0) -> list[Panel]:
+        if self._origin is None:
+            raise InputError(
+                "these hits are not tied to an index here, so their series cannot be read. "
+                "Plot hits in the process that searched, or draw the rows that get() returns."
+            )
+        view, columns, count = self._origin.view(), self._columns(), self.ids.shape[-1]
+        columns["id"] = self.ids.ravel()
+        panels = []
+        for number, query in enumerate(self._origin.queries[: plot.MOST_QUERIES]):
+            nearest = slice(number * count, number * count + min(count, plot.MOST_MATCHES))
+            drawn = {name: column[nearest] for name, column in columns.items()}
+            panels.append(_panel(view, first_query + number, query, drawn, count))
+        return panels
+
     def _cells(self) -> Iterator[list[str]]:
         """The heading and the first rows, as text."""
         columns = {name: column[:_SHOWN_ROWS] for name, column in self._columns().items()}
@@ -91,6 +124,77 @@ class Hits:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
         return "\n".join([self._title(), *(lines if self.ids.size else [])])
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for number, cells in enumerate(self._cells()):
+            tag = "td" if number else "th"
+            # Notebooks typeset $...$ in any element but a few, of which code is one.
+            texts = (html.escape(cell) for cell in cells)
+            texts = (
+                f"<code>{text}</code>" if "$" in text or "\\" in text else text for text in texts
+            )
+            rows.append("<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>")
+        return (
+            f"<table><caption>{self._title()}</caption>"
+            f"<thead>{rows[0]}</thead><tbody>{''.join(rows[1:])}</tbody></table>"
+        )
+
+
+def _panel(view: View, number: int, query: Array, drawn: dict[str, Array], count: int) -> Panel:
+    try:
+        series = np.vstack([query, *_matches(view, drawn)])
+    except KeyError:
+        raise InputError(
+            "some of these hits were deleted or replaced after the search. Search again to plot."
+        ) from None
+    if view.settings.normalize:
+        series = twin_math.normalize(series)[0]
+    if "recording" in drawn:
+        places = zip(drawn["recording"], drawn["offset"], strict=True)
+        names = [f"{_cell(name)} at {offset:,}" for name, offset in places]
+    else:
+        rows = zip(drawn["id"], drawn["label"], strict=True)
+        names = [f"id {id_} {_cell(label)}".rstrip() for id_, label in rows]
+    captions = [f"{name}  ({far:.3g})" for name, far in zip(names, drawn["distance"], strict=True)]
+    shown = f"the nearest {len(names)} of {count:,}" if count > len(names) else f"its {count}"
+    found = f"{shown} match{'es' * (count > 1)} (distance)" if count else "no matches"
+    unit = "z-normalised value" if view.settings.normalize else "value"
+    tracks = _tracks(view, drawn) if "recording" in drawn else []
+    return Panel(f"Query {number}, with {found}", unit, series[0], series[1:], captions, tracks)
+
+
+def _matches(view: View, drawn: dict[str, Array]) -> list[Array]:
+    """The values of each hit. Raises KeyError for one that is gone, or has a new time."""
+    ids, length = drawn["id"], view.settings.length
+    if "recording" in drawn:
+        places = zip((ids >> OFFSET_BITS).tolist(), drawn["offset"].tolist(), strict=True)
+        return [view.samples(number, offset, offset + length) for number, offset in places]
+    if "time" in drawn:
+        for run, which, rows in view.find(ids):
+            if (run.take("times", rows) != drawn["time"][which].view(np.int64)).any():
+                raise KeyError
+        return list(view.series(ids))
+    run = view.runs[0].run  # a static tree, which keeps no order of ids
+    found: dict[int, Array] = {}
+    for start, piece in run.scan("ids"):
+        rows = np.flatnonzero(np.isin(piece, ids))
+        for which, values in run.series(start + rows):
+            found.update(zip(piece[rows[which]].tolist(), values, strict=True))
+    return [found[id_] for id_ in ids.tolist()]
+
+
+def _tracks(view: View, drawn: dict[str, Array]) -> list[Track]:
+    offsets: dict[int, dict[int, int]] = {}
+    for rank, (id_, offset) in enumerate(zip(drawn["id"], drawn["offset"], strict=True)):
+        offsets.setdefault(int(id_ >> OFFSET_BITS), {})[rank] = int(offset)
+    tracks = []
+    for number in list(offsets)[: plot.MOST_RECORDINGS]:
+        recording = view.recordings[number]
+        outline = plot.outline(functools.partial(view.samples, number), recording.size)
+        title = f"{_cell(recording.name)}, {recording.size:,} samples"
+        tracks.append(Track(title, *outline, offsets[number]))
+    return tracks
 
 
 def _cell(value: Any) -> str:

@@ -1,0 +1,72 @@
+"""Private: the `coconut-lsm` command. Its flags and output are public; this code is not."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .. import __version__
+from ..errors import CoconutError, LockedError
+from . import add, build, care, demo, export, info, search, serve
+from .terminal import note
+
+_EXAMPLES = """\
+examples:
+  coconut-lsm demo
+  coconut-lsm add beats.coconut beats.csv
+  coconut-lsm search beats.coconut query.csv -k 5 --plot hits.png
+  coconut-lsm search --help"""
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="coconut-lsm",
+        description="Exact nearest-neighbour search over series on disk.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"coconut-lsm {__version__}")
+    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (add, search, info, demo, build, care, export, serve):
+        module.register(commands)
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status. Wrong usage raises SystemExit(2)."""
+    words, top = sys.argv[1:] if argv is None else argv, parser()
+    if not words:
+        top.print_help(sys.stderr)
+        return 2
+    args = top.parse_args(words)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            args.run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more on exit, and would complain of the same closed pipe.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        note("coconut-lsm: interrupted.")
+        return 130
+    except (CoconutError, OSError, ImportError, MemoryError) as error:
+        note(f"coconut-lsm: error: {_explained(error)}")
+        return 1
+    return 0
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, LockedError):
+        return (
+            f"{str(error).partition(' Close that handle')[0]} Wait for that writer to end. "
+            "Meanwhile search, info, export, verify and backup work."
+        )
+    if isinstance(error, MemoryError):
+        return "out of memory. Lower --memory, or ask for less at a time."
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return str(error).replace("open(path, source=...)", "--source FILE")

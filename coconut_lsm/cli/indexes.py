@@ -1,0 +1,80 @@
+"""Opening whichever kind of index a folder holds, and checking flags against that kind."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from .. import inputs
+from ..clock import Clock
+from ..errors import InputError
+from ..lsm.index import Index
+from ..lsm.index import open as open_series
+from ..lsm.recordings import RecordingIndex, open_recordings
+from ..storage import manifest
+from ..storage.folder import Folder, clear_errors
+from ..storage.settings import Settings
+from ..trees.tree import CoconutTree, CoconutTrie
+from . import flags
+from .flags import Args
+
+TREES: dict[str, type[CoconutTree | CoconutTrie]] = {"tree": CoconutTree, "trie": CoconutTrie}
+STREAMING = ("series", "recordings")
+TITLES = {
+    "series": "an index of series",
+    "recordings": "an index of recordings",
+    "tree": "a static Coconut-Tree",
+    "trie": "a static Coconut-Trie",
+}
+
+
+def stored(path: str) -> Settings:
+    with clear_errors(path):
+        return manifest.stored_settings(Folder(inputs.path(path)))
+
+
+def opened(args: Args, kind: str, *, write: bool = False, **settings: Any) -> Any:
+    """A handle of that kind, under the flags for resources that the command has."""
+    options = flags.given(args, ("memory", "threads"))
+    if kind in TREES:
+        return TREES[kind].open(args.index, **options, **flags.given(args, ["source"]))
+    refuse(args, kind, ["source"])
+    opener: Any = open_series if kind == "series" else open_recordings
+    return opener(args.index, read_only=not write, **options, **settings)
+
+
+def kind_among(args: Args, kinds: Iterable[str], advice: str) -> str:
+    if (kind := stored(args.index).kind) not in kinds:
+        command = args.run.__name__
+        raise InputError(f"{args.index} is {TITLES[kind]}, which has no {command}. {advice}")
+    return kind
+
+
+def refuse(args: Args, kind: str, names: Iterable[str]) -> None:
+    """A flag that would have no effect is an error, and is never dropped in silence."""
+    for name in flags.given(args, names):
+        raise InputError(
+            f"{flags.flag(name)} does not apply to {args.index}, which is {TITLES[kind]}. "
+            "Leave it out."
+        )
+
+
+def moment(index: Index, name: str, text: str) -> int | str:
+    """A time as it was typed. Among dates, 2024 would mean that many nanoseconds into 1970."""
+    if not flags.is_integer(text):
+        return text
+    if len(index) and index._view().clock != Clock.INTEGERS:
+        raise InputError(
+            f"{flags.flag(name)} is the number {text}, but this index keeps dates. "
+            "Give one, such as 2024-03-01 or 2024-03-01T12:00:00Z."
+        )
+    return int(text)
+
+
+def recording_names(index: RecordingIndex, names: Iterable[str]) -> list[str]:
+    """The names, each once. Raises if any is unknown."""
+    wanted = list(dict.fromkeys(names))
+    for name in wanted:
+        if name not in index:
+            raise InputError(
+                f"there is no recording named {inputs.shown(name)}. coconut-lsm info lists them."
+            )
+    return wanted
