@@ -18,6 +18,8 @@ from . import BUILD, TINY, sized
 LENGTH, QUERIES, K = 256, 100, 10
 ROWS = {"walk": 2_000_000, "seismic": 1_000_000, "ecg": 1_000_000, "astro": 320_000}
 NAMES = tuple(ROWS)
+MEASURED = sized(NAMES, ("walk",))  # by the benchmarks that run once for each workload
+BATCH = sized(20_000, 500)
 CACHE = BUILD / "workloads"
 
 _STRIDES = {"seismic": 4, "ecg": 5, "astro": 1}
@@ -91,6 +93,17 @@ def walk_pieces(rows: int, length: int = LENGTH) -> Iterator[np.ndarray]:
             yield from pool.map(piece, starts[first : first + 8])
 
 
+def summed_walks(rows: int) -> Iterator[np.ndarray]:
+    """Distinct walks at the cost of one addition: each is the sum of two stored ones.
+
+    Every batch reuses one buffer.
+    """
+    stored, batch = load("walk", 3 * BATCH).rows, np.empty((BATCH, LENGTH), np.float32)
+    for lap, start in enumerate(range(0, rows, BATCH)):
+        np.add(stored[:BATCH], stored[BATCH + lap : 2 * BATCH + lap], out=batch)
+        yield batch[: rows - start]
+
+
 def pieces(rows: np.ndarray, size: int = _PIECE) -> Iterator[np.ndarray]:
     return (rows[start : start + size] for start in range(0, len(rows), size))
 
@@ -102,6 +115,21 @@ def normalized(rows: np.ndarray) -> np.ndarray:
     deviation = np.sqrt(np.einsum("...i,...i", values, values) / values.shape[-1])
     values /= np.where(np.ptp(rows, axis=-1) > 0, deviation, np.inf)[..., None]
     return values
+
+
+def normalized_path(workload: Workload) -> Path:
+    """The rows as the peers get them: z-normalised, in a float32 .npy file."""
+    path = workload.path.with_suffix(".normalized.npy")
+    if not path.exists():
+        save(path, workload.rows.shape, map(normalized, pieces(workload.rows, 512)))
+    return path
+
+
+def resident(rows: np.ndarray) -> np.ndarray:
+    """Touch every page of mapped rows, so that no timing pays for reading its input."""
+    plain = np.asarray(rows)
+    plain.reshape(-1)[:: 4096 // plain.itemsize].sum()
+    return plain
 
 
 def save(path: Path, shape: tuple[int, int], parts: Iterable[np.ndarray]) -> None:

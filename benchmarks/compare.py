@@ -1,0 +1,183 @@
+"""Fail if the working tree is slower than a commit, by more than the measured noise.
+
+Both are built the same way. Each pair of fresh processes, one for each build, takes turns at
+every case and gives one ratio. The noise is the scatter of those ratios between pairs.
+"""
+
+import argparse
+import math
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import BUILD, ROOT, sized, workloads
+from .ours import Ours, OurTree
+from .process import Process
+from .workloads import K, Workload
+
+PAIRS = 7
+STUDENT = 4.317  # Student's t at 6 degrees of freedom, exceeded by chance once in 400
+LEAST_NOISE = 0.03  # two builds of one source can differ by this much
+ROWS = sized(
+    {"walk": 200_000, "ecg": 100_000, "astro": 40_000}, dict.fromkeys(workloads.NAMES, 2000)
+)
+FOLDER = BUILD / "compare"
+
+
+class Build:
+    """One build of the library, in a process that has imported no other."""
+
+    def __init__(self, package: Path, scratch: Path, loads: dict[str, Workload]) -> None:
+        sys.path.insert(0, str(package))
+        import coconut_lsm
+
+        if package not in Path(coconut_lsm.__file__).parents:
+            raise RuntimeError(
+                f"{coconut_lsm.__file__} was imported, and not the one in {package}."
+            )
+        if not coconut_lsm.kernel_info()["compiled"]:
+            raise RuntimeError(f"the kernels in {package} did not load.")
+        self.scratch, self.loads = Path(tempfile.mkdtemp(dir=scratch)), loads
+        # No fsync, whose noise would hide what the code does.
+        self.indexes = {name: Ours(self.scratch / name, sync=False) for name in loads}
+        for name, index in self.indexes.items():
+            index.stream(loads[name])
+            index.index.flush()
+
+    def search(self, name: str, count: int = 100, k: int = K, **options: Any) -> float:
+        queries = self.loads[name].queries[:count]
+        return float(self.indexes[name].answer(queries, k, **options)[0].sum())
+
+    def write(self, rows: int, batch: int) -> float:
+        index = Ours(self.scratch / "written", sync=False)
+        batches = list(workloads.pieces(index.source(self.loads["walk"], rows), batch))
+        index.open()
+        begun = time.perf_counter()
+        for some in batches:
+            index.add(some)
+        seconds = time.perf_counter() - begun
+        index.discard()
+        return seconds
+
+    def build_tree(self) -> float:
+        tree, begun = OurTree(self.scratch / "tree"), time.perf_counter()
+        tree.build(self.loads["ecg"].path)
+        seconds = time.perf_counter() - begun
+        tree.discard()
+        return seconds
+
+    def close(self) -> None:
+        for index in self.indexes.values():
+            index.close()
+        shutil.rmtree(self.scratch)
+
+
+CASES: dict[str, tuple[Callable[..., float], dict[str, Any]]] = {
+    "one query, walk": (Build.search, {"name": "walk"}),
+    "one query, ecg": (Build.search, {"name": "ecg"}),
+    "one query, astro": (Build.search, {"name": "astro"}),
+    "100 queries, walk": (Build.search, {"name": "walk", "together": True}),
+    "100 queries, astro": (Build.search, {"name": "astro", "together": True}),
+    "DTW, ecg": (Build.search, {"name": "ecg", "count": 10, "k": 1, "dtw": 13}),
+    "adding batches": (Build.write, {"rows": 40_000, "batch": workloads.BATCH}),
+    "adding single rows": (Build.write, {"rows": 2000, "batch": 1}),
+    "building a tree": (Build.build_tree, {}),
+}
+
+
+def change(ratios: list[float]) -> tuple[float, float]:
+    """From one ratio of times for each pair: the slowdown, and the most that noise explains."""
+    logs = [math.log(ratio) for ratio in ratios]
+    noise = STUDENT * statistics.stdev(logs) / math.sqrt(len(logs))
+    return math.expm1(statistics.mean(logs)), max(LEAST_NOISE, math.expm1(noise))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("python -m benchmarks.compare", description=__doc__)
+    parser.add_argument("base", metavar="BASE", help="the commit to compare with")
+    base = parser.parse_args().base
+    commit = _run("git", "rev-parse", "--verify", "--end-of-options", f"{base}^{{commit}}").strip()
+    print(f"Building {commit[:10]} and the working tree", flush=True)
+    sources = {commit: _exported(commit), "working": ROOT}
+    with ThreadPoolExecutor(2) as pool:
+        packages = list(pool.map(_built, sources, sources.values()))
+
+    loads = {name: workloads.load(name, ROWS[name]) for name in ("walk", "ecg", "astro")}
+    pairs = []
+    for pair in range(PAIRS):
+        print(f"Pair {pair + 1} of {PAIRS}", flush=True)
+        pairs.append(_ratios(packages, loads, flipped=pair % 2 == 1))
+    slower = False
+    print(f"\n{'case':<20}{'time':>8}{'noise':>8}")
+    for case in CASES:
+        slowdown, noise = change([ratios[case] for ratios in pairs])
+        verdict = "SLOWER" if slowdown > noise else "faster" if slowdown < -noise else ""
+        print(f"{case:<20}{slowdown:>+8.1%}{noise:>8.1%}  {verdict}".rstrip())
+        slower |= slowdown > noise
+    print(f"\nThe working tree is {'slower' if slower else 'no slower'} than {base}.")
+    return int(slower)
+
+
+def _ratios(packages: list[Path], loads: dict[str, Workload], flipped: bool) -> dict[str, float]:
+    """The working tree's time over the base's, for each case. The first turn only warms up."""
+    order, ratios = -1 if flipped else 1, {}
+    first, second = packages[::order]
+    with Process(Build, first, FOLDER, loads) as one, Process(Build, second, FOLDER, loads) as two:
+        for case, (function, options) in CASES.items():
+            turns = [
+                [process.call(function, **options).result for process in (one, two)]
+                for _ in range(sized(4, 2))
+            ]
+            base, working = np.min(turns[1:], axis=0)[::order]  # noise only ever adds time
+            ratios[case] = working / base
+    return ratios
+
+
+def _exported(commit: str) -> Path:
+    source = FOLDER / commit / "source"
+    if not source.exists():
+        source.parent.mkdir(parents=True, exist_ok=True)
+        archive = source.with_suffix(".tar")
+        _run("git", "archive", f"--output={archive}", commit, "coconut_lsm")
+        shutil.unpack_archive(archive, source.with_suffix(".partial"))
+        source.with_suffix(".partial").rename(source)
+        archive.unlink()
+    return source
+
+
+def _built(name: str, source: Path) -> Path:
+    """A folder that holds the package and its kernels. CMake's own is kept for the next run."""
+    objects, package = FOLDER / name / "objects", FOLDER / name / "package"
+    nanobind = _run(sys.executable, "-m", "nanobind", "--cmake_dir").strip()
+    settings = {"CMAKE_BUILD_TYPE": "Release", "Python_EXECUTABLE": sys.executable}
+    flags = [f"-D{key}={value}" for key, value in {**settings, "nanobind_DIR": nanobind}.items()]
+    _run("cmake", "-S", source / "coconut_lsm/kernels/native", "-B", objects, *flags)
+    _run("cmake", "--build", objects, "--parallel", "2")
+    shutil.rmtree(package, ignore_errors=True)
+    left_out = shutil.ignore_patterns("*.so", "__pycache__")
+    shutil.copytree(source / "coconut_lsm", package / "coconut_lsm", ignore=left_out)
+    _run("cmake", "--install", objects, "--prefix", package)
+    return package
+
+
+def _run(*command: str | Path) -> str:
+    try:
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    except FileNotFoundError:
+        sys.exit(f"{command[0]} is needed for the comparison. Install it.")
+    if done.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stdout}{done.stderr}")
+    return done.stdout
+
+
+if __name__ == "__main__":
+    sys.exit(main())

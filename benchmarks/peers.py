@@ -1,0 +1,220 @@
+"""The other ways to search. Each is given its rows and queries already z-normalised."""
+
+import importlib.util
+import os
+import shutil
+import time
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .ours import Contender
+from .truth import matches
+from .workloads import LENGTH, Workload, normalized, normalized_path, resident
+
+CORES = len(os.sched_getaffinity(0))
+
+
+class Peer(Contender):
+    title: ClassVar[str]
+    module: ClassVar[str] = "numpy"
+    package: ClassVar[str] = "numpy"
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.library: Any = importlib.import_module(self.module)
+
+    @classmethod
+    def missing(cls) -> str | None:
+        found = importlib.util.find_spec(cls.module)
+        return None if found else f"{cls.package} is not installed"
+
+    def prepared(self, queries: np.ndarray) -> np.ndarray:
+        return normalized(queries).astype(np.float32)
+
+    def source(self, workload: Workload, rows: int | None = None) -> np.ndarray:
+        return resident(np.load(normalized_path(workload), mmap_mode="r")[:rows])
+
+    def build(self, workload: Workload) -> float:
+        """Index all the rows at once. Returns the seconds, without those for reading the rows."""
+        rows = self.source(workload)
+        start = time.perf_counter()
+        self.open()
+        self.add(rows)
+        return time.perf_counter() - start
+
+    def open(self) -> None:
+        """Start again with no rows."""
+
+    def add(self, rows: np.ndarray) -> None:
+        raise NotImplementedError
+
+
+class Scan(Peer):
+    """Among normalised rows the nearest has the largest dot product."""
+
+    title = "NumPy scan"
+
+    def add(self, rows: np.ndarray) -> None:
+        self.rows = np.array(rows)
+
+    def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
+        best, step = Largest(len(queries), k), max(4096, (1 << 17) // len(queries))
+        for start in range(0, len(self.rows), step):
+            best.offer(queries @ self.rows[start : start + step].T, start)
+        return best.ids
+
+
+class Largest:
+    """The k largest scores of each query. Most pieces cost it one pass and no selection."""
+
+    def __init__(self, queries: int, k: int) -> None:
+        self.scores = np.full((queries, k), -np.inf, np.float32)
+        self.ids = np.full((queries, k), -1)
+
+    def offer(self, scores: np.ndarray, first: int) -> None:
+        k, floors = self.ids.shape[1], self.scores.min(axis=1)
+        for query in np.flatnonzero(scores.max(axis=1) > floors):
+            if first:
+                places = np.flatnonzero(scores[query] > floors[query])
+            else:
+                places = np.argpartition(scores[query], -k)[-k:]
+            joined = np.concatenate([self.scores[query], scores[query, places]])
+            kept = np.argpartition(joined, -k)[-k:]
+            self.scores[query] = joined[kept]
+            self.ids[query] = np.concatenate([self.ids[query], places + first])[kept]
+
+
+class Flat(Peer):
+    title, module, package = "FAISS flat", "faiss", "faiss-cpu"
+
+    def open(self) -> None:
+        self.index = self.library.IndexFlatL2(LENGTH)
+
+    def add(self, rows: np.ndarray) -> None:
+        if not self.index.is_trained:
+            self.index.train(np.ascontiguousarray(rows[:: max(1, min(20, len(rows) // 2000))]))
+        self.index.add(rows)
+
+    def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
+        return self.index.search(queries, k)[1]
+
+
+class Panorama(Flat):
+    title = "FAISS Panorama"
+
+    def open(self) -> None:
+        self.index = self.library.index_factory(LENGTH, f"PCA{LENGTH},FlatL2Panorama16_1024")
+
+
+class Hnsw(Flat):
+    title = "FAISS HNSW"
+
+    def open(self) -> None:
+        self.index = self.library.IndexHNSWFlat(LENGTH, 16)
+
+    def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
+        self.index.hnsw.efSearch = options["efSearch"]
+        return self.index.search(queries, k)[1]
+
+
+class Lance(Peer):
+    """A table with no vector index, which is how LanceDB searches exactly."""
+
+    title, module, package = "LanceDB", "lancedb", "lancedb"
+
+    def open(self) -> None:
+        import pyarrow
+
+        self.arrow, self.rows = pyarrow, 0
+        vector = pyarrow.list_(pyarrow.float32(), LENGTH)
+        schema = pyarrow.schema([("id", pyarrow.int64()), ("vector", vector)])
+        database = self.library.connect(self.folder)
+        self.table = database.create_table("series", schema=schema, mode="overwrite")
+
+    def add(self, rows: np.ndarray) -> None:
+        vectors = self.arrow.FixedSizeListArray.from_arrays(rows.reshape(-1), LENGTH)
+        ids = np.arange(self.rows, self.rows + len(rows))
+        self.table.add(self.arrow.table({"id": ids, "vector": vectors}))
+        self.rows += len(rows)
+
+    def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
+        asked = (self.table.search(query).select(["id", "_distance"]).limit(k) for query in queries)
+        return np.array([one.to_arrow()["id"].to_numpy() for one in asked])
+
+    def close(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+class Fresh(Peer):
+    title, module, package = "DaiSy Fresh", "daisy", "daisy-exact-search"
+
+    def open(self) -> None:
+        self.index, self.rows = self.create(), None
+        self.index.setNumThreads(CORES)
+
+    def create(self) -> Any:
+        return self.library.Fresh(self.library.DistanceType.L2_SQUARED)
+
+    def source(self, workload: Workload, rows: int | None = None) -> np.ndarray:
+        """DaiSy may search the caller's array, so it gets one in ordinary memory."""
+        return np.array(super().source(workload, rows))
+
+    def add(self, rows: np.ndarray) -> None:
+        if self.rows is None:
+            self.rows = rows
+            self.index.buildIndex(rows)
+        else:
+            self.index.insertBatch(rows)
+
+    def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
+        return self.index.searchIndex(queries, k)[0].astype(np.int64)
+
+    def close(self) -> None:
+        self.index = None  # its destructor removes its temporary files
+
+
+class Messi(Fresh):
+    title = "DaiSy Messi"
+
+    def __init__(self, folder: Path, dtw: int | None = None) -> None:
+        super().__init__(folder)
+        self.dtw = dtw
+
+    def create(self) -> Any:
+        kinds = self.library.DistanceType
+        index = self.library.Messi(kinds.DTW if self.dtw else kinds.L2_SQUARED)
+        if self.dtw:
+            index.setWarpingWindow(self.dtw)
+        return index
+
+
+class DaisyCoconut(Fresh):
+    title = "DaiSy Coconut"
+
+    def create(self) -> Any:
+        return self.library.Coconut(self.library.DistanceType.L2_SQUARED)
+
+
+class Mass(Peer):
+    """Only the distance profile is timed. Picking the matches from it is left off the clock."""
+
+    title, module, package = "stumpy.mass", "stumpy", "stumpy"
+
+    def add(self, rows: np.ndarray) -> None:
+        self.samples, means, deviations, flat = self.library.core.preprocess(
+            rows.astype(np.float64), LENGTH
+        )
+        self.statistics = {"M_T": means, "Σ_T": deviations, "T_subseq_isconstant": flat}
+
+    def answer(
+        self, queries: np.ndarray, k: int, together: bool = False, **options: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        seconds, offsets = [], []
+        for query in normalized(queries):
+            start = time.perf_counter()
+            profile = self.library.mass(query, self.samples, **self.statistics)
+            seconds.append(time.perf_counter() - start)
+            offsets.append(matches(profile, options["exclusion"], k))
+        return np.array(seconds), np.array(offsets)

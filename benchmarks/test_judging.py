@@ -1,0 +1,46 @@
+"""The suite's own verdicts: a wrong answer, a missed target and a slowdown must each show."""
+
+import numpy as np
+import pytest
+
+from tests import oracle
+
+from . import compare, results, truth, workloads
+
+
+def test_recall_counts_wrong_repeated_and_unknown_ids_as_misses():
+    workload = workloads.load("walk", 1000)
+    gaps = workloads.normalized(workload.rows) - workloads.normalized(workload.queries[0])
+    order = np.linalg.norm(gaps, axis=1).argsort()
+    assert truth.recall_of(workload, order[None, :10]) == 1
+    assert truth.recall_of(workload, np.array([[*order[:7], order[0], order[10], -1]])) == 0.7
+
+
+def test_the_dtw_brute_force_agrees_with_the_naive_oracle():
+    pytest.importorskip("numba")
+    workload = workloads.load("ecg", 20)
+    naive = oracle.distances(workload.rows, workload.queries[0], dtw=13)
+    assert truth.warped_distances(workload, np.array([7]), 13)[0, 0] == pytest.approx(naive[7])
+    assert truth.nearest_warped(workload, 1, 13)[0, 0] == pytest.approx(naive.min())
+
+
+@pytest.mark.parametrize(
+    ("value", "target", "verdict"),
+    [
+        (9.9, "at least 10", False),
+        (1.6, "at least 1.6, unless memory is the limit", True),
+        (1100, "at most 1,174", True),
+        (1.5, "at most 1.4", False),
+        (1, "0", False),
+        (1, None, None),
+    ],
+)
+def test_a_figure_is_held_to_its_target(value, target, verdict):
+    assert results.met({"value": value, "target": target}) is verdict
+
+
+def test_only_a_slowdown_beyond_the_scatter_counts():
+    scatter = np.array([0.97, 1.02, 1.0, 1.04, 0.99, 0.96, 1.03])
+    for ratios, slower in [(scatter, False), (1.15 * scatter, True), (1.15 * scatter**9, False)]:
+        slowdown, noise = compare.change(list(ratios))
+        assert (slowdown > noise) == slower
