@@ -1,0 +1,5 @@
+"""One index spread over the workers of a Dask cluster. Needs the `cluster` extra."""
+
+from .index import ShardedIndex
+
+__all__ = ["ShardedIndex"]

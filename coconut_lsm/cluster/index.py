@@ -1,0 +1,189 @@
+"""ShardedIndex: the public front of an index on a Dask cluster."""
+
+import functools
+import os
+import threading
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import inputs
+from ..errors import InputError
+from ..search import fan_out
+from ..search.hits import Hits
+from ..storage import settings
+from ..trees import sources
+from ..trees.sources import Progress, Rows
+from . import searching, writing
+from .dispatch import Dispatcher
+from .pieces import by_shard
+from .shard import Shard
+from .tenure import Tenure
+
+MOST_SHARDS = 4096
+
+
+class ShardedIndex:
+    """An index cut into shards by a hash of the id, which gives the answers of one `Index`.
+
+    `client` is a `dask.distributed.Client`, and `path` a folder that all its workers share. It is
+    created if `length` is given, with `shards` shards (one for each worker). The other options
+    are those of `coconut_lsm.open`, and `memory` and `threads` are for each shard.
+
+    One handle may be shared between threads. A batch is atomic within each shard.
+    """
+
+    def __init__(
+        self,
+        client: Any,
+        path: str | os.PathLike[str],
+        length: int | None = None,
+        shards: int | None = None,
+        *,
+        memory: int | str = "1GB",
+        threads: int | None = None,
+        sync: bool = True,
+        **stored: Any,
+    ) -> None:
+        if unknown := stored.keys() - {"normalize", "layout", "summary", "segments", "leaf_size"}:
+            raise TypeError(f"ShardedIndex has no option {min(unknown)!r}.")
+        asked = settings.checked(length=length, **stored)
+        count = None if shards is None else inputs.whole("shards", shards, 1, MOST_SHARDS)
+        options = {
+            "memory": inputs.memory_bytes(memory),
+            "threads": None if threads is None else inputs.thread_count(threads),
+            "sync": inputs.flag("sync", sync),
+        }
+        self._opened = Tenure(Dispatcher(client, inputs.path(path)), asked, count, options)
+        self._turn = threading.Lock()  # shards rely on getting writes in order
+
+    @property
+    def _tenure(self) -> Tenure:
+        self._opened.confirm_open()
+        return self._opened
+
+    @property
+    def length(self) -> int:
+        """The number of points in a series."""
+        return self._tenure.settings.length
+
+    def add(
+        self,
+        series: ArrayLike,
+        ids: ArrayLike | Iterable[int] | None = None,
+        *,
+        times: Any = None,
+        labels: str | Iterable[str | None] | None = None,
+    ) -> NDArray[np.int64]:
+        """As `Index.add`. Bad input changes no shard."""
+        rows = Rows.checked(self.length, series, ids, times, labels)
+        with self._turn:
+            return writing.add(self._tenure, rows)
+
+    def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
+        """As `Index.load`, or from a Dask array, whose rows never pass through the client."""
+        length = self.length
+        items = sources.items(source, length, progress, read_options)
+        if hasattr(source, "dask") and hasattr(source, "to_delayed") and hasattr(source, "chunks"):
+            fill = functools.partial(writing.stage_dask_array, source)
+        else:
+            fill = functools.partial(writing.stage_batches, (Rows.of(length, i) for i in items))
+        with self._turn:
+            return writing.load(self._tenure, fill)
+
+    def delete(self, ids: ArrayLike | Iterable[int]) -> int:
+        """Delete by id, and return how many series went. Unknown ids are ignored."""
+        checked = inputs.integers(ids, "ids")
+        with self._turn:
+            return writing.delete(self._tenure, checked)
+
+    def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
+        """As `Index.get`: the values as they were given, or KeyError."""
+        tenure, wanted = self._tenure, inputs.integers(ids, "ids")
+        places = by_shard(wanted, tenure.shards)
+        jobs = {n: functools.partial(Shard.get, ids=wanted[at]) for n, at in places.items()}
+        found = tenure.on_shards(jobs)
+        dtype = np.result_type(*{values.dtype for values in found.values()} or [np.float64])
+        out = np.empty((len(wanted), self.length), dtype)
+        for shard, values in found.items():
+            out[places[shard]] = values
+        return out if isinstance(ids, Iterable) or np.ndim(ids) else out.reshape(-1)
+
+    def search(
+        self,
+        queries: ArrayLike,
+        k: int = 1,
+        *,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        among: Iterable[int] | None = None,
+        label: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        leaves: int | None = None,
+    ) -> Hits:
+        """As `Index.search`. `leaves` counts for each run of each shard."""
+        tenure = self._tenure
+        question = fan_out.nearest(tenure.empty, queries, k, dtw, leaves)
+        only = searching.select(tenure, since, until, last, among, label)
+        return searching.nearest(tenure, question, only)
+
+    def search_within(
+        self,
+        queries: ArrayLike,
+        radius: float,
+        *,
+        limit: int | None = None,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        among: Iterable[int] | None = None,
+        label: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+    ) -> Any:
+        """As `Index.search_within`: Hits, or a list of Hits for 2-D queries."""
+        tenure = self._tenure
+        question = fan_out.within(tenure.empty, queries, radius, limit, dtw)
+        only = searching.select(tenure, since, until, last, among, label)
+        return searching.within(tenure, question, only)
+
+    def stats(self) -> dict[str, Any]:
+        """The settings, totals, and under "shards" each one's worker and `Index.stats`."""
+        tenure = self._tenure
+        each, homes = tenure.on_all(Shard.stats), tenure.dispatcher.homes
+        summed = "series", "memtable_rows", "run_bytes", "log_bytes", "disk_bytes"
+        return {
+            **tenure.settings.shown(),
+            **{name: sum(stats[name] for stats in each) for name in summed},
+            "shards": [{"worker": homes[n], **stats} for n, stats in enumerate(each)],
+        }
+
+    def close(self) -> None:
+        """Close every shard, and release its lock. The client stays open. Harmless to repeat."""
+        with self._turn:
+            self._opened.close()
+
+    def __len__(self) -> int:
+        return sum(self._tenure.on_all(Shard.count))
+
+    def __contains__(self, id: object) -> bool:
+        tenure = self._tenure
+        try:
+            ids = inputs.integers([id], "id")
+        except InputError:
+            return False
+        jobs = dict.fromkeys(by_shard(ids, tenure.shards), functools.partial(Shard.count, ids=ids))
+        return any(tenure.on_shards(jobs).values())
+
+    def __enter__(self) -> "ShardedIndex":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        tenure = self._opened
+        shape = f"length {tenure.settings.length}, {tenure.shards} shards"
+        return f"<ShardedIndex {tenure.path!r}, {shape}>"

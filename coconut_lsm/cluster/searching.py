@@ -1,0 +1,126 @@
+"""Searches, as the client makes them: rounds over all shards, and the merge of their hits."""
+
+import collections
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import clock, inputs
+from ..kernels.layout import Array
+from ..search import filters
+from ..search.fan_out import Question
+from ..search.hits import Hits
+from .pieces import shard_of
+from .shard import Filter, Shard
+from .tenure import Tenure
+
+SEED_LEAVES = 8  # read in each run by the first round
+BINS = 4096  # by which a round narrows the search for the oldest of the `last` series
+
+
+@dataclasses.dataclass
+class Merged:
+    """All shards' hits, and for each query the places of its best, nearest first."""
+
+    columns: list[Array]  # ids, distances, times, labels
+    best: list[Array]
+    stats: collections.Counter[str]
+
+    def hits(self, places: Array) -> Hits:
+        ids, distances, times, labels = (column[places] for column in self.columns)
+        return Hits(ids, distances, times, labels, dict(self.stats))
+
+
+def select(
+    tenure: Tenure, since: Any, until: Any, last: Any, among: Any, label: Any
+) -> list[Filter]:
+    """Each shard's filter. Times are judged by the whole index's clock, which a shard may lack."""
+    kind = tenure.counters.clock
+    among = None if among is None else inputs.integers(among, "among")
+    label = None if label is None else inputs.listed(label)
+    filters.select(dataclasses.replace(tenure.empty, clock=kind), since, until, last, among, label)
+    start = None if since is None else clock.bound(since, "since", kind)
+    end = None if until is None else clock.bound(until, "until", kind)
+    shares = None if last is None else _shares_of_last(tenure, int(last))
+    homes = None if among is None else shard_of(among, tenure.shards)
+    return [
+        Filter(
+            start, end, shares and shares[n], None if among is None else among[homes == n], label
+        )
+        for n in range(tenure.shards)
+    ]
+
+
+def _shares_of_last(tenure: Tenure, count: int) -> Any:
+    """How many of the `count` newest live series each shard has; None if that is all of them."""
+    span = tenure.counters.next_sequence
+    if count >= span:
+        return None
+    newest, shares = span - 1, np.zeros(tenure.shards, np.int64)
+    while wanted := count - shares.sum():
+        width = -(-span // BINS)
+        ages = functools.partial(Shard.ages, newest=newest, width=width, bins=BINS)
+        counts = np.array(tenure.on_all(ages))
+        whole = int(np.searchsorted(counts.sum(0).cumsum(), wanted, "right"))  # bins that fit
+        shares += counts[:, :whole].sum(1)
+        if whole == BINS or width == 1:
+            break
+        newest, span = newest - whole * width, width
+    return shares.tolist()
+
+
+def nearest(tenure: Tenure, question: Question, only: list[Filter]) -> Hits:
+    if question.leaves or tenure.shards == 1:
+        merged = _round(tenure, question, only)
+    else:
+        merged = _bounded(tenure, question, only)
+    if question.single:
+        return merged.hits(merged.best[0])
+    if not merged.best:
+        columns = min(question.k, sum(tenure.on_all(Shard.count)))
+        return merged.hits(np.empty((0, columns), np.intp))
+    fewest = min(map(len, merged.best))
+    return merged.hits(np.array([places[:fewest] for places in merged.best]))
+
+
+def within(tenure: Tenure, question: Question, only: list[Filter]) -> Any:
+    merged = _round(tenure, question, only)
+    hits = [merged.hits(places) for places in merged.best]
+    return hits[0] if question.single else hits
+
+
+def _bounded(tenure: Tenure, question: Question, only: list[Filter]) -> Merged:
+    """Any k series bound the k nearest. A radius is inclusive, so ties at the bound stay in."""
+    k = question.k
+    seeds = _round(tenure, dataclasses.replace(question, leaves=SEED_LEAVES), only)
+    radii = [seeds.columns[1][best[-1]] if len(best) == k else math.inf for best in seeds.best]
+    merged = _round(tenure, dataclasses.replace(question, radii=np.array(radii)), only)
+    if any(len(now) < len(then) for now, then in zip(merged.best, seeds.best, strict=True)):
+        # Another thread removed a series that a bound rested on.
+        seeds.stats.update(merged.stats)
+        merged = _round(tenure, question, only)
+    merged.stats.update(seeds.stats)
+    return merged
+
+
+def _round(tenure: Tenure, question: Question, only: list[Filter]) -> Merged:
+    search = functools.partial(Shard.search, question=question)
+    jobs = {n: functools.partial(search, only=own) for n, own in enumerate(only)}
+    answers = tenure.on_shards(jobs).values()
+    ids, distances, times, labels = (
+        np.concatenate([getattr(hits, name) for hits, _ in answers])
+        for name in ("ids", "distances", "times", "labels")
+    )
+    count, stats = len(question.queries), collections.Counter[str]()
+    queries = np.concatenate(
+        [np.repeat(np.arange(count), np.diff([0, *ends])) for _, ends in answers]
+    )
+    for hits, _ in answers:
+        stats.update(hits.stats)
+    order = np.lexsort((ids, distances, queries))
+    each = np.split(order, np.bincount(queries, minlength=count).cumsum())[:-1]
+    columns = [ids, distances, tenure.counters.clock.show(times), labels]
+    return Merged(columns, [places[: question.k] for places in each], stats)

@@ -1,0 +1,151 @@
+"""Writes, as the client makes them: check everything, number it, and only then tell the shards."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import os
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import inputs
+from ..errors import CoconutError, InputError
+from ..kernels.layout import Array
+from ..trees.sources import Rows
+from . import catalog, dispatch
+from .pieces import Counters, Piece, by_shard
+from .shard import Shard
+from .staging import Stage
+from .tenure import Tenure
+
+MESSAGE_BYTES = 8 << 20  # of rows in one task; Dask warns from 10 MB
+_BATCHES_IN_FLIGHT = 8
+
+
+@dataclasses.dataclass
+class Staged:
+    """A load that is ready for the shards."""
+
+    after: Counters
+    shards: dict[int, list[int]] = dataclasses.field(default_factory=dict)  # by batch's first row
+    has_ids: bool = False
+
+
+def add(tenure: Tenure, rows: Rows) -> Array:
+    before, count = tenure.counters, len(rows.values)
+    if count > _rows_a_message(rows):
+        load(tenure, functools.partial(stage_batches, [rows]))
+        return before.next_id + np.arange(count) if rows.ids is None else rows.ids
+    if not count:
+        return np.empty(0, np.int64)
+    rows.values = inputs.stored(rows.values)
+    tenure.empty.summarizer.checks(rows.values)
+    # The numbers are spent even if the call fails, for some shard may have taken its piece.
+    tenure.counters = before.after(count, rows.ids, rows.clock)
+    whole = Piece.numbered(rows, before)
+    pieces = whole.split(tenure.shards)
+    tenure.on_shards({n: functools.partial(Shard.add, piece=piece) for n, piece in pieces})
+    return whole.ids
+
+
+def delete(tenure: Tenure, ids: Array) -> int:
+    """Counts first: a delete that runs a second time would find nothing to count."""
+    ids = np.unique(ids)
+    each = {n: ids[places] for n, places in by_shard(ids, tenure.shards).items()}
+    counts = tenure.on_shards({n: functools.partial(Shard.count, ids=each[n]) for n in each})
+    sequence = tenure.counters.next_sequence
+    tenure.counters = dataclasses.replace(tenure.counters, next_sequence=sequence + 1)
+    job = functools.partial(Shard.delete, sequence=sequence)
+    tenure.on_shards({n: functools.partial(job, ids=each[n]) for n in each if counts[n]})
+    return sum(counts.values())
+
+
+def load(tenure: Tenure, fill: Callable[[Tenure, Stage], Staged]) -> int:
+    first = tenure.counters.next_sequence
+    folder = os.path.join(tenure.path, catalog.STAGING, uuid.uuid4().hex)
+    stage = Stage(folder, tenure.settings, tenure.shards, first)
+    tenure.once(stage.make)
+    try:
+        staged = fill(tenure, stage)
+        batches: dict[int, list[int]] = {}
+        for batch, shards in sorted(staged.shards.items()):
+            for shard in shards:
+                batches.setdefault(shard, []).append(batch)
+        if staged.has_ids:
+            checks = {n: functools.partial(stage.first_repeat, n, batches[n]) for n in batches}
+            if repeats := [found for found in tenure.dispatcher.anywhere(checks).values() if found]:
+                row, id_ = min(repeats)
+                raise inputs.repeated_id(id_, row)
+        tenure.counters = staged.after
+        tenure.on_shards({n: functools.partial(stage.load, n, batches[n]) for n in batches})
+    finally:
+        with contextlib.suppress(CoconutError):  # or else it goes at the next opening or closing
+            tenure.once(stage.remove)
+    return staged.after.next_sequence - first
+
+
+def stage_batches(batches: Iterable[Rows], tenure: Tenure, stage: Stage) -> Staged:
+    """Send rows that the client has, a few messages at a time."""
+    staged = Staged(tenure.counters)
+
+    def jobs() -> Iterator[tuple[int, Callable[[], list[int]]]]:
+        for rows in batches:
+            staged.has_ids |= rows.ids is not None
+            for start in range(0, len(rows.values), step := _rows_a_message(rows)):
+                part, before = rows.part(start, start + step), staged.after
+                part.values = np.array(part.values)  # an iterator may fill the same array again
+                staged.after = before.after(len(part.values), part.ids, part.clock)
+                row = before.next_sequence - stage.first_sequence
+                yield row, functools.partial(stage.put, part, before)
+
+    waiting = jobs()
+    while group := list(itertools.islice(waiting, _BATCHES_IN_FLIGHT)):
+        done = tenure.dispatcher.anywhere({turn: job for turn, (_, job) in enumerate(group)})
+        staged.shards |= {row: done[turn] for turn, (row, _) in enumerate(group)}
+    return staged
+
+
+def stage_dask_array(array: Any, tenure: Tenure, stage: Stage) -> Staged:
+    """Each chunk is staged by the worker that computes it. Dask redoes what a dead one had."""
+    from dask.delayed import delayed
+
+    client, length = tenure.dispatcher.client, tenure.settings.length
+    if np.isnan(array.shape).any():
+        with client.as_current():
+            array = array.copy().compute_chunk_sizes()
+    if array.ndim not in (1, 2) or array.shape[-1] != length:
+        raise InputError(f"the Dask array has shape {array.shape}. Pass (rows, {length}).")
+    array = (array[None] if array.ndim == 1 else array).rechunk({1: -1})
+    staged, tasks = Staged(tenure.counters), {}
+    for chunk, count in zip(array.to_delayed().ravel(), array.chunks[0], strict=True):
+        if count:
+            before, staged.after = staged.after, staged.after.after(int(count))
+            put = functools.partial(_stage_chunk, stage, before, count)
+            tasks[before.next_sequence - stage.first_sequence] = delayed(put, pure=False)(chunk)
+    results = client.gather(client.compute(list(tasks.values())))
+    for row, result in zip(tasks, results, strict=True):
+        if isinstance(result, Exception):
+            raise result
+        staged.shards[row] = result
+    return staged
+
+
+def _stage_chunk(stage: Stage, before: Counters, count: int, chunk: Any) -> Any:
+    def put() -> list[int]:
+        rows = Rows.checked(stage.settings.length, chunk)
+        if len(rows.values) != count:
+            raise InputError(
+                f"a chunk of the Dask array has {len(rows.values):,} rows, where its `chunks` "
+                f"say {count:,}. Correct them with compute_chunk_sizes()."
+            )
+        return stage.put(rows, before)
+
+    return dispatch.outcome(stage.path, put)
+
+
+def _rows_a_message(rows: Rows) -> int:
+    label = max(map(len, filter(None, rows.labels or ())), default=0)
+    return max(1, MESSAGE_BYTES // (rows.values[:1].nbytes + label + 32))
