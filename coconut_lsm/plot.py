@@ -115,7 +115,7 @@ def _draw_track(axes: "Axes", track: Track, length: int) -> None:
     axes.plot(middles.repeat(2), strokes, color="0.68", linewidth=0.6, zorder=1)
     before, level = -size, 0
     for rank, offset in sorted(track.offsets.items(), key=lambda item: item[1]):
-        axes.axvspan(offset, offset + length - 1, color=_COLOURS[rank], alpha=0.5, linewidth=1.5)
+        axes.axvspan(offset, offset + length - 1, color=_COLOURS[rank], alpha=0.3, linewidth=1.5)
         level = (level + 1) % 4 if offset - before < size / 35 else 0
         before = offset
         axes.text(

@@ -65,8 +65,10 @@ class _Planner:
         of_series = self.names[:4] == ["id", "time", "label", "v0"]
         exported = of_series or self.names == ["recording", "step", "value"]
         self._follow_options()
-        if exported:
-            self.kinds[2 if of_series else 0] = Kind.TEXT
+        if of_series:
+            self.kinds[2] = Kind.TEXT
+        elif exported:  # the first rows may all be a gap
+            self.kinds = [Kind.TEXT, Kind.NUMBER, Kind.NUMBER]
         self._follow_names()
         self._follow_kinds()
         numbered = self._numbered_columns()

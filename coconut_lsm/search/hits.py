@@ -156,9 +156,11 @@ def _panel(view: View, number: int, query: Array, drawn: dict[str, Array], count
     else:
         rows = zip(drawn["id"], drawn["label"], strict=True)
         names = [f"id {id_} {_cell(label)}".rstrip() for id_, label in rows]
-    captions = [f"{name}  ({far:.3g})" for name, far in zip(names, drawn["distance"], strict=True)]
+    captions = [
+        f"{name}, distance {far:.3g}" for name, far in zip(names, drawn["distance"], strict=True)
+    ]
     shown = f"the nearest {len(names)} of {count:,}" if count > len(names) else f"its {count}"
-    found = f"{shown} match{'es' * (count > 1)} (distance)" if count else "no matches"
+    found = f"{shown} match{'es' * (count > 1)}" if count else "no matches"
     unit = "z-normalised value" if view.settings.normalize else "value"
     tracks = _tracks(view, drawn) if "recording" in drawn else []
     return Panel(f"Query {number}, with {found}", unit, series[0], series[1:], captions, tracks)
