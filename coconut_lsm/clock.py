@@ -3,6 +3,7 @@
 import datetime
 import enum
 import re
+from collections.abc import Iterator, Set
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ def parse(values: Any, name: str) -> tuple[Array, Clock]:
 def of_rows(values: Any, rows: int) -> tuple[Array, Clock]:
     """One time for every row, or one each."""
     times, clock = parse(values, "times")
-    if len(times) == 1 and np.ndim(values) == 0:
+    if len(times) == 1 and np.ndim(values) == 0 and not isinstance(values, Iterator | Set):
         return np.repeat(times, rows), clock
     inputs.one_each("times", len(times), rows)
     return times, clock

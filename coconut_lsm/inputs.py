@@ -23,7 +23,7 @@ _UNITS = {"": 1, **{unit: 1024 ** (power + 1) for power, unit in enumerate("kmgt
 
 def shown(value: Any) -> str:
     """A value for a message, cut short."""
-    text = repr(value.item() if isinstance(value, np.number | np.str_) else value)
+    text = repr(value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -156,10 +156,10 @@ def rows(values: Any, length: int, name: str = "series") -> tuple[Array, bool]:
 
 
 def stored(array: Array) -> Array:
-    """The array as it is stored: contiguous, in native byte order, in a dtype of DTYPES."""
+    """The array as it is stored: contiguous, aligned, and in a native dtype of DTYPES."""
     dtype = array.dtype
     if dtype in DTYPE_CODES:
-        return np.ascontiguousarray(array)
+        return np.ascontiguousarray(array) if array.flags.aligned else np.array(array, order="C")
     dtype = dtype.newbyteorder("=")
     if dtype not in DTYPE_CODES:
         dtype = np.dtype("u1" if dtype.kind == "b" else "f4" if dtype.itemsize < 4 else "f8")
@@ -204,19 +204,25 @@ def integers(values: Any, name: str) -> Array:
     if array.ndim > 1:
         raise InputError(f"{name} has shape {array.shape}. Pass a flat list of whole numbers.")
     kind = array.dtype.kind
-    if kind == "i" or not array.size or (kind == "u" and array.max() <= HIGHEST):
+    flags = isinstance(values, list) and not {bool, np.bool_}.isdisjoint(map(type, values))
+    if not flags and (kind == "i" or not array.size or (kind == "u" and array.max() <= HIGHEST)):
         return array.astype(np.int64)
-    items = values if isinstance(values, list) else array.tolist()
+    items = values if isinstance(values, list) else array
     for row, item in enumerate(items):
-        exact = (
-            isinstance(item, float | np.floating) and abs(float(item)) <= 2**53 and item % 1 == 0
-        )
-        fits = isinstance(item, int | np.integer) and -HIGHEST - 1 <= int(item) <= HIGHEST
-        if isinstance(item, bool) or kind in "mM" or not (exact or fits):
+        if not _is_int64(item):
             raise InputError(
                 f"{name} has {shown(item)} in row {row}. Pass whole numbers that fit in 64 bits."
             )
     return np.array([int(item) for item in items], np.int64)
+
+
+def _is_int64(item: Any) -> bool:
+    """A float counts only below the size at which its neighbours may have been rounded to it."""
+    if isinstance(item, float | np.floating):
+        bits = min(52, np.finfo(type(item)).nmant)
+        return float(item).is_integer() and abs(int(item)) < 2 << bits
+    number = isinstance(item, int | np.integer) and not isinstance(item, bool | np.timedelta64)
+    return number and -HIGHEST - 1 <= int(item) <= HIGHEST
 
 
 def one_each(name: str, count: int, rows: int) -> None:

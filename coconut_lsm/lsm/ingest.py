@@ -1,6 +1,6 @@
 """Streaming: small items are grouped, so that they share a record and a sync."""
 
-import time
+import threading
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,40 +16,71 @@ from .writer import Writer
 _LONGEST_WAIT = 0.5  # seconds
 
 
+class _Group:
+    """Series that wait to be written. A thread writes them if their source falls silent."""
+
+    def __init__(self, writer: Writer) -> None:
+        self._writer, self._most = writer, writer.budget.piece
+        self._lock, self._ended = threading.RLock(), threading.Event()
+        self._waiting: list[Array] = []
+        self._held = self.stored = 0
+        self._failure: BaseException | None = None
+        self._ticker = threading.Thread(target=self._tick, name="coconut-ingest", daemon=True)
+
+    def takes(self, rows: Rows) -> bool:
+        plain = rows.ids is None and rows.times is None and rows.labels is None
+        return plain and 2 * len(rows.values) <= self._most
+
+    def add(self, values: Array) -> None:
+        with self._lock:
+            if self._failure or (self._waiting and self._waiting[0].dtype != values.dtype):
+                self.write()
+            self._waiting.append(values)
+            self._held += len(values)
+            if 2 * self._held >= self._most:
+                self.write()
+
+    def write(self) -> None:
+        with self._lock:
+            if self._failure:
+                raise self._failure
+            group, self._waiting, self._held = self._waiting, [], 0
+            if group:
+                self.stored += len(writes.add(self._writer, Rows(np.concatenate(group))))
+
+    def _tick(self) -> None:
+        while not self._failure and not self._ended.wait(_LONGEST_WAIT):
+            with self._lock:
+                try:
+                    self.write()
+                except BaseException as error:
+                    self._failure = error
+
+    def __enter__(self) -> "_Group":
+        self._ticker.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        self.write()
+        self._ticker.join()
+
+
 def ingest(writer: Writer, items: Iterable[Any]) -> int:
-    summarizer, most = writer.state.summarizer, writer.budget.piece
-    waiting: list[Array] = []
-    stored = held = 0
-    last_write = time.monotonic()
-
-    def write() -> None:
-        nonlocal waiting, stored, held, last_write
-        group, waiting, held = waiting, [], 0
-        if group:
-            stored += len(writes.add(writer, Rows(np.concatenate(group))))
-        last_write = time.monotonic()
-
-    try:
+    summarizer, alone = writer.state.summarizer, 0
+    with _Group(writer) as group:
         for place, item in enumerate(items):
             try:
                 rows = Rows.of(summarizer.length, item)
-                plain = rows.ids is None and rows.times is None and rows.labels is None
-                if not plain or 2 * len(rows.values) > most:
-                    write()
-                    stored += len(writes.add(writer, rows))
+                if not group.takes(rows):
+                    group.write()
+                    alone += len(writes.add(writer, rows))
                     continue
                 values = inputs.stored(rows.values).copy()  # a source may reuse its buffer
                 summarizer.checks(values)
             except InputError as error:
-                write()
-                kept = f"The {stored:,} series before it were stored."
+                group.write()
+                kept = f"The {alone + group.stored:,} series before it were stored."
                 raise InputError(f"item {place} of the stream: {error} {kept}") from None
-            if waiting and waiting[0].dtype != values.dtype:
-                write()
-            waiting.append(values)
-            held += len(values)
-            if 2 * held >= most or time.monotonic() - last_write > _LONGEST_WAIT:
-                write()
-    finally:
-        write()
-    return stored
+            group.add(values)
+    return alone + group.stored

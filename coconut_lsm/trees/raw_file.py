@@ -2,15 +2,17 @@
 
 import mmap
 import os
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from xxhash import xxh64
 
-from ..errors import CorruptionError
+from ..errors import CorruptionError, InputError
 from ..kernels.layout import DTYPE_CODES, OFFSET_MASK, Array
 from ..storage import files
 from ..storage.log import Store
+from ..storage.record import Record
 from ..summary._summarizer import Summarizer
 
 
@@ -45,6 +47,18 @@ class RawFile(Store):
     @property
     def rows(self) -> Array:
         return np.ndarray(self.entry["shape"], self.entry["dtype"], self.data, self.entry["offset"])
+
+    def same_as(self, array: Array, records: Iterable[Record]) -> Iterator[Record]:
+        """Pass on this file's records. A memmap still shows a file that another has replaced."""
+        done = 0
+        for record in records:
+            if not np.array_equal(record.values, array[done : done + len(record.values)]):
+                raise InputError(
+                    f"{self.path} was replaced after the source was mapped from it. Map it again, "
+                    "or build with materialized=True."
+                )
+            done += len(record.values)
+            yield record
 
     def damaged(self) -> CorruptionError:
         return CorruptionError(

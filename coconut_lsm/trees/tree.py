@@ -115,7 +115,7 @@ class _StaticIndex(Searchable):
         if not inputs.real("fill_factor", fill_factor, 1):
             raise InputError("fill_factor must be above 0, and at most 1.")
         with clear_errors(target):
-            if sources.is_path(source) and not read_options:
+            if (named := sources.is_path(source)) and not read_options:
                 mapped = readers.mapped(source, length)
                 source = source if mapped is None else mapped
             raw = None if materialized else RawFile.behind(source)
@@ -128,6 +128,8 @@ class _StaticIndex(Searchable):
             budget = Budget.of(size, summarizer, _MOST_HELD)
             batches = (Rows.of(stored.length, item) for item in itertools.chain(first, items))
             records = sources.records(batches, summarizer, budget.piece)
+            if raw and not named:
+                records = raw.same_as(source, records)
             if progress and not sources.is_path(source):
                 records = _reported(records, progress, getattr(source, "nbytes", None))
             with staged(target) as folder:
