@@ -69,3 +69,37 @@ def assert_exact(hits, rows, query, k=math.inf, ids=None, radius=math.inf, **met
 
 def walks(rows, length, seed=0, dtype=np.float32):
     return np.random.default_rng(seed).standard_normal((rows, length)).cumsum(1).astype(dtype)
+
+
+def assert_same(hits, other):
+    """Two answers agree to the last bit."""
+    assert hits.ids.tolist() == other.ids.tolist()
+    assert hits.distances.tolist() == other.distances.tolist()
+
+
+def windows(samples, length, stride=1):
+    """The offsets and values of the windows that touch no gap."""
+    offsets = np.arange(0, len(samples) - length + 1, stride)
+    values = np.asarray(samples)[offsets[:, None] + np.arange(length)]
+    whole = ~np.isnan(values).any(axis=1)
+    return offsets[whole], values[whole]
+
+
+def assert_greedy(hits, profiles, exclusion, k=math.inf, radius=math.inf):
+    """Each hit is the best window that those before it leave, and none is missing at the end.
+
+    `profiles` has (offsets, distances) for each recording's name.
+    """
+    left = dict(profiles)
+
+    def best():
+        return min((truth.min(initial=np.inf) for _, truth in left.values()), default=np.inf)
+
+    for name, offset, found in zip(hits.recordings, hits.offsets, hits.distances, strict=True):
+        offsets, truth = left[name]
+        assert offset in offsets
+        np.testing.assert_allclose([truth[offsets == offset][0], best()], found, 1e-9, 1e-7)
+        clear = np.abs(offsets - offset) > exclusion
+        left[name] = offsets[clear], truth[clear]
+    assert len(hits.ids) <= k and (hits.distances <= radius).all()
+    assert len(hits.ids) == k or best() >= radius * (1 - 1e-9) - 1e-7

@@ -1,0 +1,143 @@
+"""The compiled kernels check what they are given: they raise, and never read out of bounds."""
+
+import numpy as np
+import pytest
+
+import coconut_lsm
+from coconut_lsm.kernels.layout import FOUND, HIGHEST, LOWEST, location
+from tests import oracle
+from tests.kernels.shapes import COMPILED, summarizer
+
+pytestmark = pytest.mark.parametrize("kernel_set", COMPILED, indirect=True)
+
+LENGTH, ROWS = 20, 150
+REFUSED = (ValueError, TypeError, BufferError)
+
+
+@pytest.fixture(params=["summary", "sketch", "full", "raw", "recording"])
+def run(request, kernel_set, path):
+    """A run of each form, as an index wrote it."""
+    if request.param == "recording":
+        index = coconut_lsm.open_recordings(path, LENGTH, sync=False)
+        index.append("one", oracle.walks(1, ROWS + LENGTH - 1)[0])
+    else:
+        options = {"normalize": False} if request.param == "raw" else {"layout": request.param}
+        index = coconut_lsm.open(path, LENGTH, sync=False, **options)
+        index.add(oracle.walks(ROWS, LENGTH))
+    with index:
+        index.flush()
+        return index._view().runs[0].run
+
+
+def prepared(run, rows=ROWS, dtype=0, stores=None, pages=None, **changed):
+    """With no pages, no checksum stands between garbage and the loops."""
+    columns = {name: column.copy() for name, column in run.columns.items()}
+    columns = {**columns, "strips": run.strips, **changed}
+    stores = [store.data[: store.size].copy() for store in run.stores] if stores is None else stores
+    return run.summarizer.kernels.part(rows, 0, columns, dtype, stores, pages)
+
+
+def search(run, part, excluded=None, **changed):
+    queries = oracle.walks(2, LENGTH, 1, "f8")
+    arguments = {"queries": queries, "radii": np.full(2, np.inf), "k": ROWS, "band": 0}
+    arguments |= {"leaves": 0, "spread": 0, "gap": 0, "threads": 2, **changed}
+    targets = ((part, excluded, LOWEST, HIGHEST, LOWEST),)
+    return run.summarizer.kernels.search(targets, *arguments.values())[0]
+
+
+def test_a_column_of_the_wrong_size_is_refused(run):
+    assert len(np.frombuffer(search(run, prepared(run)), FOUND)) == 2 * ROWS
+    unread = {"id_order", *(["locations", "checks"] if "series" in run.columns else [])}
+    for name in run.columns.keys() - unread:
+        with pytest.raises(REFUSED):
+            prepared(run, **{name: run.columns[name][:-1].copy()})
+    for wrong in [{"rows": 0}, {"rows": ROWS + 1}, {"rows": 2**63}, {"rows": -1}, {"dtype": 10}]:
+        with pytest.raises(REFUSED):
+            prepared(run, **wrong)
+
+
+def test_columns_outside_their_file_and_misaligned_ones_are_refused(run):
+    with pytest.raises(REFUSED):
+        prepared(run, pages=(np.zeros(4096, "u1"), np.zeros(1, "u8"), np.zeros(1, "u1"), 0))
+    with pytest.raises(REFUSED):
+        prepared(run, ids=np.zeros(8 * ROWS + 1, "u1")[1:])
+
+
+def test_garbage_in_any_column_gives_an_error_or_rows_of_the_run(run):
+    random = np.random.default_rng(0)
+    for name, column in {**run.columns, "strips": run.strips}.items():
+        noise = random.integers(256, size=column.nbytes, dtype="u1")
+        for fill in (noise, noise & 0, noise | 255, noise | 127, noise & 128):
+            try:
+                part = prepared(run, **{name: fill.view(column.dtype).reshape(column.shape)})
+            except ValueError:
+                assert name == "strips"
+                continue
+            for options in [
+                {},
+                {"k": 3},
+                {"k": 3, "band": 2},
+                {"leaves": 2, "spread": 2, "gap": 4},
+            ]:
+                rows = np.frombuffer(search(run, part, **options) or b"", FOUND)["row"]
+                assert ((rows >= 0) & (rows < ROWS)).all()
+
+
+@pytest.mark.parametrize("run", ["summary"], indirect=True)
+def test_a_location_outside_its_store_is_reported_as_damage(run):
+    end = run.stores[0].size
+    for place in [(0, end - 1), (0, end), (0, 2**40 - 1), (1, 0), (0, 0, 15), (-1, 0)]:
+        assert search(run, prepared(run, locations=np.full(ROWS, location(*place)))) is None
+    assert search(run, prepared(run, stores=[])) is None
+
+
+@pytest.mark.parametrize("run", ["sketch"], indirect=True)
+def test_a_search_with_arguments_that_do_not_fit_is_refused(run, kernel_set):
+    part = prepared(run)
+    for wrong in [
+        {"queries": np.zeros((2, LENGTH - 1))},
+        {"queries": np.zeros((2, LENGTH), "f4")},
+        {"queries": np.zeros((2, 2 * LENGTH))[:, ::2]},
+        {"queries": np.full((2, LENGTH), np.nan)},
+        {"radii": np.zeros(3)},
+        {"excluded": np.zeros(ROWS // 8, "u1")},
+        *({"k": 0}, {"k": -1}, {"band": LENGTH}, {"gap": -1}, {"gap": HIGHEST}),
+    ]:
+        with pytest.raises(REFUSED):
+            search(run, part, **wrong)
+    with pytest.raises(REFUSED):
+        summarizer(kernel_set, 99).kernels.search(
+            ((part, None, LOWEST, HIGHEST, LOWEST),), np.zeros(99), np.ones(1), 1, 0, 0, 0, 0, 1
+        )
+
+
+def test_summarizing_outside_the_values_or_the_output_is_refused(kernel_set):
+    shape, values = summarizer(kernel_set, LENGTH, normalize=False), np.arange(30, dtype="f4")
+    starts = np.array([0, 10])
+    columns = shape.of_windows(values, starts)
+    for outside in (-1, 11, HIGHEST, LOWEST):
+        with pytest.raises(REFUSED):
+            shape.kernels.summarize(values, 0, np.array([0, outside]), columns, 1)
+    for name, column in columns.items():
+        for wrong in (column[:1], column.tobytes()):
+            with pytest.raises(REFUSED):
+                shape.kernels.summarize(values, 0, starts, {**columns, name: wrong}, 1)
+    for wrong, dtype in [(values, 1), (values, 10), (values * np.nan, 0)]:
+        with pytest.raises(REFUSED):
+            shape.kernels.summarize(wrong, dtype, starts, columns, 1)
+
+
+def test_the_small_kernels_refuse_partial_rows_and_wild_places(kernel_set):
+    loops, ids = summarizer(kernel_set, LENGTH).kernels, np.arange(10)
+    order = ids.astype("u4")
+    for kernel, *arguments in [
+        (loops.check_rows, np.zeros(LENGTH + 1, "f4"), 0, 1.0, 1),
+        (loops.check_rows, np.zeros(LENGTH, "f4"), 10, 1.0, 1),
+        (loops.keys, np.zeros(17, "u1")),
+        (loops.find_ids, ids, order[:-1], 16, ids),
+        (loops.find_ids, ids, order + 10, 16, ids),
+        (loops.find_ids, ids, order, 4, ids),
+        (loops.find_ids, ids, order, 0, ids),
+    ]:
+        with pytest.raises(REFUSED):
+            kernel(*arguments)

@@ -1,0 +1,26 @@
+"""Thresholds small enough that a few hundred rows meet all that billions do."""
+
+import sys
+
+SIZES = {
+    "BUFFER_ROWS": 12,
+    "SMALL_SLAB": 40,
+    "MOST_SMALL_SLABS": 2,
+    "LEVEL_0_RUNS": 2,
+    "MOST_RUNS": 4,
+    "SMALL_LOG": 1500,
+    "WASTEFUL_LOG": 2000,
+    "ID_SECTION": 16,
+    "SCAN_ROWS": 64,
+    "FAN_IN": 3,
+}
+
+
+def shrink(monkeypatch):
+    """Set each constant wherever the package has imported it."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("coconut_lsm.")]
+    for name, size in SIZES.items():
+        holders = [module for module in modules if name in vars(module)]
+        assert holders, f"no module has {name} any more"
+        for module in holders:
+            monkeypatch.setattr(module, name, size)

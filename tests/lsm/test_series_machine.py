@@ -1,0 +1,172 @@
+"""Any sequence of writes and questions agrees with a dictionary and a naive scan."""
+
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import strategies as st
+from hypothesis.stateful import initialize, rule
+
+import coconut_lsm
+from tests import oracle
+from tests.lsm import machines
+from tests.lsm.machines import SEEDS
+
+LABELS = ["a", "b", "", "é\0", None]
+TIMES = st.integers(-5, 105)
+SIZES = st.sampled_from([1, 2, 3, 5, 14, 40, 150])
+BANDS = st.sampled_from([0, 0, 1, 3, 99])
+FILTERS = st.fixed_dictionaries(
+    {},
+    optional={
+        "since": st.integers(-5, 50),
+        "until": st.integers(50, 105),
+        "last": st.integers(0, 200),
+        "among": st.builds(range, st.integers(-30, 30), st.integers(0, 400), st.integers(1, 3)),
+        "label": st.sampled_from(LABELS[:4]) | st.lists(st.sampled_from([*LABELS[:4], "other"])),
+    },
+)
+
+
+class Row(NamedTuple):
+    values: np.ndarray
+    time: int
+    label: str | None
+
+
+def passing(model, since=-np.inf, until=np.inf, last=None, among=None, label=None):
+    ids = list(model)[::-1][:last]
+    labels = [label] if isinstance(label, str) else label
+    return [
+        id_
+        for id_ in ids
+        if since <= model[id_].time < until
+        and (among is None or id_ in among)
+        and (labels is None or model[id_].label in labels)
+    ]
+
+
+class SeriesMachine(machines.Machine):
+    """The model keeps its rows in order of arrival."""
+
+    opener = staticmethod(coconut_lsm.open)
+
+    @initialize(
+        stored=st.fixed_dictionaries(
+            {**machines.STORED, "layout": st.sampled_from(["sketch", "summary", "full"])}
+        ),
+        handle=machines.HANDLE,
+        shrunk=st.sampled_from([True, True, False]),
+    )
+    def start(self, stored, handle, shrunk):
+        self.next_id = 0
+        self.create(stored, handle, shrunk)
+        self.add(0, 40, "automatic", 1)
+
+    def series(self, random, count):
+        """Walks of several dtypes, among them flat series and copies of stored ones."""
+        rows = 10 * random.standard_normal((count, self.length)).cumsum(1)
+        rows[random.random(count) < 0.1] = random.integers(3)
+        stored = list(self.model.values())
+        for row in np.flatnonzero(random.random(count) < 0.2) if stored else ():
+            rows[row] = stored[random.integers(len(stored))].values
+        return rows.astype(random.choice(["f4", "f8", "i2"]))
+
+    def batch(self, random, count, ids):
+        labels = [LABELS[i] for i in random.integers(5, size=count)]
+        times = random.integers(0, 80) + random.integers(0, 20, count)
+        labelled = random.random() < 0.6
+        return coconut_lsm.Batch(
+            self.series(random, count), labels if labelled else None, times, ids
+        )
+
+    def note(self, batch):
+        count = len(batch.values)
+        ids = list(range(self.next_id, self.next_id + count) if batch.ids is None else batch.ids)
+        rows = zip(batch.values, batch.times, batch.labels or [None] * count, strict=True)
+        for id_, row in zip(map(int, ids), rows, strict=True):
+            self.model.pop(id_, None)
+            self.model[id_] = Row(*row)
+            self.next_id = max(self.next_id, id_ + 1)
+        return ids
+
+    def some_ids(self, random, count):
+        return random.permutation(np.arange(-20, self.next_id + count))[:count]
+
+    @rule(
+        seed=SEEDS,
+        count=SIZES,
+        ids=st.sampled_from(["automatic", "given"]),
+        times=st.integers(1, 6),
+    )
+    def add(self, seed, count, ids, times):
+        random = np.random.default_rng(seed)
+        for _ in range(times if count < 40 else 1):
+            new = self.batch(
+                random, count, self.some_ids(random, count) if ids == "given" else None
+            )
+            found = self.index.add(new.values, new.ids, times=new.times, labels=new.labels)
+            assert found.tolist() == self.note(new)
+
+    @rule(seed=SEEDS, count=SIZES, how=st.sampled_from(["load", "ingest"]))
+    def add_in_bulk(self, seed, count, how):
+        random = np.random.default_rng(seed)
+        given = np.array_split(self.some_ids(random, count), 2)
+        batches = [self.batch(random, len(ids), ids) for ids in given]
+        batches.append(self.batch(random, count, None))
+        assert getattr(self.index, how)(iter(batches)) == 2 * count
+        for batch in batches:
+            self.note(batch)
+
+    @rule(seed=SEEDS, count=SIZES, newest=st.booleans())
+    def delete(self, seed, count, newest):
+        ids = self.some_ids(np.random.default_rng(seed), count).tolist()
+        ids = list(self.model)[-count:] if newest else ids
+        gone = [self.model.pop(id_) for id_ in ids if id_ in self.model]
+        assert self.index.delete(ids + ids[:1]) == len(gone)
+        assert not any(id_ in self.index for id_ in ids[:3])
+
+    @rule(before=TIMES)
+    def expire(self, before):
+        gone = [self.model.pop(id_) for id_ in passing(self.model, until=before)]
+        assert self.index.expire(before) == len(gone)
+
+    def truth(self, model, ids, query, dtw=0):
+        rows = np.array([model[id_].values for id_ in ids]).reshape(-1, self.length)
+        return oracle.distances(rows, query, self.normalize, dtw)
+
+    @rule(seed=SEEDS, k=st.integers(1, 30), filters=FILTERS, dtw=BANDS, leaves=st.integers(1, 3))
+    def search(self, seed, k, filters, dtw, leaves):
+        queries, ids = self.series(np.random.default_rng(seed), 2), passing(self.model, **filters)
+        together = self.index.search(queries, k, dtw=dtw, **filters)
+        for place, query in enumerate(queries):
+            truth = self.truth(self.model, ids, query, dtw)
+            every = self.index.search(query, 10**6, dtw=dtw, **filters)
+            oracle.assert_nearest(every.ids, every.distances, ids, truth)
+            assert every.labels.tolist() == [self.model[id_].label for id_ in every.ids]
+            assert every.times.tolist() == [self.model[id_].time for id_ in every.ids]
+            assert together.ids[place].tolist() == every.ids[:k].tolist()
+            assert together.distances[place].tolist() == every.distances[:k].tolist()
+        rough = self.index.search(query, k, dtw=dtw, leaves=leaves, **filters)
+        measured = dict(zip(every.ids, every.distances, strict=True))
+        assert len(set(rough.ids)) == min(k, len(ids))
+        assert rough.distances.tolist() == sorted(measured[id_] for id_ in rough.ids)
+
+    @rule(seed=SEEDS, limit=st.none() | st.integers(1, 9), filters=FILTERS, dtw=BANDS)
+    def search_within(self, seed, limit, filters, dtw):
+        random = np.random.default_rng(seed)
+        query, ids = self.series(random, 1)[0], passing(self.model, **filters)
+        truth = self.truth(self.model, ids, query, dtw)
+        radius = random.choice([0, *truth]) + 1e-5
+        hits = self.index.search_within(query, radius, limit=limit, dtw=dtw, **filters)
+        oracle.assert_nearest(hits.ids, hits.distances, ids, truth, limit or np.inf, radius)
+
+    def agrees(self, handle, model):
+        ids, query = list(model), np.sin(np.arange(self.length))
+        assert len(handle) == len(ids)
+        assert handle.get(ids).tolist() == [row.values.tolist() for row in model.values()]
+        hits = handle.search(query, 3)
+        oracle.assert_nearest(hits.ids, hits.distances, ids, self.truth(model, ids, query), 3)
+
+
+def test_an_index_agrees_with_a_dictionary_and_a_scan():
+    machines.run(SeriesMachine, 25)
