@@ -1,0 +1,72 @@
+"""Who may call: anyone with the token; or, with no token set, programs on this machine."""
+
+import hashlib
+import hmac
+import ipaddress
+import os
+import re
+
+from starlette.datastructures import Headers
+
+from .. import inputs
+from ..errors import InputError
+from .replies import Refusal
+
+TOKEN_VARIABLE = "COCONUT_TOKEN"
+_HOST = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::\d*)?")
+
+
+def is_loopback(host: str) -> bool:
+    """Names are not looked up: whoever owns one can point it here."""
+    try:
+        return host.lower() == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+class Access:
+    def __init__(self, host: str) -> None:
+        """Reads the token, and raises unless it is safe to listen on `host`."""
+        token = os.environ.get(TOKEN_VARIABLE, "").strip()
+        if not token and not is_loopback(host):
+            raise InputError(
+                f"{inputs.shown(host)} is not a loopback address, so the service needs a token. "
+                f"Set {TOKEN_VARIABLE} to a long random secret, or leave the host out."
+            )
+        if not re.fullmatch(r"[!-~]*", token):
+            raise InputError(f"{TOKEN_VARIABLE} must be printable ASCII, with no spaces.")
+        self._digest = _digest(token) if token else None
+
+    @property
+    def needs_token(self) -> bool:
+        return self._digest is not None
+
+    def check(self, path: str, headers: Headers) -> None:
+        if self._digest is None:
+            _check_local(headers)
+        elif path != "/health":
+            scheme, _, given = headers.get("authorization", "").partition(" ")
+            right = hmac.compare_digest(_digest(given.strip()), self._digest)
+            if not right or scheme.lower() != "bearer":
+                raise Refusal(
+                    401,
+                    "the token is missing or wrong. Send the header Authorization: Bearer TOKEN.",
+                    {"WWW-Authenticate": "Bearer"},
+                )
+
+
+def _digest(token: str) -> bytes:
+    """Digests have one length, so that comparing them does not tell the token's."""
+    return hashlib.sha256(token.encode()).digest()
+
+
+def _check_local(headers: Headers) -> None:
+    host = headers.get("host", "")
+    if not (match := _HOST.fullmatch(host)) or not is_loopback(match[1] or match[2]):
+        raise Refusal(
+            403,
+            f"the Host header is {inputs.shown(host)}. Call the service as localhost or "
+            f"127.0.0.1, or start it with {TOKEN_VARIABLE} set.",
+        )
+    if headers.get("origin", f"http://{host}") != f"http://{host}":
+        raise Refusal(403, "the Origin header is that of a web page, which may not call this.")

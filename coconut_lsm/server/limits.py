@@ -1,0 +1,25 @@
+"""Every limit of the service. docs/server.md states them."""
+
+MIB = 1 << 20
+
+JSON_BYTES = 8 * MIB
+NPY_BYTES = 32 * MIB
+LINE_BYTES = 2 * MIB  # the longest series, at full precision
+DEPTH = 3
+FIELDS = 32
+VALUES = 1_000_000  # in one JSON text, sent or returned
+ROWS = 100_000
+STREAM_ROWS = 1_000_000  # their ids are held until the reply
+TEXT = 256  # characters in a label or a name
+
+QUERIES = 1_000
+K = 10_000
+HITS = 100_000
+CANDIDATES = 4_000_000  # windows held while overlapping matches are weeded out
+
+IN_PROGRESS = 64  # each of searches, streams and other requests
+HELD_BYTES = 256 * MIB
+
+STALL_SECONDS = 60
+STREAM_GRACE_SECONDS = 2
+STOP_SECONDS = 30
