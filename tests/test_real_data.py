@@ -91,7 +91,7 @@ def raw(request, workloads, tmp_path_factory):
 def test_every_static_variant_is_exact(raw, path, kind, materialized, summary):
     workload, file = raw
     ids, queries = np.arange(len(workload.rows)), workload.queries
-    with kind.build(file, path, materialized, summary=summary) as tree:
+    with kind.build(file, path, materialized, 2000 if SOAK else 170, summary=summary) as tree:
         workload.check(tree.search(queries, K), np.where(ids < len(tree), ids, -1))
         assert kind is CoconutTrie or tree.stats()["leaf_fill"] >= 0.97
         tree.add(workload.rows[len(tree) :])
