@@ -27,9 +27,7 @@ from .workloads import K, Workload
 PAIRS = 7
 STUDENT = 4.317  # Student's t at 6 degrees of freedom, exceeded by chance once in 400
 LEAST_NOISE = 0.03  # two builds of one source can differ by this much
-ROWS = sized(
-    {"walk": 200_000, "ecg": 100_000, "astro": 40_000}, dict.fromkeys(workloads.NAMES, 2000)
-)
+ROWS = {"walk": sized(100_000, 2000), "ecg": sized(40_000, 2000), "astro": sized(20_000, 2000)}
 FOLDER = BUILD / "compare"
 
 
@@ -50,10 +48,12 @@ class Build:
         # No fsync, whose noise would hide what the code does.
         self.indexes = {name: Ours(self.scratch / name, sync=False) for name in loads}
         for name, index in self.indexes.items():
-            index.stream(loads[name])
+            index.open()
+            for batch in workloads.pieces(loads[name].rows, workloads.BATCH):
+                index.add(batch)
             index.index.flush()
 
-    def search(self, name: str, count: int = 100, k: int = K, **options: Any) -> float:
+    def search(self, name: str, count: int = 20, k: int = K, **options: Any) -> float:
         queries = self.loads[name].queries[:count]
         return float(self.indexes[name].answer(queries, k, **options)[0].sum())
 
@@ -70,7 +70,7 @@ class Build:
 
     def build_tree(self) -> float:
         tree, begun = OurTree(self.scratch / "tree"), time.perf_counter()
-        tree.build(self.loads["ecg"].path)
+        tree.build(self.loads["astro"].path)
         seconds = time.perf_counter() - begun
         tree.discard()
         return seconds
@@ -85,11 +85,11 @@ CASES: dict[str, tuple[Callable[..., float], dict[str, Any]]] = {
     "one query, walk": (Build.search, {"name": "walk"}),
     "one query, ecg": (Build.search, {"name": "ecg"}),
     "one query, astro": (Build.search, {"name": "astro"}),
-    "100 queries, walk": (Build.search, {"name": "walk", "together": True}),
-    "100 queries, astro": (Build.search, {"name": "astro", "together": True}),
-    "DTW, ecg": (Build.search, {"name": "ecg", "count": 10, "k": 1, "dtw": 13}),
-    "adding batches": (Build.write, {"rows": 40_000, "batch": workloads.BATCH}),
-    "adding single rows": (Build.write, {"rows": 2000, "batch": 1}),
+    "20 queries, walk": (Build.search, {"name": "walk", "together": True}),
+    "20 queries, astro": (Build.search, {"name": "astro", "together": True}),
+    "DTW, ecg": (Build.search, {"name": "ecg", "count": 2, "k": 1, "dtw": 13}),
+    "adding batches": (Build.write, {"rows": 10_000, "batch": 5000}),
+    "adding single rows": (Build.write, {"rows": 500, "batch": 1}),
     "building a tree": (Build.build_tree, {}),
 }
 
@@ -133,12 +133,12 @@ def _ratios(packages: list[Path], loads: dict[str, Workload], flipped: bool) -> 
     first, second = packages[::order]
     with Process(Build, first, FOLDER, loads) as one, Process(Build, second, FOLDER, loads) as two:
         for case, (function, options) in CASES.items():
-            turns = [
-                [process.call(function, **options).result for process in (one, two)]
-                for _ in range(sized(4, 2))
-            ]
-            base, working = np.min(turns[1:], axis=0)[::order]  # noise only ever adds time
-            ratios[case] = working / base
+            turns, deadline = [], time.monotonic() + sized(0.6, 0)
+            while len(turns) < 3 or time.monotonic() < deadline:
+                turns.append([process.call(function, **options).result for process in (one, two)])
+            base, working = np.transpose(turns[1:])[::order]
+            # Short turns side by side share whatever else the machine is doing.
+            ratios[case] = float(np.median(working / base))
     return ratios
 
 

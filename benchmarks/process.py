@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import re
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, wait
@@ -94,9 +95,16 @@ def io_bytes(counter: str) -> int:
 
 def _start(env: dict[str, str], make: Callable[..., Any], args: Any, options: Any) -> int:
     global _held
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     os.environ.update(env)
     _held = make(*args, **options)
     return os.getpid()
+
+
+def _end_with_parent() -> None:
+    """A killed run must not leave gigabytes of peers behind."""
+    multiprocessing.parent_process().join()
+    os._exit(1)
 
 
 def _timed(function: Callable[..., Any], args: Any, options: Any) -> Call:

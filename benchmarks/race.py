@@ -66,7 +66,7 @@ def race(
         return entry.process.call(_answer, queries[which], k, together, **entry.options).result
 
     for entry in entries:
-        turn(entry, np.arange(min(2, entry.queries) if entry.slow else entry.queries))
+        turn(entry, np.arange(entry.queries)[: 1 if entry.slow else None])
     seconds = [np.full((rounds, entry.queries), np.nan) for entry in entries]
     ids = [np.full((entry.queries, k), -1) for entry in entries]
     for lap in range(rounds):

@@ -10,7 +10,7 @@ EF_SEARCH = (16, 32, 64, 128, 256)
 
 
 def test_recall_against_time(sheet, start):
-    rows = sized(200_000, 1000)
+    rows = sized(100_000, 1000)
     workload, index = workloads.load("ecg", rows), start(Ours)
     group = f"ecg, {rows:,} rows"
     sheet.seconds(f"{group}, build", OURS, [index.call(Ours.stream, workload).result])

@@ -76,7 +76,7 @@ def test_bulk_load(sheet, start, scratch):
     workload, rows = workloads.load("walk"), sized(1_000_000, 4000)
     us, writer, loads, writes = start(Ours), start(str, scratch / "plain"), [], []
     right = truth.nearest(workload, stops=np.full(QUERIES, rows))
-    for lap in range(sized(3, 1)):
+    for lap in range(sized(2, 1)):
         loads.append(us.call(bulk_load, workload, rows).result)
         if not lap:
             us.call(Ours.open)

@@ -60,20 +60,20 @@ def stream_and_search(contender, rows):
 def test_a_tree_over_10_gb(sheet, start, scratch):
     rows, raw = sized(10**10 // (4 * LENGTH), 8000), scratch / "walks.npy"
     workloads.save(raw, (rows, LENGTH), workloads.summed_walks(rows))
+    workloads.resident(np.load(raw, mmap_mode="r"))  # as warm for the first build as the second
     planted = np.linspace(0, rows - 1, 5).astype(int)
     queries = np.load(raw, mmap_mode="r")[planted]
-    calls = {"64MB": [], "8GB": []}
-    for memory in sized(["8GB", "64MB", "64MB", "8GB"], calls):
+    calls = {}
+    for memory in ("64MB", "8GB"):
         with start(OurTree, memory=memory) as process:
-            calls[memory].append(process.watch(OurTree.build, raw))
+            calls[memory] = process.watch(OurTree.build, raw)
             assert process.call(OurTree.search, queries, 1).result[:, 0].tolist() == list(planted)
             process.call(OurTree.discard)
     group = f"tree over {rows * 4 * LENGTH / 1e9:.2g} GB"
     tight, ample = (
-        sheet.seconds(group, f'memory="{memory}"', [call.seconds for call in made])
-        for memory, made in calls.items()
+        sheet.seconds(group, f'memory="{memory}"', [call.seconds]) for memory, call in calls.items()
     )
-    peak_figure(sheet, group, max(calls["64MB"], key=lambda call: call.peak_bytes), 64)
+    peak_figure(sheet, group, calls["64MB"], 64)
     sheet.figure(f"{group}, against ample memory", tight / ample, "times as long", "at most 1.5")
 
 

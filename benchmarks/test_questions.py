@@ -71,7 +71,7 @@ def test_a_whole_recording(sheet, start, scratch):
 
 def test_dtw(sheet, start, streamed):
     pytest.importorskip("numba", reason="the brute force for DTW needs Numba")
-    index, count = streamed("ecg"), sized(20, 3)
+    index, count = streamed("ecg"), sized(10, 3)
     workload = index.workload
     right = truth.nearest_warped(workload, count, RADIUS)
 

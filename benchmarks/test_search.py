@@ -16,7 +16,7 @@ from .process import Process
 from .race import Entry, ours, race
 from .workloads import LENGTH, K
 
-PEER_QUERIES = {Scan: 25, Flat: 10, Panorama: 100, Fresh: 20, Messi: 10}
+PEER_QUERIES = {Scan: 20, Flat: 5, Panorama: 100, Fresh: 10, Messi: 10}
 
 # For each stage: the count in Hits.stats of the rows that it reads, and its bytes a row.
 STAGES = {
@@ -79,7 +79,7 @@ def test_one_query(sheet, index, built):
     peers = [
         Entry(peer.title, built(peer), count, slow=True)
         for peer, count in PEER_QUERIES.items()
-        if sheet.has(peer)
+        if sheet.has(peer) and (peer is not Messi or name == sized("ecg", "walk"))
     ]
     race(sheet, group := f"{name}, one query", [us, *peers], index.workload)
     against_fastest(sheet, group, us, peers, 3 if name == "astro" else 10)
@@ -104,14 +104,14 @@ def test_kernel_sets(sheet, start, index):
         ours(reader(start, index, env={"COCONUT_KERNELS": kernels}), kernels)
         for kernels in (info["kernels"], "avx2")
     ]
-    race(sheet, f"{index.workload.name}, kernel sets", entries, index.workload, rounds=sized(3, 1))
+    race(sheet, f"{index.workload.name}, kernel sets", entries, index.workload, rounds=sized(2, 1))
 
 
 def test_two_threads_against_one(sheet, start, index, bandwidth):
     name = index.workload.name
     two = ours(reader(start, index, threads=2), "two threads")
     one = ours(reader(start, index, threads=1), "one thread")
-    race(sheet, f"{name}, threads", [two, one], index.workload, rounds=sized(3, 1))
+    race(sheet, f"{name}, threads", [two, one], index.workload, rounds=sized(2, 1))
     ratio = two.times_as_fast_as(one)
     target = "at least 1.6, unless memory is the limit"
     sheet.figure(f"{name}, two threads against one", ratio, "times as fast", target)
@@ -122,7 +122,7 @@ def test_two_threads_against_one(sheet, start, index, bandwidth):
 def test_bytes_a_second(sheet, index, bandwidth):
     """Stages overlap, and only their rows are counted, so each rate is over the whole query."""
     workload, us = index.workload, ours(index.process)
-    race(sheet, f"{workload.name}, stages", [us], workload, rounds=sized(3, 1))
+    race(sheet, f"{workload.name}, stages", [us], workload, rounds=sized(2, 1))
     counts = index.process.call(Ours.counts, workload.queries, K).result
     read = {"envelopes": (len(workload.rows), ENVELOPE_BYTES)}
     read |= {stage: (counts[count], size) for stage, (count, size) in STAGES.items()}

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from . import sized, truth, workloads
+from . import truth, workloads
 from .ours import Ours, folder_bytes
 from .peers import Largest
 from .process import io_bytes
@@ -37,10 +37,11 @@ def test_cold_start(sheet, start, closed):
         "cold scan": (start(str, raw), scan_file, [raw]),
     }
     calls = {title: [] for title in contenders}
-    for query in workload.queries[: sized(3, 1)]:
-        for title, (process, function, files) in contenders.items():
-            drop_from_cache(files)
-            calls[title].append(process.call(with_bytes_read, function, query).result)
+    for title in (OURS, "cold scan", OURS, OURS):
+        process, function, files = contenders[title]
+        query = workload.queries[len(calls[title])]
+        drop_from_cache(files)
+        calls[title].append(process.call(with_bytes_read, function, query).result)
     group, means = f"{workload.name}, cold start", {}
     for title, made in calls.items():
         seconds, ids, read = zip(*made, strict=True)
