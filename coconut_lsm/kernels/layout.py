@@ -16,8 +16,9 @@ LOWEST, HIGHEST = -(2**63), 2**63 - 1
 
 DTYPES = tuple(map(np.dtype, ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8")))
 DTYPE_CODES: dict[np.dtype[Any], int] = {dtype: code for code, dtype in enumerate(DTYPES)}
+ITEM_SIZES = np.array([dtype.itemsize for dtype in DTYPES])
 
-TERMS = 16  # bytes before each half of a sketch: base, scale, error and square, as float32
+TERMS = 16  # bytes before each half of a sketch: four float32
 FOUND = np.dtype([("distance", "f8"), *((name, "i8") for name in ("id", "time", "run", "row"))])
 COUNTS = ("leaves_visited", "passed_envelope", "passed_summary", "passed_sketch", "series_read")
 

@@ -26,7 +26,8 @@ def normalize(rows: Array) -> tuple[Array, Array]:
     centred = shifted - mean[:, None]
     deviation = np.sqrt(striped_sum(centred * centred) / length)
     inverse = 1 / np.where(low == high, 1, deviation)
-    moments = np.stack([(low * power + mean) / power, deviation / power], axis=1)
+    spread = np.where(low == high, 0, np.maximum(deviation / power, 5e-324))  # 0 means flat
+    moments = np.stack([(low * power + mean) / power, spread], axis=1)
     return centred * inverse[:, None], moments
 
 
@@ -38,18 +39,20 @@ def sketch(normalized: Array) -> tuple[Array, Array]:
     steps = np.rint((normalized - base) / np.where(scale > 0, scale, 1)).clip(0, 255).astype("u1")
     plane = plane_bytes(length)
 
-    def half(base: Array, scale: Array, steps: Array, nibbles: Array) -> Array:
-        rounded = base + scale.astype("f8") * steps
-        error = np.linalg.norm(rounded - normalized, axis=1, keepdims=True) * 1.00001
-        terms = np.hstack([base, scale, error, (rounded * rounded).sum(1, keepdims=True)])
+    def half(terms: list[Array], nibbles: Array) -> Array:
         padded = np.zeros((rows, 2 * plane), "u1")
         padded[:, :length] = nibbles
-        return np.hstack(
-            [terms.astype("f4").view("u1"), padded[:, :plane] | padded[:, plane:] << 4]
-        )
+        packed = padded[:, :plane] | padded[:, plane:] << 4
+        return np.hstack([np.column_stack(terms).astype("f4").view("u1"), packed])
 
-    coarse = half((low + 7.5 * scale).astype("f4"), 16 * scale, steps >> 4, steps >> 4)
-    return coarse, half(base, scale, steps, steps & 15)
+    near = base + scale.astype("f8") * steps
+    error = np.linalg.norm(near - normalized, axis=1) * 1.00001
+    far_base = (low + 7.5 * scale).astype("f4")
+    far, direction = far_base + 16 * scale.astype("f8") * (steps >> 4), normalized / length**0.5
+    along = (far * direction).sum(1, keepdims=True)
+    across = np.linalg.norm(far - along * direction, axis=1) * 1.00001
+    coarse = half([far_base, 16 * scale, along, across], steps >> 4)
+    return coarse, half([base, scale, error, (near * near).sum(1)], steps & 15)
 
 
 def unsketch(coarse: Array, fine: Array, length: int) -> tuple[Array, Array]:

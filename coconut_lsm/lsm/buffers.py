@@ -38,11 +38,11 @@ class Buffer(abc.ABC):
     @abc.abstractmethod
     def _build(self, older: Sequence[LiveRun]) -> Run: ...
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Record, size: int) -> None:
         record.values = record.values.copy()  # the caller's array is theirs again on return
         self._waiting.append(record)
         self._run = None
-        self.size += self.size_of(record)
+        self.size += size
 
     def may_hold(self, ids: Array) -> bool:
         return self.size > 0
@@ -61,17 +61,21 @@ class SeriesBuffer(Buffer):
         self._columns: Columns = {}
         self._order = SortedList()  # of key << 32 | row
         self._ids: set[int] = set()
+        self._noted = 0  # waiting records whose ids are in the set
 
     @staticmethod
     def size_of(record: Record) -> int:
         return len(record.values)
 
-    def add(self, record: Record) -> None:
-        super().add(record)
-        self._ids.update(memoryview(record.ids).cast("q"))
-
     def may_hold(self, ids: Array) -> bool:
+        self._note_ids()
         return len(ids) > 4096 or not self._ids.isdisjoint(ids.tolist())
+
+    def _note_ids(self) -> None:
+        waiting = self._waiting
+        new = b"".join([record.ids for record in waiting[self._noted :]])
+        self._ids.update(memoryview(new).cast("q"))
+        self._noted = len(waiting)
 
     def whole(self, record: Record, older: Sequence[LiveRun]) -> Run:
         columns = row_columns([record]) | self._summarizer.of_series(record.values)
@@ -82,10 +86,11 @@ class SeriesBuffer(Buffer):
             values = np.concatenate([record.values for record in waiting])
             new = row_columns(waiting) | self._summarizer.of_series(values)
             keys = enumerate(self._summarizer.keys(new["codes"]).tolist(), len(self._order))
-            order = self._order.copy()  # Ctrl-C must leave the three in step
+            order = self._order.copy()  # Ctrl-C must leave them all in step
             order.update([key << 32 | row for row, key in keys])
             columns = concatenate([self._columns, new]) if self._columns else new
-            self._columns, self._order, self._waiting = columns, order, []
+            self._note_ids()
+            self._columns, self._order, self._waiting, self._noted = columns, order, [], 0
         rows = np.array([entry & 0xFFFFFFFF for entry in self._order], np.intp)
         return self._packed(
             {name: column.take(rows, axis=0) for name, column in self._columns.items()}

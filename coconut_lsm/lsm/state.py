@@ -1,5 +1,6 @@
 """What an open index holds now: its runs, its memtables and its counters."""
 
+import struct
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -25,6 +26,7 @@ BUFFER_ROWS = 1024
 BUFFER_POINTS = 1 << 19
 SMALL_SLAB = 8192  # rows
 MOST_SMALL_SLABS = 5
+_ID = struct.Struct("<q")
 
 
 class Memtable:
@@ -126,7 +128,7 @@ class State:
             if slab:
                 memtable.slabs.append(LiveRun(slab))
             elif size:
-                memtable.buffer.add(record)
+                memtable.buffer.add(record, size)
             memtable.size += size + len(record.kills)
             self.count(record, size)
         if len(memtable.slabs) > MOST_SMALL_SLABS:
@@ -134,15 +136,15 @@ class State:
 
     def count(self, record: Record, size: int) -> None:
         """Advance the counters. A replayed record may be older than they are."""
-        self.next_sequence = max(self.next_sequence, record.next_sequence())
+        if (after := record.next_sequence()) > self.next_sequence:
+            self.next_sequence = after
         self.clock = self.clock or record.clock
         if size and self.windowed:
             self._note_chunk(record)
         elif size:
-            one = int.from_bytes(record.ids, "little", signed=True) if size == 1 else None
-            self.next_id = max(
-                self.next_id, (int(record.id_array().max()) if one is None else one) + 1
-            )
+            highest = _ID.unpack(record.ids)[0] if size == 1 else int(record.id_array().max())
+            if highest >= self.next_id:
+                self.next_id = highest + 1
 
     def kill(self, dead: Array) -> None:
         """Needs the lock."""

@@ -45,7 +45,8 @@ class FileSystem:
     def write(self, file: int, offset: int, data: Any) -> None:
         """Write all of a bytes object or a contiguous array."""
         done = os.pwrite(file, data, offset)
-        while done < (len(data) if type(data) is bytes else memoryview(data).nbytes):
+        size = len(data) if type(data) is bytes else memoryview(data).nbytes
+        while done < size:
             done += os.pwrite(file, np.frombuffer(data, np.uint8)[done:].data, offset + done)
 
     def sync(self, file: int) -> None:
@@ -112,6 +113,10 @@ class FileSystem:
                 return None
             raise
         return file
+
+    def unlock(self, file: int) -> None:
+        """Closing is not enough while a child that has just forked still holds the descriptor."""
+        fcntl.flock(file, fcntl.LOCK_UN)
 
 
 system = FileSystem()

@@ -1,5 +1,6 @@
 """The log: records appended once, and the store that runs point into."""
 
+import contextlib
 import dataclasses
 import os
 import struct
@@ -21,6 +22,7 @@ from .settings import Settings
 
 MAGIC = b"COCONUTL"
 FULL_BYTES = 256 << 20  # a log that has reached this takes no further record
+_EARLY_SYNC_BYTES = 2 << 20
 
 # After each sync, the mark says how far the log is durable. It needs no sync of its own: whenever
 # it reaches the disk, it is true. Past the mark a bad record is a torn tail; before it, damage.
@@ -220,6 +222,14 @@ class LogWriter:
             files.system.write(self._file, record.values_at, values)
         log.size = end
         log.contents.include(record)
+        if values.nbytes >= _EARLY_SYNC_BYTES and not self._syncing.locked():
+            with contextlib.suppress(RuntimeError):  # no thread to be had: the sync comes later
+                threading.Thread(target=self._sync_early, args=(end,), daemon=True).start()
+
+    def _sync_early(self, size: int) -> None:
+        """The disk works while the rows are summarised. A failure is kept for the next sync."""
+        with contextlib.suppress(OSError):
+            self.sync(size)
 
     def sync(self, size: int) -> None:
         """Make the first `size` bytes durable. Threads that wait here share the next sync."""
@@ -242,6 +252,15 @@ class LogWriter:
         self.sync(self.log.size)
         with self._syncing:
             files.system.sync(self._file)  # for the mark
+
+    def seal_unnamed(self) -> None:
+        """`seal` in one sync, for a log that no manifest names yet: its mark may come early."""
+        with self._syncing:
+            if self._failure:
+                raise self._failure
+            files.system.write(self._file, _MARK_AT, _mark(self.log.size, self.log.salt))
+            files.system.sync(self._file)
+            self._synced = self.log.size
 
     def close(self) -> None:
         with self._syncing:
@@ -274,7 +293,7 @@ class LogSeries:
 
     def finish(self) -> None:
         if self._writer:
-            self._writer.seal()
+            self._writer.seal_unnamed()
             self._writer.close()
             self._writer = None
 

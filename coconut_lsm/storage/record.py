@@ -2,14 +2,14 @@
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from xxhash import xxh3_128_digest, xxh64_intdigest
 
 from ..clock import Clock
-from ..kernels.layout import DTYPE_CODES, DTYPES, Array, Columns, location
+from ..kernels.layout import DTYPE_CODES, DTYPES, ITEM_SIZES, Array, Columns, location
 
 MAGIC = b"\xc0REC"
 _HEAD = struct.Struct("<4sBBBxIIQQq")
@@ -36,16 +36,12 @@ class Record:
     checks: bytes | bytearray  # uint32
     labels: Sequence[bytes | None] | None = None
     clock: Clock = Clock.ARRIVAL
-    kills: Array = None  # type: ignore[assignment]
+    kills: Array = field(default_factory=NO_KILLS.view)
     sequence: int = 0  # of the first row; the others count on, unless `sequences` has them
     sequences: bytes = b""
     # Where the values and each label lie in the log, once written or read.
     values_at: int = 0
     labels_at: Array | None = None
-
-    def __post_init__(self) -> None:
-        if self.kills is None:
-            self.kills = NO_KILLS
 
     @classmethod
     def of_kills(cls, kills: Array) -> "Record":
@@ -64,21 +60,22 @@ class Record:
 
     def encode(self, offset: int, salt: int) -> bytes:
         """All that goes before the values, for a record at `offset`."""
-        rows, width = self.values.shape
-        flags, places, heap = _HAS_SEQUENCES if self.sequences else 0, b"", b""
+        values, kills, rest = self.values, self.kills, self.sequences
+        flags, heap = _HAS_SEQUENCES if rest else 0, b""
+        if kills.size:
+            rest += kills.tobytes()
         if self.labels is not None:
-            flags |= _HAS_LABELS
             relative, heap = _pack_labels(self.labels)
-            places = relative.tobytes()
-        code, kills = DTYPE_CODES[self.values.dtype], self.kills
+            flags, rest = flags | _HAS_LABELS, rest + relative.tobytes() + heap
+        (rows, width), code = values.shape, DTYPE_CODES[values.dtype]
         head = _HEAD.pack(
             MAGIC, code, flags, self.clock, rows, width, len(kills), len(heap), self.sequence
         )
-        parts = (self.ids, self.times, self.checks, self.sequences, kills.tobytes(), places, heap)
-        body = head + b"".join(parts)
-        self.values_at = offset + len(body) + _CHECKSUM.size
+        body = b"".join((head, self.ids, self.times, self.checks, rest))
+        end = offset + len(body)
+        self.values_at = end + 8
         if self.labels is not None:
-            self.labels_at = _absolute(relative, offset + len(body) - len(heap))
+            self.labels_at = _absolute(relative, end - len(heap))
         return body + _CHECKSUM.pack(xxh64_intdigest(body, salt + offset))
 
 
@@ -146,10 +143,12 @@ def label_hashes(labels: Sequence[bytes | None]) -> Array:
 
 def row_columns(records: Sequence[Record], store: int = 0) -> Columns:
     """What a run keeps of the rows of written records, apart from their summaries."""
-    counts = [len(record.values) for record in records]
-    firsts = [location(store, r.values_at, DTYPE_CODES[r.values.dtype]) for r in records]
-    steps = [location(0, r.values.shape[1] * r.values.itemsize) for r in records]
-    within = np.arange(sum(counts)) - np.repeat(np.cumsum(counts) - counts, counts)
+    counts = np.array([len(record.values) for record in records])
+    ends, width = np.cumsum(counts), records[0].values.shape[1]
+    codes = np.array([DTYPE_CODES[record.values.dtype] for record in records])
+    firsts = location(store, np.array([record.values_at for record in records]), codes)
+    steps = location(0, width * ITEM_SIZES[codes])
+    within = np.arange(ends[-1]) - np.repeat(ends - counts, counts)
     columns = {
         "ids": np.frombuffer(b"".join([record.ids for record in records]), np.int64),
         "times": np.frombuffer(b"".join([record.times for record in records]), np.int64),
@@ -157,15 +156,13 @@ def row_columns(records: Sequence[Record], store: int = 0) -> Columns:
         "sequences": np.repeat([record.sequence for record in records], counts) + within,
         "locations": np.repeat(firsts, counts) + np.repeat(steps, counts) * within,
     }
-    start = 0
-    for record, count in zip(records, counts, strict=True):
-        if record.sequences:
-            columns["sequences"][start : start + count] = record.sequence_array()
-        if record.labels is not None and record.labels_at is not None:
+    for place in [n for n, record in enumerate(records) if record.sequences or record.labels]:
+        record, rows = records[place], slice(ends[place] - counts[place], ends[place])
+        columns["sequences"][rows] = record.sequence_array()
+        if record.labels and record.labels_at is not None:
             if "labels" not in columns:
                 columns["labels"] = np.zeros((len(within), 3), np.int64)
-            entries = columns["labels"][start : start + count]
-            entries[:, 0] = np.where(record.labels_at, location(store, record.labels_at), 0)
-            entries[:, 1:] = label_hashes(record.labels)
-        start += count
+            places = np.where(record.labels_at, location(store, record.labels_at), 0)
+            columns["labels"][rows, 0] = places
+            columns["labels"][rows, 1:] = label_hashes(record.labels)
     return columns

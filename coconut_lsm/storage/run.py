@@ -266,11 +266,11 @@ class LiveRun:
 
     def without(self, pieces: Iterator[Array]) -> "LiveRun":
         """With these rows dead too. Returns itself if they all were."""
-        dead, count = None, self.dead_rows
+        now, dead = self, None
         for rows in pieces:
-            if len(rows := rows[self.alive(rows)]):
+            if len(rows := np.unique(rows[now.alive(rows)])):
                 if dead is None:
                     dead = self.no_bits() if self.dead is None else self.dead.copy()
                 np.bitwise_or.at(dead, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
-                count += len(rows)
-        return self if dead is None else LiveRun(self.run, dead, count)
+                now = LiveRun(self.run, dead, now.dead_rows + len(rows))
+        return now

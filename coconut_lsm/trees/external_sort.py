@@ -21,15 +21,17 @@ class Budget:
     held: int  # rows kept in memory before they go to a file; twice as many may be there at once
     chunk: int  # rows that one step of a sort or merge works on, of which it makes a few copies
     piece: int  # input series that are converted and checked at a time
+    room: int  # what `held` would be, were memory its only limit
 
     @classmethod
     def of(cls, memory: int, summarizer: Summarizer, most: int) -> "Budget":
-        held = max(16, min(most, memory // (4 * summarizer.row_bytes)))
+        room = max(16, memory // (4 * summarizer.row_bytes))
+        held = min(most, room)
         chunk = max(16, min(held // 4, (8 << 20) // summarizer.row_bytes))
         piece = max(
             1, min(held, min(max(memory // 4, 1 << 20), 32 << 20) // (8 * summarizer.length))
         )
-        return cls(held, max(chunk, (1 << 20) // summarizer.row_bytes), piece)
+        return cls(held, max(chunk, (1 << 20) // summarizer.row_bytes), piece, room)
 
 
 class ExternalSort:
@@ -63,7 +65,7 @@ class ExternalSort:
         self.rows += run.rows
         if (
             len(self._held) >= FAN_IN
-            or sum(p.run.weight for p in self._held) >= 2 * self._budget.held
+            or sum(p.run.weight for p in self._held) >= 2 * self._budget.room
         ):
             self._spilled.append(self._spill(self._held))
             self._held = []

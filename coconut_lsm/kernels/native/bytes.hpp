@@ -10,6 +10,8 @@
 #include <immintrin.h>
 #endif
 
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+
 namespace coconut {
 namespace {
 
@@ -82,7 +84,7 @@ uint64_t at_most(const uint16_t* values, uint16_t most) {
 
 // Eight partial sums for each of N planes, which share each load of the query.
 template <size_t N>
-inline void plane_sums(const uint8_t* const* bits, size_t plane, const int8_t* steps, __m256i* out) {
+ALWAYS_INLINE void plane_sums(const uint8_t* const* bits, size_t plane, const int8_t* steps, __m256i* out) {
     const Bytes nibble = SIMD(set1_epi8)(15), one = SIMD(set1_epi16)(1);
     Bytes wide[N] = {}, narrow[N];
     const auto add = [&](size_t at, auto read) {
@@ -114,27 +116,48 @@ inline __m128i folded(__m256i sums) {
 
 int32_t plane_dot(const uint8_t* bits, size_t plane, const int8_t* steps) {
     __m256i sums;
-    plane_sums<1>(&bits, plane, steps, &sums);
+    if (plane == 128) plane_sums<1>(&bits, 128, steps, &sums);
+    else plane_sums<1>(&bits, plane, steps, &sums);
     __m128i sum = folded(sums);
     sum = _mm_add_epi32(sum, _mm_shuffle_epi32(sum, 0x4E));
     return _mm_cvtsi128_si32(_mm_add_epi32(sum, _mm_shuffle_epi32(sum, 0xB1)));
 }
 
-// Bit n is set if row n may be within reach. `bits` point past each row's Terms.
-inline unsigned coarse_four(const uint8_t* const* bits, size_t plane, const Probe& probe, float reach) {
+// Bit n is set if row n may be within reach. `bits` point past each row's terms.
+ALWAYS_INLINE unsigned coarse_four(const uint8_t* const* bits, size_t plane, const Cone& cone) {
     __m256i sums[4];
-    plane_sums<4>(bits, plane, probe.steps, sums);
+    plane_sums<4>(bits, plane, cone.steps, sums);
     const __m128 dots = _mm_cvtepi32_ps(folded(_mm256_hadd_epi32(
         _mm256_hadd_epi32(sums[0], sums[1]), _mm256_hadd_epi32(sums[2], sums[3]))));
     const auto terms = [&](int n) {
-        return _mm_loadu_ps(reinterpret_cast<const float*>(bits[n] - sizeof(Terms)));
+        return _mm_loadu_ps(reinterpret_cast<const float*>(bits[n] - sizeof(CoarseTerms)));
     };
-    __m128 base = terms(0), scale = terms(1), error = terms(2), square = terms(3);
-    _MM_TRANSPOSE4_PS(base, scale, error, square);
-    const __m128 estimate = square + (probe.square - probe.slack) -
-                            probe.twice_scale * (base * probe.sum + scale * dots);
-    const __m128 allowed = error + (reach + probe.error);
-    return _mm_movemask_ps(_mm_cmpngt_ps(estimate, allowed * allowed));
+    __m128 base = terms(0), scale = terms(1), along = terms(2), across = terms(3);
+    _MM_TRANSPOSE4_PS(base, scale, along, across);
+    return 15 ^ _mm_movemask_ps(__m128(cone.excludes(base, scale, along, across, dots)));
+}
+
+inline void spread_dots(const uint8_t* points, size_t plane, const int8_t* steps, int32_t* out) {
+    constexpr size_t vectors = 4, rows = vectors * sizeof(Bytes) / 4;
+    for (size_t first = 0; first < kBlock; first += rows) {
+        Bytes wide[vectors] = {};
+        for (size_t start = 0; start < plane / 2; start += 8) {  // eight products fit int16
+            Bytes narrow[vectors] = {};
+#pragma GCC unroll 8
+            for (size_t quad = start; quad < start + 8; ++quad) {
+                int32_t four;
+                std::memcpy(&four, steps + 4 * quad, 4);
+                const uint8_t* at = points + (quad * kBlock + first) * 4;
+                for (size_t v = 0; v < vectors; ++v) {
+                    const Bytes products = SIMD(maddubs_epi16)(load(at + v * sizeof(Bytes)), SIMD(set1_epi32)(four));
+                    narrow[v] = SIMD(adds_epi16)(narrow[v], products);
+                }
+            }
+            for (size_t v = 0; v < vectors; ++v)
+                wide[v] = SIMD(add_epi32)(wide[v], SIMD(madd_epi16)(narrow[v], SIMD(set1_epi16)(1)));
+        }
+        std::memcpy(out + first, wide, sizeof wide);
+    }
 }
 
 #else  // plain loops, written so that compilers vectorise them for SSE2 and NEON
@@ -173,38 +196,89 @@ int32_t plane_dot(const uint8_t* bits, size_t plane, const int8_t* steps) {
     return sum;
 }
 
-inline unsigned coarse_four(const uint8_t* const* bits, size_t plane, const Probe& probe, float reach) {
+inline unsigned coarse_four(const uint8_t* const* bits, size_t plane, const Cone& cone) {
     unsigned passed = 0;
     for (unsigned n = 0; n < 4; ++n) {
-        Terms terms;
+        CoarseTerms terms;
         std::memcpy(&terms, bits[n] - sizeof terms, sizeof terms);
-        const float estimate = probe.estimate(terms, float(plane_dot(bits[n], plane, probe.steps)));
-        const float allowed = terms.error + reach + probe.error;
-        passed |= unsigned(!(estimate - probe.slack > allowed * allowed)) << n;
+        const float dot = float(plane_dot(bits[n], plane, cone.steps));
+        passed |= unsigned(!cone.excludes(terms.base, terms.scale, terms.along, terms.across, dot)) << n;
     }
     return passed;
 }
 
+inline void spread_dots(const uint8_t* points, size_t plane, const int8_t* steps, int32_t* out) {
+    int32_t wide[4 * kBlock] = {};
+    for (size_t start = 0; start < plane / 2; start += 16) {  // sixteen products fit int16
+        int16_t narrow[4 * kBlock] = {};
+        for (size_t quad = start; quad < start + 16; ++quad) {
+            int16_t factors[16];
+            for (size_t i = 0; i < 16; ++i) factors[i] = steps[4 * quad + i % 4];
+            for (size_t at = 0; at < 4 * kBlock; at += 16)
+                for (size_t i = 0; i < 16; ++i) narrow[at + i] += points[quad * 4 * kBlock + at + i] * factors[i];
+        }
+        for (size_t i = 0; i < 4 * kBlock; ++i) wide[i] += narrow[i];
+    }
+    for (size_t row = 0; row < kBlock; ++row)
+        out[row] = wide[4 * row] + wide[4 * row + 1] + wide[4 * row + 2] + wide[4 * row + 3];
+}
+
 #endif
 
-uint64_t coarse_block(const uint8_t* block, uint64_t mask, size_t plane, const Probe& probe,
-                      float reach) {
-    const size_t stride = sizeof(Terms) + plane;
+ALWAYS_INLINE uint64_t coarse_rows(const uint8_t* block, uint64_t mask, size_t plane, const Cone cone) {
+    const size_t stride = sizeof(CoarseTerms) + plane;
     uint64_t kept = 0;
     while (mask) {
         const uint8_t* bits[4];
         unsigned rows[4], row = 0;
+#pragma GCC unroll 4
         for (size_t n = 0; n < 4; ++n, mask &= mask - 1) {
             if (mask) row = __builtin_ctzll(mask);  // a short last four repeats its last row
             rows[n] = row;
-            bits[n] = block + row * stride + sizeof(Terms);
+            bits[n] = block + row * stride + sizeof(CoarseTerms);
         }
         for (size_t line = 0; line < 4 * stride; line += 64)
             __builtin_prefetch(bits[0] + 16 * stride + line);
-        for (unsigned passed = coarse_four(bits, plane, probe, reach); passed; passed &= passed - 1)
-            kept |= uint64_t(1) << rows[__builtin_ctz(passed)];
+        const unsigned passed = coarse_four(bits, plane, cone);
+        for (size_t n = 0; n < 4; ++n) kept |= uint64_t(passed >> n & 1) << rows[n];
     }
     return kept;
+}
+
+// The loops unroll fully when the compiler knows the plane, as it does for the commonest lengths.
+uint64_t coarse_block(const uint8_t* block, uint64_t mask, size_t plane, const Cone& cone) {
+    if (plane == 64) return coarse_rows(block, mask, 64, cone);
+    if (plane == 128) return coarse_rows(block, mask, 128, cone);
+    return coarse_rows(block, mask, plane, cone);
+}
+
+void spread_block(const uint8_t* block, size_t rows, size_t plane, uint8_t* spread) {
+    uint8_t* points = spread + kBlock * sizeof(CoarseTerms);
+    for (size_t row = 0; row < rows; ++row, block += sizeof(CoarseTerms) + plane) {
+        for (size_t term = 0; term < 4; ++term) std::memcpy(spread + (term * kBlock + row) * 4, block + term * 4, 4);
+        for (size_t quad = 0; quad < plane / 4; ++quad) {
+            uint32_t both;
+            std::memcpy(&both, block + sizeof(CoarseTerms) + 4 * quad, 4);
+            const uint32_t low = both & 0x0F0F0F0F, high = both >> 4 & 0x0F0F0F0F;
+            std::memcpy(points + (quad * kBlock + row) * 4, &low, 4);
+            std::memcpy(points + ((plane / 4 + quad) * kBlock + row) * 4, &high, 4);
+        }
+    }
+}
+
+uint64_t coarse_spread(const uint8_t* spread, size_t plane, const Cone& given) {
+    const Cone cone = given;
+    int32_t dots[kBlock];
+    uint16_t outside[kBlock];
+    spread_dots(spread + kBlock * sizeof(CoarseTerms), plane, cone.steps, dots);
+    const auto term = [&](size_t which, size_t row) {
+        float value;
+        std::memcpy(&value, spread + (which * kBlock + row) * 4, 4);
+        return value;
+    };
+    for (size_t row = 0; row < kBlock; ++row)
+        outside[row] = cone.excludes(term(0, row), term(1, row), term(2, row), term(3, row), float(dots[row]));
+    return at_most(outside, 0);
 }
 
 }  // namespace

@@ -7,6 +7,7 @@ namespace coconut {
 namespace {
 
 constexpr int kDense = 12;               // rows of a block that make it worth one pass over them
+constexpr size_t kSpreadAfter = 4 * kBlock;
 constexpr size_t kMostPatience = 16384;  // bounds a thread's memory
 
 void prefetch(const uint8_t* at, size_t bytes) {
@@ -44,7 +45,8 @@ void Cascade::visit(Query& query, const Target& target, size_t block, uint64_t r
     if (const size_t left = part.rows - block * kBlock; left < kBlock) rows &= (uint64_t(1) << left) - 1;
     if (target.excluded) rows &= ~read_as<uint64_t>(target.excluded + block * 8);
     if (!rows) return;
-    prefetch(part.codes + block * kBlock * shape_.segments, kBlock * shape_.segments);
+    const uint8_t* codes = part.codes + block * kBlock * shape_.segments;
+    if (codes != last_codes_) prefetch(last_codes_ = codes, kBlock * shape_.segments);
     blocks_.push({&query, &target, block, rows}, [&](const Block& at) { test_summaries(at); });
 }
 
@@ -58,7 +60,7 @@ void Cascade::finish() {
 void Cascade::test_summaries(const Block& at) {
     const Part& part = *at.target->part;
     Query& query = *at.query;
-    const size_t first = at.block * kBlock, count = std::min(kBlock, part.rows - first);
+    const size_t first = at.block * kBlock;
     const double reach = query.reach();
     const uint8_t* codes = part.checked(part.codes + first * shape_.segments, kBlock * shape_.segments);
     uint16_t gaps[kBlock];
@@ -75,10 +77,7 @@ void Cascade::test_summaries(const Block& at) {
     // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
     const bool use_coarse = part.coarse && !query.band && reach * reach > 0.2 * shape_.length;
     const bool dense = use_coarse && passed >= kDense;
-    if (dense) {
-        const uint8_t* block = part.checked(part.coarse + first * bytes, count * bytes);
-        rows = loops_.coarse_block(block, rows, shape_.plane, query.probe, float(std::min(reach, 1e9)));
-    }
+    if (dense) rows = test_coarse_block(at, rows, passed, query.cone(reach));
     for (; rows; rows &= rows - 1) {
         const size_t i = __builtin_ctzll(rows);
         const Row row{at.query, at.target, first + i};
@@ -115,13 +114,29 @@ const uint8_t* Cascade::half(const Row& at, const uint8_t* column) const {
 }
 
 void Cascade::test_coarse(const Row& at) {
-    const Probe& probe = at.query->probe;
+    const Cone cone = at.query->cone(shape_.normalize ? at.query->reach() : at.query->reach(moments(at)));
     const uint8_t* coarse = half(at, at.target->part->coarse);
-    const Terms terms = read_as<Terms>(coarse);
-    const float dot = float(loops_.plane_dot(coarse + sizeof terms, shape_.plane, probe.steps));
-    const double reach = shape_.normalize ? at.query->reach() : at.query->reach(moments(at));
-    const double allowed = reach + probe.error + terms.error;
-    if (!(probe.estimate(terms, dot) - probe.slack > allowed * allowed)) queue_fine(at);
+    const auto terms = read_as<CoarseTerms>(coarse);
+    const float dot = float(loops_.plane_dot(coarse + sizeof terms, shape_.plane, cone.steps));
+    if (!cone.excludes(terms.base, terms.scale, terms.along, terms.across, dot)) queue_fine(at);
+}
+
+// The queries of a batch come to a block one after another. Once they have read its rows a few
+// times over, it pays to lay it out for the rest of them.
+uint64_t Cascade::test_coarse_block(const Block& at, uint64_t rows, size_t count, const Cone& cone) {
+    const Part& part = *at.target->part;
+    const size_t first = at.block * kBlock, held = std::min(kBlock, part.rows - first);
+    const uint8_t* block = part.coarse + first * shape_.sketch_bytes();
+    if (block != last_coarse_) {
+        last_coarse_ = part.checked(block, held * shape_.sketch_bytes());
+        coarse_reads_ = 0;
+    }
+    if (coarse_reads_ < kSpreadAfter) {
+        if ((coarse_reads_ += count) < kSpreadAfter) return loops_.coarse_block(block, rows, shape_.plane, cone);
+        spread_.resize(sizeof(CoarseTerms) + 2 * shape_.plane);
+        loops_.spread_block(block, held, shape_.plane, spread_[0].bytes);
+    }
+    return rows & loops_.coarse_spread(spread_[0].bytes, shape_.plane, cone);
 }
 
 void Cascade::queue_fine(const Row& at) {

@@ -78,6 +78,7 @@ private:
     void test_summaries(const Block& at);
     uint64_t test_moments(const Block& at, const uint8_t* codes, const uint16_t* gaps, uint64_t rows);
     void test_coarse(const Row& at);
+    uint64_t test_coarse_block(const Block& at, uint64_t rows, size_t count, const Cone& cone);
     void queue_fine(const Row& at);
     void test_fine(const Row& at);
     void keep(const Row& at, double bound);
@@ -97,6 +98,12 @@ private:
     std::vector<Candidate> candidates_;
     size_t patience_ = 32;  // candidates gathered before they are read
     std::vector<double> series_ = std::vector<double>(shape_.padded());
+    const uint8_t *last_codes_ = nullptr, *last_coarse_ = nullptr;
+    size_t coarse_reads_ = 0;
+    struct alignas(64) Line {
+        uint8_t bytes[kBlock];
+    };
+    std::vector<Line> spread_;
     std::vector<Row> lanes_;
     std::vector<double> lane_series_, lane_ahead_, cells_;
 };

@@ -134,14 +134,17 @@ Moments normalize(double* x, size_t length) {
     const double inverse = 1 / deviation;
     for (size_t i = 0; i < length; i += kLanes)
         for (size_t v = i; v < i + kLanes; v += kWidth) put(x + v, (get(x + v) - mean) * inverse);
-    return {(floor + mean) / power, deviation / power};
+    return {(floor + mean) / power, greatest(deviation / power, __DBL_DENORM_MIN__)};  // 0 means flat
 }
 
-double dot(const double* a, const double* b, size_t count) {
-    const size_t whole = count / kLanes * kLanes;
-    double sum = striped(whole, [&](size_t i) { return get(a + i) * get(b + i); });
-    for (size_t i = whole; i < count; ++i) sum += a[i] * b[i];
-    return sum;
+void project(const double* series, const double* basis, const size_t* first, const size_t* last,
+             size_t segments, size_t length, double* out) {
+    for (size_t s = 0; s < segments; ++s, basis += length) {
+        const size_t from = first[s], whole = (last[s] - from) / kLanes * kLanes;
+        double sum = striped(whole, [&](size_t i) { return get(series + from + i) * get(basis + from + i); });
+        for (size_t i = from + whole; i < last[s]; ++i) sum += series[i] * basis[i];
+        out[s] = sum;
+    }
 }
 
 double square_distance(const double* a, const double* b, size_t length) {
@@ -160,52 +163,53 @@ double square_gap(const double* series, const double* low, const double* high, s
 }
 
 void sketch(const double* series, size_t length, size_t plane, uint8_t* coarse, uint8_t* fine) {
+    constexpr size_t width = 2 * kWidth, stride = 512;  // float32 sums stay short, and so accurate
+    typedef float Floats __attribute__((vector_size(width * 4)));
+    typedef int32_t Ints __attribute__((vector_size(width * 4)));
     double low, high;  // the padding is zero, which a normalised series' range always holds
     extremes(series, length, low, high);
-    Terms close{float(low), float((high - low) / 255), 0, 0};
-    Terms rough{float(low + 7.5 * close.scale), 16 * close.scale, 0, 0};
-    const float inverse = close.scale > 0 ? 1 / close.scale : 0;
+    const float base = float(low), scale = float((high - low) / 255), inverse = scale > 0 ? 1 / scale : 0;
+    const float far_base = float(low + 7.5 * scale), far_scale = 16 * scale;
 
-    // Sixty-four points at a time, each with a float32 sum of its own so that the loop vectorises.
-    constexpr size_t stride = 64;
-    float sums[4][stride] = {};
-    std::memset(coarse + sizeof(Terms), 0, plane);
-    std::memset(fine + sizeof(Terms), 0, plane);
-    double totals[4] = {};
-    for (size_t start = 0; start < length; start += stride) {
-        uint8_t steps[stride] = {};
-        const size_t count = least(stride, length - start);
-        for (size_t i = 0; i < count; ++i) {
-            const float value = float(series[start + i]);
-            const int32_t step = int32_t(least((value - close.base) * inverse + 0.5f, 255.0f));
-            const float near = close.base + close.scale * float(step);
-            const float far = rough.base + rough.scale * float(step >> 4);
-            sums[0][i] += (near - value) * (near - value), sums[1][i] += near * near;
-            sums[2][i] += (far - value) * (far - value), sums[3][i] += far * far;
-            steps[i] = uint8_t(step);
+    Ints places;
+    for (size_t l = 0; l < width; ++l) places[l] = int32_t(l);
+    double near_error = 0, near_square = 0, far_error = 0, far_along = 0;
+    for (size_t start = 0; start < 2 * plane; start += stride) {
+        const size_t count = least(stride, 2 * plane - start);
+        const size_t filled = least(count, (length + kLanes - 1) / kLanes * kLanes - start);
+        float values[stride];
+        int32_t steps[stride];
+        for (size_t i = 0; i < filled; ++i) values[i] = float(series[start + i]);
+        for (size_t i = filled; i < count; ++i) steps[i] = 0;
+        Floats sums[4] = {};
+        for (size_t i = 0; i < filled; i += width) {
+            Floats value;
+            std::memcpy(&value, values + i, sizeof value);
+            const Ints inside = places < int32_t(length - start) - int32_t(i);
+            const Floats cell = least((value - base) * inverse + 0.5f, 255 - Floats{});
+            const Ints step = __builtin_convertvector(cell, Ints) & inside;
+            const Floats near = Floats(Ints(base + scale * __builtin_convertvector(step, Floats)) & inside);
+            const Floats far = Floats(Ints(far_base + far_scale * __builtin_convertvector(step >> 4, Floats)) & inside);
+            sums[0] += (near - value) * (near - value), sums[1] += near * near;
+            sums[2] += (far - value) * (far - value), sums[3] += (far - value) * value;
+            std::memcpy(steps + i, &step, sizeof step);
         }
-        for (size_t half = 0; half < stride; half += 32) {
-            const bool second = start + half >= plane;
-            const size_t at = sizeof(Terms) + start + half - (second ? plane : 0);
-            uint8_t *__restrict highs = coarse + at, *__restrict lows = fine + at;
-            if (second)
-                for (size_t i = 0; i < 32; ++i)
-                    highs[i] |= steps[half + i] & 0xF0, lows[i] |= uint8_t(steps[half + i] << 4);
-            else
-                for (size_t i = 0; i < 32; ++i)
-                    highs[i] = steps[half + i] >> 4, lows[i] = steps[half + i] & 15;
-        }
-        if (start % (8 * stride) == 7 * stride || start + stride >= length)  // before rounding grows
-            for (size_t n = 0; n < 4; ++n) {
-                double wide[stride];
-                for (size_t i = 0; i < stride; ++i) wide[i] = sums[n][i], sums[n][i] = 0;
-                totals[n] += striped(stride, [&](size_t i) { return get(wide + i); });
-            }
+        for (size_t l = 0; l < width; ++l)
+            near_error += sums[0][l], near_square += sums[1][l], far_error += sums[2][l], far_along += sums[3][l];
+
+        const size_t firsts = start < plane ? least(count, plane - start) : 0;
+        uint8_t *__restrict highs = coarse + sizeof(Terms), *__restrict lows = fine + sizeof(Terms);
+        for (size_t i = 0; i < firsts; ++i)
+            highs[start + i] = uint8_t(steps[i] >> 4), lows[start + i] = uint8_t(steps[i] & 15);
+        for (size_t i = firsts; i < count; ++i)
+            highs[start + i - plane] |= uint8_t(steps[i] & 0xF0), lows[start + i - plane] |= uint8_t(steps[i] << 4);
     }
-    // Each point above is off by a few float32 roundings of the range. Probe::slack covers the norm.
-    const double rounding = 1e-6 * (high - low) * __builtin_sqrt(double(length));
-    close.error = float(__builtin_sqrt(totals[0]) * 1.00001 + rounding), close.square = float(totals[1]);
-    rough.error = float(__builtin_sqrt(totals[2]) * 1.00001 + rounding), rough.square = float(totals[3]);
+    // Each point above is off by a few float32 roundings of the range. Probe::slack covers the rest.
+    const double norm = __builtin_sqrt(double(length)), rounding = 1e-6 * (high - low) * norm;
+    const double longer = far_along / norm, across = greatest(0.0, far_error * 1.0001 - longer * longer);
+    const Terms close{base, scale, float(__builtin_sqrt(near_error) * 1.00001 + rounding), float(near_square)};
+    const CoarseTerms rough{far_base, far_scale, scale > 0 ? float(norm + longer) : 0,
+                            float(__builtin_sqrt(across) + rounding)};
     std::memcpy(coarse, &rough, sizeof rough);
     std::memcpy(fine, &close, sizeof close);
 }
@@ -263,7 +267,7 @@ void warp(const Warp& job, double* out) {
 
 }  // namespace
 
-const Loops LOOPS_NAME = {widen, bounded, normalize, dot,       square_distance, square_gap, sketch,
-                          unsketch, gaps, at_most,   plane_dot, coarse_block,    warp};
+const Loops LOOPS_NAME = {widen, bounded, normalize, project, square_distance, square_gap, sketch, unsketch,
+                          gaps, at_most, plane_dot, coarse_block, spread_block, coarse_spread, warp};
 
 }  // namespace coconut

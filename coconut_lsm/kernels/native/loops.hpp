@@ -20,14 +20,31 @@ struct Moments {
 
 // A sketch rounds each point to one of 256 steps, and is stored as two halves:
 //
-//     coarse   [ Terms | the high four bits of each point ]    point ~ base + scale * high
-//     fine     [ Terms | the low four bits of each point  ]    point ~ base + scale * step
+//     coarse   [ CoarseTerms | the high four bits of each point ]    point ~ base + scale * high
+//     fine     [ Terms       | the low four bits of each point  ]    point ~ base + scale * step
 //
 // In a plane of P bytes, byte i holds point i in its low nibble and point P + i in its high one.
 struct Terms {
     float base, scale;
     float error;   // the norm of what rounding lost
     float square;  // the squared norm of the rounded series
+};
+
+// Normalised series lie on a sphere, where an angle bounds a far row better than a distance does.
+struct CoarseTerms {
+    float base, scale;
+    float along, across;  // the rounded series' parts in the true one's direction, and not in it
+};
+
+// The directions within reach of a query. A row outside has too small a dot product with the probe.
+struct Cone {
+    const int8_t* steps;
+    float sum, cosine, sine, slack;  // in the probe's steps
+
+    template <class T>
+    __attribute__((always_inline)) auto excludes(T base, T scale, T along, T across, T dot) const {
+        return base * sum + scale * dot + slack < along * cosine - across * sine;
+    }
 };
 
 // The query, rounded to int8 and padded with zeros to twice the plane's size.
@@ -62,7 +79,9 @@ struct Loops {
     // Whether every value is a number no larger in size than `most`.
     bool (*bounded)(const uint8_t* values, unsigned dtype, size_t length, double most);
     Moments (*normalize)(double* series, size_t length);
-    double (*dot)(const double* a, const double* b, size_t count);
+    // Onto each row of the basis, which is zero outside [first, last).
+    void (*project)(const double* series, const double* basis, const size_t* first, const size_t* last,
+                    size_t segments, size_t length, double* out);
     double (*square_distance)(const double* a, const double* b, size_t length);
     double (*square_gap)(const double* series, const double* low, const double* high, size_t length);
     void (*sketch)(const double* series, size_t length, size_t plane, uint8_t* coarse, uint8_t* fine);
@@ -73,9 +92,12 @@ struct Loops {
                  uint16_t* out);
     uint64_t (*at_most)(const uint16_t* gaps, uint16_t most);
     int32_t (*plane_dot)(const uint8_t* bits, size_t plane, const int8_t* steps);
-    // Of the block's rows in `mask`, those that the coarse sketch cannot put beyond `reach`.
-    uint64_t (*coarse_block)(const uint8_t* block, uint64_t mask, size_t plane, const Probe& probe,
-                             float reach);
+    // Of the block's rows in `mask`, those that the cone does not exclude.
+    uint64_t (*coarse_block)(const uint8_t* block, uint64_t mask, size_t plane, const Cone& cone);
+    // The same for a block that many queries test, laid out once so that no sum crosses lanes:
+    //     [4 terms][64 rows] as float32, then [plane / 2][64 rows][4 points] as bytes
+    void (*spread_block)(const uint8_t* block, size_t rows, size_t plane, uint8_t* spread);
+    uint64_t (*coarse_spread)(const uint8_t* spread, size_t plane, const Cone& cone);
     // Squared DTW distances of kLanes candidates; infinity if all of them pass the limit.
     void (*warp)(const Warp& job, double* out);
 };

@@ -21,10 +21,10 @@ Shape::Shape(const Loops& loops, const double* rows, size_t segments, size_t len
 
 void Shape::encode(const double* normalized, uint8_t* codes) const {
     const double inverse = 1 / step;
-    for (size_t s = 0; s < segments; ++s) {
-        const double value = loops.dot(row(s) + first[s], normalized + first[s], last[s] - first[s]);
-        codes[s] = uint8_t(std::min(255.0, std::max(0.0, value * inverse + 128)));
-    }
+    double values[kMaxSegments];
+    loops.project(normalized, basis.data(), first.data(), last.data(), segments, length, values);
+    for (size_t s = 0, count = segments; s < count; ++s)
+        codes[s] = uint8_t(int(std::min(255.0, std::max(0.0, values[s] * inverse + 128))));
 }
 
 void Part::check_page(size_t page) const {

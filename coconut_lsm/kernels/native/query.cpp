@@ -90,11 +90,28 @@ void Query::find_probe(const std::vector<double>& normalized) {
     const double size = (8 + base / 2) * shape.length + 4 * base * std::abs(sum) * scale;
     probe = {steps.data(), float(2 * scale), float(sum), float(square),
              float(std::sqrt(lost) * 1.00001), float(2e-6 * size)};
+    if (top == 0) return;
+    probe_norm_ = std::sqrt(square) * inverse;
+    probe_cosine_ = (square + shape.length - lost) / (2 * std::sqrt(square) * base) - 1e-10;
+    probe_sine_ = std::sqrt(1 - probe_cosine_ * probe_cosine_);
 }
 
-double Query::reach() const {
+// A row at angle t from the probe has a dot product with it of at least
+// along * cos t - across * sin t, which falls as t grows.
+Cone Query::cone(double reach) const {
+    const double cosine = 1 - reach * reach / (2 * shape.length);
+    double wide_cosine = -1, wide_sine = 1;
+    if (cosine > -probe_cosine_) {
+        const double sine = std::sqrt(1 - cosine * cosine);
+        wide_cosine = cosine * probe_cosine_ - sine * probe_sine_;
+        if (wide_cosine > 0) wide_sine = sine * probe_cosine_ + cosine * probe_sine_;
+    }
+    const float slack = probe_norm_ > 0 ? 4 * probe.slack / probe.twice_scale : 1;
+    return {probe.steps, probe.sum, float(probe_norm_ * wide_cosine), float(probe_norm_ * wide_sine), slack};
+}
+
+double Query::widest_reach() const {
     const double limit = best.limit();
-    if (shape.normalize) return limit;
     if (band) return kInfinity;
     // The row that can afford the most has the query's mean and sx^2 = sq^2 - limit^2 / length.
     const double share = limit / moments.deviation, used = share * share / shape.length;
@@ -107,11 +124,6 @@ double Query::reach(Moments row) const {
     const double rest = limit * limit - moment_square(moments, row, shape.length, -1);
     if (rest < 0) return -1;
     return product > 1e-290 ? std::sqrt(rest / product) * 1.000001 : kInfinity;
-}
-
-uint16_t Query::most_gap(double reach) const {
-    const double cells = reach / shape.step;
-    return uint16_t(std::min(65535.0, cells * cells + 1e-6));
 }
 
 double Query::distance_from(double normalized, Moments row, double side) const {

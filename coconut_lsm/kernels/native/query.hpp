@@ -21,9 +21,12 @@ struct Query {
 
     void prepare(const double* series, const uint64_t* key_table);
 
-    double reach() const;                  // for any row
-    double reach(Moments row) const;       // for one row; negative if it is out of reach
-    uint16_t most_gap(double reach) const;  // the same in the units of Loops::gaps
+    double reach() const { return shape.normalize ? best.limit() : widest_reach(); }  // for any row
+    double reach(Moments row) const;  // for one row; negative if it is out of reach
+    uint16_t most_gap(double reach) const {  // the same in the units of Loops::gaps
+        return uint16_t(std::min(65535.0, reach * reach * cells_ + 1e-6));
+    }
+    Cone cone(double reach) const;
     // The least (side -1) or greatest (side +1) distance of a row at this normalised distance.
     double distance_from(double normalized, Moments row, double side) const;
     // DTW without normalising: whether a row's codes, `stride` apart, rule it out.
@@ -41,6 +44,10 @@ struct Query {
     BestSoFar best;
 
 private:
+    const double cells_ = 1 / (shape.step * shape.step);
+    double probe_norm_ = 0, probe_cosine_ = 0, probe_sine_ = 1;  // in steps; of its angle to the query
+
+    double widest_reach() const;
     void find_envelope();
     void find_box(const double* from, const double* to);
     void find_probe(const std::vector<double>& normalized);

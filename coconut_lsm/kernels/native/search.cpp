@@ -112,7 +112,7 @@ private:
     }
 
     size_t slot(size_t q, const Target& target, size_t group) const {
-        return q * groups_ + first_group_[target.index] + group;
+        return (first_group_[target.index] + group) * queries_.size() + q;
     }
 
     void seed(Cascade& cascade, size_t q) {
@@ -138,35 +138,45 @@ private:
         }
     }
 
-    // All the queries take their turn at a group while it is in the cache.
+    // All the queries that want a block take their turn at it while it is in the cache.
     void sweep(Cascade& cascade, const Stretch& stretch, double portion) {
         const Target& target = *stretch.target;
+        const size_t count = queries_.size();
         for (size_t group = stretch.begin; group < stretch.end; ++group) {
             const uint64_t present = bits_between(0, target.part->blocks() - group * kBlock);
-            for (size_t q = 0; q < queries_.size(); ++q) {
+            uint8_t wanting[kMostTogether][kBlock], wanted[kBlock] = {};
+            uint64_t any = 0;
+            for (size_t q = 0; q < count; ++q) {
                 Query& query = queries_[q];
                 const size_t at = slot(q, target, group);
                 const auto most = uint16_t(query.most_gap(query.reach()) * portion);
                 uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], most) & present & ~visited_[at];
-                if (!blocks) continue;
-                for (visited_[at] |= blocks; blocks; blocks &= blocks - 1)
-                    cascade.visit(query, target, group * kBlock + __builtin_ctzll(blocks), ~uint64_t(0));
+                if (blocks) visited_[at] |= blocks, any |= blocks;
+                for (; blocks; blocks &= blocks - 1) {
+                    const int block = __builtin_ctzll(blocks);
+                    wanting[wanted[block]++][block] = uint8_t(q);
+                }
+            }
+            for (; any; any &= any - 1) {
+                const int block = __builtin_ctzll(any);
+                for (size_t turn = 0; turn < wanted[block]; ++turn)
+                    cascade.visit(queries_[wanting[turn][block]], target, group * kBlock + block, ~uint64_t(0));
             }
         }
     }
 
     size_t leaves_visited(size_t q, const Target& target) const {
         const Part& part = *target.part;
-        const uint64_t* visited = &visited_[slot(q, target, 0)];
+        const auto visited = [&](size_t group) { return visited_[slot(q, target, group)]; };
         size_t total = 0;
         if (part.leaves_are_blocks) {
-            for (size_t group = 0; group < part.groups(); ++group) total += __builtin_popcountll(visited[group]);
+            for (size_t group = 0; group < part.groups(); ++group) total += __builtin_popcountll(visited(group));
             return total;
         }
         for (size_t leaf = 0, begin, end; leaf < part.leaves; ++leaf) {
             part.leaf_rows(leaf, begin, end);
             size_t block = begin / kBlock;
-            while (block * kBlock < end && !(visited[block / kBlock] >> block % kBlock & 1)) ++block;
+            while (block * kBlock < end && !(visited(block / kBlock) >> block % kBlock & 1)) ++block;
             total += block * kBlock < end;
         }
         return total;
@@ -181,8 +191,8 @@ private:
     size_t groups_ = 0;
     std::vector<Stretch> stretches_;
     std::deque<Query> queries_;
-    std::unique_ptr<uint16_t[]> gaps_;  // [query][group][block]
-    std::vector<uint64_t> visited_;     // [query][group], a bit a block
+    std::unique_ptr<uint16_t[]> gaps_;  // [group][query][block]
+    std::vector<uint64_t> visited_;     // [group][query], a bit a block
     Answer answer_;
 };
 
