@@ -3,12 +3,67 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := coconut_lsm/kernels/native
 SOURCES := pyproject.toml $(wildcard $(NATIVE)/*)
-CONFIGURE = cmake -S $(NATIVE) -DCMAKE_BUILD_TYPE=Release -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python \
-	-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir)
+PYTEST := $(BIN)/python -m pytest
+# Some machines pin OpenBLAS to old kernels, which would slow the NumPy scan that we race.
+FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
-.PHONY: native
+.PHONY: demo test lint soak sanitize install-check bench bench-tiny bench-compare paper
 
-native:
-	$(CONFIGURE) -B build/native >/dev/null
-	cmake --build build/native --parallel 2 >/dev/null
-	install build/native/_native*.so coconut_lsm/kernels/
+demo: .venv/core
+	$(BIN)/coconut-lsm demo
+
+test: .venv/test
+	$(PYTEST) -n 2 --dist worksteal --timeout 600 -q
+
+lint: .venv/test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+soak: .venv/test sanitize
+	COCONUT_SOAK=1 $(PYTEST) -n 2 --dist worksteal -q tests/durability tests/test_real_data.py
+
+# A second build of the kernels, under AddressSanitizer and UndefinedBehaviorSanitizer.
+sanitize: .venv/test
+	rm -rf build/sanitize
+	$(BIN)/pip install -q --no-deps --target build/sanitize -C cmake.define.COCONUT_SANITIZE=ON .
+	cp -r tests pyproject.toml build/sanitize
+	cd build/sanitize && export ASAN_OPTIONS=detect_leaks=0 COCONUT_KERNELS=baseline \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		PYTHONPATH="$$(echo $(CURDIR)/.venv/lib/python*/site-packages)" \
+		&& $(CURDIR)/$(BIN)/python -S -c "from coconut_lsm.kernels import _native; print(_native)" \
+		&& env -u COCONUT_KERNELS $(CURDIR)/$(BIN)/python -S -m pytest -q tests/kernels
+
+install-check:
+	PYTHON=$(PYTHON) tests/check_install.sh
+
+bench: .venv/bench
+	$(FAIR) $(PYTEST) benchmarks --ignore benchmarks/test_paper.py -q -rs
+	$(BIN)/python -m benchmarks.report
+
+bench-tiny: .venv/test
+	COCONUT_BENCH=tiny $(PYTEST) benchmarks -q
+
+bench-compare: .venv/test
+	$(FAIR) $(BIN)/python -m benchmarks.compare $(or $(BASE),$(error say which commit: BASE=<commit>))
+
+paper: .venv/test
+	$(FAIR) $(BIN)/python -m benchmarks.paper
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q "pip>=23.1"
+
+.venv/core: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/test: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install -q -e ".[test]"
+	touch $@ .venv/core
+
+# DaiSy compiles on install, and only on x86. Without it, its benchmarks are skipped.
+.venv/bench: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install -q -e ".[bench]"
+	-$(BIN)/pip install -q -e ".[daisy]"
+	touch $@ .venv/test .venv/core
