@@ -68,14 +68,16 @@ def backup(state: State, path: str) -> None:
     """Copy from the maps, which outlive any file that a merge removes meanwhile."""
     with state.lock:
         runs, counters = state.runs, state.counters()
-        logs = [(log, log.size) for log in state.logs()]
-        entries = [memtable.log.entry() for memtable in state.memtables]
+        logs, entries = list(state.logs()), [memtable.log.entry() for memtable in state.memtables]
+    # The active log grows without the lock, so its size is read once: for the manifest's entry.
+    sizes = {entry["name"]: entry["size"] for entry in entries}
     summarizer = state.summarizer
     with clear_errors(path), staged(path) as folder:
         for live in runs:
             verify_run(Run.over(live.run.data, live.run.path, live.run.description, (), summarizer))
             write_file(_beside(folder, live.run.path), _pieces(live.run.data))
-        for log, size in logs:
+        for log in logs:
+            size = sizes.get(os.path.basename(log.path), log.size)
             verify_log(log.prefix(size), summarizer)
             pieces = (piece for part in log.sealed_copy(size) for piece in _pieces(part))
             write_file(_beside(folder, log.path), pieces)

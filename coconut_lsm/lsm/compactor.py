@@ -23,7 +23,7 @@ class Compactor:
     ) -> None:
         self._state, self._folder, self._rewriter, self._commit = state, folder, rewriter, commit
         self.failure: BaseException | None = None
-        self._busy = self._stopping = False
+        self._busy = self._stopping = self._ended = False
         self._compactions_asked = self._compactions_done = 0
         self.thread = threading.Thread(target=self._work, name="coconut-compactor", daemon=True)
 
@@ -35,6 +35,7 @@ class Compactor:
     def wait_until(self, done: Callable[[], bool]) -> None:
         """Returns early on a failure, which the caller must then report."""
         with self._state.lock:
+            self._state.changed.notify_all()  # Ctrl-C may have stopped an earlier notice
             self._state.changed.wait_for(lambda: self.failure is not None or done())
 
     def has_room(self) -> bool:
@@ -47,16 +48,16 @@ class Compactor:
         with self._state.lock:
             self._compactions_asked += 1
             ticket = self._compactions_asked
-            self._state.changed.notify_all()
-        self.wait_until(lambda: self._compactions_done >= ticket or not self.thread.is_alive())
+        self.wait_until(lambda: self._compactions_done >= ticket or self._ended)
 
     def stop(self) -> None:
         """Finish the work that is due, and end the thread."""
         with self._state.lock:
             self._stopping = True
             self._state.changed.notify_all()
-        if self.thread.is_alive():
-            self.thread.join()
+            # After Ctrl-C in a join, Python before 3.13 takes the thread for ended.
+            self._state.changed.wait_for(lambda: self._ended)
+        self.thread.join()
 
     def _frozen(self) -> Memtable | None:
         memtables = self._state.memtables
@@ -86,7 +87,6 @@ class Compactor:
             while True:
                 with state.lock:
                     self._busy = False
-                    state.changed.notify_all()
                     self.wait_until(lambda: self._stopping or self._has_work())
                     if self.failure or not self._has_work():
                         return
@@ -101,6 +101,10 @@ class Compactor:
                     self._rewrite(due)
         except BaseException as error:
             self.fail(error)
+        finally:
+            with state.lock:
+                self._ended = True
+                state.changed.notify_all()
 
     def _pause(self) -> None:
         """A long merge gives way to a flush, so that the writer need not wait for it."""

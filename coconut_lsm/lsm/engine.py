@@ -99,11 +99,8 @@ class Engine:
                 self._state = manifest.consistently(self.folder, self._caught_up)
 
     def _caught_up(self, content: manifest.Manifest) -> State:
-        state, known, self._manifest = (
-            self._state,
-            self._manifest,
-            {},
-        )  # empty if this fails partway
+        state, known = self._state, self._manifest
+        self._manifest = {}  # if this fails partway, the next try starts afresh
         if state is None or content != known:
             self._confirm(content)
             state = recovery.recover(self.folder, content, self._summarizer, state)
@@ -126,14 +123,15 @@ class Engine:
             if writer:
                 writer.close()
         finally:
-            with self._refreshing:
-                self._state = self._writer = None
+            if not writer or writer.released:  # else Ctrl-C came first, and close can be repeated
+                with self._refreshing:
+                    self._state = self._writer = None
 
     def _become_child(self) -> None:
         """The child has no background thread, and must not keep the parent's lock alive."""
-        self._forked, self._writer = self._writer is not None, None
+        self._forked, self._writer = self._forked or self._writer is not None, None
         self._refreshing, self._manifest = threading.Lock(), {}
-        self.folder.unlock()
+        self.folder.leave_lock()
 
 
 def read_view(path: str, kind: str) -> View:

@@ -1,5 +1,6 @@
 """Repair: what is intact goes into a new index, and what is not goes into a report."""
 
+import contextlib
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from .. import inputs
 from ..clock import Clock
-from ..errors import CorruptionError, InputError
+from ..errors import CorruptionError, InputError, LockedError, StorageError
 from ..kernels.layout import (
     DTYPES,
     OFFSET_BITS,
@@ -20,7 +21,7 @@ from ..kernels.layout import (
     split_location,
 )
 from ..storage import manifest
-from ..storage.folder import Folder, clear_errors, staged
+from ..storage.folder import LOCK, Folder, clear_errors, staged, storage_error
 from ..storage.log import Log
 from ..storage.merge import concatenate
 from ..storage.record import DROPPED, EXPIRED, NO_KILLS, row_columns
@@ -31,6 +32,7 @@ from .salvage import Wreck
 from .writer import Writer
 
 _MEMORY = 256 << 20
+_ROW_COLUMNS = {"ids", "times", "sequences", "checks", "locations", "labels"}
 
 
 def repair(
@@ -38,7 +40,7 @@ def repair(
 ) -> dict[str, Any]:
     """Copy all that is intact in the index at `path` to a new one, and report on the rest.
 
-    `path` is only read; no writer may have it open. The report is ready for JSON:
+    `path` is only read. A writer that has it open gives LockedError. The report is ready for JSON:
 
     - `kept`: how many series, or samples, the new index holds;
     - `lost_ids` and `lost_labels`: the series that are gone, and those kept without their label;
@@ -50,7 +52,7 @@ def repair(
     source, target = inputs.path(path), inputs.path(destination)
     if (os.path.realpath(target) + os.sep).startswith(os.path.realpath(source) + os.sep):
         raise InputError(f"{target} is inside the damaged index. Choose a folder elsewhere.")
-    with clear_errors(source):
+    with clear_errors(source), _no_writer(Folder(source)):
         wreck = Wreck(Folder(source), inputs.thread_count(threads))
         if wreck.settings.kind not in ("series", "recordings"):
             raise InputError(
@@ -58,7 +60,7 @@ def repair(
             )
         report: dict[str, Any] = {"lost_ids": [], "lost_labels": [], "lost_samples": []}
         rescue = (_Series if wreck.settings.kind == "series" else _Samples)(wreck, report)
-        with staged(target) as folder:
+        with _errors_of(target), staged(target) as folder:
             manifest.commit(folder, wreck.settings, [], logs=[], **rescue.counters)
             state = recovery.recover(folder, manifest.read(folder), wreck.summarizer)
             writer = Writer(folder, state, _MEMORY, True)
@@ -68,6 +70,34 @@ def repair(
             finally:
                 writer.close()
     return {**report, "exact": wreck.has_manifest and rescue.exact, "problems": wreck.problems}
+
+
+@contextlib.contextmanager
+def _no_writer(folder: Folder) -> Iterator[None]:
+    """A merge would take files away, and they would be reported as lost."""
+    try:
+        if LOCK in folder.names():  # locking would create it
+            with contextlib.suppress(OSError):  # a read-only disk
+                folder.lock()
+    except LockedError:
+        raise LockedError(
+            f"{folder.path} is open for writing. Close that handle, then repair it."
+        ) from None
+    try:
+        yield
+    finally:
+        folder.unlock()
+
+
+@contextlib.contextmanager
+def _errors_of(target: str) -> Iterator[None]:
+    """The writer's own advice is about a handle, which the caller of `repair` does not have."""
+    try:
+        yield
+    except OSError as error:
+        wrapped = error.__cause__ if isinstance(error, StorageError) else None
+        cause = wrapped if isinstance(wrapped, OSError) else error
+        raise storage_error(target, cause, "Remove the cause and repair again.") from cause
 
 
 class _Series:
@@ -86,14 +116,7 @@ class _Series:
                 pieces += [] if whole else rows
             if whole and whole.rows:
                 alive = manifest.with_dead(whole, stored.entry).alive_between(0, whole.rows)
-                names = whole.columns.keys() & {
-                    "ids",
-                    "times",
-                    "sequences",
-                    "checks",
-                    "locations",
-                    "labels",
-                }
+                names = whole.columns.keys() & _ROW_COLUMNS
                 piece = {name: np.array(whole.columns[name][alive]) for name in names}
                 piece["locations"] += location(first, 0)
                 if "labels" in piece:

@@ -82,15 +82,18 @@ class Wreck:
             raise CorruptionError(f"no file in {self.folder.path} can be read. Restore a backup.")
         return content
 
-    def _log(self, entry: Entry) -> Log:
+    def _log(self, entry: Entry, sealed: bool = False) -> Log:
         data = self._mapped(entry["name"])
         found = Log(self.folder.file(entry["name"]), len(data), data, entry["salt"], Contents())
         self._durable[found] = max(entry["size"], found.marked())
+        if sealed and len(data) >= entry["size"] and found.marked() != entry["size"]:
+            self._note(found.path, "has a damaged mark in its header")
         return found
 
     def _run(self, entry: Entry) -> Stored:
         data, description = self._mapped(entry["name"]), entry["description"]
-        logs, path = [self._log(each) for each in entry["logs"]], self.folder.file(entry["name"])
+        logs = [self._log(each, sealed=True) for each in entry["logs"]]
+        path = self.folder.file(entry["name"])
         pages = -(-description["body"] // PAGE)
         if len(data) < description["body"] + 8 * pages:
             self._note(path, "is missing or cut short")

@@ -35,7 +35,7 @@ class Writer:
         self._log: LogWriter | None = None
         self._named = False  # whether the manifest names the active log yet
         self._uncommitted = False  # Ctrl-C can stop a load between its install and its commit
-        self._closed = self._reported = False
+        self._closed = self._reported = self.released = False
         rewriter = Rewriter(folder, state.settings, state.summarizer, self.budget)
         self.compactor = Compactor(state, folder, rewriter, self._commit)
 
@@ -68,7 +68,7 @@ class Writer:
                     log.append(record)
                     state.apply(record)
                 except BaseException as error:
-                    self._mend(error)
+                    self._mend(error, self._replay)
                     raise
                 size = log.log.size
                 if len(record.kills) and self._mostly_dead():
@@ -92,21 +92,18 @@ class Writer:
 
     def install(self, run: Run, dead: Array, after: State) -> None:
         """Make a loaded run part of the index, with the counters of `after`."""
-        try:
-            with self.state.lock:
-                self._uncommitted = True
-                self.state.adopt(after.counters())
-                if len(dead):
-                    self.state.kill(dead)
-                self.state.replace([], [LiveRun(run)])
-        except BaseException as error:
-            self.compactor.fail(error)
-            raise
-        try:
-            self._commit()
-        except OSError as error:
-            self._failed(error)
-        self._uncommitted = False
+        state = self.state
+
+        def add_run() -> None:
+            self._uncommitted = True
+            state.adopt(after.counters())
+            if len(dead):
+                state.kill(dead)
+            listed = any(live.run is run for live in state.runs)
+            state.replace([run] if listed else [], [LiveRun(run)])
+
+        self._change(add_run)
+        self._freeze_now()  # commits
 
     def flush(self) -> None:
         """Waits for the merges that are due too, unless other threads keep making more."""
@@ -129,26 +126,26 @@ class Writer:
 
     def close(self) -> None:
         with self._turn:
-            if self._closed:
+            if self.released:
                 return
-            self._closed = True
+            self._closed, reported = True, self._reported
             try:
                 if not self.compactor.failure:
                     self._freeze()
                 self.compactor.stop()
-                if self._uncommitted and not self.compactor.failure:
-                    self._commit()
             except BaseException as error:
                 self.compactor.fail(error)
-                self.compactor.stop()  # nothing may write once the lock is gone
                 if not isinstance(error, OSError):
+                    self._reported = True
                     raise
             finally:
+                self.compactor.stop()  # nothing may write once the lock is gone
                 with contextlib.suppress(OSError):
                     if self._log:
                         self._log.close()
                 self.folder.unlock()
-        if not self._reported:
+                self.released = True
+        if not reported:
             self._report()
 
     def _log_with_room(self, size: int) -> LogWriter:
@@ -157,14 +154,18 @@ class Writer:
             if memtable.size + size <= self.budget.held and memtable.log.size < logs.FULL_BYTES:
                 return self._log
             self._freeze()
-        if not self._log:
-            log = LogWriter.create(self.folder.new_file("log"), self.state.settings)
-            with self.state.lock:
-                self._log, self._named = log, False
-                self.state.start_memtable(log.log)
+        state = self.state
+        log = self._log or LogWriter.create(self.folder.new_file("log"), state.settings)
+
+        def start_log() -> None:
+            self._log, self._named = log, False
+            if not state.memtables or state.memtables[-1].log is not log.log:
+                state.start_memtable(log.log)
+
+        self._change(start_log)
         self._commit()  # else a lost log could not be told from one that never was
         self._named = True
-        return self._log
+        return log
 
     def _mostly_dead(self) -> bool:
         memtable = self.state.memtables[-1]
@@ -179,15 +180,30 @@ class Writer:
             self._failed(error)
 
     def _freeze(self) -> None:
-        """Hand the memtable to the background thread, once that has caught up."""
+        """Make every write durable, and hand the memtable to the background thread."""
+
+        def hand_over() -> None:
+            self.state.freeze()
+            self._log = None
+
+        if self._uncommitted:
+            self._commit()
+            self._uncommitted = False
         if log := self._log:
             log.seal()
             self.compactor.wait_until(self.compactor.has_room)
             self._report()
-            with self.state.lock:
-                self.state.freeze()
-                self._log = None
+            self._change(hand_over)
             log.close()
+
+    def _change(self, change: Callable[[], None]) -> None:
+        """Make a change to the state whole, in spite of Ctrl-C. It must be harmless to repeat."""
+        with self.state.lock:
+            try:
+                change()
+            except BaseException as error:
+                self._mend(error, change)
+                raise
 
     def _commit(self) -> None:
         state = self.state
@@ -202,15 +218,21 @@ class Writer:
                 log.sync(entries[-1]["size"])
             manifest.commit(self.folder, state.settings, runs, logs=entries, **counters)
 
-    def _mend(self, error: BaseException) -> None:
+    def _replay(self) -> None:
         """After Ctrl-C in mid-write, the log says whether the write happened."""
+        state = self.state
+        state.adopt(state.counters())
+        recovery.replay(state, state.memtables.pop().log)
+
+    def _mend(self, error: BaseException, finish: Callable[[], None]) -> None:
+        """Finish what Ctrl-C stopped. Any other error, or a second Ctrl-C, ends all writing."""
         if not isinstance(error, KeyboardInterrupt):
             self.compactor.fail(error)
             self._reported = True
             return
         try:
             with self.state.lock:
-                recovery.replay(self.state, self.state.memtables.pop().log)
+                finish()
         except BaseException as again:
             self.compactor.fail(again)
             raise

@@ -128,14 +128,23 @@ class Folder:
 
     def stamp(self) -> None:
         """Record in the lock file that an index lives here, once its manifest is durable."""
-        if self._lock is not None and not files.system.size(self.file(LOCK)):
-            files.system.write(self._lock, 0, framing.stamp(b"COCONUTK"))
+        stamp = framing.stamp(b"COCONUTK")
+        if self._lock is not None and files.system.read(self.file(LOCK), len(stamp)) != stamp:
+            files.system.write(self._lock, 0, stamp)
             files.system.sync(self._lock)
 
     def unlock(self) -> None:
+        if self._lock is not None:
+            with contextlib.suppress(OSError):
+                files.system.unlock(self._lock)  # a forked child may share the descriptor
+        self.leave_lock()
+
+    def leave_lock(self) -> None:
+        """Close this process's descriptor. In a forked child, the lock stays with the parent."""
         lock, self._lock = self._lock, None
         if lock is not None:
-            files.system.close(lock)
+            with contextlib.suppress(OSError):
+                files.system.close(lock)
 
     def discard(self, paths: Iterable[str]) -> None:
         """Remove files that no manifest names. One that stays goes when a writer next opens."""
@@ -152,7 +161,8 @@ class Folder:
 def staged(path: str) -> Iterator[Folder]:
     """A locked folder that becomes `path` if the block succeeds, and vanishes otherwise.
 
-    What a killed process left of it is cleared by the next attempt on the same path.
+    The block must commit a manifest, which makes the folder's entries durable. What a killed
+    process left of it is cleared by the next attempt on the same path.
     """
     if Folder(path).names():
         raise InputError(f"{path} already holds files. Choose a new or empty folder.")
@@ -166,7 +176,6 @@ def staged(path: str) -> Iterator[Folder]:
         folder.discard_all_but([])
         yield folder
         folder.stamp()
-        folder.sync()
         files.system.rename(folder.path, path)
         files.system.sync_directory(parent)
     except BaseException:
