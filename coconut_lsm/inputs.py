@@ -156,10 +156,10 @@ def rows(values: Any, length: int, name: str = "series") -> tuple[Array, bool]:
 
 
 def stored(array: Array) -> Array:
-    """The array as it is stored: contiguous, aligned, and in a native dtype of DTYPES."""
+    """The array as it is stored: contiguous, in native byte order, in a dtype of DTYPES."""
     dtype = array.dtype
     if dtype in DTYPE_CODES:
-        return np.ascontiguousarray(array) if array.flags.aligned else np.array(array, order="C")
+        return np.ascontiguousarray(array)
     dtype = dtype.newbyteorder("=")
     if dtype not in DTYPE_CODES:
         dtype = np.dtype("u1" if dtype.kind == "b" else "f4" if dtype.itemsize < 4 else "f8")
