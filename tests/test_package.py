@@ -1,0 +1,72 @@
+"""The shape of the package: what is public, and what may import what."""
+
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import coconut_lsm
+
+PACKAGE = Path(coconut_lsm.__file__).parent
+ORDER = (
+    "errors kernels inputs clock summary storage readers plot search trees lsm "
+    "__init__ server cluster cli __main__"
+)
+
+READS = "close length search search_within"
+CARE = "backup compact delete flush get load refresh snapshot stats verify"
+MEMBERS = {
+    "Index": f"{READS} {CARE} add expire ingest",
+    "Snapshot": f"{READS} get",
+    "RecordingIndex": f"{READS} {CARE} append recordings",
+    "RecordingSnapshot": f"{READS} get recordings",
+    "CoconutTree": f"{READS} add build open stats verify",
+    "CoconutTrie": f"{READS} add build open stats verify",
+}
+OTHERS = (
+    "Batch CoconutError CorruptionError FormatVersionError Hits InputError LockedError "
+    "StorageError kernel_info open open_recordings read repair summary"
+)
+
+
+def test_the_public_names_are_these_and_no_others():
+    assert set(coconut_lsm.__all__) == {*MEMBERS, *OTHERS.split()}
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_a_handle_has_no_public_member_by_accident(name):
+    members = {member for member in dir(getattr(coconut_lsm, name)) if member[0] != "_"}
+    assert members == set(MEMBERS[name].split())
+
+
+def imported_layers(file):
+    package = ".".join(file.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(file.read_text())):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{alias.name}" for alias in node.names]
+        for top, layer, *_ in (f"{name}.__init__".split(".") for name in names):
+            if top == "coconut_lsm":
+                yield layer if layer in ORDER.split() else "__init__"
+
+
+def test_each_package_imports_only_from_those_above_it():
+    rank, upward = ORDER.split().index, []
+    for file in PACKAGE.rglob("*.py"):
+        own = rank(file.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        upward += [(file, layer) for layer in imported_layers(file) if rank(layer) > own]
+    assert upward == []
+
+
+def test_importing_loads_nothing_beyond_the_core_install():
+    script = (
+        "import sys, numpy; before = set(sys.modules); import coconut_lsm; "
+        "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
+    )
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    loaded = set(printed.stdout.decode().split()) - sys.stdlib_module_names
+    assert loaded - {"numpy"} == {"coconut_lsm", "sortedcontainers", "xxhash"}
