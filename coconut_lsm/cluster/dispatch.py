@@ -48,7 +48,8 @@ class Dispatcher:
             raise InputError(
                 "client must be a dask.distributed.Client, and not an asynchronous one."
             )
-        self.client, self.path = client, path
+        self.client: Any = client
+        self.path = path
         self.homes: dict[int, str] = {}  # the worker of each shard
         self._workers: list[str] = []
         self._placing = threading.Lock()

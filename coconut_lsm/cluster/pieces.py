@@ -5,7 +5,6 @@ carries the same rows twice. A row keeps its place in the whole index's order of
 sequence number in the shard. That one number serves `last`, and tells a shard which writes it has.
 """
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -30,7 +29,7 @@ def shard_of(ids: Array, shards: int) -> Array:
 
 def aligned(array: Array) -> Array:
     """Dask unpacks arrays in place, at any address, and the kernels refuse a misaligned one."""
-    return np.require(array, requirements="CA")
+    return np.require(array, requirements=("C", "A"))
 
 
 def by_shard(ids: Array, shards: int) -> dict[int, Array]:
@@ -87,13 +86,13 @@ class Piece(Rows):
         self.sequences = sequences
 
     @classmethod
-    def numbered(cls, rows: Rows, before: Counters) -> "Piece":
+    def numbered(cls, rows: Rows, before: Counters, now: int) -> "Piece":
         places = np.arange(len(rows.values))
         piece = cls(rows, before.next_sequence + places)
         if rows.ids is None:
             piece.ids = before.next_id + places
         if rows.times is None:
-            piece.times = np.full(len(places), time.time_ns())
+            piece.times = np.full(len(places), now)
         return piece
 
     def split(self, shards: int) -> Iterator[tuple[int, "Piece"]]:

@@ -37,17 +37,17 @@ class Stage:
     def remove(self) -> None:
         shutil.rmtree(self.path, ignore_errors=True)
 
-    def put(self, rows: Rows, before: Counters) -> list[int]:
+    def put(self, rows: Rows, before: Counters, now: int) -> list[int]:
         """Check a batch, and write its pieces. Returns the shards that have one."""
         first_row, shards = before.next_sequence - self.first_sequence, []
-        whole = Piece.numbered(rows, before)
+        whole = Piece.numbered(rows, before, now)
         whole.values = aligned(inputs.stored(whole.values))
         self.settings.summarizer(1).checks(whole.values, first_row)
         for shard, piece in whole.split(self.shards):
-            labels = piece.labels and [
-                label if label is None else label.decode("latin-1") for label in piece.labels
+            labels = [
+                None if label is None else label.decode("latin-1") for label in piece.labels or ()
             ]
-            rest = np.frombuffer(json.dumps([piece.clock, labels]).encode(), np.uint8)
+            rest = np.frombuffer(json.dumps([piece.clock, labels or None]).encode(), np.uint8)
             # A second run of this task must never leave half a file under the final name.
             partial = os.path.join(self.path, f"{uuid.uuid4().hex}.npz")
             np.savez(partial, rest=rest, **{name: getattr(piece, name) for name in _COLUMNS})

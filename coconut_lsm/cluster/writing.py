@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import itertools
 import os
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -45,7 +46,7 @@ def add(tenure: Tenure, rows: Rows) -> Array:
     tenure.empty.summarizer.checks(rows.values)
     # The numbers are spent even if the call fails, for some shard may have taken its piece.
     tenure.counters = before.after(count, rows.ids, rows.clock)
-    whole = Piece.numbered(rows, before)
+    whole = Piece.numbered(rows, before, time.time_ns())
     pieces = whole.split(tenure.shards)
     tenure.on_shards({n: functools.partial(Shard.add, piece=piece) for n, piece in pieces})
     return whole.ids
@@ -99,7 +100,7 @@ def stage_batches(batches: Iterable[Rows], tenure: Tenure, stage: Stage) -> Stag
                 part.values = np.array(part.values)  # an iterator may fill the same array again
                 staged.after = before.after(len(part.values), part.ids, part.clock)
                 row = before.next_sequence - stage.first_sequence
-                yield row, functools.partial(stage.put, part, before)
+                yield row, functools.partial(stage.put, part, before, time.time_ns())
 
     waiting = jobs()
     while group := list(itertools.islice(waiting, _BATCHES_IN_FLIGHT)):
@@ -123,7 +124,7 @@ def stage_dask_array(array: Any, tenure: Tenure, stage: Stage) -> Staged:
     for chunk, count in zip(array.to_delayed().ravel(), array.chunks[0], strict=True):
         if count:
             before, staged.after = staged.after, staged.after.after(int(count))
-            put = functools.partial(_stage_chunk, stage, before, count)
+            put = functools.partial(_stage_chunk, stage, before, time.time_ns(), count)
             tasks[before.next_sequence - stage.first_sequence] = delayed(put, pure=False)(chunk)
     results = client.gather(client.compute(list(tasks.values())))
     for row, result in zip(tasks, results, strict=True):
@@ -133,7 +134,7 @@ def stage_dask_array(array: Any, tenure: Tenure, stage: Stage) -> Staged:
     return staged
 
 
-def _stage_chunk(stage: Stage, before: Counters, count: int, chunk: Any) -> Any:
+def _stage_chunk(stage: Stage, before: Counters, now: int, count: int, chunk: Any) -> Any:
     def put() -> list[int]:
         rows = Rows.checked(stage.settings.length, chunk)
         if len(rows.values) != count:
@@ -141,7 +142,7 @@ def _stage_chunk(stage: Stage, before: Counters, count: int, chunk: Any) -> Any:
                 f"a chunk of the Dask array has {len(rows.values):,} rows, where its `chunks` "
                 f"say {count:,}. Correct them with compute_chunk_sizes()."
             )
-        return stage.put(rows, before)
+        return stage.put(rows, before, now)
 
     return dispatch.outcome(stage.path, put)
 
