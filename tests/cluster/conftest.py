@@ -27,8 +27,13 @@ def local_cluster(workers, processes):
 @pytest.fixture(scope="package")
 def client():
     """Two worker processes. A nanny replaces one that is killed."""
+    settings = {
+        "distributed.worker.profile.enabled": False,
+        # Or the cluster closes a nanny for good if its worker is down 15 s after an earlier kill.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
     with (
-        dask.config.set({"distributed.worker.profile.enabled": False}),
+        dask.config.set(settings),
         local_cluster(2, processes=True) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
