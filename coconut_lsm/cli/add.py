@@ -5,7 +5,6 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Generator, Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,7 @@ def register(commands: Commands) -> None:
 
 
 def add(args: Args) -> None:
-    folder = Folder(inputs.path(args.index))
+    folder = indexes.folder(args.index)
     with clear_errors(folder.path):
         exists = folder.holds_index()
     if exists:
@@ -165,8 +164,7 @@ def _series(batches: Iterable[Batch]) -> Iterator[Batch]:
                 f"{inputs.shown(batch.recording)} is a recording, and this index holds series. "
                 "Add it to another index with --recordings, or make it one series with --resample."
             )
-        labels: Any = batch.labels and [label or None for label in batch.labels]
-        yield dataclasses.replace(batch, labels=labels)
+        yield batch
 
 
 def _renamed(path: str, batches: Iterable[Batch], name: str) -> Iterator[Batch]:

@@ -1,5 +1,6 @@
 """Opening whichever kind of index a folder holds, and checking flags against that kind."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -26,9 +27,16 @@ TITLES = {
 }
 
 
+def folder(path: str) -> Folder:
+    found = Folder(inputs.path(path))
+    if os.path.isfile(found.path):
+        raise InputError(f"{path} is a file, not a folder. Name the index first, before any file.")
+    return found
+
+
 def stored(path: str) -> Settings:
     with clear_errors(path):
-        return manifest.stored_settings(Folder(inputs.path(path)))
+        return manifest.stored_settings(folder(path))
 
 
 def opened(args: Args, kind: str, *, write: bool = False, **settings: Any) -> Any:

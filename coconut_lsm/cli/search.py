@@ -141,8 +141,9 @@ def _queries(args: Args, length: int) -> Iterator[Array]:
             signals[name] = np.concatenate([signals.get(name, np.empty(0)), batch.values])
             if len(signals[name]) > length:
                 break
-    except InputError as error:  # here --format is that of the output
-        raise InputError(str(error).replace(" --format", " --input-format")) from error
+    except InputError as error:  # here --format is that of the output, and --recordings is no flag
+        message = str(error).replace(" --format", " --input-format")
+        raise InputError(message.replace(", or --recordings for a long signal", "")) from error
     for name, values in signals.items():
         if len(values) != length:
             side = "more" if len(values) > length else "fewer"

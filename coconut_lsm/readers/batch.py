@@ -22,14 +22,14 @@ class Batch:
     Attributes:
         values: `(n, length)` for series; 1-D, with NaN for gaps, for a piece of a recording.
             Binary formats keep their dtype, and text gives float64.
-        labels: one text for each series, if the file has labels.
+        labels: one text for each series, or None for an empty one, if the file has labels.
         times: `datetime64[ns]` in UTC, or int64, if the file gives each series a time.
         ids: int64, if the file has whole numbers under the name `id`.
         recording: the name of the recording that `values` continues, or None for series.
     """
 
     values: Array
-    labels: list[str] | None = None
+    labels: list[str | None] | None = None
     times: Array | None = None
     ids: Array | None = None
     recording: str | None = None

@@ -105,7 +105,8 @@ def _series(source: Source, groups: Iterable[Rows]) -> Iterator[Batch]:
             kept += len(batch.values)
             if not len(batch.values):
                 continue
-            weight = batch.values.nbytes + sum(64 + len(label) for label in batch.labels or ())
+            texts = sum(64 + len(label or "") for label in batch.labels or ())
+            weight = batch.values.nbytes + texts
             if waiting and (size + weight > BATCH_BYTES or _kind(batch) != _kind(waiting[0])):
                 yield _merged(waiting)
                 size = 0
@@ -160,7 +161,7 @@ def _even_batch(source: Source, rows: Rows, span: range, length: int) -> Batch:
         )
     return Batch(
         values,
-        None if rows.labels is None else [rows.labels[row] for row in kept],
+        None if rows.labels is None else [rows.labels[row] or None for row in kept],
         None if rows.times is None else rows.times[kept],
         None if rows.ids is None else rows.ids[kept],
     )

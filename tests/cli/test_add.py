@@ -129,3 +129,17 @@ def test_second_writer_is_told_to_wait_while_readers_work(cli, beats):
             cli(line)
         cli("backup beats copy")
     assert cli.json("info copy")["series"] == 65
+
+
+def test_empty_label_is_no_label_here_and_in_load(cli):
+    Path("some.csv").write_text("label,a,b,c\nup,1,2,3\n,3,2,1\n")
+    cli("add typed some.csv")
+    with coconut_lsm.open("typed") as typed, coconut_lsm.open("loaded", 3) as loaded:
+        loaded.load("some.csv")
+        for index in (typed, loaded):
+            assert index.search([1, 2, 3], k=2).labels.tolist() == ["up", None]
+
+
+@pytest.mark.parametrize("command", ["add", "search"])
+def test_file_given_before_the_index_is_told_the_order(cli, beats, command):
+    assert "Name the index first" in cli.refusal(f"{command} rows.npy beats")

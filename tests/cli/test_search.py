@@ -167,3 +167,8 @@ def test_ucr_suite_query_is_found_at_its_offset(cli, data):
     query = data / "files/last_sc.txt"
     cli(f"add sc {data}/files/col_sc.txt --recordings --length {len(query.read_text().split())}")
     assert cli.json(f"search sc {query}")[0]["offset"] == 35_940
+
+
+def test_query_of_another_length_is_advised_only_flags_that_search_has(cli, beats):
+    np.savetxt("short.txt", QUERIES[0, :20])
+    assert cli.refusal("search beats short.txt").endswith("Use --resample 32.\n")

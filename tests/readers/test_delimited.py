@@ -167,7 +167,7 @@ def test_exported_table_comes_back_to_the_letter(saved, series, small_blocks, ti
     for id_, label, row in zip(ids, labels, values.tolist(), strict=True):
         writer.writerow([id_, *times, "'" * ("=" in label) + label, *row])
     found = series(saved(out.getvalue()))
-    assert (found.ids.tolist(), found.labels) == (ids, labels)
+    assert (found.ids.tolist(), found.labels) == (ids, [label or None for label in labels])
     assert_array_equal(found.values, values)
     assert set(found.times.astype(str)) == {times[0].rstrip("Z")}
 
