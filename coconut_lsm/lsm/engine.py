@@ -47,7 +47,7 @@ class Engine:
                     "`length`, and leave read_only off."
                 )
             else:
-                settings = Settings(kind, **asked)
+                settings = Settings.new(kind, asked)
             settings.confirm(folder.path, kind, asked)
             self.settings, self._summarizer = settings, settings.summarizer(self.threads)
             if read_only:
@@ -83,8 +83,10 @@ class Engine:
 
     @property
     def writer(self) -> Writer:
-        if self._writer and self._state:
-            return self._writer
+        if (writer := self._writer) and self._state:
+            if writer.loader:
+                writer.refuse_loader()
+            return writer
         self.state  # noqa: B018 - raises if closed
         if self._forked:
             raise CoconutError(

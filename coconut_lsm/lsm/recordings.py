@@ -137,7 +137,8 @@ def open_recordings(
 ) -> RecordingIndex:
     """Open the recordings in the folder `path`, or create it if `length` is given.
 
-    A window has `length` samples, and one starts every `stride` (1). The rest is as for `open`.
+    A window has `length` samples, and one starts every `stride` (1). `segments` defaults to 32.
+    The rest is as for `open`.
     """
     asked = settings.checked(
         length=length,
@@ -147,5 +148,4 @@ def open_recordings(
         segments=segments,
         leaf_size=leaf_size,
     )
-    asked["layout"] = "summary"
     return RecordingIndex(Engine(path, "recordings", asked, memory, threads, sync, read_only))

@@ -33,6 +33,7 @@ class Writer:
         self._turn = threading.Lock()  # one write at a time
         self._committing = threading.Lock()
         self._log: LogWriter | None = None
+        self.loader: int | None = None  # the thread whose load has the turn
         self._named = False  # whether the manifest names the active log yet
         self._uncommitted = False  # Ctrl-C can stop a load between its install and its commit
         self._closed = self._reported = self.released = False
@@ -87,8 +88,20 @@ class Writer:
                 lambda: not self.state.memtables and self.compactor.has_room()
             )
             self._refuse_if_unusable()
-            with clear_errors(self.folder.path):
-                yield
+            try:
+                self.loader = threading.get_ident()
+                with clear_errors(self.folder.path):
+                    yield
+            finally:
+                self.loader = None
+
+    def refuse_loader(self) -> None:
+        """A write from inside a load's source would wait for the load, and the load for it."""
+        if self.loader == threading.get_ident():
+            raise InputError(
+                f"{self.folder.path} is being loaded by this thread, so the load's source cannot "
+                "write to it or close it. Use ingest(), or write once the load has ended."
+            )
 
     def install(self, run: Run, dead: Array, after: State) -> None:
         """Make a loaded run part of the index, with the counters of `after`."""
@@ -125,6 +138,7 @@ class Writer:
         self._report()
 
     def close(self) -> None:
+        self.refuse_loader()
         with self._turn:
             if self.released:
                 return

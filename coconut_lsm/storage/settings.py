@@ -29,6 +29,12 @@ class Settings:
     stride: int = 1
     fill_factor: float = 1.0
 
+    @classmethod
+    def new(cls, kind: str, asked: dict[str, Any]) -> "Settings":
+        # Windows have no sketch to stand between the summary and the samples, so theirs is finer.
+        defaults = {"layout": "summary", "segments": 32} if kind == "recordings" else {}
+        return cls(kind, **{**defaults, **asked})
+
     def summarizer(self, threads: int) -> Summarizer:
         return Summarizer(self.as_dict(), threads)
 

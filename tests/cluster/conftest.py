@@ -1,6 +1,8 @@
 import logging
+import subprocess
+import sys
+from pathlib import Path
 
-import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -8,13 +10,15 @@ import coconut_lsm
 from coconut_lsm.cluster import ShardedIndex
 
 LENGTH = 32
+ROOT = Path(__file__).parents[2]
 
 
-def local_cluster(workers, processes):
+def local_cluster(workers):
+    """A scheduler, and workers in this process."""
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
-        processes=processes,
+        processes=False,
         host="127.0.0.1",
         protocol="tcp",
         dashboard_address=None,
@@ -25,24 +29,44 @@ def local_cluster(workers, processes):
 
 
 @pytest.fixture(scope="package")
-def client():
-    """Two worker processes. A nanny replaces one that is killed."""
-    settings = {
-        "distributed.worker.profile.enabled": False,
-        # Or the cluster closes a nanny for good if its worker is down 15 s after an earlier kill.
-        "distributed.deploy.lost-worker-timeout": "1h",
-    }
-    with (
-        dask.config.set(settings),
-        local_cluster(2, processes=True) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+def with_two_workers():
+    """Gives a client, after replacing any worker process that a test has killed.
+
+    Dask's nannies would do that too, but on a busy machine they sometimes give up.
+    """
+    processes = []
+
+    def top_up():
+        processes[:] = [process for process in processes if process.poll() is None]
+        while len(processes) < 2:
+            command = [
+                sys.executable,
+                "-m",
+                "distributed.cli.dask_worker",
+                cluster.scheduler_address,
+            ]
+            command += ["--host", "127.0.0.1", "--nthreads", "1", "--memory-limit", "0"]
+            command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+            processes.append(subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL))
+        client.wait_for_workers(2, timeout=120)
+        return client
+
+    with local_cluster(0) as cluster, Client(cluster, set_as_default=False) as client:
+        try:
+            yield top_up
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+
+
+@pytest.fixture
+def client(with_two_workers):
+    return with_two_workers()
 
 
 @pytest.fixture
 def index(client, path):
-    client.wait_for_workers(2, timeout=60)
     with ShardedIndex(client, path, length=LENGTH, shards=3, sync=False) as index:
         yield index
 

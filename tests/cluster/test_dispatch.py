@@ -103,7 +103,7 @@ def test_other_workers_reopen_it_and_with_none_a_call_says_so(index, path, monke
     index.close()
     monkeypatch.setattr(dispatch, "PATIENCE", 0.3)
     with (
-        local_cluster(3, processes=False) as cluster,
+        local_cluster(3) as cluster,
         Client(cluster, set_as_default=False) as few,
         ShardedIndex(few, path) as again,
     ):

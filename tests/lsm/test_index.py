@@ -79,3 +79,15 @@ def test_a_recording_is_stored_once_rather_than_as_windows(path):
         ward.compact()
         assert sum(file.stat().st_size for file in path.iterdir()) <= 64 * len(ward)
         assert ward.search(samples[1300:1556]).offsets.tolist() == [1300]
+
+
+@pytest.mark.parametrize("misuse", [lambda index: index.delete([0]), lambda index: index.close()])
+def test_a_source_that_writes_to_the_index_it_is_loading_is_refused(path, misuse):
+    def source():
+        yield [[1, 2, 3]]
+        misuse(index)
+
+    with coconut_lsm.open(path, 3) as index:
+        with pytest.raises(coconut_lsm.InputError, match="being loaded by this thread"):
+            index.load(source())
+        assert index.add([3, 2, 1]).tolist() == [0]
