@@ -63,7 +63,7 @@ def _add_status_routes(
     @app.get("/health", response_model=messages.Health)
     async def health() -> Response:
         """200, or 503 while storage refuses writes."""
-        if work.write_failure:
+        if index._engine.writer.compactor.failure:
             raise Refusal(503, "storage refuses writes. The reply to a write says why.")
         return reply({"status": "ok"})
 
@@ -87,4 +87,6 @@ def _word_errors(app: FastAPI, kind: str) -> None:
     async def no_route(request: Request, error: HTTPException) -> Response:
         asked = inputs.shown(f"{request.method} {request.scope['path']}")
         message = f"{asked} is not a route of an index of {kind}. GET /openapi.json lists them."
+        if allowed := (error.headers or {}).get("Allow"):
+            message += f" This path takes {allowed}."
         return failure(Refusal(error.status_code, message, dict(error.headers or {})))

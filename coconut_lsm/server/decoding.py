@@ -53,7 +53,13 @@ def explained(problems: Sequence[Mapping[str, Any]]) -> str:
     ]
     deepest = max((place for place, _ in places), key=len)
     reasons = dict.fromkeys(why[0].lower() + why[1:] for place, why in places if place == deepest)
-    return f"{field}{deepest}: {', or '.join(reasons)}."
+    said = f"{field}{deepest}: {', or '.join(reasons)}."
+    if field in ("series", "queries") and deepest == "[0]" and "valid array" in said:
+        said += " Put even one series in a list: [[1, 2, 3]]."
+    unknown = [p["loc"][0] for p in problems if p["type"] == "extra_forbidden"]
+    return (
+        f"{said} {unknown[0][:40]!r} is not a field." if unknown and field not in unknown else said
+    )
 
 
 def _check_structure(text: bytes) -> None:

@@ -15,8 +15,10 @@ TEXT = 256  # characters in a label or a name
 QUERIES = 1_000
 K = 10_000
 HITS = 100_000
+REPLY_TEXT = 1_000_000  # characters in the labels or names of a reply
 CANDIDATES = 4_000_000  # windows held while overlapping matches are weeded out
 
+CONNECTIONS = 1_024
 IN_PROGRESS = 64  # each of searches, streams and other requests
 HELD_BYTES = 256 * MIB
 

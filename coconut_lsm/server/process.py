@@ -17,7 +17,7 @@ from ..lsm.index import Index, open
 from ..lsm.recordings import RecordingIndex, open_recordings
 from ..storage import manifest
 from ..storage.folder import Folder, clear_errors
-from . import app, limits
+from . import app, connections, limits
 from .access import Access
 from .work import Work
 
@@ -39,6 +39,7 @@ def run(path: Any, length: int | None, host: str, port: int) -> None:
             proxy_headers=False,
             server_header=False,
             timeout_graceful_shutdown=limits.STOP_SECONDS,
+            **connections.options(),
         )
         server, (address, port) = _Server(config, work), listener.getsockname()[:2]
         with _signals_stop(server):

@@ -20,7 +20,14 @@ def add_routes(app: FastAPI, index: Index | RecordingIndex, work: Work) -> None:
 
     def answer(body: Array) -> Response:
         found = _find(index, decoding.from_json(body.tobytes(), form))
-        return replies.reply({name: _lists(found, name) for name in columns.model_fields})
+        content = {name: _lists(found, name) for name in columns.model_fields}
+        texts = content["labels" if series else "recordings"]
+        if sum(len(text or "") for hits in texts for text in hits) > limits.REPLY_TEXT:
+            raise InputError(
+                f"the result is too large: its labels or names have more than "
+                f"{limits.REPLY_TEXT:,} characters. Ask with fewer queries or fewer hits."
+            )
+        return replies.reply(content)
 
     @app.post(
         "/search", response_model=columns, openapi_extra=messages.described(form, index.length)

@@ -5,9 +5,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from ..errors import CoconutError, InputError
-from .replies import Refusal
-
 _T = TypeVar("_T")
 _THREADS = {"search": 4, "write": 4, "look": 2}  # apart, so that slow searches delay no write
 
@@ -15,7 +12,6 @@ _THREADS = {"search": 4, "write": 4, "look": 2}  # apart, so that slow searches 
 class Work:
     def __init__(self) -> None:
         self._pools = {kind: ThreadPoolExecutor(size, kind) for kind, size in _THREADS.items()}
-        self.write_failure: CoconutError | None = None
         self.stopping: asyncio.Future[None] | None = None  # set by the process; ends streams
 
     async def search(self, job: Callable[[], _T]) -> _T:
@@ -25,14 +21,7 @@ class Work:
         return await asyncio.wrap_future(self._pools["look"].submit(job))
 
     async def write(self, job: Callable[[], _T]) -> _T:
-        try:
-            result = await asyncio.wrap_future(self._pools["write"].submit(job))
-        except CoconutError as error:
-            if not isinstance(error, InputError | Refusal):
-                self.write_failure = error
-            raise
-        self.write_failure = None
-        return result
+        return await asyncio.wrap_future(self._pools["write"].submit(job))
 
     def close(self) -> None:
         for pool in self._pools.values():
