@@ -1,12 +1,14 @@
 """Space on disk, and a start from a cold page cache. These close the streamed indexes."""
 
+import ctypes
+import mmap
 import os
 import time
 
 import numpy as np
 import pytest
 
-from . import truth, workloads
+from . import TINY, truth, workloads
 from .ours import Ours, folder_bytes
 from .peers import Largest
 from .process import io_bytes
@@ -62,6 +64,15 @@ def drop_from_cache(files):
         with open(path, "rb") as file:
             os.fsync(file.fileno())
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            assert TINY or not cached_pages(file), f"{path} is still mapped, so it is not cold"
+
+
+def cached_pages(file):
+    pages = np.memmap(file, np.uint8, "r")
+    flags = np.zeros(-(-len(pages) // mmap.PAGESIZE), np.uint8)
+    start, size, out = map(ctypes.c_void_p, (pages.ctypes.data, len(pages), flags.ctypes.data))
+    assert ctypes.CDLL(None).mincore(start, size, out) == 0
+    return int((flags & 1).sum())
 
 
 def with_bytes_read(contender, function, query):

@@ -84,6 +84,11 @@ class Query:
         return twin_math.box_gap(bottom, top, *self.box)
 
     def visit(self, target: Target, rows: Array) -> None:
+        step = 2**21 // target[0].length  # a large leaf is not widened to float64 all at once
+        for start in range(0, len(rows), step):
+            self.sift(target, rows[start : start + step])
+
+    def sift(self, target: Target, rows: Array) -> None:
         part, excluded, since, until, oldest = target
         rows = rows[rows < part.rows]
         if excluded is not None:

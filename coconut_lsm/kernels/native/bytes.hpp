@@ -20,8 +20,10 @@ namespace {
 #ifdef __AVX512BW__
 using Bytes = __m512i;
 #define SIMD(operation) _mm512_##operation
-inline Bytes widened(const uint8_t* at) {
-    return _mm512_cvtepu8_epi16(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(at)));
+// Unpacking splits each 16 bytes between two vectors; this puts their halves back in order.
+inline void zip(Bytes& first, Bytes& second) {
+    const Bytes low = _mm512_permutex2var_epi64(first, Bytes{0, 1, 8, 9, 2, 3, 10, 11}, second);
+    second = _mm512_permutex2var_epi64(first, Bytes{4, 5, 12, 13, 6, 7, 14, 15}, second), first = low;
 }
 inline __m256i halved(Bytes sums) {
     return _mm256_add_epi32(_mm512_extracti32x8_epi32(sums, 0), _mm512_extracti32x8_epi32(sums, 1));
@@ -31,8 +33,9 @@ inline Bytes load_half(const void* at) { return _mm512_maskz_loadu_epi64(0x0F, a
 #else
 using Bytes = __m256i;
 #define SIMD(operation) _mm256_##operation
-inline Bytes widened(const uint8_t* at) {
-    return _mm256_cvtepu8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(at)));
+inline void zip(Bytes& first, Bytes& second) {
+    const Bytes low = _mm256_permute2x128_si256(first, second, 0x20);
+    second = _mm256_permute2x128_si256(first, second, 0x31), first = low;
 }
 inline __m256i halved(Bytes sums) { return sums; }
 #endif
@@ -44,23 +47,26 @@ inline Bytes load(const void* at) {
 }
 
 void gaps(const uint8_t* low, const uint8_t* high, size_t segments, const Box& box, uint16_t* out) {
-    constexpr size_t width = sizeof(Bytes) / 2, vectors = kBlock / width;
-    Bytes sums[vectors] = {};
-    const auto add = [&](size_t segment, size_t v, Bytes from, Bytes to) {
-        const Bytes gap = SIMD(subs_epu16)(from, SIMD(set1_epi16)(short(box.high[segment]))) |
-                          SIMD(subs_epu16)(SIMD(set1_epi16)(short(box.low[segment])), to);
-        sums[v] = SIMD(adds_epu16)(sums[v], SIMD(mulhi_epu16)(gap, gap));
+    constexpr size_t vectors = kBlock / sizeof(Bytes);
+    Bytes sums[2 * vectors] = {};
+    const auto add = [&](const uint8_t* tops) __attribute__((always_inline)) {
+        for (size_t s = 0; s < segments; ++s) {
+            const Bytes above = SIMD(set1_epi32)(int(box.high[s])), below = SIMD(set1_epi32)(int(box.low[s]));
+            const auto add_square = [&](Bytes& sum, Bytes from, Bytes to) {
+                const Bytes gap = SIMD(subs_epu16)(from, above) | SIMD(subs_epu16)(below, to);
+                sum = SIMD(adds_epu16)(sum, SIMD(mulhi_epu16)(gap, gap));
+            };
+            for (size_t v = 0; v < vectors; ++v) {  // a code over a zero byte is in 8.8 fixed point
+                const size_t at = s * kBlock + v * sizeof(Bytes);
+                const Bytes from = load(low + at), to = load(tops + at), zero{};
+                add_square(sums[2 * v], SIMD(unpacklo_epi8)(zero, from), SIMD(unpacklo_epi8)(zero, to));
+                add_square(sums[2 * v + 1], SIMD(unpackhi_epi8)(zero, from), SIMD(unpackhi_epi8)(zero, to));
+            }
+        }
     };
-    const auto codes = [](const uint8_t* block, size_t segment, size_t v) {
-        return SIMD(slli_epi16)(widened(block + segment * kBlock + v * width), 8);
-    };
-    if (low == high) {
-        for (size_t s = 0; s < segments; ++s)
-            for (size_t v = 0; v < vectors; ++v) add(s, v, codes(low, s, v), codes(low, s, v));
-    } else {
-        for (size_t s = 0; s < segments; ++s)
-            for (size_t v = 0; v < vectors; ++v) add(s, v, codes(low, s, v), codes(high, s, v));
-    }
+    if (low == high) add(low);  // summaries: each code is loaded and unpacked once
+    else add(high);
+    for (size_t v = 0; v < vectors; ++v) zip(sums[2 * v], sums[2 * v + 1]);
     std::memcpy(out, sums, sizeof sums);
 }
 

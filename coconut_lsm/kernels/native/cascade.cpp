@@ -7,6 +7,7 @@ namespace coconut {
 namespace {
 
 constexpr int kDense = 12;               // rows of a block that make it worth one pass over them
+constexpr size_t kFruitless = 32;
 constexpr size_t kSpreadAfter = 4 * kBlock;
 constexpr size_t kMostPatience = 16384;  // bounds a thread's memory
 
@@ -17,6 +18,7 @@ void prefetch(const uint8_t* at, size_t bytes) {
 }
 
 size_t count_bits(uint64_t mask) {
+    if (!mask || !~mask) return mask ? 64 : 0;
     mask -= mask >> 1 & 0x5555555555555555;
     mask = (mask & 0x3333333333333333) + (mask >> 2 & 0x3333333333333333);
     return ((mask + (mask >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56;
@@ -33,7 +35,6 @@ uint64_t where(uint64_t mask, Test test) {
 }
 
 uint64_t within(const Part& part, const int64_t* column, size_t first, Range range, uint64_t rows) {
-    if (!rows || range.all()) return rows;
     const int64_t* values = part.checked(column + first, std::min(kBlock, part.rows - first));
     return where(rows, [&](int i) { return (range.low <= values[i]) & (values[i] <= range.high); });
 }
@@ -62,20 +63,25 @@ void Cascade::test_summaries(const Block& at) {
     Query& query = *at.query;
     const size_t first = at.block * kBlock;
     const double reach = query.reach();
-    const uint8_t* codes = part.checked(part.codes + first * shape_.segments, kBlock * shape_.segments);
-    uint16_t gaps[kBlock];
-    loops_.gaps(codes, codes, shape_.segments, query.box, gaps);
-    uint64_t rows = at.rows & loops_.at_most(gaps, query.most_gap(reach));
-    counts.passed_envelope += count_bits(at.rows);
-    if (!rows) return;
-    rows = within(part, part.times, first, at.target->times, rows);
-    rows = within(part, part.sequences, first, at.target->sequences, rows);
-    if (rows && !shape_.normalize) rows = test_moments(at, codes, gaps, rows);
-    const size_t passed = count_bits(rows), bytes = shape_.sketch_bytes();
-    counts.passed_summary += passed;
-
     // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
     const bool use_coarse = part.coarse && !query.band && reach * reach > 0.2 * shape_.length;
+    counts.passed_envelope += count_bits(at.rows);
+    uint64_t rows = at.rows;
+    const uint8_t* codes = part.codes + first * shape_.segments;
+    uint16_t gaps[kBlock];
+    // While summaries rule nothing out, as on noise, only one block in eight tries them.
+    if (!use_coarse || !shape_.normalize || fruitless_ < kFruitless || ++fruitless_ % 8 == 0) {
+        loops_.gaps(part.checked(codes, kBlock * shape_.segments), codes, shape_.segments, query.box, gaps);
+        rows &= loops_.at_most(gaps, query.most_gap(reach));
+        fruitless_ = count_bits(rows) >= kBlock - 4 ? fruitless_ + 1 : 0;
+        if (!rows) return;
+    }
+    if (!at.target->times.all()) rows = within(part, part.times, first, at.target->times, rows);
+    if (!at.target->sequences.all()) rows = within(part, part.sequences, first, at.target->sequences, rows);
+    if (rows && !shape_.normalize) rows = test_moments(at, codes, gaps, rows);
+    const size_t passed = count_bits(rows);
+    counts.passed_summary += passed;
+
     const bool dense = use_coarse && passed >= kDense;
     if (dense) rows = test_coarse_block(at, rows, passed, query.cone(reach));
     for (; rows; rows &= rows - 1) {
@@ -86,7 +92,7 @@ void Cascade::test_summaries(const Block& at) {
             keep(row, query.band && !shape_.normalize ? 0 : query.distance_from(gap, moments(row), -1));
             continue;
         }
-        if (!dense) prefetch(part.coarse + row.row * bytes, bytes);
+        if (!dense) fetch(row, part.coarse);
         if (use_coarse && !dense)
             coarse_.push(row, [&](const Row& next) { test_coarse(next); });
         else
@@ -111,6 +117,12 @@ Moments Cascade::moments(const Row& at) const {
 
 const uint8_t* Cascade::half(const Row& at, const uint8_t* column) const {
     return at.target->part->checked(column + at.row * shape_.sketch_bytes(), shape_.sketch_bytes());
+}
+
+void Cascade::fetch(const Row& at, const uint8_t* column) const {
+    const size_t bytes = shape_.sketch_bytes();
+    prefetch(column + at.row * bytes, bytes);
+    at.target->part->announce(column + at.row * bytes, bytes);
 }
 
 void Cascade::test_coarse(const Row& at) {
@@ -140,7 +152,7 @@ uint64_t Cascade::test_coarse_block(const Block& at, uint64_t rows, size_t count
 }
 
 void Cascade::queue_fine(const Row& at) {
-    prefetch(at.target->part->fine + at.row * shape_.sketch_bytes(), shape_.sketch_bytes());
+    fetch(at, at.target->part->fine);
     fine_.push(at, [&](const Row& next) { test_fine(next); });
 }
 
@@ -201,7 +213,9 @@ void Cascade::read_candidates() {
     for (Candidate& candidate : candidates_) {
         if (!wanted(candidate)) continue;
         if (!file_order) locate(candidate);
-        prefetch(candidate.place.values, shape_.length * kItemSize[candidate.place.dtype]);
+        const size_t bytes = shape_.length * kItemSize[candidate.place.dtype];
+        prefetch(candidate.place.values, bytes);
+        if (any.coarse) candidate.target->part->announce_series(candidate.place.values, bytes);
         if (const uint32_t* checks = candidate.target->part->checks) __builtin_prefetch(checks + candidate.row);
         ahead.push(&candidate, measure_if_wanted);
     }

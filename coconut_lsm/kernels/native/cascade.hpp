@@ -88,18 +88,20 @@ private:
     void offer(const Row& at, double square);
 
     Moments moments(const Row& at) const;
+    void fetch(const Row& at, const uint8_t* column) const;
     const uint8_t* half(const Row& at, const uint8_t* column) const;
 
     const Shape& shape_;
     const Loops& loops_;
     Team& team_;
     Queue<Block, 2> blocks_;
-    Queue<Row, 8> coarse_, fine_;
+    Queue<Row, 16> coarse_, fine_;
     std::vector<Candidate> candidates_;
     size_t patience_ = 32;  // candidates gathered before they are read
     std::vector<double> series_ = std::vector<double>(shape_.padded());
     const uint8_t *last_codes_ = nullptr, *last_coarse_ = nullptr;
     size_t coarse_reads_ = 0;
+    size_t fruitless_ = 0;  // blocks in a row whose summaries passed nearly every row
     struct alignas(64) Line {
         uint8_t bytes[kBlock];
     };

@@ -60,8 +60,9 @@ struct Probe {
 };
 
 // For each segment, the codes that the query cannot be told apart from, in 8.8 fixed point.
+// Each is stored twice over, since 32 bits broadcast from memory at no cost and 16 do not.
 struct Box {
-    uint16_t low[kMaxSegments], high[kMaxSegments];
+    uint32_t low[kMaxSegments], high[kMaxSegments];
 };
 
 struct Warp {

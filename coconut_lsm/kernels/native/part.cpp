@@ -1,5 +1,8 @@
 #include "part.hpp"
 
+#include <sys/mman.h>
+#include <unistd.h>
+
 #include <algorithm>
 
 #include "hash.hpp"
@@ -32,6 +35,18 @@ void Part::check_page(size_t page) const {
     if (xxh64(file.data + start, std::min(kPage, file.size - start), salt + page) != sums[page])
         throw Damage{this, -1};
     __atomic_store_n(seen + page, uint8_t(1), __ATOMIC_RELAXED);
+}
+
+void Part::request(const uint8_t* at, size_t bytes) {
+    static const uintptr_t page = sysconf(_SC_PAGESIZE);
+    const uintptr_t start = uintptr_t(at) / page * page;
+    madvise(reinterpret_cast<void*>(start), uintptr_t(at) + bytes - start, MADV_WILLNEED);
+}
+
+// Stores have no flags to tell what is cold. The call is too dear to make for ever, so only a
+// run's first few queries make it.
+void Part::announce_series(const uint8_t* at, size_t bytes) const {
+    if (seen && announced.load(std::memory_order_relaxed) < 512) ++announced, request(at, bytes);
 }
 
 Part::Place Part::locate(size_t row, size_t length) const {

@@ -1,6 +1,7 @@
 // A run as the kernels see it. docs/formats.md describes the columns.
 #pragma once
 
+#include <atomic>
 #include <cmath>
 #include <cstdint>
 #include <vector>
@@ -59,6 +60,14 @@ struct Part {
     }
     void check_page(size_t page) const;
 
+    // A fault on a cold page reads megabytes around it. These ask for just the bytes that a
+    // scattered read will need, if they may be cold, and do not wait for them.
+    void announce(const uint8_t* at, size_t bytes) const {
+        if (seen && !__atomic_load_n(seen + (at + bytes - 1 - file.data) / kPage, __ATOMIC_RELAXED)) request(at, bytes);
+    }
+    void announce_series(const uint8_t* at, size_t bytes) const;
+    static void request(const uint8_t* at, size_t bytes);
+
     // Where a row's values lie, unchecked; `read` checks them and widens them to float64.
     struct Place {
         const uint8_t* values;
@@ -89,6 +98,7 @@ struct Part {
     const uint64_t* sums = nullptr;
     uint8_t* seen = nullptr;
     uint64_t salt = 0;
+    mutable std::atomic<size_t> announced{0};
 };
 
 }  // namespace coconut

@@ -67,8 +67,8 @@ void Query::find_box(const double* from, const double* to) {
         }
         box_low[s] = least - 1e-11 * size, box_high[s] = most + 1e-11 * size;
         // A code c stands for [c, c + 1); one more unit each way covers the rounding of codes.
-        box.low[s] = uint16_t(std::clamp(std::floor((least / shape.step + 127) * 256) - 1, 0.0, 65280.0));
-        box.high[s] = uint16_t(std::clamp(std::ceil((most / shape.step + 128) * 256) + 1, 0.0, 65535.0));
+        box.low[s] = 0x10001u * uint16_t(std::clamp(std::floor((least / shape.step + 127) * 256) - 1, 0.0, 65280.0));
+        box.high[s] = 0x10001u * uint16_t(std::clamp(std::ceil((most / shape.step + 128) * 256) + 1, 0.0, 65535.0));
     }
 }
 
@@ -91,6 +91,7 @@ void Query::find_probe(const std::vector<double>& normalized) {
     probe = {steps.data(), float(2 * scale), float(sum), float(square),
              float(std::sqrt(lost) * 1.00001), float(2e-6 * size)};
     if (top == 0) return;
+    cone_slack_ = 4 * probe.slack / probe.twice_scale;
     probe_norm_ = std::sqrt(square) * inverse;
     probe_cosine_ = (square + shape.length - lost) / (2 * std::sqrt(square) * base) - 1e-10;
     probe_sine_ = std::sqrt(1 - probe_cosine_ * probe_cosine_);
@@ -99,15 +100,14 @@ void Query::find_probe(const std::vector<double>& normalized) {
 // A row at angle t from the probe has a dot product with it of at least
 // along * cos t - across * sin t, which falls as t grows.
 Cone Query::cone(double reach) const {
-    const double cosine = 1 - reach * reach / (2 * shape.length);
+    const double cosine = 1 - reach * reach * per_square_;
     double wide_cosine = -1, wide_sine = 1;
     if (cosine > -probe_cosine_) {
         const double sine = std::sqrt(1 - cosine * cosine);
         wide_cosine = cosine * probe_cosine_ - sine * probe_sine_;
         if (wide_cosine > 0) wide_sine = sine * probe_cosine_ + cosine * probe_sine_;
     }
-    const float slack = probe_norm_ > 0 ? 4 * probe.slack / probe.twice_scale : 1;
-    return {probe.steps, probe.sum, float(probe_norm_ * wide_cosine), float(probe_norm_ * wide_sine), slack};
+    return {probe.steps, probe.sum, float(probe_norm_ * wide_cosine), float(probe_norm_ * wide_sine), cone_slack_};
 }
 
 double Query::widest_reach() const {

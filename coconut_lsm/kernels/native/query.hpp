@@ -44,7 +44,8 @@ struct Query {
     BestSoFar best;
 
 private:
-    const double cells_ = 1 / (shape.step * shape.step);
+    const double cells_ = 1 / (shape.step * shape.step), per_square_ = 0.5 / shape.length;
+    float cone_slack_ = 1;
     double probe_norm_ = 0, probe_cosine_ = 0, probe_sine_ = 1;  // in steps; of its angle to the query
 
     double widest_reach() const;

@@ -107,7 +107,7 @@ private:
         });
         for (double portion : kSweeps)
             share(stretches_.size(), [&](Cascade& cascade, size_t task) { sweep(cascade, stretches_[task], portion); });
-        for (size_t q = 0; q < count; ++q)
+        for (size_t q = 0; q < count; ++q, team_.poll())
             for (const Target& target : targets_) answer_.counts.leaves += leaves_visited(q, target);
     }
 
@@ -120,6 +120,7 @@ private:
             size_t begin, end;
             target.part->leaf_rows(target.part->home_leaf(queries_[q].key), begin, end);
             for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
+                if (block % kBlock == 0) team_.poll();
                 visited_[slot(q, target, block / kBlock)] |= uint64_t(1) << block % kBlock;
                 cascade.visit(queries_[q], target, block, ~uint64_t(0));
             }
@@ -143,6 +144,7 @@ private:
         const Target& target = *stretch.target;
         const size_t count = queries_.size();
         for (size_t group = stretch.begin; group < stretch.end; ++group) {
+            team_.poll();
             const uint64_t present = bits_between(0, target.part->blocks() - group * kBlock);
             uint8_t wanting[kMostTogether][kBlock], wanted[kBlock] = {};
             uint64_t any = 0;
