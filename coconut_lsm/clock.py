@@ -49,6 +49,10 @@ def parse(values: Any, name: str) -> tuple[Array, Clock]:
         if array.dtype.kind not in "OU":
             return inputs.integers(array, name), Clock.INTEGERS
     items = inputs.listed(values)
+    if items and isinstance(items[0], datetime.timedelta):
+        raise InputError(
+            f"{name} is a length of time. Pass a moment, such as now less that length."
+        )
     if not any(isinstance(item, str | datetime.date | np.datetime64) for item in items):
         return inputs.integers(items, name), Clock.INTEGERS
     where = name if len(items) == 1 else name + " in row {}"
@@ -65,8 +69,8 @@ def of_rows(values: Any, rows: int) -> tuple[Array, Clock]:
     return times, clock
 
 
-def bound(value: Any, name: str, clock: Clock) -> int:
-    """One time to compare with those of an index."""
+def bound(value: Any, name: str, clock: Clock, empty: bool = True) -> int:
+    """One time to compare with those of an index. An `empty` one may yet be given either kind."""
     times, kind = parse(value, name)
     if len(times) != 1:
         raise InputError(f"{name} must be one time, not {len(times)}.")
@@ -75,7 +79,13 @@ def bound(value: Any, name: str, clock: Clock) -> int:
             f"{name} is the date {inputs.shown(value)}, but this index has integer times. "
             "Pass an integer."
         )
-    return int(times[0])
+    moment, dated = int(times[0]), clock == Clock.DATES or (clock == Clock.ARRIVAL and not empty)
+    if kind == Clock.INTEGERS and dated and 10**9 <= moment < 10**16:
+        raise InputError(
+            f"{name} is {moment}, which looks like Unix time, but this index keeps dates, in which "
+            f"an integer counts nanoseconds. Pass a date, such as np.datetime64({moment}, 's')."
+        )
+    return moment
 
 
 def _nanoseconds(dates: Array, name: str) -> Array:

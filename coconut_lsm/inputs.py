@@ -107,7 +107,8 @@ def numbers(values: Any, name: str) -> Array:
         return _from_objects(array, name)
     if kind not in "fiub":
         what = {"c": "complex numbers", "U": "text", "S": "text"}.get(kind, f"{array.dtype} values")
-        raise InputError(f"{name} holds {what}. Pass real numbers.")
+        advice = "; for a file, use load() or read()" if isinstance(values, str) else ""
+        raise InputError(f"{name} holds {what}. Pass real numbers{advice}.")
     return array
 
 
@@ -146,9 +147,10 @@ def rows(values: Any, length: int, name: str = "series") -> tuple[Array, bool]:
     if array.ndim not in (1, 2):
         raise InputError(f"{name} has shape {array.shape}. Pass (rows, {length}) or ({length},).")
     if array.shape[-1] != length:
+        advice = "Transpose it" if len(array) == length else "Resample it"
         raise InputError(
             f"{name} has length {array.shape[-1]} (row 0, of shape {array.shape}), but the index "
-            f"holds series of length {length}. Resample it, or use another index."
+            f"holds series of length {length}. {advice}, or use another index."
         )
     if len(array) > MAX_BATCH:
         raise InputError(f"{name} has {len(array):,} rows; a batch holds at most {MAX_BATCH:,}.")
@@ -210,8 +212,10 @@ def integers(values: Any, name: str) -> Array:
     items = values if isinstance(values, list) else array
     for row, item in enumerate(items):
         if not _is_int64(item):
+            advice = "; for a mask, pass ids[mask]" if kind == "b" else ""
             raise InputError(
-                f"{name} has {shown(item)} in row {row}. Pass whole numbers that fit in 64 bits."
+                f"{name} has {shown(item)} in row {row}. Pass whole numbers that fit in 64 "
+                f"bits{advice}."
             )
     return np.array([int(item) for item in items], np.int64)
 
@@ -266,13 +270,19 @@ def listed(values: Any) -> list[Any]:
     )
 
 
+def _is_missing(label: Any) -> bool:
+    """pandas marks a missing text with NaN or its own NA."""
+    nan = isinstance(label, float) and math.isnan(label)
+    return label is None or nan or type(label).__name__ == "NAType"
+
+
 def labels(values: Any, rows: int) -> list[bytes | None]:
     """One label for every row, or one each, where None is no label."""
     if isinstance(values, str):
         return [text(values, "the label")] * rows
     items = listed(values)
     encoded = [
-        None if item is None else text(item, f"the label of row {row}")
+        None if _is_missing(item) else text(item, f"the label of row {row}")
         for row, item in enumerate(items)
     ]
     one_each("labels", len(items), rows)

@@ -104,10 +104,9 @@ class Shard:
 
     def search(self, question: Question, only: Filter) -> tuple[Hits, list[int]]:
         """The hits of all queries in a row, with integer times, and where each query's end."""
-        view = self._engine.state.view()
+        view = dataclasses.replace(self._engine.state.view(), clock=Clock.INTEGERS)
         selection = filters.select(view, only.since, only.until, only.last, only.among, only.label)
         queries, radii = aligned(question.queries), aligned(question.radii)
         question = dataclasses.replace(question, queries=queries, radii=radii)
         answer = fan_out.run(view, selection, question)
-        plain = dataclasses.replace(view, clock=Clock.INTEGERS)
-        return self.index._hits(plain, answer, answer.found, question.queries), answer.ends
+        return self.index._hits(view, answer, answer.found, question.queries), answer.ends

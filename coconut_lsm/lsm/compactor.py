@@ -59,6 +59,10 @@ class Compactor:
             self._state.changed.wait_for(lambda: self._ended)
         self.thread.join()
 
+    def release(self) -> None:
+        """Once stopped: a cycle through the writer would keep every file mapped."""
+        self._commit = lambda: None
+
     def _frozen(self) -> Memtable | None:
         memtables = self._state.memtables
         return memtables[0] if memtables and memtables[0].frozen else None

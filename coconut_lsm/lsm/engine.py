@@ -1,12 +1,13 @@
 """An open index, as its handle sees it: a state, and a writer unless it is read-only."""
 
+import contextlib
 import os
 import threading
 import weakref
 from typing import Any
 
 from .. import inputs
-from ..errors import CoconutError, InputError
+from ..errors import CoconutError, InputError, StorageError
 from ..search.view import View
 from ..storage import manifest
 from ..storage.folder import Folder, clear_errors
@@ -84,8 +85,6 @@ class Engine:
     @property
     def writer(self) -> Writer:
         if (writer := self._writer) and self._state:
-            if writer.loader:
-                writer.refuse_loader()
             return writer
         self.state  # noqa: B018 - raises if closed
         if self._forked:
@@ -128,6 +127,11 @@ class Engine:
             if not writer or writer.released:  # else Ctrl-C came first, and close can be repeated
                 with self._refreshing:
                     self._state = self._writer = None
+
+    def abandon(self) -> None:
+        """Close for a handle that was dropped. A folder that was deleted first is no error."""
+        with contextlib.suppress(*([StorageError] if self.folder.lost() else [])):
+            self.close()
 
     def _become_child(self) -> None:
         """The child has no background thread, and must not keep the parent's lock alive."""

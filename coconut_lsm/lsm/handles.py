@@ -40,7 +40,7 @@ class Live(Searchable):
     def __init__(self, engine: Engine) -> None:
         super().__init__(functools.partial(read_view, engine.folder.path, engine.settings.kind))
         self._engine = engine
-        weakref.finalize(self, engine.close)
+        weakref.finalize(self, engine.abandon)
 
     def flush(self) -> None:
         """Write the memtable to a run, and wait for the merges that are due.

@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
-from ..kernels.layout import HIGHEST, Array
+from ..kernels.layout import HIGHEST, OFFSET_MASK, Array
 from ..readers import Batch, read
 from ..search import fan_out, filters
+from ..search.fan_out import Question
 from ..search.hits import Hits
 from ..search.searchable import Searchable
+from ..search.view import View
 from ..storage import settings
 from ..trees import sources
 from ..trees.sources import Progress
@@ -39,8 +41,7 @@ class _WindowQueries(Searchable):
         """
         view = self._view()
         question = fan_out.nearest(view, queries, k, dtw)
-        question.exclusion = _exclusion(exclusion, view.settings.length)
-        return self._nearest(view, filters.select_recordings(view, among), question)
+        return self._nearest(view, _narrowed(view, question, exclusion, among), question)
 
     def search_within(
         self,
@@ -55,8 +56,7 @@ class _WindowQueries(Searchable):
         """Every match within `radius`, nearest first: Hits, or a list of them for 2-D queries."""
         view = self._view()
         question = fan_out.within(view, queries, radius, limit, dtw)
-        question.exclusion = _exclusion(exclusion, view.settings.length)
-        return self._within(view, filters.select_recordings(view, among), question)
+        return self._within(view, _narrowed(view, question, exclusion, among), question)
 
     def get(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
         """The samples [start, stop) as they were given, cut short at the recording's end."""
@@ -74,6 +74,20 @@ class _WindowQueries(Searchable):
 
 def _exclusion(value: Any, length: int) -> int:
     return -(-length // 4) if value is None else inputs.whole("exclusion", value, 0)
+
+
+def _narrowed(view: View, question: Question, exclusion: Any, among: Any) -> filters.Selection:
+    length = view.settings.length
+    numbers = None if among is None else {view.number(name) for name in inputs.listed(among)}
+    question.exclusion = min(_exclusion(exclusion, length), OFFSET_MASK >> 1)
+    if question.k * question.exclusion > 4096:
+        # A search that waits for more matches than there can be would rule nothing out.
+        sizes = [view.recordings[n].size for n in (view.recordings if numbers is None else numbers)]
+        most = sum(
+            (size - length) // (question.exclusion + 1) + 1 for size in sizes if size >= length
+        )
+        question.k = max(1, min(question.k, most))
+    return filters.select_recordings(view, numbers)
 
 
 def _chunk(name: Any, samples: Any) -> tuple[bytes, Array]:

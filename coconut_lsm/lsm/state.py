@@ -26,6 +26,7 @@ BUFFER_ROWS = 1024
 BUFFER_POINTS = 1 << 19
 SMALL_SLAB = 8192  # rows
 MOST_SMALL_SLABS = 5
+_SAMPLES_A_ROW = 8  # that take as much memory as one
 _ID = struct.Struct("<q")
 
 
@@ -127,6 +128,7 @@ class State:
                 self._seal_buffer()
             if slab:
                 memtable.slabs.append(LiveRun(slab))
+                memtable.size += self._repeated(slab) // _SAMPLES_A_ROW
             elif size:
                 memtable.buffer.add(record, size)
             memtable.size += size + len(record.kills)
@@ -192,12 +194,20 @@ class State:
         memtable = self.memtables[-1]
         if memtable.buffer.size:
             slabs = [*memtable.slabs, self.all_runs()[-1]]
+            memtable.size += self._repeated(slabs[-1].run) // _SAMPLES_A_ROW
             memtable.slabs, memtable.buffer = slabs, self.new_buffer(memtable.log)
+
+    def _repeated(self, slab: Run) -> int:
+        """The samples that a slab holds again, before each recording's new ones, at most."""
+        return int(np.minimum(slab.strips[:, 1], self.settings.length - 1).sum())
 
     def _tidy(self, memtable: Memtable) -> None:
         """Merge the small slabs at the end. Only the writer changes slabs: no lock is needed."""
         slabs = memtable.slabs
-        if any(slab.run.weight >= SMALL_SLAB for slab in slabs[-1 - MOST_SMALL_SLABS :]):
+        if any(
+            slab.run.weight - self._repeated(slab.run) >= SMALL_SLAB
+            for slab in slabs[-1 - MOST_SMALL_SLABS :]
+        ):
             return
         start = len(slabs) - 1 - MOST_SMALL_SLABS
         chunks = list(merge(slabs[start:], [memtable.log], HIGHEST >> 24))

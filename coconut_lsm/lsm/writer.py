@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import NoReturn
 
 from ..errors import CoconutError, InputError
-from ..kernels.layout import Array
 from ..storage import log as logs
 from ..storage import manifest
 from ..storage.folder import Folder, clear_errors, storage_error
-from ..storage.log import LogWriter
+from ..storage.log import Log, LogWriter
 from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..trees.external_sort import Budget
@@ -33,7 +32,7 @@ class Writer:
         self._turn = threading.Lock()  # one write at a time
         self._committing = threading.Lock()
         self._log: LogWriter | None = None
-        self.loader: int | None = None  # the thread whose load has the turn
+        self._inside: set[int] = set()  # the threads that are writing
         self._named = False  # whether the manifest names the active log yet
         self._uncommitted = False  # Ctrl-C can stop a load between its install and its commit
         self._closed = self._reported = self.released = False
@@ -56,8 +55,9 @@ class Writer:
 
     def write(self, record: Record, complete: Callable[[Record], bool]) -> None:
         """Log and apply a record. `complete` fills it in once it is its turn; False drops it."""
-        state = self.state
+        state, thread = self.state, self._outside_thread()
         try:
+            self._inside.add(thread)
             with self._turn:
                 if self._closed or self.compactor.failure:
                     self._refuse()
@@ -78,40 +78,54 @@ class Writer:
                 log.sync(size)
         except OSError as error:
             self._failed(error)
+        finally:
+            self._inside.discard(thread)
 
     @contextlib.contextmanager
     def loading(self) -> Iterator[None]:
         """A turn in which to build a run beside the log, with every earlier write flushed."""
-        with self._turn:
+        with self._taking_turn():
             self._freeze_now()
             self.compactor.wait_until(
                 lambda: not self.state.memtables and self.compactor.has_room()
             )
             self._refuse_if_unusable()
-            try:
-                self.loader = threading.get_ident()
-                with clear_errors(self.folder.path):
-                    yield
-            finally:
-                self.loader = None
+            with clear_errors(self.folder.path):
+                yield
 
-    def refuse_loader(self) -> None:
-        """A write from inside a load's source would wait for the load, and the load for it."""
-        if self.loader == threading.get_ident():
+    @contextlib.contextmanager
+    def _taking_turn(self) -> Iterator[None]:
+        thread = self._outside_thread()
+        try:
+            self._inside.add(thread)
+            with self._turn:
+                yield
+        finally:
+            self._inside.discard(thread)
+
+    def _outside_thread(self) -> int:
+        """A write that starts inside another would wait for it for ever."""
+        if (thread := threading.get_ident()) in self._inside:
             raise InputError(
-                f"{self.folder.path} is being loaded by this thread, so the load's source cannot "
-                "write to it or close it. Use ingest(), or write once the load has ended."
+                f"this thread is in the middle of a write to {self.folder.path}, so a load's "
+                "source or a signal handler cannot write to it or close it. Wait for the write to "
+                "end; in a handler, call sys.exit() and let a `with` block close the index."
             )
+        return thread
 
-    def install(self, run: Run, dead: Array, after: State) -> None:
+    def install(self, run: Run, after: State) -> None:
         """Make a loaded run part of the index, with the counters of `after`."""
         state = self.state
 
         def add_run() -> None:
             self._uncommitted = True
             state.adopt(after.counters())
-            if len(dead):
-                state.kill(dead)
+            for log in run.stores:  # read back, as there may be more kills than memory holds
+                for record in (
+                    log.records(None) if isinstance(log, Log) and log.contents.kills else ()
+                ):
+                    if len(record.kills):
+                        state.kill(record.kills)
             listed = any(live.run is run for live in state.runs)
             state.replace([run] if listed else [], [LiveRun(run)])
 
@@ -120,7 +134,7 @@ class Writer:
 
     def flush(self) -> None:
         """Waits for the merges that are due too, unless other threads keep making more."""
-        with self._turn:
+        with self._taking_turn():
             self._freeze_now()
             waiting, sequence = list(self.state.memtables), self.state.next_sequence
 
@@ -132,14 +146,13 @@ class Writer:
         self._report()
 
     def compact(self) -> None:
-        with self._turn:
+        with self._taking_turn():
             self._freeze_now()
         self.compactor.compact()
         self._report()
 
     def close(self) -> None:
-        self.refuse_loader()
-        with self._turn:
+        with self._taking_turn():
             if self.released:
                 return
             self._closed, reported = True, self._reported
@@ -159,6 +172,7 @@ class Writer:
                         self._log.close()
                 self.folder.unlock()
                 self.released = True
+                self.compactor.release()
         if not reported:
             self._report()
 
@@ -240,7 +254,7 @@ class Writer:
 
     def _mend(self, error: BaseException, finish: Callable[[], None]) -> None:
         """Finish what Ctrl-C stopped. Any other error, or a second Ctrl-C, ends all writing."""
-        if not isinstance(error, KeyboardInterrupt):
+        if not isinstance(error, KeyboardInterrupt | SystemExit):
             self.compactor.fail(error)
             self._reported = True
             return

@@ -58,7 +58,7 @@ def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
     stores: list[Store] = []
     with writer.loading():
         after = State(state.settings, summarizer, state.counters())
-        first, dead = state.next_id, [NO_KILLS]
+        first = state.next_id
         with (
             LogSeries(folder, state.settings, stores) as logs,
             ExternalSort(folder, summarizer, writer.budget, stores) as sort,
@@ -71,7 +71,6 @@ def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
                     )
                 _complete(record, after, state)
                 after.count(record, len(record.values))
-                dead.append(record.kills)
                 sort.add(
                     row_columns([record], logs.append(record)) | summarizer.of_series(record.values)
                 )
@@ -80,7 +79,7 @@ def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
             path, leaf_size = folder.new_file("run"), state.settings.leaf_size
             logs.finish()
             run = write_run(path, sort.sorted(), sort.rows, summarizer, leaf_size, stores)
-        writer.install(run, np.concatenate(dead), after)
+        writer.install(run, after)
     return first, sort.rows
 
 
@@ -102,7 +101,13 @@ def expire(writer: Writer, before: Any) -> int:
     def complete(record: Record) -> bool:
         nonlocal gone
         record.kills = np.array(
-            [[clock.bound(before, "before", state.clock), EXPIRED, record.sequence]]
+            [
+                [
+                    clock.bound(before, "before", state.clock, not state.view().rows),
+                    EXPIRED,
+                    record.sequence,
+                ]
+            ]
         )
         gone = _victims(state, record.kills)
         return gone > 0
@@ -166,7 +171,7 @@ def append_all(writer: Writer, chunks: Iterable[tuple[bytes, Array]]) -> int:
             run = write_run(
                 path, rows, sort.rows, summarizer, state.settings.leaf_size, (), samples
             )
-        writer.install(run, NO_KILLS, after)
+        writer.install(run, after)
     return total
 
 

@@ -1,6 +1,7 @@
 """The one search path: every kind of index and question ends in `run`."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,14 @@ import numpy as np
 
 from .. import inputs
 from ..errors import InputError
-from ..kernels.layout import COUNTS, FOUND, HIGHEST, OFFSET_BITS, Array
+from ..kernels.layout import COUNTS, FOUND, HIGHEST, Array
 from ..storage.run import Run
 from .filters import Selection
 from .view import View
+
+_MOST_WINDOWS = (
+    1 << 18
+)  # that the queries of one call may hold, before overlapping ones are dropped
 
 
 @dataclass(slots=True)
@@ -72,32 +77,39 @@ def _band(dtw: Any, length: int) -> int:
 
 
 def run(view: View, selection: Selection, question: Question) -> Answer:
+    if not question.exclusion or not len(question.queries):
+        return _search(view, selection, question, slice(None), question.k)
+    # Each match hides at most this many windows, itself included.
+    hidden = 2 * (question.exclusion // view.settings.stride) + 1
+    k = min(question.k * hidden, HIGHEST)
+    together, matches, stats = max(1, _MOST_WINDOWS // k), [], Counter[str]()
+    for start in range(0, len(question.queries), together):
+        answer = _search(view, selection, question, slice(start, start + together), k)
+        for windows in np.split(answer.found, answer.ends[:-1]):
+            matches.append(windows[_apart(windows["id"], question.exclusion, question.k)])
+        stats.update(answer.stats)
+    ends = np.cumsum([len(some) for some in matches]).tolist()
+    stats["runs_visited"] = len(answer.runs)
+    return Answer(np.concatenate(matches), ends, answer.runs, dict(stats))
+
+
+def _search(view: View, selection: Selection, question: Question, which: slice, k: int) -> Answer:
     runs, targets = selection
-    k, spread = question.k, 0
-    if exclusion := min(question.exclusion, 1 << (OFFSET_BITS - 2)):
-        # Each match hides at most this many windows, itself included.
-        k, spread = k * (2 * (exclusion // view.settings.stride) + 1), k if k < view.rows else 0
     raw, ends, counts = view.summarizer.kernels.search(
         targets,
-        question.queries,
-        question.radii,
-        min(k, HIGHEST),
+        question.queries[which],
+        question.radii[which],
+        k,
         question.band,
         question.leaves,
-        spread,
-        2 * exclusion,
+        question.k if question.exclusion and question.k < view.rows else 0,
+        2 * question.exclusion,
         view.summarizer.threads,
     )
     if raw is None:
         raise runs[ends].damaged(counts)
-    found = np.frombuffer(raw, FOUND)
-    if exclusion and ends:
-        kept = [
-            some[_apart(some["id"], exclusion, question.k)] for some in np.split(found, ends[:-1])
-        ]
-        found, ends = np.concatenate(kept), np.cumsum([len(some) for some in kept]).tolist()
     stats = {"runs_visited": len(runs), **dict(zip(COUNTS, counts, strict=True))}
-    return Answer(found, ends, runs, stats)
+    return Answer(np.frombuffer(raw, FOUND), ends, runs, stats)
 
 
 def _apart(ids: Array, exclusion: int, most: int) -> list[int]:

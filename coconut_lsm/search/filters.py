@@ -25,8 +25,8 @@ _REMEMBERED_EACH = 8
 def select(view: View, since: Any, until: Any, last: Any, among: Any, label: Any) -> Selection:
     if since is None and until is None and last is None and among is None and label is None:
         return view.unfiltered
-    start = LOWEST if since is None else clock.bound(since, "since", view.clock)
-    end = HIGHEST + 1 if until is None else clock.bound(until, "until", view.clock)
+    start = LOWEST if since is None else clock.bound(since, "since", view.clock, not view.rows)
+    end = HIGHEST + 1 if until is None else clock.bound(until, "until", view.clock, not view.rows)
     if start > end:
         raise InputError(
             f"since ({inputs.shown(since)}) is after until ({inputs.shown(until)}). Swap them."
@@ -38,10 +38,10 @@ def select(view: View, since: Any, until: Any, last: Any, among: Any, label: Any
     return _select(view, tests, start, end - 1, oldest)
 
 
-def select_recordings(view: View, among: Any) -> Selection:
+def select_recordings(view: View, among: set[int] | None) -> Selection:
     if among is None:
         return view.unfiltered
-    numbers = sorted({view.number(name) for name in inputs.listed(among)})
+    numbers = sorted(among)
 
     def allowed(live: LiveRun) -> Array:
         return _where(live, "ids", tuple(numbers), lambda ids: np.isin(ids >> OFFSET_BITS, numbers))

@@ -94,7 +94,7 @@ class Hits:
         if self._origin is None:
             raise InputError(
                 "these hits are not tied to an index here, so their series cannot be read. "
-                "Plot hits in the process that searched, or draw the rows that get() returns."
+                "Hits that were pickled, or came from shards, never are: draw the rows of get()."
             )
         view, columns, count = self._origin.view(), self._columns(), self.ids.shape[-1]
         columns["id"] = self.ids.ravel()

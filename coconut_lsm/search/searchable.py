@@ -81,5 +81,5 @@ class Searchable(abc.ABC):
 
 
 def decoded(labels: list[bytes | None]) -> Array:
-    texts = [None if label is None else label.decode("utf-8", "surrogatepass") for label in labels]
-    return np.array(texts, object)
+    texts = {b: None if b is None else b.decode("utf-8", "surrogatepass") for b in set(labels)}
+    return np.array([texts[label] for label in labels], object)

@@ -114,6 +114,12 @@ class FileSystem:
             raise
         return file
 
+    def is_at(self, file: int, path: str) -> bool:
+        try:
+            return os.path.samestat(os.fstat(file), os.stat(path))
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+
     def unlock(self, file: int) -> None:
         """Closing is not enough while a child that has just forked still holds the descriptor."""
         fcntl.flock(file, fcntl.LOCK_UN)

@@ -11,7 +11,7 @@ from ..kernels.layout import Array
 from . import files, framing
 
 MANIFEST, NEXT_MANIFEST, LOCK = "MANIFEST", "MANIFEST.next", "LOCK"
-_NUMBERED = re.compile(r"(\d{8,})\.(log|run|spill)")
+_NUMBERED = re.compile(r"(0\d{7,})\.(log|run|spill)")
 
 
 def storage_error(path: str, error: OSError, advice: str = "") -> StorageError:
@@ -21,6 +21,10 @@ def storage_error(path: str, error: OSError, advice: str = "") -> StorageError:
     return wrapped
 
 
+class SourceFailed(Exception):
+    """Carries an OSError of the caller's own source past `clear_errors`: it is not the index's."""
+
+
 @contextlib.contextmanager
 def clear_errors(path: str) -> Iterator[None]:
     """Turn the system's errors into StorageError."""
@@ -28,6 +32,8 @@ def clear_errors(path: str) -> Iterator[None]:
         yield
     except CoconutError:
         raise
+    except SourceFailed as failed:
+        raise failed.args[0] from None
     except OSError as error:
         raise storage_error(path, error, "Remove the cause and try again.") from error
 
@@ -64,10 +70,21 @@ class Folder:
         return os.path.join(self.path, name)
 
     def new_file(self, extension: str) -> str:
-        return self.file(f"{self.new_number():08d}.{extension}")
+        return self.file(f"0{self.new_number():07d}.{extension}")
 
     def new_number(self) -> int:
+        """Comes before every new file and manifest, so a writer that lost its folder stops here."""
+        if self.lost():
+            raise StorageError(
+                f"{self.file(LOCK)} was removed or replaced while this handle had the index open, "
+                "so it writes no more. Open the index again."
+            )
         return next(self._numbers)
+
+    def lost(self) -> bool:
+        """The lock is on a file, and writes go by path: another index may be at the path by now."""
+        lock = self._lock
+        return lock is not None and not files.system.is_at(lock, self.file(LOCK))
 
     def number_from(self, least: int) -> None:
         """A reader may still map a removed file, and tells files apart by name: none is reused."""
@@ -95,6 +112,8 @@ class Folder:
             if os.path.exists(self.file(MANIFEST)):  # it was created just now
                 return True
             raise framing.damaged(self.file(MANIFEST), "is missing")
+        if "SHARDS" in names:
+            raise InputError(f"{self.path} is a sharded index. Open it with cluster.ShardedIndex.")
         if others := [name for name in names if name not in (LOCK, NEXT_MANIFEST, "lost+found")]:
             raise InputError(
                 f"{self.path} is not an index: it holds other files, such as {others[0]!r}. "
@@ -148,7 +167,7 @@ class Folder:
 
     def discard(self, paths: Iterable[str]) -> None:
         """Remove files that no manifest names. One that stays goes when a writer next opens."""
-        for path in paths:
+        for path in [] if self.lost() else paths:
             with contextlib.suppress(OSError):
                 files.system.remove(path)
 

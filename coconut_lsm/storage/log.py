@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import errno
 import os
 import struct
 import threading
@@ -238,6 +239,8 @@ class LogWriter:
                 return
             if self._failure:  # a second try may report success for bytes that the first lost
                 raise self._failure
+            if self._file < 0:
+                raise OSError(errno.EBADF, "the log was closed before it was synced", self.log.path)
             size = self.log.size
             try:
                 files.system.sync(self._file)

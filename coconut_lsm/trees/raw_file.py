@@ -78,7 +78,7 @@ class RawFile(Store):
                 digest.update(summarizer.kernels.check_rows(piece, code, 0, summarizer.threads)[0])
             if digest.hexdigest() != self.entry["digest"]:
                 raise self.damaged()
-            self._modified = modified
+            self._modified = self.entry["modified"] = modified
 
     def _stat(self) -> os.stat_result:
         try:

@@ -12,6 +12,7 @@ from ..clock import Clock
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..readers import Batch, read
+from ..storage.folder import SourceFailed
 from ..storage.record import Record
 from ..summary._summarizer import Summarizer
 
@@ -88,10 +89,13 @@ def items(
 def records(batches: Iterable[Rows], summarizer: Summarizer, most: int) -> Iterator[Record]:
     """Records of at most `most` rows. Errors count rows from the start of the first batch."""
     done = 0
-    for rows in batches:
-        for start in range(0, len(rows.values), most):
-            yield rows.part(start, start + most).record(summarizer, done + start)
-        done += len(rows.values)
+    try:
+        for rows in batches:
+            for start in range(0, len(rows.values), most):
+                yield rows.part(start, start + most).record(summarizer, done + start)
+            done += len(rows.values)
+    except OSError as error:
+        raise SourceFailed(error) from None
 
 
 def counted(first: int, count: int) -> bytes:

@@ -88,6 +88,6 @@ def test_a_source_that_writes_to_the_index_it_is_loading_is_refused(path, misuse
         misuse(index)
 
     with coconut_lsm.open(path, 3) as index:
-        with pytest.raises(coconut_lsm.InputError, match="being loaded by this thread"):
+        with pytest.raises(coconut_lsm.InputError, match="in the middle of a write"):
             index.load(source())
         assert index.add([3, 2, 1]).tolist() == [0]

@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import pytest
 
@@ -52,3 +53,27 @@ def test_a_second_attempt_on_a_path_does_not_disturb_the_first(path):
         with pytest.raises(LockedError), staged(str(path)):
             pass
     assert sorted(os.listdir(path)) == ["00000001.run", "LOCK"]
+
+
+@pytest.mark.parametrize("dropped", [False, True])
+def test_a_writer_whose_folder_was_deleted_leaves_a_new_index_there_alone(path, dropped):
+    old = coconut_lsm.open(path, 3)
+    old.add([[1, 2, 3]])
+    shutil.rmtree(path)
+    with coconut_lsm.open(path, 3) as new:
+        new.add([[3, 2, 1], [1, 3, 1]])
+        if dropped:
+            del old
+        else:
+            with pytest.raises(coconut_lsm.StorageError, match="LOCK was removed or replaced"):
+                old.close()
+        new.verify()
+    with coconut_lsm.open(path) as again:
+        assert again.get([0, 1]).tolist() == [[3, 2, 1], [1, 3, 1]]
+
+
+def test_a_log_of_the_users_own_in_the_folder_is_left_alone(path):
+    coconut_lsm.open(path, 3).close()
+    (path / "20261221.log").write_text("notes")
+    coconut_lsm.open(path).close()
+    assert (path / "20261221.log").read_text() == "notes"
