@@ -21,7 +21,8 @@ lint: .venv/test
 	$(BIN)/mypy
 
 soak: .venv/test sanitize
-	COCONUT_SOAK=1 $(PYTEST) -n 2 --dist worksteal -q tests/durability tests/test_real_data.py
+	COCONUT_SOAK=1 $(PYTEST) -n 2 --dist worksteal -q --durations 5 \
+		tests/durability tests/test_real_data.py tests/lsm/test_long_use.py tests/kernels
 
 # A second build of the kernels, under AddressSanitizer and UndefinedBehaviorSanitizer.
 sanitize: .venv/test
