@@ -33,7 +33,7 @@ sanitize: .venv/test
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		PYTHONPATH="$$(echo $(CURDIR)/.venv/lib/python*/site-packages)" \
 		&& $(CURDIR)/$(BIN)/python -S -c "from coconut_lsm.kernels import _native; print(_native)" \
-		&& env -u COCONUT_KERNELS $(CURDIR)/$(BIN)/python -S -m pytest -q tests/kernels
+		&& env -u COCONUT_KERNELS $(CURDIR)/$(BIN)/python -S -m pytest -q -s tests/kernels
 
 install-check:
 	PYTHON=$(PYTHON) tests/check_install.sh

@@ -72,8 +72,10 @@ private:
     }
 
     void spread(const Hit& hit) {
-        auto near = apart_.lower_bound(hit.id - spread_.gap);
-        const auto close = [&](auto at) { return at != apart_.end() && at->first - hit.id <= spread_.gap; };
+        // Clamped, since an id comes from a file and may be anything.
+        auto near = apart_.lower_bound(std::max(hit.id, INT64_MIN + spread_.gap) - spread_.gap);
+        const int64_t last = std::min(hit.id, INT64_MAX - spread_.gap) + spread_.gap;
+        const auto close = [&](auto at) { return at != apart_.end() && at->first <= last; };
         if (close(near)) {
             if (close(std::next(near)) || near->second <= hit.distance) return;
             ranked_.erase({near->second, near->first});
