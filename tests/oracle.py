@@ -7,10 +7,11 @@ import numpy as np
 
 def znorm(rows):
     rows = np.asarray(rows, np.float64)
-    centred = rows - rows[..., :1]
-    centred = centred - centred.mean(-1, keepdims=True)
     flat = rows.max(-1, keepdims=True) == rows.min(-1, keepdims=True)
+    centred = rows - rows[..., :1]
+    # Scaled before the mean is taken, which would round a subnormal series' own away.
     centred = centred / np.where(flat, 1, np.abs(centred).max(-1, keepdims=True))
+    centred = centred - centred.mean(-1, keepdims=True)
     return np.where(flat, 0, centred / np.where(flat, 1, centred.std(-1, keepdims=True)))
 
 
