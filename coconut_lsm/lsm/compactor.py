@@ -1,14 +1,13 @@
 """The background thread: it flushes frozen memtables, merges runs, and frees dead space."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from ..kernels.layout import OFFSET_BITS
 from ..storage import manifest
 from ..storage.folder import Folder
-from ..storage.log import Log
 from ..storage.run import LiveRun
 from . import kills, policy
 from .rewrite import Rewrite, Rewriter
@@ -123,7 +122,8 @@ class Compactor:
             sources = (
                 what.slabs if isinstance(what, Memtable) else state.runs[what.start : what.stop]
             )
-            logs = [what.log] if isinstance(what, Memtable) else _logs_of(sources)
+            owned = [log for source in sources for log in source.run.logs]
+            logs = [what.log] if isinstance(what, Memtable) else owned
             others = [log.contents for log in state.logs() if log not in logs]
             recordings, sequence = dict(state.recordings), state.next_sequence
             journal = state.journals[id(what)] = []
@@ -148,7 +148,3 @@ class Compactor:
             with state.lock:
                 what.flushed = True
                 state.changed.notify_all()
-
-
-def _logs_of(runs: Sequence[LiveRun]) -> list[Log]:
-    return [store for live in runs for store in live.run.stores if isinstance(store, Log)]

@@ -12,6 +12,7 @@ from ..clock import Clock
 from ..errors import CorruptionError, InputError, LockedError, StorageError
 from ..kernels.layout import (
     DTYPES,
+    ITEM_SIZES,
     OFFSET_BITS,
     OFFSET_MASK,
     PAGE,
@@ -161,7 +162,7 @@ class _Series:
             self._summarizer.length,
             split_location(piece["locations"]),
         )
-        ends = offsets + length * np.array([dtype.itemsize for dtype in DTYPES])[codes]
+        ends = offsets + length * ITEM_SIZES[codes]
         good = ends <= np.array([log.size for log in self._logs])[stores]
         for rows in np.split(np.arange(len(codes)), np.flatnonzero(np.diff(codes)) + 1):
             values, present = (

@@ -175,7 +175,7 @@ class State:
 
     def logs(self) -> Iterator[Log]:
         for live in self.runs:
-            yield from (store for store in live.run.stores if isinstance(store, Log))
+            yield from live.run.logs
         yield from (memtable.log for memtable in self.memtables)
 
     def _was_deleted(self, record: Record) -> bool:

@@ -9,7 +9,7 @@ from ..errors import CoconutError, InputError
 from ..storage import log as logs
 from ..storage import manifest
 from ..storage.folder import Folder, clear_errors, storage_error
-from ..storage.log import Log, LogWriter
+from ..storage.log import LogWriter
 from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..trees.external_sort import Budget
@@ -120,10 +120,8 @@ class Writer:
         def add_run() -> None:
             self._uncommitted = True
             state.adopt(after.counters())
-            for log in run.stores:  # read back, as there may be more kills than memory holds
-                for record in (
-                    log.records(None) if isinstance(log, Log) and log.contents.kills else ()
-                ):
+            for log in run.logs:  # read back, as there may be more kills than memory holds
+                for record in log.records(None) if log.contents.kills else ():
                     if len(record.kills):
                         state.kill(record.kills)
             listed = any(live.run is run for live in state.runs)

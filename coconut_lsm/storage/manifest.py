@@ -71,7 +71,7 @@ def _entry(live: LiveRun) -> dict[str, Any]:
     return {
         "name": os.path.basename(live.run.path),
         "description": live.run.description,
-        "logs": [store.entry() for store in live.run.stores if isinstance(store, Log)],
+        "logs": [log.entry() for log in live.run.logs],
         "dead": base64.b64encode(dead).decode(),
         "dead_rows": live.dead_rows,
     }
@@ -99,5 +99,5 @@ def with_dead(run: Run, entry: dict[str, Any]) -> LiveRun:
 
 def paths(runs: Sequence[LiveRun]) -> list[str]:
     """The files in the folder that these runs need."""
-    logs = [store.path for live in runs for store in live.run.stores if isinstance(store, Log)]
+    logs = [log.path for live in runs for log in live.run.logs]
     return [live.run.path for live in runs if live.run.path] + logs

@@ -23,7 +23,7 @@ from ..kernels.twin_part import Pages, Part
 from ..summary._summarizer import Summarizer
 from . import framing
 from .folder import map_stored
-from .log import Store
+from .log import Log, Store
 from .record import label_at, label_hashes
 
 MAGIC = b"COCONUTR"
@@ -52,6 +52,7 @@ class Run:
     ) -> None:
         self.summarizer, self.description, self.stores = summarizer, description, tuple(stores)
         self.path, self.columns, self._pages = path, columns, pages
+        self.logs = [store for store in stores if isinstance(store, Log)]  # all but a raw file
         self.rows: int = description["rows"]
         self.ranges: dict[str, list[int]] = description["ranges"]
         self.strips = np.array(description.get("strips", NO_STRIPS), np.int64).reshape(-1, 3)

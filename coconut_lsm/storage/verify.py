@@ -17,10 +17,9 @@ def verify_run(run: Run) -> None:
     pages, step = -(-run.description["body"] // PAGE), 4096
     if any(len(run.bad_pages(first, min(pages, first + step))) for first in range(0, pages, step)):
         raise run.damaged()
-    for store in run.stores:
-        if isinstance(store, Log):
-            store.check_sealed()
-            verify_log(store, run.summarizer)
+    for log in run.logs:
+        log.check_sealed()
+        verify_log(log, run.summarizer)
 
 
 def verify_log(log: Log, summarizer: Summarizer, live: bool = False) -> None:

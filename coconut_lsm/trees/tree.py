@@ -18,7 +18,6 @@ from ..search.searchable import Searchable
 from ..search.view import View
 from ..storage import manifest, settings
 from ..storage.folder import MANIFEST, Folder, clear_errors, staged
-from ..storage.log import Log
 from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..storage.settings import Settings
@@ -222,7 +221,7 @@ class _StaticIndex(Searchable):
             "leaves": run.leaves,
             "leaf_fill": run.rows / max(1, run.leaves * view.settings.leaf_size),
             "index_bytes": run.description["size"] + total_bytes([self._folder.file(MANIFEST)]),
-            "series_bytes": sum(store.size for store in run.stores if isinstance(store, Log)),
+            "series_bytes": sum(log.size for log in run.logs),
         }
 
     def close(self) -> None:
