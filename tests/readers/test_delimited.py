@@ -172,7 +172,9 @@ def test_exported_table_comes_back_to_the_letter(saved, series, small_blocks, ti
     assert set(found.times.astype(str)) == {times[0].rstrip("Z")}
 
 
-@pytest.mark.parametrize("content", [CLEAN.encode("utf-16"), gzip.compress(CLEAN.encode())])
+@pytest.mark.parametrize(
+    "content", [CLEAN.encode("utf-16"), gzip.compress(CLEAN.encode())], ids=["utf-16", "gzip"]
+)
 def test_standard_input_is_read_like_a_file(monkeypatch, series, content):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
     assert series("-").values.tolist() == ROWS
