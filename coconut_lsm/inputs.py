@@ -142,7 +142,9 @@ def _from_objects(array: Array, name: str) -> Array:
 def rows(values: Any, length: int, name: str = "series") -> tuple[Array, bool]:
     """A (rows, length) array, and whether it was given as one series."""
     array = numbers(values, name)
-    if array.shape == (0,):
+    if (shape := array.shape) == (length,):
+        return array[None], True
+    if shape == (0,):
         return array.reshape(0, length), False
     if array.ndim not in (1, 2):
         raise InputError(f"{name} has shape {array.shape}. Pass (rows, {length}) or ({length},).")
@@ -154,7 +156,7 @@ def rows(values: Any, length: int, name: str = "series") -> tuple[Array, bool]:
         )
     if len(array) > MAX_BATCH:
         raise InputError(f"{name} has {len(array):,} rows; a batch holds at most {MAX_BATCH:,}.")
-    return (array[None], True) if array.ndim == 1 else (array, False)
+    return array, False
 
 
 def stored(array: Array) -> Array:

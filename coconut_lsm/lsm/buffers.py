@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from sortedcontainers import SortedList
@@ -9,7 +10,7 @@ from sortedcontainers import SortedList
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array, Columns
 from ..storage.log import Store
 from ..storage.merge import concatenate
-from ..storage.record import Record, row_columns
+from ..storage.record import Record, row_columns, single_columns
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import Samples, pack_run, sorted_rows
 from ..storage.settings import Settings
@@ -54,18 +55,25 @@ class Buffer(abc.ABC):
 
 
 class SeriesBuffer(Buffer):
-    """Rows in NumPy columns, in order of arrival, and their invSAX order in a sorted list."""
+    """Rows in NumPy columns, and their invSAX order in a sorted list."""
 
     def __init__(self, settings: Settings, summarizer: Summarizer, stores: Sequence[Store]) -> None:
         super().__init__(settings, summarizer, stores)
         self._columns: Columns = {}
         self._order = SortedList()  # of key << 32 | row
+        self._singles: dict[np.dtype[Any], dict[int, bytes]] = {}  # they wait too, by log offset
         self._ids: set[int] = set()
         self._noted = 0  # waiting records whose ids are in the set
 
     @staticmethod
     def size_of(record: Record) -> int:
         return len(record.values)
+
+    def add_single(self, record: bytes, offset: int, dtype: np.dtype[Any], id_: int) -> None:
+        self._singles.setdefault(dtype, {})[offset] = record
+        self._ids.add(id_)
+        self._run = None
+        self.size += 1
 
     def may_hold(self, ids: Array) -> bool:
         self._note_ids()
@@ -82,15 +90,20 @@ class SeriesBuffer(Buffer):
         return self._packed(sorted_rows(columns, self._summarizer))
 
     def _build(self, older: Sequence[LiveRun]) -> Run:
+        pieces = [single_columns(singles, dtype) for dtype, singles in self._singles.items()]
         if waiting := self._waiting:
             values = np.concatenate([record.values for record in waiting])
-            new = row_columns(waiting) | self._summarizer.of_series(values)
+            pieces.append(row_columns(waiting) | {"series": values})
+        if pieces:
+            new = concatenate(pieces)
+            new |= self._summarizer.of_series(new.pop("series"))
             keys = enumerate(self._summarizer.keys(new["codes"]).tolist(), len(self._order))
             order = self._order.copy()  # Ctrl-C must leave them all in step
             order.update([key << 32 | row for row, key in keys])
             columns = concatenate([self._columns, new]) if self._columns else new
             self._note_ids()
-            self._columns, self._order, self._waiting, self._noted = columns, order, [], 0
+            self._columns, self._order, self._singles = columns, order, {}
+            self._waiting, self._noted = [], 0
         rows = np.array([entry & 0xFFFFFFFF for entry in self._order], np.intp)
         return self._packed(
             {name: column.take(rows, axis=0) for name, column in self._columns.items()}

@@ -116,6 +116,7 @@ class State:
     def apply(self, record: Record) -> None:
         """Take in a record of the newest log. Only the writer calls this."""
         memtable, size, slab = self.memtables[-1], self.size_of(record), None
+        before = len(memtable.slabs)
         if size and self.windowed and self._was_deleted(record):
             size = 0
         if 4 * size > self._buffered:
@@ -133,8 +134,24 @@ class State:
                 memtable.buffer.add(record, size)
             memtable.size += size + len(record.kills)
             self.count(record, size)
-        if len(memtable.slabs) > MOST_SMALL_SLABS:
+        if len(memtable.slabs) > before:
             self._tidy(memtable)
+
+    def apply_single(self, record: bytes, offset: int, dtype: np.dtype[Any]) -> None:
+        """`apply` for a record from `encode_single`, which has the next id and sequence number."""
+        memtable = self.memtables[-1]
+        if memtable.buffer.size >= self._buffered:
+            with self.lock:
+                self._seal_buffer()
+            self._tidy(memtable)
+        buffer = memtable.buffer
+        assert isinstance(buffer, SeriesBuffer)
+        with self.lock:
+            self._view = None
+            buffer.add_single(record, offset, dtype, self.next_id)
+            memtable.size += 1
+            self.next_id += 1
+            self.next_sequence += 1
 
     def count(self, record: Record, size: int) -> None:
         """Advance the counters. A replayed record may be older than they are."""
@@ -204,7 +221,7 @@ class State:
     def _tidy(self, memtable: Memtable) -> None:
         """Merge the small slabs at the end. Only the writer changes slabs: no lock is needed."""
         slabs = memtable.slabs
-        if any(
+        if len(slabs) <= MOST_SMALL_SLABS or any(
             slab.run.weight - self._repeated(slab.run) >= SMALL_SLAB
             for slab in slabs[-1 - MOST_SMALL_SLABS :]
         ):

@@ -55,24 +55,43 @@ class Writer:
 
     def write(self, record: Record, complete: Callable[[Record], bool]) -> None:
         """Log and apply a record. `complete` fills it in once it is its turn; False drops it."""
-        state, thread = self.state, self._outside_thread()
+        state = self.state
+
+        def ready() -> bool:
+            record.sequence = state.next_sequence
+            return complete(record)
+
+        def put(log: LogWriter) -> bool:
+            log.append(record)
+            state.apply(record)
+            return len(record.kills) > 0
+
+        self.log_write(state.size_of(record), ready, put)
+
+    def log_write(
+        self, rows: int, ready: Callable[[], bool], put: Callable[[LogWriter], bool]
+    ) -> None:
+        """One write, whole or absent, and as durable on return as was asked for.
+
+        `ready` may refuse it, or drop it with False. `put` appends one record to the log, applies
+        it to the state, and says whether it has kills.
+        """
+        thread = self._outside_thread()
         try:
             self._inside.add(thread)
             with self._turn:
                 if self._closed or self.compactor.failure:
                     self._refuse()
-                record.sequence = state.next_sequence
-                if not complete(record):
+                if not ready():
                     return
-                log = self._log_with_room(state.size_of(record))
+                log = self._log_with_room(rows)
                 try:
-                    log.append(record)
-                    state.apply(record)
+                    killed = put(log)
                 except BaseException as error:
                     self._mend(error, self._replay)
                     raise
                 size = log.log.size
-                if len(record.kills) and self._mostly_dead():
+                if killed and self._mostly_dead():
                     self._freeze()
             if self._sync:
                 log.sync(size)

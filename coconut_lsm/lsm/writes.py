@@ -9,8 +9,8 @@ import numpy as np
 from .. import clock, inputs
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, OFFSET_BITS, OFFSET_MASK, Array
-from ..storage.log import LogSeries, Store, row_check
-from ..storage.record import DROPPED, EXPIRED, NO_KILLS, Record, row_columns
+from ..storage.log import LogSeries, LogWriter, Store, row_check
+from ..storage.record import DROPPED, EXPIRED, NO_KILLS, Record, encode_single, row_columns
 from ..storage.run_writer import write_run
 from ..trees import sources
 from ..trees.external_sort import ExternalSort
@@ -25,12 +25,38 @@ _MOST_LOGGED_POINTS = 1 << 25
 
 def add(writer: Writer, rows: Rows) -> Array:
     state = writer.state
+    if len(rows.values) == 1 and rows.ids is None and rows.times is None and not rows.labels:
+        return _add_single(writer, inputs.stored(rows.values))
     if len(rows.values) > writer.budget.held or rows.values.size > _MOST_LOGGED_POINTS:
         first, count = load(writer, [rows])
         return first + np.arange(count) if rows.ids is None else rows.ids
     record = rows.record(state.summarizer)
     writer.write(record, lambda record: _complete(record, state, state))
     return np.frombuffer(bytearray(record.ids), np.int64)
+
+
+def _add_single(writer: Writer, row: Array) -> Array:
+    """A bare row stays as its record's bytes, since building a Record costs more than the write."""
+    state = writer.state
+    check, ids = state.summarizer.checks(row), np.empty(1, np.int64)
+
+    def put(writing: LogWriter) -> bool:
+        log, id_, sequence = writing.log, state.next_id, state.next_sequence
+        ids[0], offset = id_, log.size
+        record = encode_single(row, check, sequence, id_, time.time_ns(), log.salt + offset)
+        writing.append_bytes(record)
+        log.contents.include_rows(1, sequence, sequence)
+        state.apply_single(record, offset, row.dtype)
+        return False
+
+    writer.log_write(1, lambda: _has_ids_left(state, 1), put)
+    return ids
+
+
+def _has_ids_left(counters: State, count: int) -> bool:
+    if counters.next_id + count - 1 > HIGHEST:
+        raise InputError("automatic ids have run out, since a very large id was used. Pass ids.")
+    return True
 
 
 def _complete(record: Record, counters: State, state: State) -> bool:
@@ -42,10 +68,7 @@ def _complete(record: Record, counters: State, state: State) -> bool:
     if not record.times:
         record.times = time.time_ns().to_bytes(8, "little") * count
     if not record.ids:
-        if counters.next_id + count - 1 > HIGHEST:
-            raise InputError(
-                "automatic ids have run out, since a very large id was used. Pass ids."
-            )
+        _has_ids_left(counters, count)
         record.ids = sources.counted(counters.next_id, count)
     elif (ids := record.id_array()).min() < state.next_id:
         record.kills = kills.of_ids(state.all_runs(ids), ids, record.sequence)

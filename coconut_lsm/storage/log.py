@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import errno
+import itertools
 import os
 import struct
 import threading
@@ -23,7 +24,7 @@ from .settings import Settings
 
 MAGIC = b"COCONUTL"
 FULL_BYTES = 256 << 20  # a log that has reached this takes no further record
-_EARLY_SYNC_BYTES = 2 << 20
+_PIECE = 2 << 20  # bytes that are worth sending to the disk before a sync asks for them
 
 # After each sync, the mark says how far the log is durable. It needs no sync of its own: whenever
 # it reaches the disk, it is true. Past the mark a bad record is a torn tail; before it, damage.
@@ -62,11 +63,14 @@ class Contents:
             first, last = record.sequence, record.sequence + rows - 1
             if record.sequences:
                 first, last = int(record.sequence_array().min()), int(record.sequence_array().max())
-            self.rows += rows
-            if first < self.first_sequence:
-                self.first_sequence = first
-            if last > self.last_sequence:
-                self.last_sequence = last
+            self.include_rows(rows, first, last)
+
+    def include_rows(self, rows: int, first: int, last: int) -> None:
+        self.rows += rows
+        if first < self.first_sequence:
+            self.first_sequence = first
+        if last > self.last_sequence:
+            self.last_sequence = last
 
 
 class Store:
@@ -214,16 +218,33 @@ class LogWriter:
     def append(self, record: Record) -> None:
         log, values = self.log, record.values
         head = record.encode(log.size, log.salt)
-        end = record.values_at + values.nbytes
-        log.reserve(end)
-        if end - log.size < 65536:
-            files.system.write(self._file, log.size, head + values.tobytes())
+        if values.nbytes < 65536:
+            self.append_bytes(head + values.tobytes())
         else:
-            files.system.write(self._file, log.size, head)
-            files.system.write(self._file, record.values_at, values)
-        log.size = end
+            self._append_large(head, values.reshape(-1).view(np.uint8))
         log.contents.include(record)
-        if values.nbytes >= _EARLY_SYNC_BYTES and not self._syncing.locked():
+
+    def append_bytes(self, record: bytes) -> None:
+        """Write a record that is already encoded. The caller adds it to the log's `contents`."""
+        log = self.log
+        end = log.size + len(record)
+        log.reserve(end)
+        files.system.write(self._file, log.size, record)
+        log.size = end
+
+    def _append_large(self, head: bytes, values: Array) -> None:
+        """The disk starts on each piece while the next is copied, and never waits for the last."""
+        log, start = self.log, self.log.size + len(head)
+        end = start + len(values)
+        log.reserve(end)
+        files.system.write(self._file, log.size, head)
+        cuts = [start, *range(start - start % _PIECE + _PIECE, end, _PIECE), end]
+        for at, stop in itertools.pairwise(cuts):
+            files.system.write(self._file, at, values[at - start : stop - start])
+            if stop < end:
+                files.system.write_back(self._file, stop - _PIECE, _PIECE)
+        log.size = end
+        if len(values) >= _PIECE and not self._syncing.locked():
             with contextlib.suppress(RuntimeError):  # no thread to be had: the sync comes later
                 threading.Thread(target=self._sync_early, args=(end,), daemon=True).start()
 

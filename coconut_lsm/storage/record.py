@@ -13,6 +13,7 @@ from ..kernels.layout import DTYPE_CODES, DTYPES, ITEM_SIZES, Array, Columns, lo
 
 MAGIC = b"\xc0REC"
 _HEAD = struct.Struct("<4sBBBxIIQQq")
+_SINGLE = struct.Struct(_HEAD.format + "qq4s")  # then the id, time and check of one row
 _CHECKSUM = struct.Struct("<Q")
 _HAS_SEQUENCES, _HAS_LABELS = 1, 2
 
@@ -27,7 +28,7 @@ NO_KILLS = np.empty((0, 3), np.int64)
 class Record:
     """Rows to add, after some kills. A chunk of a recording is one row, labelled with its name.
 
-    The columns are kept as bytes, which costs a one-row write much less than arrays would.
+    The columns are kept as bytes, which costs a small write much less than arrays would.
     """
 
     values: Array  # (rows, width)
@@ -77,6 +78,31 @@ class Record:
         if self.labels is not None:
             self.labels_at = _absolute(relative, end - len(heap))
         return body + _CHECKSUM.pack(xxh64_intdigest(body, salt + offset))
+
+
+def encode_single(
+    row: Array, check: bytearray, sequence: int, id_: int, now: int, seed: int
+) -> bytes:
+    """A whole record of one row and nothing else. `seed` is the salt plus the record's offset."""
+    code = DTYPE_CODES[row.dtype]
+    body = _SINGLE.pack(MAGIC, code, 0, 0, 1, row.size, 0, 0, sequence, id_, now, check)
+    return body + _CHECKSUM.pack(xxh64_intdigest(body, seed)) + row.tobytes()
+
+
+def _single_fields(dtype: np.dtype[Any], size: int) -> np.dtype[Any]:
+    width = (size - _SINGLE.size - _CHECKSUM.size) // dtype.itemsize
+    numbers = [(name, "i8") for name in ("sequences", "ids", "times")]
+    rest = [("checks", "u4"), ("checksum", "u8"), ("series", dtype, (width,))]
+    return np.dtype([("head", "u1", (_HEAD.size - 8,)), *numbers, *rest])
+
+
+def single_columns(singles: dict[int, bytes], dtype: np.dtype[Any]) -> Columns:
+    """`row_columns` and the `series` of records from `encode_single`, given by their offsets."""
+    data = b"".join(singles.values())
+    fields = np.frombuffer(data, _single_fields(dtype, len(data) // len(singles)))
+    values_at = np.fromiter(singles, np.int64) + _SINGLE.size + _CHECKSUM.size
+    columns = {name: fields[name] for name in ("ids", "times", "checks", "sequences", "series")}
+    return columns | {"locations": location(0, values_at, DTYPE_CODES[dtype])}
 
 
 def decode(data: Array, offset: int, salt: int) -> Record | None:
