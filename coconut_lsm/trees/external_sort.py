@@ -7,11 +7,12 @@ from ..kernels.layout import BLOCK, Array, Columns
 from ..storage.folder import Folder
 from ..storage.log import Store
 from ..storage.merge import merge
-from ..storage.run import LiveRun, Run
+from ..storage.run import DERIVED, LiveRun, Run
 from ..storage.run_writer import Samples, pack_run, sorted_rows, write_run
 from ..summary._summarizer import Summarizer
 
 FAN_IN = 64  # partitions merged at once
+_MOST_CHUNK_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,17 @@ class Budget:
     chunk: int  # rows that one step of a sort or merge works on, of which it makes a few copies
     piece: int  # input series that are converted and checked at a time
     room: int  # what `held` would be, were memory its only limit
+    memory: int  # bytes
 
     @classmethod
     def of(cls, memory: int, summarizer: Summarizer, most: int) -> "Budget":
         room = max(16, memory // (4 * summarizer.row_bytes))
         held = min(most, room)
-        chunk = max(16, min(held // 4, (8 << 20) // summarizer.row_bytes))
+        chunk = max(16, min(held // 4, _MOST_CHUNK_BYTES // summarizer.row_bytes))
         piece = max(
             1, min(held, min(max(memory // 4, 1 << 20), 32 << 20) // (8 * summarizer.length))
         )
-        return cls(held, max(chunk, (1 << 20) // summarizer.row_bytes), piece, room)
+        return cls(held, max(chunk, (1 << 20) // summarizer.row_bytes), piece, room, memory)
 
 
 class ExternalSort:
@@ -49,6 +51,7 @@ class ExternalSort:
         self._stores, self._samples = stores, samples
         self._spilled: list[LiveRun] = []
         self._held: list[LiveRun] = []
+        self._paths: list[str] = []  # each is noted before its file exists, in case of Ctrl-C
         self.rows = 0
 
     @property
@@ -79,16 +82,27 @@ class ExternalSort:
         """All rows in key order, with those of `others`, after as many passes as that takes."""
         while len(self._spilled) > FAN_IN:
             done = 0
-            while done < len(self._spilled) - 1 and len(self._spilled) > FAN_IN:
-                group = self._spilled[done : done + FAN_IN]
-                self._spilled[done : done + FAN_IN] = [self._spill(group)]
+            while done < len(self._spilled) - 1 and (excess := len(self._spilled) - FAN_IN) > 0:
+                group = self._spilled[done : done + min(FAN_IN, excess + 1)]
+                self._spilled[done : done + len(group)] = [self._spill(group)]
                 self._folder.discard(partition.run.path for partition in group)
                 done += 1
-        return merge([*others, *self.partitions], self._stores, self._budget.chunk)
+        return self._merge([*others, *self.partitions])
+
+    def _merge(self, partitions: list[LiveRun]) -> Iterator[Columns]:
+        """A step has a fixed cost for each partition, so it takes what memory is free.
+
+        There are three copies of a chunk at most: as gathered, as sorted, and the one before.
+        """
+        held = sum(column.nbytes for p in self._held for column in p.run.columns.values())
+        size = min((self._budget.memory - held) // 4, _MOST_CHUNK_BYTES)
+        widest = max((_row_bytes(partition.run) for partition in partitions), default=1)
+        return merge(partitions, self._stores, max(self._budget.chunk, size // widest))
 
     def _spill(self, partitions: list[LiveRun]) -> LiveRun:
         path, rows = self._folder.new_file("spill"), sum(p.rows for p in partitions)
-        chunks = merge(partitions, self._stores, self._budget.chunk)
+        self._paths.append(path)
+        chunks = self._merge(partitions)
         samples = self._samples([partition.run for partition in partitions])
         return LiveRun(
             write_run(path, chunks, rows, self._summarizer, 1 << 20, (), samples, sync=False)
@@ -98,4 +112,10 @@ class ExternalSort:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._folder.discard(partition.run.path for partition in self._spilled)
+        self._folder.discard(self._paths)
+
+
+def _row_bytes(run: Run) -> int:
+    """What a row takes in a merge, with an allowance for its codes, key and place in the order."""
+    carried = run.columns.keys() - {"codes", *DERIVED}
+    return 96 + sum(run.columns[name][:1].nbytes for name in carried)

@@ -2,10 +2,12 @@
 
 import multiprocessing
 import os
+import tracemalloc
 
 import numpy as np
 import pytest
 
+import coconut_lsm
 from coconut_lsm import CoconutTree, CoconutTrie, InputError
 from coconut_lsm.trees import external_sort
 from tests.oracle import assert_same, walks
@@ -35,6 +37,19 @@ def test_a_sort_in_several_passes_builds_what_one_in_memory_does(
     assert not list(path.glob("*.spill"))
 
 
+def test_the_last_merge_takes_large_steps_and_keeps_within_memory(path, monkeypatch):
+    rows, steps, merge = walks(20_000, 256), [], external_sort.merge
+    rows[::2] = rows[0]  # equal keys make the fullest steps
+    monkeypatch.setattr(external_sort, "merge", lambda *a: steps.append(a[2]) or merge(*a))
+    tracemalloc.start()
+    try:
+        CoconutTree.build(rows, path, True, memory="8MB").close()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert steps[-1] >= 1000 and peak < 8 << 20
+
+
 @pytest.mark.parametrize("materialized", [False, True])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_an_interrupted_build_leaves_nothing(tmp_path, path, materialized, error):
@@ -46,6 +61,19 @@ def test_an_interrupted_build_leaves_nothing(tmp_path, path, materialized, error
     with pytest.raises(error):
         CoconutTree.build(ROWS, path, materialized, memory="64KB", progress=progress)
     assert not list(tmp_path.iterdir())
+
+
+def test_ctrl_c_just_as_a_spill_is_written_leaves_no_file(path, monkeypatch):
+    def interrupted(*arguments, **options):
+        write_run(*arguments, **options)
+        raise KeyboardInterrupt
+
+    write_run = external_sort.write_run
+    monkeypatch.setattr(external_sort, "write_run", interrupted)
+    with coconut_lsm.open(path, 16, memory="64KB") as index:
+        with pytest.raises(KeyboardInterrupt):
+            index.load(ROWS)
+        assert not list(path.glob("*.spill"))
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
