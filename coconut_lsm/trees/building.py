@@ -1,14 +1,15 @@
 """Writing a static tree's run: the same steps for a new tree and for a batch added to one."""
 
 import functools
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from xxhash import xxh64
 
 from ..kernels.layout import Columns
 from ..storage.folder import Folder
-from ..storage.log import LogSeries, Store
+from ..storage.log import Log, LogSeries, Store
 from ..storage.record import Record, row_columns
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import Cut, Keys, write_run
@@ -17,7 +18,9 @@ from ..summary._summarizer import Summarizer
 from . import leaves
 from .external_sort import Budget, ExternalSort
 from .raw_file import RawFile
-from .sources import counted
+from .sources import Rows, counted
+
+_SMALL_LOG = 1 << 20
 
 
 def write_tree(
@@ -31,7 +34,12 @@ def write_tree(
 ) -> Run:
     """A run of the `old` rows and the records'. With `raw`, the records are that file's rows."""
     stores: list[Store] = list(old.stores) if old else [raw] if raw else []
-    known = old.rows if old else 0
+    kept = [LiveRun(old)] if old else []
+    if old and old.logs and (last := old.logs[-1]).size < _SMALL_LOG:
+        # Its rows are added again with the batch, or every small batch would leave a file.
+        stores.remove(last)
+        kept, records = [_before(last, old)], itertools.chain(_joined(last, summarizer), records)
+    known = sum(live.rows for live in kept)
     digest, offset = xxh64(), raw.entry["offset"] if raw else 0
     with (
         LogSeries(folder, settings, stores) as logs,
@@ -53,9 +61,21 @@ def write_tree(
         if raw:
             raw.entry["digest"] = digest.hexdigest()
             raw.confirm(summarizer)
-        chunks = sort.sorted(*([LiveRun(old)] if old else []))
-        cut = _cut(settings, old)
+        chunks, cut = sort.sorted(*kept), _cut(settings, old)
         return write_run(folder.new_file("run"), chunks, known + sort.rows, summarizer, cut, stores)
+
+
+def _before(log: Log, run: Run) -> LiveRun:
+    """The run less the rows of its last log. In a tree, a row's id is its sequence number."""
+    first = log.contents.first_sequence
+    return LiveRun(run).without(at + np.flatnonzero(ids >= first) for at, ids in run.scan("ids"))
+
+
+def _joined(log: Log, summarizer: Summarizer) -> Iterator[Record]:
+    """The log's rows in as few records as their dtypes allow."""
+    batches = (record.values for record in log.records(summarizer))
+    for _, alike in itertools.groupby(batches, lambda values: values.dtype):
+        yield Rows(np.concatenate(list(alike))).record(summarizer)
 
 
 def _cut(settings: Settings, old: Run | None) -> Cut:

@@ -1,5 +1,7 @@
 """Coconut-Tree and Coconut-Trie: one run, bulk-loaded, searched like any other."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import os
@@ -71,7 +73,9 @@ class _StaticIndex(Searchable):
         self._folder, self._memory = Folder(path), memory
         self._load = functools.partial(_load, self._folder, self._kind, threads, source)
         super().__init__(self._load)
-        self._loaded: View | None = self._load()
+        view = self._load()
+        self._loaded: View | None = view
+        self._length = view.settings.length
         self._adding = threading.Lock()
 
     @classmethod
@@ -178,17 +182,17 @@ class _StaticIndex(Searchable):
 
         This writes the whole run again. For frequent small batches, use `coconut_lsm.open`.
         """
-        rows = Rows.checked(self.length, batch)
-        if not len(rows.values):
-            return np.empty(0, np.int64)
         with self._adding, clear_errors(self._folder.path):
             self._view()
             self._folder.lock()
             try:
-                self._merge_in(rows, self._load())  # another handle may have added rows
+                view = self._load()  # another handle may have added rows, or built it anew
+                rows = Rows.checked(view.settings.length, batch)
+                if len(rows.values):
+                    self._merge_in(rows, view)
             finally:
                 self._folder.unlock()
-            return np.arange(len(self) - len(rows.values), len(self))
+        return view.rows + np.arange(len(rows.values))
 
     def _merge_in(self, rows: Rows, view: View) -> None:
         folder, summarizer = self._folder, view.summarizer
@@ -225,11 +229,18 @@ class _StaticIndex(Searchable):
         }
 
     def close(self) -> None:
+        """Release the files. Harmless to repeat."""
         with self._adding:
             self._loaded = None
 
     def __enter__(self: _Tree) -> _Tree:
         return self
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self._folder.path!r}, length {self._length}>"
+
+    def __reduce__(self) -> Any:
+        raise TypeError(f"an open {self._kind} cannot be pickled. Open it in each process.")
 
     def _view(self) -> View:
         if (view := self._loaded) is None:
@@ -248,12 +259,18 @@ def _length_of(first: list[Any]) -> int:
 
 
 class CoconutTree(_StaticIndex):
-    """A static index whose leaves are packed by count: balanced, contiguous and full."""
+    """A static index whose leaves are packed by count: balanced, contiguous and full.
+
+    From `CoconutTree.build` or `CoconutTree.open`.
+    """
 
     _kind = "tree"
 
 
 class CoconutTrie(_StaticIndex):
-    """A static index whose leaves are key prefixes. `fill_factor` has no effect on it."""
+    """A static index whose leaves are key prefixes. `fill_factor` has no effect on it.
+
+    From `CoconutTrie.build` or `CoconutTrie.open`.
+    """
 
     _kind = "trie"

@@ -2,12 +2,15 @@
 
 import itertools
 import json
+import pickle
+import shutil
 
 import numpy as np
 import pytest
 
 import coconut_lsm
-from coconut_lsm import CoconutTree, CoconutTrie, InputError
+from coconut_lsm import CoconutTree, CoconutTrie, CorruptionError, InputError
+from coconut_lsm.trees import building
 from tests.oracle import assert_exact, assert_same, walks
 
 KINDS = [CoconutTree, CoconutTrie]
@@ -108,6 +111,45 @@ def test_row_numbers_go_on_when_two_handles_add(path):
     with CoconutTree.build(rows[:10], path) as one, CoconutTree.open(path) as other:
         assert [*one.add(rows[10]), *other.add(rows[11]), *one.add(rows[:0])] == [10, 11]
         assert other.search(rows).ids.ravel().tolist() == list(range(12))
+
+
+@pytest.mark.parametrize("own_file", [True, False])
+def test_small_batches_share_a_file_until_it_is_large(tmp_path, path, monkeypatch, own_file):
+    monkeypatch.setattr(building, "_SMALL_LOG", 3000)
+    rows = np.rint(10 * walks(160, 16))
+    np.save(source := tmp_path / "rows.npy", rows[:100])
+    with CoconutTree.build(source if own_file else rows[:100], path, leaf_size=20) as tree:
+        for turn, start in enumerate(range(100, 160, 3)):
+            added = tree.add(rows[start : start + 3].astype(["f4", "f4", "i2", "f8"][turn % 4]))
+            assert added.tolist() == [start, start + 1, start + 2]
+    sizes = [log.stat().st_size for log in sorted(path.glob("*.log"))]
+    assert len(sizes) > 1 and min(sizes[:-1]) >= 3000
+    with CoconutTree.open(path) as tree:
+        tree.verify()
+        assert_exact(tree.search(rows[130], 999), rows, rows[130], 999)
+
+
+def test_an_add_does_not_carry_a_damaged_row_into_a_new_file(path):
+    CoconutTree.build(walks(5, 8), path).close()
+    (log,) = path.glob("*.log")
+    log.write_bytes(log.read_bytes()[:-4] + bytes(4))
+    with CoconutTree.open(path) as tree, pytest.raises(CorruptionError, match=log.name):
+        tree.add(walks(1, 8))
+    assert list(path.glob("*.log")) == [log]
+
+
+def test_a_batch_must_fit_the_tree_that_is_at_the_path_now(path):
+    with CoconutTree.build(walks(5, 8), path) as stale:
+        shutil.rmtree(path)
+        CoconutTree.build(walks(5, 16), path).close()
+        with pytest.raises(InputError, match="length 16"):
+            stale.add(walks(2, 8))
+
+
+def test_a_handle_shows_its_path_and_refuses_to_be_pickled(path):
+    with CoconutTrie.build(walks(5, 8), path) as trie, pytest.raises(TypeError, match="Open it"):
+        pickle.dumps(trie)
+    assert repr(trie) == f"<CoconutTrie {str(path)!r}, length 8>"
 
 
 def test_the_wrong_opener_names_the_right_one(path):
