@@ -10,14 +10,14 @@ def serve(
     path: str | os.PathLike[str],
     *,
     length: int | None = None,
-    host: str | None = "127.0.0.1",
-    port: int | None = 8000,
+    host: str = "127.0.0.1",
+    port: int = 8000,
 ) -> None:
-    """Serve the index at `path` until SIGTERM or Ctrl-C. None stands for the default."""
+    """Serve the index at `path` until SIGTERM or Ctrl-C."""
     if missing := [name for name in _EXTRA if importlib.util.find_spec(name) is None]:
         raise ImportError(
             f'the service needs {", ".join(missing)}. In the clone: pip install ".[server]"'
         )
     from .process import run
 
-    run(path, length, "127.0.0.1" if host is None else host, 8000 if port is None else port)
+    run(path, length, host, port)

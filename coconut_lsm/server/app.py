@@ -11,7 +11,7 @@ from .. import __version__, inputs
 from ..errors import CoconutError
 from ..lsm.index import Index
 from ..lsm.recordings import RecordingIndex
-from . import decoding, messages, recordings, search, series
+from . import decoding, messages, recordings, search, series, uploads
 from .access import Access
 from .gate import Gate
 from .metrics import MEDIA_TYPE, Metrics
@@ -56,8 +56,9 @@ def _add_status_routes(
     app: FastAPI, index: Index | RecordingIndex, work: Work, metrics: Metrics
 ) -> None:
     @app.get("/stats", response_model=dict[str, Any])
-    async def stats() -> Response:
+    async def stats(request: Request) -> Response:
         """The settings, counts, runs and sizes of the index."""
+        uploads.check_url(request)
         return reply(await work.look(index.stats))
 
     @app.get("/health", response_model=messages.Health)

@@ -44,7 +44,7 @@ def options() -> dict[str, Any]:
             else:
                 answered = object() if busy else self.cycle
                 self._watch = self.loop.call_later(
-                    limits.STALL_SECONDS, self._close_if_idle, answered
+                    limits.IDLE_SECONDS, self._close_if_idle, answered
                 )
 
-    return {"http": Bounded, "backlog": most}
+    return {"http": Bounded, "backlog": most, "timeout_keep_alive": limits.IDLE_SECONDS}

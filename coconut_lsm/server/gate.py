@@ -16,6 +16,7 @@ from .replies import Refusal, failure
 
 _ALWAYS_ANSWERED = ("/health", "/metrics")
 _SENT_BYTES = 1 << 18
+_STOPPED = "the service stopped before it could answer. A write may have been stored, or not."
 
 
 class Gate:
@@ -27,7 +28,7 @@ class Gate:
         self._held_bytes = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started, status, headers = time.perf_counter(), 500, Headers(scope=scope)
+        started, status, headers = time.perf_counter(), 0, Headers(scope=scope)
 
         async def answer(message: Message) -> None:
             nonlocal status
@@ -42,8 +43,11 @@ class Gate:
                 await self._app(scope, receive, answer)
         except Refusal as refusal:
             await failure(refusal)(scope, receive, answer)
+        except asyncio.CancelledError:  # by uvicorn, which would answer 500 and log a traceback
+            if not status:
+                await failure(Refusal(503, _STOPPED))(scope, receive, answer)
         finally:
-            self._metrics.answered(scope, status, time.perf_counter() - started)
+            self._metrics.answered(scope, status or 500, time.perf_counter() - started)
 
     @contextlib.contextmanager
     def _place(self, path: str, headers: Headers) -> Iterator[None]:

@@ -22,6 +22,7 @@ CONNECTIONS = 1_024
 IN_PROGRESS = 64  # each of searches, streams and other requests
 HELD_BYTES = 256 * MIB
 
-STALL_SECONDS = 60
+STALL_SECONDS = 60  # in the middle of a body
+IDLE_SECONDS = 60  # between requests
 STREAM_GRACE_SECONDS = 2
 STOP_SECONDS = 30

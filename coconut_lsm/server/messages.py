@@ -57,7 +57,9 @@ class SeriesSearch(Search):
     last: Count | None = None
     among: Many[Whole] | None = None
     label: Many[str] | str | None = None
-    leaves: Count | None = Field(None, description="With k: approximate, from so many leaves.")
+    leaves: Count | None = Field(
+        None, ge=1, description="With k: approximate, from so many leaves."
+    )
 
 
 class WindowSearch(Search):

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 from fastapi import FastAPI, Path, Query, Request, Response
+from starlette.convertors import PathConvertor, register_url_convertor
 
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
@@ -16,7 +17,15 @@ from .replies import Refusal, reply
 from .uploads import JSON, NPY
 from .work import Work
 
-_ONE = "/recordings/{name:path}"  # a name may hold slashes. It is never used as a file name
+
+class _AnyText(PathConvertor):
+    """With starlette's own, a name that ends in a newline would stand for the one without."""
+
+    regex = r"[\s\S]*"
+
+
+register_url_convertor("any_text", _AnyText())
+_ONE = "/recordings/{name:any_text}"  # a name may hold slashes. It is never used as a file name
 _POSITION = Query(ge=0, le=HIGHEST)
 
 
@@ -46,8 +55,9 @@ def add_routes(app: FastAPI, index: RecordingIndex, work: Work, metrics: Metrics
             return index.delete(name) if name in index else 0
 
     @app.get("/recordings", response_model=messages.Recordings)
-    async def list_recordings() -> Response:
+    async def list_recordings(request: Request) -> Response:
         """The name of each recording, and its number of samples."""
+        uploads.check_url(request)
         return await work.look(lambda: reply({"recordings": index.recordings()}))
 
     @app.post(
@@ -62,7 +72,7 @@ def add_routes(app: FastAPI, index: RecordingIndex, work: Work, metrics: Metrics
     ) -> Response:
         """Append to a recording, or start it. With `start`, only if it now ends there."""
         media = uploads.accepted(request, JSON, NPY)
-        uploads.only_parameters(request, "start")
+        uploads.check_url(request, "start")
         body = await uploads.whole(request)
         return await work.write(lambda: append(name, media, body, start))
 
@@ -74,13 +84,13 @@ def add_routes(app: FastAPI, index: RecordingIndex, work: Work, metrics: Metrics
         stop: Annotated[int | None, _POSITION] = None,
     ) -> Response:
         """The samples from `start` up to `stop`, with null for a gap."""
-        uploads.only_parameters(request, "start", "stop")
+        uploads.check_url(request, "start", "stop")
         return await work.look(lambda: _samples(index, name, start, stop))
 
     @app.delete(_ONE, response_model=messages.Deleted)
     async def delete_recording(request: Request, name: str) -> Response:
         """Delete a whole recording. `deleted` counts its windows, and is 0 if there was none."""
-        uploads.only_parameters(request)
+        uploads.check_url(request)
         return reply({"deleted": await work.write(lambda: delete(name))})
 
 

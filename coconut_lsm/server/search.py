@@ -35,7 +35,7 @@ def add_routes(app: FastAPI, index: Index | RecordingIndex, work: Work) -> None:
     async def search(request: Request) -> Response:
         """The k nearest to each query, or all within a radius. Each field has a list a query."""
         uploads.accepted(request, uploads.JSON)
-        uploads.only_parameters(request)
+        uploads.check_url(request)
         body = await uploads.whole(request)
         return await work.search(lambda: answer(body))
 

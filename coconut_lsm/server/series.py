@@ -64,7 +64,7 @@ def add_routes(app: FastAPI, index: Index, work: Work, metrics: Metrics) -> None
         `label` hold for every row.
         """
         media = uploads.accepted(request, JSON, NPY, LINES)
-        uploads.only_parameters(request, *(("first_id", "time", "label") if media == NPY else ()))
+        uploads.check_url(request, *(("first_id", "time", "label") if media == NPY else ()))
         if media == LINES:
             return await Stream(index, work, metrics).add(request)
         body = await uploads.whole(request)
@@ -73,13 +73,15 @@ def add_routes(app: FastAPI, index: Index, work: Work, metrics: Metrics) -> None
         return await work.write(lambda: store_json(body))
 
     @app.get("/series/{id}", response_model=messages.Series)
-    async def get_series(id: Id) -> Response:
+    async def get_series(request: Request, id: Id) -> Response:
         """One series as it was given, with its time and label."""
+        uploads.check_url(request)
         return await work.look(lambda: _one(index, id))
 
     @app.delete("/series/{id}", response_model=messages.Deleted)
-    async def delete_series(id: Id) -> Response:
+    async def delete_series(request: Request, id: Id) -> Response:
         """Delete a series. `deleted` is 0 if there was none, so repeating this is safe."""
+        uploads.check_url(request)
         return reply({"deleted": await work.write(lambda: index.delete([id]))})
 
 

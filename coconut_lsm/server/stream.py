@@ -79,8 +79,10 @@ class Stream:
 
     def _parsed(self, line: bytes, before: int) -> Line:
         decoding.at_most(limits.STREAM_ROWS, before + 1, "rows")
+        if line.startswith(b"[") and line.endswith(b"]"):
+            line = b'{"values":%b}' % line
         try:
-            row = decoding.from_json(b'{"values":%b}' % line if line[:1] == b"[" else line, Line)
+            row = decoding.from_json(line, Line)
         except InputError as error:
             raise InputError(f"line {self._lines}: {error}") from None
         if len(row.values) != self._index.length:

@@ -1,8 +1,9 @@
-"""Receiving a body: its media type, and its bytes within a size and a time."""
+"""Receiving a request: its URL, its media type, and its bytes within a size and a time."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
 import numpy as np
 from starlette.datastructures import Headers
@@ -33,12 +34,19 @@ def accepted(request: Request, *types: str) -> str:
     return media
 
 
-def only_parameters(request: Request, *known: str) -> None:
-    """A misspelt option must not be taken for one that was left out."""
+def check_url(request: Request, *known: str) -> None:
+    """Refuse what would be lost in silence: an unknown or repeated option, or garbled text."""
+    try:
+        unquote_to_bytes(request.scope["raw_path"] + b"?" + request.scope["query_string"]).decode()
+    except UnicodeDecodeError:
+        raise InputError("the URL is not UTF-8. Percent-encode the UTF-8 of its text.") from None
     for name in request.query_params:
         if name not in known:
-            way = f"It takes {', '.join(known)}." if known else "Put options in the body."
+            other = "Put options in the body." if request.method == "POST" else "Leave it out."
+            way = f"It takes {', '.join(known)}." if known else other
             raise InputError(f"this request takes no {inputs.shown(name)} in its URL. {way}")
+        if len(request.query_params.getlist(name)) > 1:
+            raise InputError(f"{name} is in the URL more than once. Give it one value.")
 
 
 def room(headers: Headers) -> int:

@@ -3,10 +3,13 @@ import pytest
 import coconut_lsm
 from tests.server.service import Service
 
+# On a busy machine, a test may need longer than usual to send the rest of a refused stream.
+PATIENT = "from coconut_lsm.server import stream; stream._LINGER_SECONDS = 60"
+
 
 @pytest.fixture(scope="session")
 def running(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("served") / "index", 8) as service:
+    with Service(tmp_path_factory.mktemp("served") / "index", 8, prelude=PATIENT) as service:
         yield service
 
 

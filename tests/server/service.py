@@ -37,7 +37,7 @@ class Service:
 
     def __init__(self, path, length=None, token="", prelude="", words=None):
         self.path, self._log = path, Path(f"{path}.stderr")
-        call = f"serve({str(path)!r}, length={length}, host=None, port=0)"
+        call = f"serve({str(path)!r}, length={length}, port=0)"
         code = f"{prelude}\nfrom coconut_lsm.server import serve\n{call}"
         arguments = ["-m", "coconut_lsm", *words, "--port", "0"] if words else ["-c", code]
         with self._log.open("w") as log:
@@ -78,9 +78,12 @@ class Service:
         found = re.search(rf"^{re.escape(name)} (\S+)$", self.http.get("/metrics").text, re.M)
         return float(found[1]) if found else 0
 
+    def connect(self):
+        return http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
+
     def begin(self, route, media, size=None):
         """A POST whose headers are sent, and whose body is up to the caller."""
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
+        connection = self.connect()
         connection.putrequest("POST", route)
         connection.putheader("Content-Type", media)
         framing = ("Transfer-Encoding", "chunked") if size is None else ("Content-Length", size)

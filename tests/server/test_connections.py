@@ -1,34 +1,49 @@
 import contextlib
+import json
 import socket
 
+import uvicorn
+
 import coconut_lsm
+from coconut_lsm.server import connections
 from tests.oracle import walks
-from tests.server.service import Service, until
+from tests.server.service import JSON, Service
 
 FEW_DESCRIPTORS = "import resource; resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))"
 
 
-def closed(connection):
+def answered(connection, *request):
     try:
-        return connection.recv(1) == b""
-    except ConnectionResetError:
-        return True
+        connection.request(*request)
+        return json.loads(connection.getresponse().read())
+    except ConnectionError:
+        return None
 
 
-def test_silent_connections_are_closed_and_cost_the_index_no_descriptor(path):
-    prelude = f"{FEW_DESCRIPTORS}\nfrom coconut_lsm.server import limits\nlimits.STALL_SECONDS = 1"
-    with Service(path, 4, prelude=prelude) as service, contextlib.ExitStack() as stack:
-        silent = [
-            stack.enter_context(socket.create_connection(("127.0.0.1", service.port), 30))
-            for _ in range(100)
-        ]
-        for connection in silent:  # half a request also brings one out of the kernel's queue
-            with contextlib.suppress(ConnectionError):
-                connection.sendall(b"GET /hea")
-        assert all(map(closed, silent))
-        until(lambda: service.http.get("/health").status_code == 200)
-        assert service.http.post("/series", json={"series": [[1, 2, 3, 4]]}).json()["ids"] == [0]
+def test_connections_past_the_limit_are_closed_and_cost_the_index_no_descriptor(path):
+    with Service(path, 4, prelude=FEW_DESCRIPTORS) as service, contextlib.ExitStack() as stack:
+        held = [stack.enter_context(contextlib.closing(service.connect())) for _ in range(50)]
+        replies = [answered(connection, "GET", "/health") for connection in held]
+        assert replies == [{"status": "ok"}] * 32 + [None] * 18
+        write = "POST", "/series", b'{"series": [[1, 2, 3, 4]]}', {"Content-Type": JSON}
+        assert answered(held[0], *write)["ids"] == [0]
         assert "Traceback" not in service.log()
+
+
+def test_a_connection_that_never_finishes_a_request_is_closed(path):
+    prelude = "from coconut_lsm.server import limits; limits.IDLE_SECONDS = 0.2"
+    with (
+        Service(path, 4, prelude=prelude) as service,
+        socket.create_connection(("127.0.0.1", service.port), 60) as silent,
+        contextlib.suppress(ConnectionError),  # closed as well
+    ):
+        silent.sendall(b"GET /hea")
+        assert silent.recv(1) == b""
+
+
+def test_a_connection_is_kept_between_requests_as_long_as_the_manual_says(monkeypatch):
+    monkeypatch.setattr("resource.setrlimit", lambda *_: None)
+    assert uvicorn.Config(None, log_config=None, **connections.options()).timeout_keep_alive == 60
 
 
 def test_a_reply_with_too_much_text_is_refused(path):

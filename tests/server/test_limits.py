@@ -86,12 +86,25 @@ def test_bodies_in_progress_share_one_budget(service):
     assert service.post("/search", QUERY).status_code == 200
 
 
-def test_a_silent_or_endless_sender_is_told_what_was_kept(path):
-    prelude = "from coconut_lsm.server import limits as l; l.STALL_SECONDS, l.STREAM_ROWS = 1, 5"
-    with Service(path, 2, prelude=prelude) as service:
-        batch, stream = service.begin("/series", JSON, 10), service.begin("/series", LINES)
+# Silence is cut short only once the sixth row is in, so that a slow test is never taken for it.
+IMPATIENT = """
+from coconut_lsm import Index
+from coconut_lsm.server import limits
+limits.STREAM_ROWS, add = 5, Index.add
+def counted(index, *args, **options):
+    ids = add(index, *args, **options)
+    limits.STALL_SECONDS = 0.1 if len(index) > 5 else 60
+    return ids
+Index.add = counted
+"""
+
+
+def test_an_endless_or_silent_sender_is_told_what_was_kept(path):
+    with Service(path, 2, prelude=IMPATIENT) as service:
+        endless = service.post("/series", b"[1, 2]\n" * 9, LINES)
+        assert (endless.status_code, endless.json()["kept"]) == (413, 5)
+        stream = service.begin("/series", LINES)
         stream.send(chunk(b"[1, 2]\n[1,"))
         status, body = outcome(stream)
-        assert (status, body["kept"], outcome(batch)[0]) == (408, 1, 408)
-        endless = service.post("/series", b"[1, 2]\n" * 9, LINES)
-        assert (endless.status_code, endless.json()["kept"], service.count()) == (413, 5, 6)
+        assert (status, body["kept"], service.count()) == (408, 1, 6)
+        assert outcome(service.begin("/series", JSON, 10))[0] == 408

@@ -21,7 +21,7 @@ def test_schemathesis_finds_no_server_error_and_no_undescribed_reply(path, creat
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json"]
         command += ["--checks", CHECKS, "--max-examples", "500" if SOAK else "15", "--no-color"]
         command += ["--phases", "coverage,fuzzing", "--generation-deterministic"]
-        command += ["--suppress-health-check", "all"]
+        command += ["--suppress-health-check", "all", "--request-timeout", "120"]
         run = subprocess.run(
             command, cwd=path.parent, env={"NO_PROXY": "*"}, capture_output=True, text=True
         )

@@ -103,6 +103,18 @@ def test_a_slow_search_blocks_nothing_and_sigterm_finishes_what_is_in_flight(pat
         assert (len(index), index.stats()["memtable_rows"]) == (2, 0)
 
 
+def test_a_request_that_outlasts_the_stop_gets_503(path):
+    prelude = "from coconut_lsm.server import limits; limits.STOP_SECONDS = 0.1"
+    with Service(path, 2, prelude=prelude) as service:
+        unfinished = service.begin("/series", JSON, 10)
+        until(lambda: service.metric("coconut_requests_in_progress") == 1)
+        service.process.terminate()
+        status, body = outcome(unfinished)
+        assert status == 503 and "stopped before" in body["error"]
+        assert service.process.wait(60) == 0
+        assert "Traceback" not in service.log()
+
+
 def test_a_row_that_could_not_be_synced_is_not_acknowledged(path):
     with switched(path) as service:
         assert service.post("/series?time=5", npy([1, 2]), NPY).status_code == 200

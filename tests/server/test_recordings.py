@@ -7,7 +7,8 @@ from tests.server.service import NPY, assert_refused, npy
 
 def test_an_append_with_its_start_happens_once_however_often_it_is_sent(ward):
     def append(_):
-        return ward.post("/recordings/once?start=0", {"samples": [1, None, 3]}).status_code
+        with ward.client() as own:
+            return own.post("/recordings/once?start=0", json={"samples": [1, None, 3]}).status_code
 
     with ThreadPoolExecutor(8) as pool:
         assert sorted(pool.map(append, range(8))) == [200] + [409] * 7
@@ -20,6 +21,14 @@ def test_bad_samples_and_names_are_refused(ward):
     assert_refused(ward.post("/recordings/", {"samples": [1]}), 422, "empty")
     assert_refused(ward.post("/recordings/" + "n" * 257, {"samples": [1]}), 422, "256")
     assert_refused(ward.http.get("/recordings/bad"), 404, "'bad'")
+
+
+def test_a_name_never_stands_for_another(ward):
+    names = {"line": "line", "line%0A": "line\n", "li%0Ane": "li\nne"}
+    for route in names:
+        assert ward.post(f"/recordings/{route}", {"samples": [1]}).json()["start"] == 0
+    assert ward.http.get("/recordings").json()["recordings"].keys() >= set(names.values())
+    assert_refused(ward.post("/recordings/caf%E9", {"samples": [1]}), 422, "UTF-8")
 
 
 def test_deleting_a_part_is_refused_and_deletes_nothing(ward):

@@ -113,6 +113,9 @@ def test_a_parameter_that_would_be_ignored_or_overflow_is_refused(service):
     assert_refused(service.post("/series?firstid=3", npy(ROW), NPY), 422, "firstid", "first_id")
     assert_refused(service.post("/series?label=a", {"series": [ROW]}, JSON), 422, "in the body")
     assert_refused(service.post(f"/series?first_id={2**63 - 1}", npy([ROW] * 2), NPY), 422, "64")
+    assert_refused(service.post("/series?label=a&label=b", npy(ROW), NPY), 422, "more than once")
+    assert_refused(service.post("/series?label=caf%E9", npy(ROW), NPY), 422, "UTF-8")
+    assert_refused(service.http.delete("/series/-1?dry_run=1"), 422, "dry_run")
     assert_refused(service.http.get("/series/seven"), 422, "id: ")
     assert_refused(service.http.get("/recordings"), 404, "an index of series")
 

@@ -32,10 +32,11 @@ def test_lines_of_every_form_are_stored_in_order_however_they_are_cut(service):
         (LINE.replace(b"9", b"NaN"), "the series has a NaN at position 7"),
         (b"[1, 2]\n", "length 2"),
         (b"[0, 1, 2,\n", "not JSON"),
+        (LINE.strip() + b', "id": -7\n', "not JSON"),
         (b"[" * 9999 + b"\n", "nested"),
         (b'{"values": %b, "time": "soon"}\n' % LINE.strip(), "not a readable time"),
     ],
-    ids=["NaN", "length", "cut", "nested", "time"],
+    ids=["NaN", "length", "cut", "trailing", "nested", "time"],
 )
 def test_a_bad_line_ends_the_stream_and_the_rows_before_it_are_kept(service, bad, cause):
     before = service.count()
