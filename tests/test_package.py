@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import coconut_lsm
+from coconut_lsm import cluster, summary
 
 PACKAGE = Path(coconut_lsm.__file__).parent
 ORDER = (
@@ -25,6 +26,7 @@ MEMBERS = {
     "RecordingSnapshot": f"{READS} get recordings",
     "CoconutTree": f"{READS} add build open stats verify",
     "CoconutTrie": f"{READS} add build open stats verify",
+    "ShardedIndex": f"{READS} add delete get load stats",
 }
 OTHERS = (
     "Batch CoconutError CorruptionError FormatVersionError Hits InputError LockedError "
@@ -33,13 +35,15 @@ OTHERS = (
 
 
 def test_the_public_names_are_these_and_no_others():
-    assert set(coconut_lsm.__all__) == {*MEMBERS, *OTHERS.split()}
+    assert {*coconut_lsm.__all__, "ShardedIndex"} == {*MEMBERS, *OTHERS.split()}
+    assert cluster.__all__ == ["ShardedIndex"]
+    assert summary.__all__ == ["invsax", "mindist", "paa", "sax", "sax_from_invsax"]
 
 
 @pytest.mark.parametrize("name", MEMBERS)
 def test_a_handle_has_no_public_member_by_accident(name):
-    members = {member for member in dir(getattr(coconut_lsm, name)) if member[0] != "_"}
-    assert members == set(MEMBERS[name].split())
+    handle = getattr(cluster if name == "ShardedIndex" else coconut_lsm, name)
+    assert {member for member in dir(handle) if member[0] != "_"} == set(MEMBERS[name].split())
 
 
 def imported_layers(file):

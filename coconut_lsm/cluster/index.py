@@ -1,9 +1,12 @@
 """ShardedIndex: the public front of an index on a Dask cluster."""
 
+from __future__ import annotations
+
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -42,14 +45,23 @@ class ShardedIndex:
         length: int | None = None,
         shards: int | None = None,
         *,
+        normalize: bool | None = None,
+        layout: str | None = None,
+        summary: str | None = None,
+        segments: int | None = None,
+        leaf_size: int | None = None,
         memory: int | str = "1GB",
         threads: int | None = None,
         sync: bool = True,
-        **stored: Any,
     ) -> None:
-        if unknown := stored.keys() - {"normalize", "layout", "summary", "segments", "leaf_size"}:
-            raise TypeError(f"ShardedIndex has no option {min(unknown)!r}.")
-        asked = settings.checked(length=length, **stored)
+        asked = settings.checked(
+            length=length,
+            normalize=normalize,
+            layout=layout,
+            summary=summary,
+            segments=segments,
+            leaf_size=leaf_size,
+        )
         count = None if shards is None else inputs.whole("shards", shards, 1, MOST_SHARDS)
         options = {
             "memory": inputs.memory_bytes(memory),
@@ -57,7 +69,22 @@ class ShardedIndex:
             "sync": inputs.flag("sync", sync),
         }
         self._opened = Tenure(Dispatcher(client, inputs.path(path)), asked, count, options)
-        self._turn = threading.Lock()  # shards rely on getting writes in order
+        self._writes, self._writing = threading.RLock(), False
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Shards rely on getting writes in order, so none may start inside another."""
+        with self._writes:
+            if self._writing:
+                raise InputError(
+                    f"this thread is in the middle of a write to {self._opened.path}, so a load's "
+                    "source or a signal handler cannot write to it or close it."
+                )
+            try:
+                self._writing = True
+                yield
+            finally:
+                self._writing = False
 
     @property
     def _tenure(self) -> Tenure:
@@ -79,7 +106,7 @@ class ShardedIndex:
     ) -> NDArray[np.int64]:
         """As `Index.add`. Bad input changes no shard."""
         rows = Rows.checked(self.length, series, ids, times, labels)
-        with self._turn:
+        with self._turn():
             return writing.add(self._tenure, rows)
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
@@ -90,13 +117,13 @@ class ShardedIndex:
             fill = functools.partial(writing.stage_dask_array, source)
         else:
             fill = functools.partial(writing.stage_batches, (Rows.of(length, i) for i in items))
-        with self._turn:
+        with self._turn():
             return writing.load(self._tenure, fill)
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
         """Delete by id, and return how many series went. Unknown ids are ignored."""
         checked = inputs.integers(ids, "ids")
-        with self._turn:
+        with self._turn():
             return writing.delete(self._tenure, checked)
 
     def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
@@ -162,7 +189,7 @@ class ShardedIndex:
 
     def close(self) -> None:
         """Close every shard, and release its lock. The client stays open. Harmless to repeat."""
-        with self._turn:
+        with self._turn():
             self._opened.close()
 
     def __len__(self) -> int:
@@ -177,11 +204,16 @@ class ShardedIndex:
         jobs = dict.fromkeys(by_shard(ids, tenure.shards), functools.partial(Shard.count, ids=ids))
         return any(tenure.on_shards(jobs).values())
 
-    def __enter__(self) -> "ShardedIndex":
+    def __enter__(self) -> ShardedIndex:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "a ShardedIndex cannot be pickled or passed to a task. Call it from the client."
+        )
 
     def __repr__(self) -> str:
         tenure = self._opened

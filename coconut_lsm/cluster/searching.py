@@ -38,12 +38,12 @@ def select(
     tenure: Tenure, since: Any, until: Any, last: Any, among: Any, label: Any
 ) -> list[Filter]:
     """Each shard's filter. Times are judged by the whole index's clock, which a shard may lack."""
-    kind = tenure.counters.clock
+    kind, empty = tenure.counters.clock, not tenure.counters.next_sequence
     among = None if among is None else inputs.integers(among, "among")
     label = None if label is None else inputs.listed(label)
     filters.select(dataclasses.replace(tenure.empty, clock=kind), since, until, last, among, label)
-    start = None if since is None else clock.bound(since, "since", kind)
-    end = None if until is None else clock.bound(until, "until", kind)
+    start = None if since is None else clock.bound(since, "since", kind, empty)
+    end = None if until is None else clock.bound(until, "until", kind, empty)
     shares = None if last is None else _shares_of_last(tenure, int(last))
     homes = None if among is None else shard_of(among, tenure.shards)
     return [
@@ -102,6 +102,7 @@ def _bounded(tenure: Tenure, question: Question, only: list[Filter]) -> Merged:
         # Another thread removed a series that a bound rested on.
         seeds.stats.update(merged.stats)
         merged = _round(tenure, question, only)
+    del seeds.stats["runs_visited"]  # both rounds visit the same runs
     merged.stats.update(seeds.stats)
     return merged
 

@@ -16,7 +16,7 @@ from .residents import Ticket
 from .shard import Shard
 
 _T = TypeVar("_T")
-_FORGETTING = 0.5  # seconds that the scheduler is given to notice that a handle has gone
+_FORGETTING = 2.0  # seconds that the scheduler is given to notice that a handle has gone
 
 
 class Tenure:
@@ -88,6 +88,6 @@ class Tenure:
         while dispatcher.alive({owner, *holders}):
             if time.monotonic() > deadline:
                 raise LockedError(f"{self.path} is open in another ShardedIndex. Close that one.")
-            time.sleep(_FORGETTING / 10)
+            time.sleep(0.05)
         if holders:
             dispatcher.everywhere(functools.partial(residents.release, holders))

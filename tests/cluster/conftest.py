@@ -8,6 +8,7 @@ from distributed import Client, LocalCluster
 
 import coconut_lsm
 from coconut_lsm.cluster import ShardedIndex
+from tests.server.service import until
 
 LENGTH = 32
 ROOT = Path(__file__).parents[2]
@@ -37,6 +38,7 @@ def with_two_workers():
     processes = []
 
     def top_up():
+        """Called until it succeeds, since a killed process takes a moment to count as ended."""
         processes[:] = [process for process in processes if process.poll() is None]
         while len(processes) < 2:
             command = [
@@ -48,12 +50,11 @@ def with_two_workers():
             command += ["--host", "127.0.0.1", "--nthreads", "1", "--memory-limit", "0"]
             command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
             processes.append(subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL))
-        client.wait_for_workers(2, timeout=120)
-        return client
+        return len(client.nthreads()) == 2 and client
 
     with local_cluster(0) as cluster, Client(cluster, set_as_default=False) as client:
         try:
-            yield top_up
+            yield lambda: until(top_up, 240)
         finally:
             for process in processes:
                 process.kill()

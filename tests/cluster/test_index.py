@@ -1,5 +1,6 @@
 import json
 import re
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -84,7 +85,10 @@ def test_the_first_round_bounds_what_the_second_returns(index, monkeypatch):
     tenure, rounds = index._tenure, []
     on_shards = tenure.on_shards
     monkeypatch.setattr(tenure, "on_shards", lambda j: rounds.append(on_shards(j)) or rounds[-1])
-    assert_exact(index.search(rows[5], 10), rows, rows[5], 10)
+    assert_exact(found := index.search(rows[5], 10), rows, rows[5], 10)
+    assert found.stats["runs_visited"] == sum(
+        h.stats["runs_visited"] for h, _ in rounds[1].values()
+    )
     first, second = (sum(len(hits) for hits, _ in each.values()) for each in rounds)
     assert 10 <= second < first == 30
 
@@ -105,10 +109,12 @@ def test_a_delete_between_the_rounds_loses_no_hit(index, monkeypatch):
 
 
 def test_a_batch_gets_one_time_of_arrival(index):
-    before = np.datetime64("now")
+    before = time.time_ns()
     index.add(walks(20, LENGTH))
-    (time,) = np.unique(index.search(QUERIES[0], 20).times)
-    assert before <= time <= np.datetime64("now") + 1
+    (arrival,) = np.unique(index.search(QUERIES[0], 20).times.view(np.int64))
+    assert before <= arrival <= time.time_ns()
+    with pytest.raises(InputError, match="looks like Unix time"):
+        index.search(QUERIES[0], since=before // 10**9)
 
 
 def test_one_shard_fixes_the_kind_of_clock_for_all(client, index, path):

@@ -1,4 +1,5 @@
 import gc
+import pickle
 import shutil
 
 import numpy as np
@@ -7,17 +8,23 @@ from distributed import Client
 
 import coconut_lsm
 from coconut_lsm import CoconutError, CorruptionError, InputError, LockedError
-from coconut_lsm.cluster import ShardedIndex
+from coconut_lsm.cluster import ShardedIndex, tenure
 from tests.cluster.conftest import LENGTH
 from tests.oracle import walks
 
 ROWS = walks(60, LENGTH)
 
 
-def test_a_second_handle_is_refused_and_the_first_goes_on(client, index, path):
+def test_a_second_handle_is_refused_and_the_first_goes_on(client, index, path, monkeypatch):
+    monkeypatch.setattr(tenure, "_FORGETTING", 0)
     with pytest.raises(LockedError, match="another ShardedIndex"):
         ShardedIndex(client, path)
     assert index.add(ROWS[0]).tolist() == [0]
+
+
+def test_a_handle_says_why_it_cannot_go_to_a_worker(index):
+    with pytest.raises(TypeError, match="from the client"):
+        pickle.dumps(index)
 
 
 def test_a_closed_index_leaves_ordinary_unlocked_shards(client, index, path):
@@ -39,7 +46,8 @@ def test_a_closed_index_leaves_ordinary_unlocked_shards(client, index, path):
         assert sorted(again.search(ROWS[0], 99, last=33).ids) == list(range(27, 60))
 
 
-def test_the_locks_of_a_lost_client_or_a_dropped_handle_are_taken_over(client, path):
+def test_the_locks_of_a_lost_client_or_a_dropped_handle_are_taken_over(client, path, monkeypatch):
+    monkeypatch.setattr(tenure, "_FORGETTING", 120)  # the scheduler may be slow to notice
     with Client(client.scheduler.address, set_as_default=False) as other:
         lost = ShardedIndex(other, path, length=LENGTH)
         lost.add(ROWS[:30])

@@ -43,6 +43,17 @@ def test_a_stream_may_fill_one_array_again_and_again(index):
     np.testing.assert_array_equal(index.get(range(30)), ROWS[:30])
 
 
+@pytest.mark.parametrize("misuse", [lambda index: index.add(ROWS[0]), lambda index: index.close()])
+def test_a_source_that_writes_to_the_index_it_is_loading_is_refused(index, misuse):
+    def source():
+        yield ROWS[:5]
+        misuse(index)
+
+    with pytest.raises(InputError, match="in the middle of a write"):
+        index.load(source())
+    assert index.add(ROWS[0]).tolist() == [0]
+
+
 def test_a_dask_array_is_computed_on_the_workers_and_keeps_its_order(index):
     here = os.getpid()
 
