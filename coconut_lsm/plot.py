@@ -78,20 +78,26 @@ def draw(panels: Sequence[Panel], path: str | None = None) -> "Figure":
     return figure
 
 
-def _figure(height: float, path: str | None) -> "Figure":
+def check(path: str | None) -> None:
+    """Raise if no picture could be drawn, or saved under this name."""
     try:
         from matplotlib.backend_bases import FigureCanvasBase
-        from matplotlib.figure import Figure
     except ImportError:
         raise ImportError('pictures need matplotlib. In the clone: pip install ".[plot]"') from None
+    # pgf is left out, since it hands every text to TeX.
+    kinds = FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}
+    if path is not None and os.path.splitext(path)[1][1:].lower() not in kinds:
+        raise InputError(f"{path} does not name a kind of picture. End it in .png, .svg or .pdf.")
+
+
+def _figure(height: float, path: str | None) -> "Figure":
+    check(path)
     if path is None:
         from matplotlib import pyplot
 
         return pyplot.figure(figsize=(10, height), layout="constrained")
-    # pgf is left out, since it hands every text to TeX.
-    kinds = FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}
-    if os.path.splitext(path)[1][1:].lower() not in kinds:
-        raise InputError(f"{path} does not name a kind of picture. End it in .png, .svg or .pdf.")
+    from matplotlib.figure import Figure
+
     return Figure(figsize=(10, height), layout="constrained")
 
 

@@ -54,19 +54,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         note("coconut-lsm: interrupted.")
         return 130
     except (CoconutError, OSError, ImportError, MemoryError) as error:
-        note(f"coconut-lsm: error: {_explained(error)}")
+        note(f"coconut-lsm: error: {_explained(error, args)}")
         return 1
     return 0
 
 
-def _explained(error: Exception) -> str:
+def _explained(error: Exception, args: argparse.Namespace) -> str:
     if isinstance(error, LockedError):
         return (
-            f"{str(error).partition(' Close that handle')[0]} Wait for that writer to end. "
+            f"{args.index} is open for writing elsewhere. Wait for that writer to end. "
             "Meanwhile search, info, export, verify and backup work."
         )
     if isinstance(error, MemoryError):
         return "out of memory. Lower --memory, or ask for less at a time."
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
-    return str(error).replace("open(path, source=...)", "--source FILE")
+    return str(error)

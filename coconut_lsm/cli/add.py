@@ -39,7 +39,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("--name", help="the recording to append to (default: named after the file)")
     flags.for_resources(parser, "1GB")
     flags.for_source(parser)
-    flags.for_reading(parser, "--format")
+    flags.for_reading(parser)
     settings = flags.for_settings(parser, 64)
     settings.add_argument(
         "--layout",

@@ -16,7 +16,7 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("file", metavar="FILE", help="a file, or - for standard input")
     flags.for_resources(parser, "256MB")
-    flags.for_reading(parser, "--format")
+    flags.for_reading(parser)
     add = flags.for_settings(parser, 2000).add_argument
     add(
         "--kind",

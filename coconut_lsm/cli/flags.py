@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..errors import InputError
-from ..readers import CHOICES
+from ..readers import CHOICES, flag
 
 if TYPE_CHECKING:
     Commands: TypeAlias = argparse._SubParsersAction[argparse.ArgumentParser]
@@ -26,7 +26,7 @@ _READING: dict[str, dict[str, Any]] = {
     },
     "missing": {"help": "what to do about missing values (default: error)"},
     "channel": {"metavar": "C", "help": "the channel or value column: a name, or a number from 0"},
-    "array": {"metavar": "NAME", "help": "the array of a .npz, or the key of JSON, to read"},
+    "array": {"metavar": "NAME", "help": "the array of a .npz, or the list of JSON or Parquet"},
     "encoding": {"metavar": "NAME", "help": "the encoding of a text file, such as cp1251"},
     "delimiter": {"metavar": "MARK", "help": "the mark between fields, or tab or space"},
     "decimal": {"metavar": "MARK", "help": "the decimal mark: . or ,"},
@@ -66,12 +66,10 @@ def command(
     return parser
 
 
-def for_reading(parser: argparse.ArgumentParser, *also_format: str) -> argparse._ArgumentGroup:
+def for_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file (what is left out is detected)")
     group.add_argument(
-        *also_format,
         "--input-format",
-        dest="input_format",
         choices=CHOICES["format"],
         metavar="FORMAT",
         help=", ".join(CHOICES["format"]),
@@ -79,7 +77,6 @@ def for_reading(parser: argparse.ArgumentParser, *also_format: str) -> argparse.
     for name, options in _READING.items():
         choices: dict[str, Any] = {"choices": CHOICES[name]} if name in CHOICES else {}
         group.add_argument(flag(name), **options, **choices)
-    return group
 
 
 def read_options(args: Args) -> dict[str, Any]:
@@ -114,10 +111,6 @@ def for_source(parser: argparse.ArgumentParser) -> None:
 def for_output(parser: argparse.ArgumentParser, *formats: str) -> None:
     choices = ("table", *formats)
     parser.add_argument("--format", choices=choices, default="table", help="how to print")
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def given(args: Args, names: Iterable[str]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..lsm.index import Index
 from ..lsm.index import open as open_series
 from ..lsm.recordings import RecordingIndex, open_recordings
+from ..readers import flag
 from ..storage import manifest
 from ..storage.folder import Folder, clear_errors
 from ..storage.settings import Settings
@@ -43,10 +44,21 @@ def opened(args: Args, kind: str, *, write: bool = False, **settings: Any) -> An
     """A handle of that kind, under the flags for resources that the command has."""
     options = flags.given(args, ("memory", "threads"))
     if kind in TREES:
+        _find_source(args)
         return TREES[kind].open(args.index, **options, **flags.given(args, ["source"]))
     refuse(args, kind, ["source"])
     opener: Any = open_series if kind == "series" else open_recordings
     return opener(args.index, read_only=not write, **options, **settings)
+
+
+def _find_source(args: Args) -> None:
+    with clear_errors(args.index):
+        entry = manifest.read(folder(args.index))["source"]
+    if entry and not os.path.exists(path := inputs.path(args.source or entry["path"])):
+        raise InputError(
+            f"{path}, which {args.index} points into, is missing. Put it back, or give its new "
+            "place with --source FILE."
+        )
 
 
 def kind_among(args: Args, kinds: Iterable[str], advice: str) -> str:
@@ -60,8 +72,7 @@ def refuse(args: Args, kind: str, names: Iterable[str]) -> None:
     """A flag that would have no effect is an error, and is never dropped in silence."""
     for name in flags.given(args, names):
         raise InputError(
-            f"{flags.flag(name)} does not apply to {args.index}, which is {TITLES[kind]}. "
-            "Leave it out."
+            f"{flag(name)} does not apply to {args.index}, which is {TITLES[kind]}. Leave it out."
         )
 
 
@@ -71,7 +82,7 @@ def moment(index: Index, name: str, text: str) -> int | str:
         return text
     if len(index) and index._view().clock != Clock.INTEGERS:
         raise InputError(
-            f"{flags.flag(name)} is the number {text}, but this index keeps dates. "
+            f"{flag(name)} is the number {text}, but this index keeps dates. "
             "Give one, such as 2024-03-01 or 2024-03-01T12:00:00Z."
         )
     return int(text)

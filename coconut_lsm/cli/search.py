@@ -88,6 +88,8 @@ def search(args: Args) -> None:
         raise InputError("--limit goes with --radius. For the N nearest, use -k N.")
     if args.radius is not None and args.leaves is not None:
         raise InputError("--leaves goes with -k. A search by --radius is always exact.")
+    if args.plot is not None:
+        plot.check(args.plot)  # before the search, which may be long
     found: list[Hit] = []
     panels: list[plot.Panel] = []
     with indexes.opened(args, kind) as index, progress_bar("searching", " queries") as shown:
@@ -133,17 +135,13 @@ def _answers(args: Args, kind: str, index: Any, options: dict[str, Any]) -> Iter
 def _queries(args: Args, length: int) -> Iterator[Array]:
     """2-D arrays of queries. A recording, such as a table of times and values, is one query."""
     signals: dict[str, Array] = {}
-    try:
-        for batch in read(args.file, length=length, report=note, **flags.read_options(args)):
-            if (name := batch.recording) is None:
-                yield batch.values
-                continue
-            signals[name] = np.concatenate([signals.get(name, np.empty(0)), batch.values])
-            if len(signals[name]) > length:
-                break
-    except InputError as error:  # here --format is that of the output, and --recordings is no flag
-        message = str(error).replace(" --format", " --input-format")
-        raise InputError(message.replace(", or --recordings for a long signal", "")) from error
+    for batch in read(args.file, length=length, report=note, **flags.read_options(args)):
+        if (name := batch.recording) is None:
+            yield batch.values
+            continue
+        signals[name] = np.concatenate([signals.get(name, np.empty(0)), batch.values])
+        if len(signals[name]) > length:
+            break
     for name, values in signals.items():
         if len(values) != length:
             side = "more" if len(values) > length else "fewer"

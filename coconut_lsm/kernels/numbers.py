@@ -1,6 +1,8 @@
 """Splits regular lines of delimited text into numbers and texts."""
 
 import os
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,31 @@ from numpy.typing import NDArray
 
 from . import native
 
-Split = tuple[NDArray[np.float64], list[list[str]]]
+
+@dataclass(frozen=True, eq=False)
+class Texts:
+    """A column of text: its cells in order of first appearance, and which one each row holds.
+
+    A long table repeats its names and times, and this way each is looked at once.
+    """
+
+    distinct: list[str]
+    codes: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, cells: Iterable[str]) -> "Texts":
+        seen: dict[str, int] = {}
+        codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], np.int64)
+        return cls(list(seen), codes)
+
+    def first_rows(self) -> NDArray[np.intp]:
+        return np.maximum.accumulate(self.codes).searchsorted(np.arange(len(self.distinct)))
+
+    def cells(self, rows: NDArray[np.intp] | slice = slice(None)) -> list[str]:
+        return list(map(self.distinct.__getitem__, self.codes[rows].tolist()))
+
+
+Split = tuple[NDArray[np.float64], list[Texts]]
 
 
 def split_table(text: str, delimiter: str, decimal: str, roles: str) -> Split | None:
@@ -27,10 +53,9 @@ def split_table(text: str, delimiter: str, decimal: str, roles: str) -> Split | 
     found = module.split_table(text, delimiter, decimal, roles)
     if found is None:
         return None
-    numbers, texts = found
-    count = roles.count("t")
+    numbers, columns = found
     values = np.frombuffer(numbers).reshape(-1, roles.count("n"))
-    return values, [texts[column::count] for column in range(count)]
+    return values, [Texts(distinct, np.frombuffer(codes, np.int64)) for distinct, codes in columns]
 
 
 def split_table_twin(text: str, delimiter: str, decimal: str, roles: str) -> Split | None:
@@ -52,5 +77,5 @@ def split_table_twin(text: str, delimiter: str, decimal: str, roles: str) -> Spl
         found[role].append(table[name])
     if len(table) != len(lines) or any(cell.strip() for cells in found["e"] for cell in cells):
         return None
-    texts = [[cell.replace(".", decimal) for cell in cells] for cells in found["t"]]
+    texts = [Texts.of(cell.replace(".", decimal) for cell in cells) for cells in found["t"]]
     return np.stack(found["n"], axis=1), texts

@@ -3,6 +3,6 @@
 from .arrays import mapped
 from .batch import Batch
 from .formats import read
-from .options import CHOICES
+from .options import CHOICES, flag
 
-__all__ = ["CHOICES", "Batch", "mapped", "read"]
+__all__ = ["CHOICES", "Batch", "flag", "mapped", "read"]

@@ -10,7 +10,7 @@ from .batch import Array, Batch, grouped
 from .cells import MAX_FIELD, Numbers, number_label
 from .names import LABEL, folded
 from .shaping import Rows, from_rows
-from .source import Source, shown
+from .source import Source
 from .text import numbered_lines
 
 Lines = Iterator[tuple[int, str]]
@@ -97,7 +97,7 @@ def _header(source: Source, lines: Lines) -> Lines:
             return
         if line.startswith("@"):
             yield number, line
-    raise source.error("there is no @data line. If this is another format, use --format.")
+    raise source.error("there is no @data line. If this is another format, use --input-format.")
 
 
 def _data(lines: Lines) -> Lines:
@@ -121,12 +121,8 @@ def _attributes(source: Source, header: Lines) -> list[tuple[str, str]]:
 
 
 def _label_attribute(source: Source, attributes: list[tuple[str, str]]) -> int | None:
-    names = [name for name, _ in attributes]
-    wanted = source.options.label_column
-    if wanted in names:
-        return names.index(wanted)
-    if wanted not in (None, "none"):
-        raise source.error(f"--label-column {shown(str(wanted))} is not an attribute's name.")
+    if (named := source.column("label_column", [name for name, _ in attributes])) is not None:
+        return named
     for column, (name, kind) in reversed(list(enumerate(attributes))):
         if kind in ("", "string") or folded(name) in LABEL:  # a nominal type is a list in braces
             return column

@@ -16,12 +16,13 @@ from .batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
 from .cells import number_label
 from .options import checked_length
 from .shaping import Piece, Place, Rows, from_rows, from_signal
-from .source import Source, listed, shown, spooled
+from .source import Source, as_given, listed, shown, spooled
 
 Stream = Source | IO[bytes]
 
 _FLOAT32 = np.dtype("<f4")
 _NUMBER_KINDS = "biuf"
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def mapped(path: str | os.PathLike[str], length: int | None = None) -> "np.memma
 
     Its values are not checked. None means that the file must go through `read`.
     """
-    name = os.fspath(path)
+    name = as_given(path)
     length = checked_length(length, "--length")
     suffix = os.path.splitext(name)[1].lower()
     if suffix not in (".npy", ".bin") or not os.path.isfile(name):
@@ -57,8 +58,8 @@ def mapped(path: str | os.PathLike[str], length: int | None = None) -> "np.memma
                 raise InputError(
                     f"{name}: its series have {shape[1]:,} values, but the length is {length:,}."
                 )
-            if size < file.tell() + math.prod(shape) * dtype.itemsize:
-                raise _cut_short(name)
+            if size != file.tell() + math.prod(shape) * dtype.itemsize:
+                return None
             return np.memmap(name, dtype, "r", file.tell(), shape)
     except OSError as error:
         raise InputError(f"{name}: {error.strerror}.") from error
@@ -66,14 +67,19 @@ def mapped(path: str | os.PathLike[str], length: int | None = None) -> "np.memma
 
 def read_npy(source: Source) -> Iterator[Batch]:
     yield from _array_batches(source, source, _npy_header(source.name, source), None)
-    source.read(1)  # gzip checks its sum only on reaching the end
+    if source.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:  # at its end, gzip checks its sum
+        raise source.error(
+            "another array follows the first. Save them as one array, or each in a file of its own."
+        )
 
 
 def read_npz(source: Source) -> Iterator[Batch]:
     with source.seekable() as file, zipfile.ZipFile(file) as archive:
         headers = {}
         for member in archive.infolist():
-            if member.filename.endswith(".npy") and not member.flag_bits & 1:  # not encrypted
+            if member.filename.endswith(".npy"):
+                if member.flag_bits & 1 or member.compress_type not in _ZIP_METHODS:
+                    raise source.error("it is encrypted, or not zipped as NumPy zips. Unpack it.")
                 with archive.open(member) as stream:
                     headers[member.filename[:-4]] = _npy_header(source.name, stream)
         name = _series_array(source, headers)
@@ -139,7 +145,7 @@ def _records(source: Source, record_bytes: int) -> Iterator[Array]:
         if len(data) % record_bytes:
             raise source.error(
                 f"its {size} bytes are not a whole number of rows of {record_bytes} bytes. "
-                "The file is cut short, or --length or --format is wrong."
+                "The file is cut short, or --length or --input-format is wrong."
             )
         yield np.frombuffer(data, _FLOAT32).reshape(-1, record_bytes // 4)
 
@@ -151,7 +157,7 @@ def _npy_header(name: str, stream: Stream) -> _Header:
         header = _Header(*(npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file))
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
         raise InputError(
-            f"{name}: the .npy header is damaged, or this is another format (see --format)."
+            f"{name}: the .npy header is damaged, or this is another format (see --input-format)."
         ) from error
     if min(header.shape, default=0) < 0:
         raise InputError(f"{name}: the .npy header is damaged, as its shape is {header.shape}.")
@@ -217,6 +223,7 @@ def _array_batches(
         return iter(())
     blocks = _blocks(source, stream, header)
     if math.prod(shape[1:]) == 1:
+        source.channel(["0"])
         return from_signal(source, _pieces(source, blocks), recording=False)
     if len(shape) == 3:
         length = source.options.width
@@ -268,11 +275,11 @@ def _rows(blocks: Iterator[Array], labels: Iterator[str] | None) -> Iterator[Row
     done = 0
     for block in blocks:
         names = None if labels is None else [next(labels) for _ in range(len(block))]
-        yield Rows(_plain(block), row_place(done), names)
+        yield Rows(_plain(block), _row_place(done), names)
         done += len(block)
 
 
-def row_place(first: int) -> Place:
+def _row_place(first: int) -> Place:
     return lambda row, at: f"row {first + row}" + ("" if at is None else f", position {at}")
 
 

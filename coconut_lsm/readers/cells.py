@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import islice
 
 from .source import Source, shown
 
@@ -54,6 +55,13 @@ def either_way(cell: str) -> float | None:
     return spelled(cell, ",") if number is None else number
 
 
+def decimal_mark(cells: Iterable[str], likely: str) -> str | None:
+    """Return the mark that makes numbers of more of a column's cells, if any has a mark."""
+    marked = list(islice((cell for cell in cells if "." in cell or "," in cell), 200))
+    counts = {mark: sum(spelled(cell, mark) is not None for cell in marked) for mark in ".,"}
+    return max(counts, key=lambda mark: (counts[mark], mark == likely)) if marked else None
+
+
 class Numbers:
     """Reads the numbers of one file, and settles its decimal mark from the first that show it."""
 
@@ -61,6 +69,10 @@ class Numbers:
         self.decimal = source.options.decimal or decimal
         self._source = source
         self._delimiter = delimiter
+
+    @property
+    def likely_decimal(self) -> str:
+        return self.decimal or ("," if self._delimiter == ";" else ".")
 
     def settle(self, cells: Iterable[tuple[int, str]]) -> None:
         """Look at (line, cell) pairs. Raise if they need the mark, but cannot show it."""

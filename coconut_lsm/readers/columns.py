@@ -2,12 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from . import names as words
-from .cells import either_way, whole_number
+from .cells import decimal_mark, spelled, whole_number
 from .dialect import Kind, column_kinds, filled_width, kind_of
 from .source import Source, listed, shown
 
@@ -39,6 +39,35 @@ def plan(source: Source, names: Sequence[str] | None, rows: Sequence[Sequence[st
     return _Planner(source, names, rows).layout()
 
 
+def plan_lists(
+    source: Source,
+    names: Sequence[str],
+    lists: Sequence[int],
+    sample: Callable[[int], Sequence[str]],
+) -> Layout:
+    """Find the id, time and label beside a list of values. `lists` are the columns of lists."""
+    source.takes_only(("channel", "array", "label_column", "time_column"), "a list a series")
+    free = [column for column in range(len(names)) if column not in lists]
+
+    def chosen(option: str, usual: Sequence[str]) -> int | None:
+        if getattr(source.options, option) is None:
+            return words.first_named(names, free, usual)
+        return source.column(option, names)
+
+    id_ = words.first_named(names, free, ["id"])
+    label = chosen("label_column", (*words.LABEL, *words.SERIES))
+    time = chosen("time_column", words.TIME)
+    if id_ is not None and (id_ == label or None in map(whole_number, sample(id_))):
+        if label is None and source.options.label_column is None:
+            label = id_
+        id_ = None
+    for role, column in (("ids", id_), ("times", time), ("labels", label)):
+        if column is not None:
+            source.note(f"{role} in {shown(names[column])}")
+    times = () if time is None else (time,)
+    return Layout("wide", len(names), (0,), label, id_, times, None, False, False)
+
+
 class _Planner:
     """Takes columns out of `free` as they are given roles; the numbers left are the values."""
 
@@ -60,6 +89,7 @@ class _Planner:
         self.series: int | None = None
         self.time: tuple[int, ...] = ()
         self.timed = False
+        self.date_parts: list[int] = []
 
     def layout(self) -> Layout:
         of_series = self.names[:4] == ["id", "time", "label", "v0"]
@@ -83,6 +113,11 @@ class _Planner:
             self._judge_first_column()
         form = self.options.form or ("wide" if of_series else self._form(numbered))
         values = self._in_order(numbered) if form == "wide" else (self._value_column(),)
+        if self.date_parts and form != "wide" and not self.time and not self.options.time_column:
+            raise self.source.error(
+                f"the date is spread over {' and '.join(map(self._title, self.date_parts))}. "
+                "Join them in one column, or keep the file's order with --time-column none."
+            )
         self._settle_keys(form)
         if self.options.channel is not None and form == "wide":
             self.source.channel(["0"])
@@ -96,7 +131,9 @@ class _Planner:
         return [row[column].strip() for row in self.rows if column < len(row)]
 
     def _numbers(self, column: int) -> list[float]:
-        numbers = map(either_way, self._cells(column))
+        cells = self._cells(column)
+        decimal = decimal_mark(cells, self.options.decimal or ".") or "."
+        numbers = (spelled(cell, decimal) for cell in cells)
         return [number for number in numbers if number is not None and number == number]
 
     def _take(self, column: int) -> int:
@@ -109,19 +146,6 @@ class _Planner:
     def _keyed(self) -> bool:
         return (self.label, self.id, self.series) != (None, None, None)
 
-    def _column(self, wanted: object, flag: str) -> int:
-        folded = [name.casefold() for name in self.names]
-        text = str(wanted)
-        if text.casefold() in folded:
-            return self._take(folded.index(text.casefold()))
-        if text.isdecimal() and 1 <= int(text) <= self.width:
-            return self._take(int(text) - 1)
-        names = f", or one of {listed(self.names)}" if self.named else ""
-        raise self.source.error(
-            f"there is no column {shown(text)}. "
-            f"{flag} takes a number from 1 to {self.width}{names}."
-        )
-
     def _follow_options(self) -> None:
         options = self.options
         first = options.first_column or ("label" if options.format == "ucr" else None)
@@ -133,10 +157,10 @@ class _Planner:
             self.time = (self._take(0),)
         elif first == "value":
             self.kinds[0], self.names[0] = Kind.NUMBER, self.names[0] and f"{self.names[0]} 0"
-        if options.label_column not in (None, "none"):
-            self.label = self._column(options.label_column, "--label-column")
-        if options.time_column not in (None, "none"):
-            self.time = (self._column(options.time_column, "--time-column"),)
+        if (column := self.source.column("label_column", self.names)) is not None:
+            self.label = self._take(column)
+        if (column := self.source.column("time_column", self.names)) is not None:
+            self.time = (self._take(column),)
         self.timed = bool(self.time)
 
     def _named(self, wanted: Sequence[str], *kinds: Kind) -> int | None:
@@ -147,12 +171,16 @@ class _Planner:
     def _follow_names(self) -> None:
         if not self.named:
             return
+        parts = [c for c in self.free if words.folded(self.names[c]) in words.DATE_PARTS]
+        if len(parts) > 1:  # none of them is the time, and none is a value
+            self.date_parts = list(map(self._take, parts))
+            self.ignored += parts
         if not self.timed:
             dated = self._named(words.TIME, Kind.DATE)
             if dated is None and Kind.DATE not in self.kinds:
                 dated = self._named(words.TIME, Kind.NUMBER, Kind.TEXT)
             self.time = () if dated is None else (dated,)
-            self.timed = bool(self.time)
+            self.timed = bool(self.time or self.date_parts)
         self.series = self._named(words.SERIES)
         if self.id is None and (column := self._named(["id"])) is not None:
             if None not in map(whole_number, self._cells(column)):

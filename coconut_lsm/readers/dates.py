@@ -3,11 +3,13 @@
 import datetime
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
+from ..kernels.numbers import split_table
 from .batch import Array
-from .cells import either_way, whole_number
+from .cells import Numbers, decimal_mark, either_way, spelled, whole_number
 from .source import Source, shown
 
 _MONTHS = (
@@ -64,8 +66,11 @@ class Times:
     `whole_text` gives the file's text afresh, for when 03/04 needs a later date to settle it.
     """
 
-    def __init__(self, source: Source, whole_text: Callable[[], Iterable[str]] = tuple) -> None:
-        self._source = source
+    def __init__(
+        self, source: Source, values: Numbers, whole_text: Callable[[], Iterable[str]] = tuple
+    ) -> None:
+        self._source, self._values = source, values
+        self._decimal: str | None = None
         self._whole_text = whole_text
         self._order = source.options.date_order
 
@@ -77,7 +82,7 @@ class Times:
         if either_way(cells[0]) is not None:
             return self._numbers(cells, place)
         try:
-            text = "\n".join(cells)
+            text = "\n".join(cells).replace("+00:00", "Z")
             shapes = set(text.translate(_NO_DIGITS).split("\n"))
             # Only years that fit in int64 nanoseconds, as NumPy wraps round in silence.
             if all(map(_ISO.fullmatch, shapes)) and min(cells) > "1700" and max(cells) < "2200":
@@ -85,24 +90,30 @@ class Times:
                 return moments.reshape(len(cells))
         except ValueError:
             pass  # a day that does not exist, which is found below
-        known: dict[str, int] = {}
+        nanoseconds = []
         for row, cell in enumerate(cells):
-            if cell not in known:
-                try:
-                    known[cell] = self._nanoseconds(cell, cells, place(row))
-                except (_NotDate, OverflowError):
-                    raise self._bad(cell, place(row)) from None
-        return np.array([known[cell] for cell in cells], np.int64).view("datetime64[ns]")
+            try:
+                nanoseconds.append(self._nanoseconds(cell, cells, partial(place, row)))
+            except (_NotDate, OverflowError):
+                raise self._bad(cell, place(row)) from None
+        return np.array(nanoseconds, np.int64).view("datetime64[ns]")
 
     def _numbers(self, cells: Sequence[str], place: Callable[[int], str]) -> Array:
-        whole = [whole_number(cell) for cell in cells]
-        if None not in whole:
-            return np.array(whole, np.int64)
-        numbers = np.array([either_way(cell) for cell in cells], np.float64)
+        # One mark for the whole column, or 1,125 would be a thousand times 1,12.
+        self._decimal = self._decimal or decimal_mark(cells, self._values.likely_decimal)
+        decimal = self._decimal or "."
+        split = split_table("\n".join(cells), "\t", decimal, "n")
+        if split and len(split[0]) == len(cells):
+            numbers = split[0][:, 0]
+        else:
+            numbers = np.array([spelled(cell, decimal) for cell in cells], np.float64)
         if not np.isfinite(numbers).all():
             row = int(np.isfinite(numbers).argmin())
             raise self._bad(cells[row], place(row))
-        return numbers
+        if np.abs(numbers).max() < 2**53:
+            return numbers if (numbers % 1).any() else numbers.astype(np.int64)
+        whole = list(map(whole_number, cells))
+        return numbers if None in whole else np.array(whole, np.int64)
 
     def _bad(self, cell: str, place: str) -> Exception:
         order = f" (dates are read as --date-order {self._order})" if self._order else ""
@@ -112,7 +123,7 @@ class Times:
             place,
         )
 
-    def _nanoseconds(self, cell: str, nearby: Sequence[str], place: str) -> int:
+    def _nanoseconds(self, cell: str, nearby: Sequence[str], place: Callable[[], str]) -> int:
         parts = _date_parts(cell)
         if parts is None:
             raise _NotDate
@@ -144,7 +155,7 @@ class Times:
             raise _NotDate
         return nanoseconds
 
-    def _settle(self, cell: str, nearby: Sequence[str], place: str) -> str:
+    def _settle(self, cell: str, nearby: Sequence[str], place: Callable[[], str]) -> str:
         for texts in (nearby, self._whole_text()):
             for text in texts:
                 for first, _, second in _DAY_AND_MONTH.findall(text):
@@ -153,7 +164,7 @@ class Times:
         raise self._source.error(
             f"{shown(cell)} could have its day or its month first. "
             "Use --date-order dmy or --date-order mdy.",
-            place,
+            place(),
         )
 
 

@@ -1,7 +1,6 @@
 """Text tables: CSV, TSV, and the UCR archive's files."""
 
 import math
-import os
 import re
 from array import array
 from collections import deque
@@ -11,7 +10,8 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ..kernels.numbers import Split, split_table
+from .. import inputs
+from ..kernels.numbers import Split, Texts, split_table
 from .batch import Array, Batch, grouped
 from .cells import Numbers, spelled
 from .columns import Layout, plan
@@ -76,7 +76,7 @@ def read_csv(source: Source) -> Iterator[Batch]:
         else:
             yield from parser.chunks(held[-1:])
 
-    table = Table(source, layout, Times(source, lambda: _whole_text(source)))
+    table = Table(source, layout, Times(source, numbers, lambda: _whole_text(source)))
     with splitter.pool:
         yield from table.batches(chunks())
 
@@ -149,10 +149,10 @@ class _Splitter:
 
     def __init__(self, numbers: Numbers, delimiter: str, roles: str) -> None:
         self._numbers, self._delimiter, self._roles = numbers, delimiter, roles
-        self._threads = min(os.cpu_count() or 1, 4)
-        self.pool = ThreadPoolExecutor(self._threads, "coconut-read")
-        # Cells of text need the GIL and much memory, so working ahead on many gains nothing.
-        self._depth = self._threads + 1 if roles.count("n") > 8 * roles.count("t") else 0
+        threads = min(inputs.thread_count(None), 4)
+        self.pool = ThreadPoolExecutor(threads, "coconut-read")
+        # Cells of text need the GIL and much memory, so working far ahead on many gains nothing.
+        self._depth = threads + 1 if roles.count("n") > 8 * roles.count("t") else 1
         self._begun: tuple[str | None, Future[Split | None]]
 
     def ahead(self, found: Iterable[Block]) -> Iterator[Block]:
@@ -211,7 +211,7 @@ class Parser:
         with np.errstate(all="ignore"):
             self._sum = (self._sum or 0.0) + float(np.nansum(first_values))
 
-    def regular(self, line: int, values: Array, texts: list[list[str]]) -> Chunk:
+    def regular(self, line: int, values: Array, texts: list[Texts]) -> Chunk:
         values = values if self._order is None else values[:, self._order]
         self._count(values[:, 0])
         return Chunk(
@@ -249,7 +249,7 @@ class Parser:
         else:
             values = np.split(np.frombuffer(flat), np.cumsum(lengths[:-1]))
         self._count(np.concatenate([series[:1] for series in values]))
-        texts = {column: [record.cells[column] for record in group] for column in self._texts}
+        texts = {column: Texts.of(row.cells[column] for row in group) for column in self._texts}
         return Chunk(values, texts, np.array([record.line for record in group]))
 
     def _value_columns(self, record: Record) -> range | tuple[int, ...]:

@@ -179,7 +179,7 @@ def find_header(source: Source, sample: list[Record]) -> tuple[list[str] | None,
     if not numeric:
         raise source.error(
             f"there are no series in it: no row has numbers. Line {sample[-1].line} begins "
-            f"{shown(sample[-1].cells[0])}. If that is data, check --delimiter and --format."
+            f"{shown(sample[-1].cells[0])}. If that is data, check --delimiter and --input-format."
         )
     numeric = numeric[-max(3, len(numeric) // 2) :]
     columns = column_kinds(kinds[row] for row in numeric)

@@ -15,21 +15,23 @@ from .jsonl import read_jsonl
 from .options import Options
 from .parquet import read_parquet
 from .signals import MSEED_RECORD, read_mseed, read_wfdb
-from .source import Progress, Source
+from .source import Progress, Source, as_given
 
-_READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]]]] = {
-    "npy": ("NumPy array", read_npy),
-    "npz": ("NumPy archive", read_npz),
-    "bin": ("headerless float32", read_bin),
-    "fvecs": ("fvecs", read_fvecs),
-    "csv": ("text table", read_csv),
-    "ucr": ("UCR table", read_csv),
-    "ts": ("aeon/sktime .ts", read_ts),
-    "arff": ("ARFF", read_arff),
-    "jsonl": ("JSON", read_jsonl),
-    "parquet": ("Parquet", read_parquet),
-    "mseed": ("miniSEED", read_mseed),
-    "wfdb": ("WFDB", read_wfdb),
+_OF_TABLES = ("form", "channel", "first_column", "label_column", "time_column")
+# What each format is called, its reader, and the options with which that picks out the values.
+_READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]], tuple[str, ...]]] = {
+    "npy": ("NumPy array", read_npy, ("channel",)),
+    "npz": ("NumPy archive", read_npz, ("channel", "array", "label_column")),
+    "bin": ("headerless float32", read_bin, ()),
+    "fvecs": ("fvecs", read_fvecs, ()),
+    "csv": ("text table", read_csv, _OF_TABLES),
+    "ucr": ("UCR table", read_csv, _OF_TABLES),
+    "ts": ("aeon/sktime .ts", read_ts, ("channel",)),
+    "arff": ("ARFF", read_arff, ("channel", "label_column")),
+    "jsonl": ("JSON", read_jsonl, (*_OF_TABLES, "array")),
+    "parquet": ("Parquet", read_parquet, (*_OF_TABLES, "array")),
+    "mseed": ("miniSEED", read_mseed, ("channel",)),
+    "wfdb": ("WFDB", read_wfdb, ("channel",)),
 }
 _SUFFIXES = {f".{name}": name for name in _READERS if name != "csv"} | {
     ".ndjson": "jsonl",
@@ -63,8 +65,8 @@ def read(
     decimal: str | None = None,
     header: bool | None = None,
     first_column: str | None = None,
-    label_column: str | None = None,
-    time_column: str | None = None,
+    label_column: int | str | None = None,
+    time_column: int | str | None = None,
     date_order: str | None = None,
     report: Callable[[str], object] | None = None,
     progress: Progress | None = None,
@@ -82,7 +84,7 @@ def read(
         resample: stretch every series to this many points; True means `length`.
         missing: "skip" the series that have missing values, or "interpolate" them.
         channel: which of several channels or value columns to read: a name, or a number from 0.
-        array: which array of a `.npz` file, or which key of a JSON object, holds the series.
+        array: which array of a `.npz`, or which list of JSON or Parquet, holds the series.
         encoding: the encoding of a text file, such as "cp1251".
         delimiter: the mark between fields, or "tab" or "space".
         decimal: "." or ",".
@@ -116,7 +118,7 @@ def read(
         time_column=time_column,
         date_order=date_order,
     )
-    source = Source(_wfdb_header(os.fspath(path), format), options, progress)
+    source = Source(_wfdb_header(as_given(path), format), options, progress)
     return _reported(source, _batches(source), report or (lambda line: None))
 
 
@@ -136,7 +138,8 @@ def _batches(source: Source) -> Iterator[Batch]:
         with source:
             if not source.head:
                 raise source.error("the file is empty.")
-            title, reader = _READERS[source.options.format or _format(source)]
+            title, reader, options = _READERS[source.options.format or _format(source)]
+            source.takes_only(options, title)
             source.notes.insert(0, title)
             yield from reader(source)
             if source.size is not None:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.numbers import Texts
 from . import names as words
 from .batch import Array, Batch, grouped
-from .cells import Numbers, whole_number
-from .columns import Layout, plan
+from .cells import Numbers
+from .columns import plan, plan_lists
 from .dates import Times
 from .delimited import SAMPLE_ROWS, Parser
 from .dialect import Record
@@ -101,11 +102,29 @@ def _cell(source: Source, line: int, value: Any) -> str:
     return value
 
 
-def _sampled(items: Iterator[Item]) -> tuple[list[str], list[Item], Iterator[Item]]:
+def _sampled(
+    source: Source, items: Iterator[Item], flat: bool
+) -> tuple[list[str], list[Item], Iterator[Item]]:
     """Return the keys of the first records, those records, and all records."""
     sample = next(grouped(islice(items, SAMPLE_ROWS), _weight))
     keys = dict.fromkeys(key for _, value in sample if isinstance(value, dict) for key in value)
-    return list(keys), sample, chain(sample, items)
+
+    def checked(item: Item) -> Item:
+        line, record = item
+        for key in record if isinstance(record, dict) else ():
+            if key not in keys and (words.is_role(key) or (flat and _is_number(record[key]))):
+                raise source.error(
+                    f"the key {shown(key)} is in none of the first records, so it would be lost. "
+                    "Give it in the first record too, as null if need be.",
+                    f"line {line}",
+                )
+        return item
+
+    return list(keys), sample, chain(sample, map(checked, items))
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float)
 
 
 def _weight(item: Item) -> int:
@@ -116,7 +135,7 @@ def _weight(item: Item) -> int:
 
 def _flat_records(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
     """Read objects with no lists, or bare numbers, as the rows of a table."""
-    keys, sample, items = _sampled(items)
+    keys, sample, items = _sampled(source, items, flat=True)
 
     def record(item: Item) -> Record:
         line, value = item
@@ -126,36 +145,29 @@ def _flat_records(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
         return Record(line, [_cell(source, line, field) for field in fields])
 
     layout = plan(source, keys or None, [record(item).cells for item in sample])
-    parser = Parser(source, layout, Numbers(source, ","), None)
-    return Table(source, layout, Times(source)).batches(parser.chunks(map(record, items)))
+    numbers = Numbers(source, ",")
+    chunks = Parser(source, layout, numbers, None).chunks(map(record, items))
+    return Table(source, layout, Times(source, numbers)).batches(chunks)
 
 
 def _series(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
-    keys, sample, items = _sampled(items)
+    keys, sample, items = _sampled(source, items, flat=False)
     objects = [value for _, value in sample if isinstance(value, dict)]
-    series_key = _series_key(source, objects)
-    free = [column for column, key in enumerate(keys) if key != series_key]
-    id_ = words.first_named(keys, free, ["id"])
-    label = _key(source, keys, free, "label_column", (*words.LABEL, *words.SERIES))
-    time = _key(source, keys, free, "time_column", words.TIME)
-    if id_ is not None:
-        given = [str(record[keys[id_]]) for record in objects if keys[id_] in record]
-        if id_ == label or None in map(whole_number, given):
-            if label is None and source.options.label_column is None:
-                label = id_
-            id_ = None
-    for role, column in (("ids", id_), ("times", time), ("labels", label)):
-        if column is not None:
-            source.note(f"{role} in {shown(keys[column])}")
-    times = () if time is None else (time,)
-    layout = Layout("wide", len(keys), (0,), label, id_, times, None, False, False)
-    table = Table(source, layout, Times(source), columns=False)
+    lists = list(dict.fromkeys(key for record in objects for key in _list_keys(record)))
+    series_key = _series_key(source, lists, objects) if lists else None
+    layout = plan_lists(
+        source,
+        keys,
+        list(map(keys.index, lists)),
+        lambda column: [str(record[keys[column]]) for record in objects if keys[column] in record],
+    )
     numbers = Numbers(source, ",")
+    table = Table(source, layout, Times(source, numbers), columns=False)
 
     def chunk(group: list[Item]) -> Chunk:
         records = [(line, value if isinstance(value, dict) else {}) for line, value in group]
         cells = {
-            column: [_cell(source, line, record.get(keys[column])) for line, record in records]
+            column: Texts.of(_cell(source, line, row.get(keys[column])) for line, row in records)
             for column in layout.texts
         }
         values = [_values(source, numbers, item, series_key) for item in group]
@@ -164,17 +176,13 @@ def _series(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
     return from_rows(source, (table.rows(chunk(group)) for group in grouped(items, _weight)))
 
 
-def _series_key(source: Source, objects: list[dict[str, Any]]) -> str | None:
-    keys = list(dict.fromkeys(key for record in objects for key in _list_keys(record)))
-    if not keys:
-        return None
+def _series_key(source: Source, keys: list[str], objects: list[dict[str, Any]]) -> str:
+    def holds_text(value: Any) -> bool:
+        return isinstance(value, list) and any(isinstance(item, str | dict) for item in value)
+
     wanted = source.options.array
     if wanted is None:
-        numeric = [
-            key
-            for key in keys
-            if not any(isinstance(x, str | dict) for x in objects[0].get(key) or ())
-        ]
+        numeric = [key for key in keys if not holds_text(objects[0].get(key))]
         usual = words.first_named(keys, range(len(keys)), _SERIES_KEYS)
         found = (numeric or keys) if usual is None else [keys[usual]]
         wanted = found[0] if len(found) == 1 else None
@@ -182,17 +190,6 @@ def _series_key(source: Source, objects: list[dict[str, Any]]) -> str | None:
         raise source.error(f"the lists are {listed(keys)}. Pick one of them with --array.")
     source.note(f"values in {shown(wanted)}")
     return wanted
-
-
-def _key(
-    source: Source, keys: list[str], free: list[int], option: str, usual: tuple[str, ...]
-) -> int | None:
-    wanted = getattr(source.options, option)
-    if wanted is None:
-        return words.first_named(keys, free, usual)
-    if wanted != "none" and wanted not in keys:
-        raise source.error(f"--{option.replace('_', '-')} must be none or a key: {listed(keys)}.")
-    return None if wanted == "none" else keys.index(wanted)
 
 
 def _values(source: Source, numbers: Numbers, item: Item, key: str | None) -> Array:

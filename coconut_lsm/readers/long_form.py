@@ -2,7 +2,7 @@
 
 import sqlite3
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,6 +11,7 @@ from typing import IO
 import numpy as np
 
 from ..errors import StorageError
+from ..kernels.numbers import Texts
 from .batch import MAX_LENGTH, Array, Batch
 from .shaping import Piece, Rows, from_rows, from_signal
 from .source import Source, shown
@@ -32,8 +33,8 @@ _SIGN = np.uint64(1 << 63)
 class Points:
     """Rows of a long table. With no `keys` they are one recording; `are_ids` if keys are ids."""
 
-    keys: Sequence[str] | None
-    labels: Sequence[str] | None
+    keys: Texts | None
+    labels: Texts | None
     are_ids: bool
     times: Array | None
     values: Array
@@ -63,26 +64,28 @@ class _Names:
     def __init__(self) -> None:
         self._table = sqlite3.connect("", check_same_thread=False)  # "" is a temporary file
         self._table.execute("create table names (number integer primary key, key unique, label)")
-        self._cache: dict[str, int] = {}
+        self._cache: dict[str, int | None] = {}
 
     def close(self) -> None:
         self._table.close()
 
-    def numbers(self, keys: Sequence[str], labels: Sequence[str] | None) -> list[int]:
-        labelled = dict(zip(keys, labels or keys, strict=True))
-        found = {key: self._cache[key] for key in labelled if key in self._cache}
-        others = [key for key in labelled if key not in found]
-        self._table.executemany(
-            "insert or ignore into names (key, label) values (?, ?)",
-            ((key, labelled[key]) for key in others),
-        )
+    def numbers(self, keys: Texts, labels: Texts | None) -> Array:
+        """Give each row the number of its series, which keeps the label of its first row."""
+        found = {key: self._cache.get(key) for key in keys.distinct}
+        others = [key for key, number in found.items() if number is None]
+        if others:
+            pairs = zip(keys.distinct, (labels or keys).cells(keys.first_rows()), strict=True)
+            self._table.executemany(
+                "insert or ignore into names (key, label) values (?, ?)",
+                (pair for pair in pairs if found[pair[0]] is None),
+            )
         for start in range(0, len(others), 500):
             some = others[start : start + 500]
             query = f"select key, number from names where key in ({','.join('?' * len(some))})"
             found.update(self._table.execute(query, some))
         # Keeping the earliest, and not the latest, suits rows that go round all series in turn.
         self._cache.update((key, found[key]) for key in others[: CACHED_NAMES - len(self._cache)])
-        return list(map(found.__getitem__, keys))
+        return np.array(list(map(found.__getitem__, keys.distinct)))[keys.codes]
 
     def between(self, first: int, last: int) -> list[tuple[str, str]]:
         query = "select key, label from names where number between ? and ? order by number"
@@ -177,25 +180,26 @@ class _Gathered:
             self._source.note("sorted by time")
         before = np.empty(0, _POINT)
         for points in self._sorter.sorted():
-            if self._timed and (self.keyed or not self._in_order):
-                both = _joined(before, points)
-                same = np.ones(len(both) - 1, bool)
-                for field in ("series", "time", "fraction"):
-                    same &= both[field][1:] == both[field][:-1]
-                if same.any():
-                    earlier, later = both[same.argmax() :][:2]
-                    raise self._source.error(
-                        f"{self._title(later)} already has a value for this time, at "
-                        f"{self._place(earlier['line'])}. Remove one, tell them apart with "
-                        "--label-column, or keep the file's order with --time-column none.",
-                        self._place(later["line"]),
-                    )
+            if self._timed:
+                self._check_steps(_joined(before, points))
                 before = points[-1:].copy()
-            if not self.keyed and len(points) > 2:
-                steps = np.diff(points["time"]).astype(float) + np.diff(points["fraction"])
-                if steps.max() > 1.5 * steps.min():
-                    self._source.note("uneven steps in time, which are not filled")
             yield points
+
+    def _check_steps(self, points: Array) -> None:
+        within = points["series"][1:] == points["series"][:-1]
+        steps = np.diff(points["time"]).astype(float) + np.diff(points["fraction"])
+        repeats = within & (steps == 0)
+        if repeats.any() and (self.keyed or not self._in_order):
+            earlier, later = points[repeats.argmax() :][:2]
+            raise self._source.error(
+                f"{self._title(later)} already has a value for this time, at "
+                f"{self._place(earlier['line'])}. Remove one, tell them apart with "
+                "--label-column, or keep the file's order with --time-column none.",
+                self._place(later["line"]),
+            )
+        steps = steps[within]
+        if len(steps) and steps.max() > 1.5 * steps.min():
+            self._source.note("uneven steps in time, which are not filled")
 
     def _title(self, point: Array) -> str:
         number = int(point["series"])

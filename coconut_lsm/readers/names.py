@@ -8,9 +8,10 @@ SERIES = (
     "sensorid", "station", "stationid", "device", "deviceid", "symbol", "ticker", "entity", "key",
 )  # fmt: skip
 LABEL = ("label", "class", "classlabel", "classval", "target", "category")
+DATE_PARTS = ("day", "month", "year")
 TIME = (
     "time", "timestamp", "datetime", "date", "ds", "start", "starttime", "t", "ts", "step",
-    "timestep", "timeidx", "epoch", "seconds", "day", "month", "year",
+    "timestep", "timeidx", "epoch", "seconds", *DATE_PARTS,
 )  # fmt: skip
 VALUE = ("value", "values", "val")
 ROW_NUMBER = ("", "unnamed0", "index", "indexlevel0", "row")

@@ -1,10 +1,11 @@
-"""The caller's options, checked once. Each is a command-line flag of the same name."""
+"""The caller's options, checked once. Messages call each by its command-line flag."""
 
 import codecs
 import io
 from dataclasses import dataclass
 from numbers import Integral
 
+from .. import inputs
 from ..errors import InputError
 from .batch import MAX_LENGTH
 
@@ -47,17 +48,23 @@ class Options:
     decimal: str | None
     header: bool | None
     first_column: str | None
-    label_column: str | None
-    time_column: str | None
+    label_column: int | str | None
+    time_column: int | str | None
     date_order: str | None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in (None, *choices):
                 raise InputError(
-                    f"--{name.replace('_', '-')} cannot be {getattr(self, name)!r}. "
+                    f"{flag(name)} cannot be {getattr(self, name)!r}. "
                     f"Choose one of {', '.join(map(repr, choices))}."
                 )
+        self.recordings = inputs.flag("recordings", self.recordings)
+        if self.header is not None:  # to pandas, header=0 means that there is one
+            self.header = inputs.flag("header", self.header)
+        for name in ("array", "encoding", "delimiter"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise InputError(f"{flag(name)} must be text, not {inputs.shown(value)}.")
         if self.missing == "error":
             self.missing = None
         self._settle_lengths()
@@ -100,6 +107,11 @@ class Options:
     def width(self) -> int | None:
         """How many values each series of the file itself must have, where that is known."""
         return None if self.resample or self.recordings else self.length
+
+
+def flag(option: str) -> str:
+    """On the command line, --format is that of the output."""
+    return "--input-format" if option == "format" else "--" + option.replace("_", "-")
 
 
 def checked_length(length: object, flag: str) -> int | None:

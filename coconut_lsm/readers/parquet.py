@@ -1,13 +1,15 @@
 """Parquet through pyarrow: a table in any of the three forms, or one with a column of lists."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from ..kernels.numbers import Texts
 from . import names as words
 from .batch import BATCH_BYTES, Array, Batch
-from .columns import Layout, plan
+from .cells import Numbers
+from .columns import plan, plan_lists
 from .dates import Times
 from .source import Source, listed, shown
 from .tables import Chunk, Table
@@ -38,7 +40,11 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
     if listed_column is None:
         layout = plan(source, names, list(zip(*columns, strict=True)))
     else:
-        layout = _list_layout(source, names, columns, listed_column)
+        if source.options.channel is not None:
+            source.channel(["0"])
+        source.note(f"values in {shown(names[listed_column])}")
+        nested = [c for c, kind in enumerate(sample.schema.types) if arrow.types.is_nested(kind)]
+        layout = plan_lists(source, names, nested, columns.__getitem__)
     row_bytes = max(sample.nbytes // len(sample), 8 * len(names))
     rows = min(max(BATCH_BYTES // row_bytes, 1), _MOST_ROWS)
 
@@ -50,7 +56,7 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
                 values = np.stack([_numbers(arrow, part.column(c)) for c in layout.values], axis=1)
             else:
                 values = _lists(arrow, part.column(listed_column))
-            cells: dict[int, Sequence[str] | Array] = {}
+            cells: dict[int, Texts | Array] = {}
             for column in layout.texts:
                 typed = _times(arrow, part.column(column)) if (column,) == layout.time else None
                 cells[column] = _texts(arrow, part.column(column)) if typed is None else typed
@@ -58,7 +64,8 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
             done += len(part)
             source.advance_share(done, file.metadata.num_rows)
 
-    table = Table(source, layout, Times(source), unit="row", columns=listed_column is None)
+    times = Times(source, Numbers(source, ","))
+    table = Table(source, layout, times, unit="row", columns=listed_column is None)
     yield from table.batches(chunks())
 
 
@@ -90,33 +97,16 @@ def _list_column(source: Source, arrow: Any, sample: Any) -> int | None:
     return usual
 
 
-def _list_layout(source: Source, names: list[str], columns: list[list[str]], at: int) -> Layout:
-    """Plan as if the list were two numbered columns, which no rule takes for anything else."""
-    others = [column for column in range(len(names)) if column != at]
-    stand_ins = [[str(row + 0.5) for row in range(len(columns[at]))]] * 2
-    telling = [
-        column
-        for column in others
-        if words.is_role(names[column])
-        or names[column] in (source.options.label_column, source.options.time_column)
-    ]
-    rows = list(zip(*(columns[column] for column in telling), *stand_ins, strict=True))
-    found = plan(source, [*(names[column] for column in telling), "v1", "v2"], rows)
-    source.note(f"values in {shown(names[at])}")
-    label, id_ = (None if c is None else telling[c] for c in (found.label, found.id))
-    time = tuple(telling[column] for column in found.time)
-    return Layout("wide", len(names), (at,), label, id_, time, None, found.classes, False)
-
-
 def _sample_cells(arrow: Any, column: Any) -> list[str]:
     if arrow.types.is_nested(column.type) or arrow.types.is_binary(column.type):
         return ["(nested)"] * len(column)
     times = _times(arrow, column)
-    return _texts(arrow, column) if times is None else times.astype(str).tolist()
+    return _texts(arrow, column).cells() if times is None else times.astype(str).tolist()
 
 
-def _texts(arrow: Any, column: Any) -> list[str]:
-    return list(column.cast(arrow.string()).fill_null("").to_pylist())
+def _texts(arrow: Any, column: Any) -> Texts:
+    encoded = column.cast(arrow.string()).fill_null("").dictionary_encode()
+    return Texts(encoded.dictionary.to_pylist(), np.asarray(encoded.indices, np.int64))
 
 
 def _times(arrow: Any, column: Any) -> Array | None:

@@ -72,10 +72,11 @@ def _joined(source: Source, pieces: Iterable[Piece]) -> Iterator[Rows]:
             )
     if not count:
         return
-    if source.options.width not in (None, count):
+    if (width := source.options.width) and width != count:
         raise source.error(
-            f"this is one series of {count:,} values, but the length is {source.options.width}. "
-            f"Use --resample {source.options.width}, or --recordings for a long signal."
+            f"this is one series of {count:,} values, but the length is {width}. "
+            f"Use --resample {width}."
+            + (" A long signal is added with --recordings." if count > width else "")
         )
 
     def place(_row: int, position: int | None) -> str:
@@ -96,7 +97,7 @@ def _series(source: Source, groups: Iterable[Rows]) -> Iterator[Batch]:
     for rows in groups:
         if not len(rows.values):
             continue
-        length = length or len(rows.values[0])
+        length = length or next(filter(None, map(len, rows.values)), 0)
         step = max(1, BATCH_BYTES // (8 * max(length, 1)))
         for start in range(0, len(rows.values), step):
             span = range(start, min(start + step, len(rows.values)))
@@ -136,9 +137,9 @@ def _merged(batches: list[Batch]) -> Batch:
     if len(batches) > 1:
         merged = Batch(
             np.concatenate([batch.values for batch in batches]),
-            [label for batch in batches for label in batch.labels or ()] or None,
-            np.concatenate(times) if times else None,
-            np.concatenate(ids) if ids else None,
+            labels=[label for batch in batches for label in batch.labels or ()] or None,
+            times=np.concatenate(times) if times else None,
+            ids=np.concatenate(ids) if ids else None,
         )
     batches.clear()
     return merged
@@ -153,7 +154,7 @@ def _even_batch(source: Source, rows: Rows, span: range, length: int) -> Batch:
     else:
         mended = {row: _mended(source, rows, row, length) for row in span}
         good = {row: series for row, series in mended.items() if series is not None}
-        values, kept = np.array(list(good.values())).reshape(-1, length), list(good)
+        values, kept = np.array(list(good.values())).reshape(len(good), length), list(good)
     if length > MAX_LENGTH:
         raise source.error(
             f"a series has at most {MAX_LENGTH:,} values, not {length:,}. Use --recordings.",
@@ -161,9 +162,9 @@ def _even_batch(source: Source, rows: Rows, span: range, length: int) -> Batch:
         )
     return Batch(
         values,
-        None if rows.labels is None else [rows.labels[row] or None for row in kept],
-        None if rows.times is None else rows.times[kept],
-        None if rows.ids is None else rows.ids[kept],
+        labels=None if rows.labels is None else [rows.labels[row] or None for row in kept],
+        times=None if rows.times is None else rows.times[kept],
+        ids=None if rows.ids is None else rows.ids[kept],
     )
 
 

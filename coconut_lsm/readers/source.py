@@ -6,17 +6,26 @@ import os
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, cast
 
+from .. import inputs
 from ..errors import InputError
-from .options import Options
+from .options import Options, flag
 
 Progress = Callable[[int, int | None], object]
 
 _HEAD_BYTES = 4096
+_SELECTING = {  # and the value of each that asks for nothing
+    "form": "wide",
+    "channel": None,
+    "array": None,
+    "first_column": "value",
+    "label_column": "none",
+    "time_column": "none",
+}
 
 
 class Source:
@@ -112,6 +121,32 @@ class Source:
             raise self.error(f"there are {len(names)} channels. Pick one with --channel: {ways}.")
         raise self.error(f"there is no channel {wanted!r}. --channel takes {ways}.")
 
+    def column(self, option: str, names: Sequence[str]) -> int | None:
+        """Return the column that `label_column` or `time_column` names or numbers, if it does."""
+        given = getattr(self.options, option)
+        if given in (None, "none"):
+            return None
+        wanted, folded = str(given), [name.casefold() for name in names]
+        if wanted in names:
+            return names.index(wanted)
+        if wanted.casefold() in folded:
+            return folded.index(wanted.casefold())
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+            return int(wanted) - 1
+        named = f", or one of {listed(names)}" if any(names) else ""
+        raise self.error(
+            f"there is no column {shown(wanted)}. "
+            f"{flag(option)} takes a number from 1 to {len(names)}{named}."
+        )
+
+    def takes_only(self, options: Collection[str], kind: str) -> None:
+        """Refuse the other options that say what the values are, as ignoring one would misread."""
+        for name, idle in _SELECTING.items():
+            if name not in options and getattr(self.options, name) not in (None, idle):
+                raise self.error(
+                    f"{flag(name)} does not apply to this file ({kind}). Leave it out."
+                )
+
     def library(self, module: str, extra: str) -> Any:
         try:
             return importlib.import_module(module)
@@ -132,6 +167,12 @@ class _Rewound:
     def read(self, count: int) -> bytes:
         data, self._unread = self._unread[:count], self._unread[count:]
         return data + self._stream.read(count - len(data))
+
+
+def as_given(path: str | os.PathLike[str]) -> str:
+    """Check a path as an index's is checked, but leave it relative, for messages."""
+    inputs.path(path)
+    return os.path.expanduser(os.fsdecode(path))
 
 
 @contextmanager

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from ..kernels.numbers import Texts
 from .batch import Array, Batch
 from .cells import MAX_FIELD, number_label, text_label, whole_number
 from .columns import Layout
@@ -29,8 +31,12 @@ class Chunk:
     """
 
     values: Array | Sequence[Array]
-    cells: Mapping[int, Sequence[str] | Array]
+    cells: Mapping[int, Texts | Array]
     lines: Array
+
+    def texts(self, column: int) -> Texts:
+        cells = self.cells[column]
+        return cells if isinstance(cells, Texts) else Texts.of(map(str, cells))
 
 
 class Table:
@@ -62,6 +68,9 @@ class Table:
         within = f", column {column + 1}" if column is not None and self._columns else ""
         return f"{self._unit} {line}{within}"
 
+    def _first_place(self, chunk: Chunk, column: int, texts: Texts, code: int) -> str:
+        return self._place(chunk.lines[(texts.codes == code).argmax()], column)
+
     def rows(self, chunk: Chunk) -> Rows:
         columns = self._layout.values
 
@@ -79,7 +88,9 @@ class Table:
                 "the time of a series must be a date or a whole number. Use --time-column none.",
                 self._place(chunk.lines[(times % 1).argmax()], self._layout.time[0]),
             )
-        return Rows(chunk.values, place, self._labels(chunk), times, self._ids(chunk))
+        labels = self._labels(chunk)
+        named = None if labels is None else labels.cells()
+        return Rows(chunk.values, place, named, times, self._ids(chunk))
 
     def _piece(self, chunk: Chunk) -> Piece:
         column = self._layout.values[0]
@@ -88,65 +99,64 @@ class Table:
 
     def _points(self, chunk: Chunk) -> Points:
         layout = self._layout
-        keys: Sequence[str] | None = None
+        keys = None
         ids = self._ids(chunk)
-        if ids is not None:
-            keys = list(map(str, ids.tolist()))
+        if ids is not None and layout.id is not None:
+            spelled = chunk.texts(layout.id)
+            keys = Texts(list(map(str, ids[spelled.first_rows()].tolist())), spelled.codes)
         elif layout.series is not None:
-            keys = self._texts(chunk, layout.series, layout.classes)
-            if "" in keys:
+            keys = self._tidied(chunk, layout.series)
+            if "" in keys.distinct:
                 raise self._source.error(
                     "the name of the series is missing. Fill it in on every row.",
-                    self._place(chunk.lines[keys.index("")], layout.series),
+                    self._first_place(chunk, layout.series, keys, keys.distinct.index("")),
                 )
         labels = keys if layout.label == layout.series and ids is None else self._labels(chunk)
         values = np.asarray(chunk.values)[:, 0]
         return Points(keys, labels, ids is not None, self._moments(chunk), values, chunk.lines)
 
-    def _texts(self, chunk: Chunk, column: int, classes: bool) -> list[str]:
-        cells = chunk.cells[column]
-        if max(map(len, cells)) > MAX_FIELD:
-            row = max(range(len(cells)), key=lambda row: len(cells[row]))
+    def _tidied(self, chunk: Chunk, column: int) -> Texts:
+        layout, texts = self._layout, chunk.texts(column)
+        cells = texts.distinct
+        if len(longest := max(cells, key=len)) > MAX_FIELD:
             raise self._source.error(
                 f"the field is over {MAX_FIELD:,} characters, which is the limit.",
-                self._place(chunk.lines[row], column),
+                self._first_place(chunk, column, texts, cells.index(longest)),
             )
-        if self._layout.exported and self._unit == "row":
-            return list(cells)
-        if self._layout.exported:
-            return [cell[1:] if _DEFUSED.match(cell) else cell for cell in cells]
-        tidy = number_label if classes and column == self._layout.label else text_label
-        tidied = {cell: tidy(cell) for cell in set(cells)}
-        return list(map(tidied.__getitem__, cells))
+        if not layout.exported:
+            tidy = number_label if layout.classes and column == layout.label else text_label
+            cells = list(map(tidy, cells))
+        elif self._unit == "line":
+            cells = [cell[1:] if _DEFUSED.match(cell) else cell for cell in cells]
+        return Texts(cells, texts.codes)
 
-    def _labels(self, chunk: Chunk) -> list[str] | None:
-        column = self._layout.label
-        return None if column is None else self._texts(chunk, column, self._layout.classes)
+    def _labels(self, chunk: Chunk) -> Texts | None:
+        return None if self._layout.label is None else self._tidied(chunk, self._layout.label)
 
     def _ids(self, chunk: Chunk) -> Array | None:
         column = self._layout.id
         if column is None:
             return None
-        cells = chunk.cells[column]
-        numbers = {cell: whole_number(cell) for cell in set(cells)}
-        ids = list(map(numbers.__getitem__, cells))
+        texts = chunk.texts(column)
+        ids = list(map(whole_number, texts.distinct))
         if None in ids:
-            row = ids.index(None)
+            code = ids.index(None)
             raise self._source.error(
-                f"the id {shown(cells[row])} is not a whole number of 64 bits. "
+                f"the id {shown(texts.distinct[code])} is not a whole number of 64 bits. "
                 f"If these are names, use --label-column {column + 1}.",
-                self._place(chunk.lines[row], column),
+                self._first_place(chunk, column, texts, code),
             )
-        return np.array(ids, np.int64)
+        return np.array(ids, np.int64)[texts.codes]
 
     def _moments(self, chunk: Chunk) -> Array | None:
         columns = self._layout.time
         if not columns:
             return None
-        cells = chunk.cells[columns[0]]
+        texts = chunk.cells[columns[0]]
+        if not isinstance(texts, Texts):
+            return texts
         if len(columns) > 1:
-            clocks = chunk.cells[columns[1]]
-            cells = [f"{day} {clock}" for day, clock in zip(cells, clocks, strict=True)]
-        if isinstance(cells, np.ndarray):
-            return cells
-        return self._times.parse(cells, lambda row: self._place(chunk.lines[row], columns[0]))
+            pairs = zip(texts.cells(), chunk.texts(columns[1]).cells(), strict=True)
+            texts = Texts.of(map(" ".join, pairs))
+        place = partial(self._first_place, chunk, columns[0], texts)
+        return self._times.parse(texts.distinct, place)[texts.codes]

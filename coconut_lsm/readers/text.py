@@ -133,6 +133,6 @@ def _evident_encoding(source: Source) -> str | None:
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", head)) > max(2, len(head) // 20):
         raise source.error(
             "this is not text, nor a format that is known by its name or first bytes. "
-            "Give --format; headerless float32 is --format bin, with --length."
+            "Give --input-format; headerless float32 is bin, with --length."
         )
     return None

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import coconut_lsm
+from coconut_lsm.readers import flag
 from tests.cli.conftest import ROWS, SIGNALS
 
 
@@ -78,14 +79,14 @@ def test_replacements_are_counted(cli, monkeypatch):
 def test_every_option_of_read_is_a_flag(cli):
     options = set(inspect.signature(coconut_lsm.read).parameters) - {"path", "report", "progress"}
     words = cli("add --help").replace(",", " ").split()
-    assert {"--" + name.replace("_", "-") for name in options} <= set(words)
+    assert set(map(flag, options)) <= set(words)
 
 
 def test_flags_for_reading_reach_the_reader(cli):
     Path("a.dat").write_bytes("ж|1,5||3,5\n".encode("cp1251"))
     cli(
-        "add new a.dat --format csv --encoding cp1251 --delimiter '|' --decimal , --no-header "
-        "--first-column label --missing interpolate --resample 5"
+        "add new a.dat --input-format csv --encoding cp1251 --delimiter '|' --decimal , "
+        "--no-header --first-column label --missing interpolate --resample 5"
     )
     with coconut_lsm.open("new") as index:
         assert index.get(0).tolist() == [1.5, 2, 2.5, 3, 3.5]

@@ -54,6 +54,7 @@ def test_plain_tree_points_into_its_file_and_can_follow_it(cli):
     assert "12, 50.0% full" in cli("info tree")
     os.rename("rows.npy", "moved.npy")
     assert "--source FILE" in cli.refusal("search tree queries.npy")
+    assert "--source FILE" in cli.refusal("verify tree --source elsewhere.npy")
     assert cli.json("search tree moved.npy --source moved.npy")[59]["id"] == 59
 
 

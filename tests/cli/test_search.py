@@ -114,7 +114,8 @@ def test_integer_times_take_integer_bounds(cli):
         ("beats queries.npy --among 1.5", "'1.5' is not an id"),
         ("beats queries.npy --exclusion 3", "--exclusion does not apply"),
         ("beats queries.npy --input-format ts", "--input-format"),
-        ("beats queries.npy --plot hits", "End it in .png"),
+        ("beats absent.npy --plot hits", "End it in .png"),
+        ("beats 'my --format.csv'", "my --format.csv: No such file"),
         ("beats queries.npy --plot absent/hits.png", "No such file"),
         ("ward queries.npy --last 3", "--last does not apply"),
         ("ward queries.npy --among bed-9", "no recording named 'bed-9'"),
@@ -152,7 +153,7 @@ def test_plot_is_written_beside_the_table(cli, beats):
 
 
 def test_missing_matplotlib_names_the_extra(cli, beats, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    monkeypatch.setitem(sys.modules, "matplotlib.backend_bases", None)
     assert 'pip install ".[plot]"' in cli.refusal("search beats queries.npy --plot hits.png")
 
 

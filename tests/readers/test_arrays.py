@@ -1,4 +1,5 @@
 import gzip
+import zipfile
 
 import numpy as np
 import pytest
@@ -121,3 +122,29 @@ def test_mapped_gives_the_file_itself_read_only(tmp_path, saved):
 def test_mapped_declines_what_is_not_plain_rows(tmp_path, rows):
     np.save(tmp_path / "x.npy", rows)
     assert mapped(tmp_path / "x.npy") is None
+
+
+def test_second_array_in_a_npy_file_is_not_dropped(tmp_path, refusal):
+    with open(tmp_path / "x.npy", "wb") as file:
+        np.save(file, ROWS)
+        np.save(file, ROWS)
+    assert "another array follows" in refusal(tmp_path / "x.npy")
+    assert mapped(tmp_path / "x.npy") is None
+
+
+def test_npz_zipped_in_an_unknown_way_is_refused(tmp_path, refusal):
+    with zipfile.ZipFile(tmp_path / "x.npz", "w") as archive:
+        archive.writestr("x.npy", b"")
+        archive.getinfo("x.npy").compress_type = 9  # Deflate64, which Windows writes
+    assert "Unpack it" in refusal(tmp_path / "x.npz")
+
+
+def test_option_that_would_pick_other_values_is_never_ignored(tmp_path, saved, series, refusal):
+    np.save(path := tmp_path / "x.npy", ROWS)
+    assert "--first-column does not apply" in refusal(path, first_column="label")
+    assert "--form does not apply" in refusal(path, form="long")
+    assert_array_equal(series(path, form="wide", label_column="none", decimal=",").values, ROWS)
+    raw = saved(ROWS.tobytes(), "x.bin")
+    assert "--channel does not apply" in refusal(raw, recordings=True, channel=1)
+    np.save(path, ROWS[0])
+    assert "no channel 1" in refusal(path, channel=1)

@@ -226,3 +226,12 @@ def test_missing_file_folder_and_bad_options_are_input_errors(tmp_path, saved, r
     bad = {"missing": "drop", "encoding": "hex", "delimiter": "ab", "length": 0, "resample": 1.5}
     for option, value in bad.items():
         assert f"--{option}" in refusal(saved(CLEAN), **{option: value})
+    for option in ("header", "recordings", "delimiter", "encoding"):
+        assert f"{option} must be" in refusal(saved(CLEAN), **{option: 0})
+    for path in (None, "", "a\0b"):
+        assert "the path" in refusal(path)
+
+
+def test_path_may_start_at_home(tmp_path, saved, series, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert series(f"~/{saved(CLEAN).name}").values.tolist() == ROWS

@@ -57,3 +57,32 @@ def test_several_lists_need_a_choice(saved, series, refusal):
     path = saved('{"x": [1, 2], "y": [3, 4]}', "x.jsonl")
     assert "--array" in refusal(path)
     assert series(path, array="y").values.tolist() == [[3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("usual", "late"), [({"v0": 1.5, "v1": 2.5}, {"v2": 3}), ({"values": [1, 2]}, {"label": "x"})]
+)
+def test_key_that_first_shows_late_is_not_dropped(saved, series, refusal, usual, late):
+    start = lines([usual] * 300)
+    assert "line 301: the key" in refusal(saved(start + lines([usual | late]), "x.jsonl"))
+    assert len(series(saved(start + lines([usual | {"note": "x"}]), "x.jsonl")).values) == 301
+
+
+def test_list_of_times_is_not_the_time_of_the_series(saved, series):
+    found = series(saved('{"time": [0, 1], "value": [5, 6]}', "x.jsonl"))
+    assert (found.values.tolist(), found.times) == ([[5, 6]], None)
+
+
+def test_key_that_is_a_list_only_later_is_a_choice(saved, refusal):
+    assert "--array" in refusal(saved('{"x": 1, "y": [1, 2]}\n{"x": [1, 2], "y": 1}', "x.jsonl"))
+
+
+def test_empty_first_series_does_not_set_the_length(saved, series, refusal):
+    path = saved("[]\n[1, 2]\n", "x.jsonl")
+    assert series(path, missing="skip").values.tolist() == [[1, 2]]
+    assert "leaves none" in refusal(saved("[]\n", "x.jsonl"), missing="skip")
+
+
+def test_lists_have_no_first_column(saved, refusal):
+    path = saved("[1, 0.5, 0.25]", "x.jsonl")
+    assert "--first-column does not apply" in refusal(path, first_column="label")

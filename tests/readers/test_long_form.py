@@ -85,3 +85,49 @@ def test_two_bare_columns_with_rising_times_are_a_recording(saved):
 def test_remarks_beside_a_recording_do_not_split_it(saved, signals, name, marks):
     rows = "".join(f"2024-01-0{day},{day},{mark}\n" for day, mark in enumerate(marks, 1))
     assert signals(saved(f"timestamp,value,{name}\n{rows}"))["data"].tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("header", ["time;value\n", ""])
+@pytest.mark.parametrize("value", ["{}", "{},5"])
+@pytest.mark.parametrize(("start", "spelling"), [(0, "{:.7g}"), (995, "{:.3f}")])
+def test_times_with_decimal_commas_keep_their_order(saved, signals, header, value, start, spelling):
+    times = [spelling.format(start + step / 8).replace(".", ",") for step in range(80)]
+    rows = "".join(f"{time};{value.format(step)}\n" for step, time in enumerate(times))
+    if start and not header:
+        found = signals(saved(rows), form="recording")
+    else:
+        found = signals(saved(header + rows))
+    assert found["data"].astype(int).tolist() == list(range(80))
+
+
+def test_times_may_have_thousands_or_another_mark_than_the_values(saved, signals):
+    for times in (["998", "999", "1.000", "1.001"], ["0.875", "1", "1.125", "1.25"]):
+        rows = "".join(f"{time};{step},5\n" for step, time in enumerate(times))
+        assert signals(saved("time;value\n" + rows))["data"].tolist() == [0.5, 1.5, 2.5, 3.5]
+
+
+def test_date_in_parts_is_not_sorted_by_one_of_them(saved, series, refusal):
+    path = saved("series,year,month,value\na,2023,11,1\na,2023,12,2\na,2024,1,3\n")
+    assert "spread over 'year' and 'month'" in refusal(path)
+    assert series(path, time_column="none").values.tolist() == [[1, 2, 3]]
+
+
+def test_series_has_the_label_of_its_first_row(saved, series):
+    path = saved("series,label,time,value\na,up,1,1\na,down,2,2\na,down,3,3\n")
+    assert series(path).labels == ["up"]
+
+
+@pytest.mark.parametrize(("last", "uneven"), [(3, False), (9, True)])
+def test_absent_rows_of_a_named_recording_are_reported(saved, last, uneven):
+    rows = "".join(f"{name},{time},1\n" for name in "ab" for time in (1, 2, last))
+    lines = []
+    list(read(saved("sensor,time,value\n" + rows), recordings=True, report=lines.append))
+    assert ("uneven steps" in "".join(lines)) == uneven
+
+
+def test_late_faults_among_repeated_cells_are_located(saved, signals, refusal):
+    start = "series,time,value\n" + "".join(f"a,{time},1\n" for time in range(40))
+    assert "line 43, column 1: the name" in refusal(saved(start + "a,40,1\n,41,1\n"))
+    assert "line 43, column 2: 'x' is not a time" in refusal(saved(start + "b,39,1\nb,x,1\n"))
+    found = signals(saved(start + "a,40,\n#a,,\n,,\na,41,2\n"), recordings=True)
+    assert_array_equal(found["a"][39:], [1, np.nan, 2])

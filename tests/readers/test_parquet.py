@@ -46,6 +46,12 @@ def test_column_of_lists_is_a_series_a_row(parquet, series, refusal):
     assert "row 1: this series has 1 values" in refusal(parquet(x=[[1, 2], [1]]))
 
 
+@pytest.mark.parametrize("column", [2, "2", "WARD"])
+def test_label_beside_lists_is_named_or_numbered_as_in_the_file(parquet, series, column):
+    path = parquet(x=[[1, 2]], ward=["east"], name=["a"])
+    assert series(path, label_column=column).labels == ["east"]
+
+
 def test_long_table_is_regrouped_and_keeps_its_dtype(parquet, series):
     names = pa.array(list("abcd") * 3).dictionary_encode()
     found = series(parquet(unique_id=names, ds=TIMES[2::-1].repeat(4), y=ROWS.T[::-1].ravel()))

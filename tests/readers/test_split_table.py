@@ -19,7 +19,7 @@ def test_numbers_come_back_to_the_last_bit(split, delimiter, decimal):
     lines = [delimiter.join([f"s{n}", *map(repr, row)]) for n, row in enumerate(values.tolist())]
     found, (labels,) = split("\r\n".join(lines).replace(".", decimal), delimiter, decimal, "tnnn")
     assert_array_equal(found, values)
-    assert labels == [f"s{n}" for n in range(len(values))]
+    assert labels.cells() == [f"s{n}" for n in range(len(values))]
 
 
 @both
@@ -51,6 +51,14 @@ def test_loop_and_twin_agree_wherever_both_answer():
         found, twin = (split(text, ",", ".", roles) for split in (split_table, split_table_twin))
         if found and twin:
             assert_array_equal(found[0], twin[0])
-            assert found[1] == twin[1]
+            assert [c.cells() for c in found[1]] == [c.cells() for c in twin[1]]
             answered += 1
     assert answered > 500
+
+
+@both
+def test_each_text_is_given_once_in_order_of_first_appearance(split):
+    cells = [f"s{number}" for number in np.random.default_rng(0).integers(700, size=3000)]
+    _, (texts,) = split("".join(f"{cell},1\n" for cell in cells), ",", ".", "tn")
+    assert (texts.distinct, texts.cells()) == (list(dict.fromkeys(cells)), cells)
+    assert texts.first_rows().tolist() == list(map(cells.index, texts.distinct))

@@ -3,6 +3,7 @@
 #include <nanobind/stl/string_view.h>
 
 #include <algorithm>
+#include <cctype>
 #include <cfloat>
 #include <charconv>
 #include <cmath>
@@ -19,9 +20,36 @@ void regain_gil(PyThreadState* state);  // in module.cpp
 
 namespace {
 
+// A column of text: each cell once, in order of appearance, and which of them each row holds.
+class Texts {
+  public:
+    std::vector<std::string_view> distinct;
+    std::vector<int64_t> codes;
+
+    void add(std::string_view cell) {
+        if (2 * distinct.size() >= slots_.size()) {
+            slots_.assign(std::max(size_t(64), 4 * slots_.size()), -1);
+            for (size_t code = 0; code < distinct.size(); ++code) slot(distinct[code]) = int64_t(code);
+        }
+        int64_t& code = slot(cell);
+        if (code < 0) code = int64_t(distinct.size()), distinct.push_back(cell);
+        codes.push_back(code);
+    }
+
+  private:
+    std::vector<int64_t> slots_;  // a hash table of codes, whose size is a power of two
+
+    int64_t& slot(std::string_view cell) {
+        for (size_t at = std::hash<std::string_view>()(cell);; ++at) {
+            int64_t& code = slots_[at & (slots_.size() - 1)];
+            if (code < 0 || distinct[size_t(code)] == cell) return code;
+        }
+    }
+};
+
 struct Cells {
     std::vector<double> numbers;
-    std::vector<std::string_view> texts;
+    std::vector<Texts> texts;
 };
 
 std::string_view trimmed(std::string_view field) {
@@ -124,7 +152,8 @@ inline const char* short_number(const char* at, const char* end, char decimal, d
 
 bool split_line(std::string_view line, char delimiter, char decimal, std::string_view roles, Cells& cells) {
     const char *at = line.data(), *end = at + line.size();
-    bool any_number = false;
+    auto texts = cells.texts.begin();
+    bool is_data = false;  // and not a blank row or a comment
     for (size_t column = 0; column < roles.size(); ++column) {
         if (column && (at == end || *at++ != delimiter)) return false;
         const char* start = at;
@@ -136,7 +165,7 @@ bool split_line(std::string_view line, char delimiter, char decimal, std::string
             const char* after = short_number(at, end, decimal, value);
             if (after && (after == end ? !quoted : *after == stop)) {
                 cells.numbers.push_back(value);
-                at = after + quoted, any_number = true;
+                at = after + quoted, is_data = true;
                 continue;
             }
         }
@@ -145,24 +174,26 @@ bool split_line(std::string_view line, char delimiter, char decimal, std::string
         if (quoted && at++ == end) return false;
 
         if (roles[column] == 't') {
-            cells.texts.push_back(field);
+            texts++->add(field);
+            is_data |= !field.empty() && std::isalnum(field[0] & 0x80 ? 0 : field[0]);
         } else if (const auto bare = trimmed(field); bare.empty()) {
             if (roles[column] == 'n') cells.numbers.push_back(NAN);
         } else if (roles[column] == 'n') {
             const auto value = number(bare, decimal);
             if (!value) return false;
             cells.numbers.push_back(*value);
-            any_number = true;
+            is_data = true;
         } else if (roles[column] == 'e') {
             return false;
         }
     }
     while (delimiter == ' ' && at != end && *at == ' ') ++at;
-    return at == end && any_number;
+    return at == end && is_data;
 }
 
 bool split(std::string_view text, char delimiter, char decimal, std::string_view roles, Cells& cells) noexcept try {
     cells.numbers.reserve(text.size() / 4);
+    cells.texts.resize(size_t(std::count(roles.begin(), roles.end(), 't')));
     while (!text.empty()) {
         const size_t size = std::min(text.find('\n'), text.size());
         std::string_view line = text.substr(0, size);
@@ -175,15 +206,24 @@ bool split(std::string_view text, char delimiter, char decimal, std::string_view
     return false;
 }
 
+template <class T>
+nb::bytearray bytes_of(const std::vector<T>& items) {
+    return nb::bytearray(items.data(), items.size() * sizeof(T));
+}
+
 nb::object split_table(std::string_view text, char delimiter, char decimal, std::string_view roles) {
     Cells cells;
     PyThreadState* state = PyEval_SaveThread();
     const bool regular = split(text, delimiter, decimal, roles, cells);
     regain_gil(state);
     if (!regular) return nb::none();
-    nb::list texts;
-    for (const auto field : cells.texts) texts.append(nb::str(field.data(), field.size()));
-    return nb::make_tuple(nb::bytearray(cells.numbers.data(), cells.numbers.size() * sizeof(double)), texts);
+    nb::list columns;
+    for (const Texts& texts : cells.texts) {
+        nb::list distinct;
+        for (const auto cell : texts.distinct) distinct.append(nb::str(cell.data(), cell.size()));
+        columns.append(nb::make_tuple(distinct, bytes_of(texts.codes)));
+    }
+    return nb::make_tuple(bytes_of(cells.numbers), columns);
 }
 
 }  // namespace
