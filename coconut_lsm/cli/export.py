@@ -43,6 +43,8 @@ def export(args: Args) -> None:
     if os.path.lexists(path) and not (args.overwrite and os.path.isfile(path)):
         raise InputError(f"{args.file} exists. Choose another name, or for a file, --overwrite.")
     kind = indexes.stored(args.index).kind
+    if os.path.dirname(os.path.realpath(path)) == os.path.realpath(inputs.path(args.index)):
+        raise InputError(f"{args.file} is inside the index. Write it elsewhere.")
     indexes.refuse(args, kind, [] if kind == "recordings" else ["among"])
     with indexes.opened(args, kind) as index:
         if kind in indexes.TREES:

@@ -114,3 +114,8 @@ def test_failed_export_leaves_the_old_file_and_nothing_else(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     assert 'pip install ".[parquet]"' in cli.refusal("export old out.parquet")
     assert (sorted(os.listdir()), Path("out.csv").read_text()) == (before, "kept")
+
+
+def test_export_never_writes_over_a_file_of_the_index(cli, beats):
+    assert "inside the index" in cli.refusal("export beats beats/MANIFEST --format csv --overwrite")
+    assert "intact" in cli("verify beats")
