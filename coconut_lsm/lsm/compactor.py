@@ -1,14 +1,17 @@
 """The background thread: it flushes frozen memtables, merges runs, and frees dead space."""
 
+import functools
 import threading
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..kernels.layout import OFFSET_BITS
+from ..kernels.layout import OFFSET_BITS, Array
 from ..storage import manifest
 from ..storage.folder import Folder
-from ..storage.run import LiveRun
+from ..storage.log import Log
+from ..storage.run import LiveRun, Run
 from . import kills, policy
 from .rewrite import Rewrite, Rewriter
 from .state import Memtable, State
@@ -24,6 +27,7 @@ class Compactor:
         self.failure: BaseException | None = None
         self._busy = self._stopping = self._ended = False
         self._compactions_asked = self._compactions_done = 0
+        self._dropped: WeakKeyDictionary[Run, tuple[int, float]] = WeakKeyDictionary()
         self.thread = threading.Thread(target=self._work, name="coconut-compactor", daemon=True)
 
     def fail(self, error: BaseException) -> None:
@@ -73,11 +77,21 @@ class Compactor:
         )
 
     def _waste(self, live: LiveRun) -> float:
-        strips, gone = live.run.strips, 0.0
-        if len(strips):
-            kept = np.isin(strips[:, 0] >> OFFSET_BITS, list(self._state.recordings))
-            gone = strips[~kept, 1].sum() / strips[:, 1].sum()
-        return max(gone, live.dead_rows / max(1, live.run.rows))
+        run = live.run
+        if not run.weight:  # it only holds kills, for `repair` to apply to older logs
+            return float(live is self._state.runs[0])
+        return max(self._dropped_share(run), live.dead_rows / max(1, run.rows))
+
+    def _dropped_share(self, run: Run) -> float:
+        """The share of a run's samples whose recordings were deleted."""
+        if not len(strips := run.strips):
+            return 0.0
+        recordings = self._state.recordings
+        drops = self._state.next_id - len(recordings)  # no number is used twice
+        if run not in self._dropped or self._dropped[run][0] != drops:
+            gone = [number not in recordings for number in (strips[:, 0] >> OFFSET_BITS).tolist()]
+            self._dropped[run] = drops, strips[gone, 1].sum() / strips[:, 1].sum()
+        return self._dropped[run][1]
 
     def _has_work(self) -> bool:
         return bool(
@@ -96,12 +110,12 @@ class Compactor:
                     self._busy = True
                     ticket, due = self._compactions_asked, self._due()
                 if memtable := self._frozen():
-                    self._rewrite(memtable)
+                    self._flush(memtable)
                 elif ticket > self._compactions_done:
-                    self._rewrite(range(len(state.runs)), thorough=True)
+                    self._merge(range(len(state.runs)), thorough=True)
                     self._compactions_done = ticket
                 elif due:
-                    self._rewrite(due)
+                    self._merge(due)
         except BaseException as error:
             self.fail(error)
         finally:
@@ -114,37 +128,54 @@ class Compactor:
         if self.failure:
             raise self.failure
         if memtable := self._frozen():
-            self._rewrite(memtable)
+            self._flush(memtable)
 
-    def _rewrite(self, what: Memtable | range, thorough: bool = False) -> None:
-        state, flushing = self._state, isinstance(what, Memtable)
+    def _flush(self, memtable: Memtable) -> None:
+        state = self._state
+
+        def install(new: list[LiveRun]) -> None:
+            del state.memtables[0]
+            state.replace([], new)
+
+        self._rewrite(lambda: (memtable.slabs, [memtable.log]), install, lambda: None)
         with state.lock:
-            sources = (
-                what.slabs if isinstance(what, Memtable) else state.runs[what.start : what.stop]
-            )
-            owned = [log for source in sources for log in source.run.logs]
-            logs = [what.log] if isinstance(what, Memtable) else owned
+            memtable.flushed = True
+            state.changed.notify_all()
+
+    def _merge(self, places: range, thorough: bool = False) -> None:
+        state, chosen = self._state, slice(places.start, places.stop)
+        runs = [live.run for live in state.runs[chosen]]
+        logs = [log for run in runs for log in run.logs]
+        install = functools.partial(state.replace, runs)
+        self._rewrite(lambda: (state.runs[chosen], logs), install, self._pause, thorough)
+
+    def _rewrite(
+        self,
+        inputs: Callable[[], tuple[list[LiveRun], list[Log]]],
+        install: Callable[[list[LiveRun]], None],
+        pause: Callable[[], None],
+        thorough: bool = False,
+    ) -> None:
+        """Write runs and their logs as one run, or none. `inputs` and `install` get the lock."""
+        state = self._state
+        with state.lock:
+            sources, logs = inputs()
             others = [log.contents for log in state.logs() if log not in logs]
             recordings, sequence = dict(state.recordings), state.next_sequence
-            journal = state.journals[id(what)] = []
-        runs = [source.run for source in sources]
-        job = Rewrite(sources, logs, others, state.samples(runs, recordings), sequence, thorough)
-        new = LiveRun(self._rewriter.write(job, (lambda: None) if flushing else self._pause))
+            journal: list[Array] = []
+            state.journals.append(journal)
+        samples = state.samples([source.run for source in sources], recordings)
+        job = Rewrite(sources, logs, others, samples, sequence, thorough)
+        new = LiveRun(self._rewriter.write(job, pause))
 
         # Most kills that came meanwhile are applied without the lock, and the last few with it.
         seen = len(journal)
         new = kills.applied(new, np.concatenate(journal[:seen])) if seen else new
         with state.lock:
-            for dead in state.journals.pop(id(what))[seen:]:
+            for dead in state.journals.pop()[seen:]:  # a flush ends before the merge that it paused
                 new = kills.applied(new, dead)
             kept = [new] if new.run.weight or new.run.stores else []
-            if flushing:
-                del state.memtables[0]
-            state.replace([] if flushing else runs, kept)
+            install(kept)
         self._commit()
         files = {*manifest.paths([*sources, new]), *(log.path for log in logs)}
         self._folder.discard(sorted(files - set(manifest.paths(kept))))
-        if isinstance(what, Memtable):
-            with state.lock:
-                what.flushed = True
-                state.changed.notify_all()

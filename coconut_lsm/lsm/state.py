@@ -50,7 +50,7 @@ class State:
         self.runs: list[LiveRun] = []  # both from oldest to newest
         self.memtables: list[Memtable] = []
         self.adopt(stored)
-        self.journals: dict[int, list[Array]] = {}  # the kills since each running merge began
+        self.journals: list[list[Array]] = []  # the kills since each running merge began
         self.windowed = settings.kind == "recordings"
         self._buffer = SampleBuffer if self.windowed else SeriesBuffer
         self._buffered = min(
@@ -113,13 +113,13 @@ class State:
             self.memtables[-1].frozen = True
             self.changed.notify_all()
 
-    def apply(self, record: Record) -> None:
-        """Take in a record of the newest log. Only the writer calls this."""
-        memtable, size, slab = self.memtables[-1], self.size_of(record), None
+    def apply(self, record: Record, slab: Run | None = None) -> None:
+        """Take in a record of the newest log, and its slab if that is made. For the writer only."""
+        memtable, size = self.memtables[-1], self.size_of(record)
         before = len(memtable.slabs)
         if size and self.windowed and self._was_deleted(record):
             size = 0
-        if 4 * size > self._buffered:
+        if not slab and 4 * size > self._buffered:
             slab = memtable.buffer.whole(record, self.all_runs() if self.windowed else ())
         with self.lock:
             self._view = None
@@ -176,7 +176,7 @@ class State:
         self.runs = [kills.applied(live, dead) for live in self.runs]
         for memtable in self.memtables:
             memtable.slabs = [kills.applied(live, dead) for live in memtable.slabs]
-        for journal in self.journals.values():
+        for journal in self.journals:
             journal.append(dead)
         for number in dead[dead[:, 1] == DROPPED, 0].tolist():
             if recording := self.recordings.pop(number, None):

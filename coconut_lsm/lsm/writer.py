@@ -14,12 +14,14 @@ from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..trees.external_sort import Budget
 from . import recovery
+from .aside import alongside
 from .compactor import Compactor
 from .rewrite import Rewriter
 from .state import State
 
 MOST_MEMTABLE_ROWS = 1 << 17  # more would make recovery and searches of the recent past slower
 WASTEFUL_LOG = 4 << 20
+OVERLAP_BYTES = 2 << 20  # a batch this large is summarised and sorted while it is being logged
 
 
 class Writer:
@@ -29,6 +31,7 @@ class Writer:
         self.folder, self.state, self._sync = folder, state, sync
         most = MOST_MEMTABLE_ROWS * (2 if state.windowed else 1)
         self.budget = Budget.of(memory, state.summarizer, most)
+        self._overlaps = state.summarizer.threads > 1 and not state.windowed
         self._turn = threading.Lock()  # one write at a time
         self._committing = threading.Lock()
         self._log: LogWriter | None = None
@@ -62,8 +65,13 @@ class Writer:
             return complete(record)
 
         def put(log: LogWriter) -> bool:
-            log.append(record)
-            state.apply(record)
+            head, slab = log.place(record), None
+            if record.values.nbytes >= OVERLAP_BYTES and self._overlaps:
+                whole = state.memtables[-1].buffer.whole
+                slab = alongside(lambda: whole(record, ()), lambda: log.append(record, head))
+            else:
+                log.append(record, head)
+            state.apply(record, slab)
             return len(record.kills) > 0
 
         self.log_write(state.size_of(record), ready, put)

@@ -15,9 +15,6 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64]
 _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
-if _sync_file_range := getattr(_libc, "sync_file_range", None):  # Linux only
-    _sync_file_range.argtypes = [ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint]
-_START_WRITING = 2  # SYNC_FILE_RANGE_WRITE. With no flag that waits, errors are left for fsync.
 _FAILED = ctypes.c_void_p(-1).value
 
 
@@ -51,11 +48,6 @@ class FileSystem:
         size = len(data) if type(data) is bytes else memoryview(data).nbytes
         while done < size:
             done += os.pwrite(file, np.frombuffer(data, np.uint8)[done:].data, offset + done)
-
-    def write_back(self, file: int, offset: int, size: int) -> None:
-        """A hint that the disk may start on these bytes. It makes nothing durable."""
-        if _sync_file_range:
-            _sync_file_range(file, offset, size, _START_WRITING)
 
     def sync(self, file: int) -> None:
         if full := getattr(

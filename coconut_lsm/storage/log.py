@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import errno
-import itertools
 import os
 import struct
 import threading
@@ -24,7 +23,7 @@ from .settings import Settings
 
 MAGIC = b"COCONUTL"
 FULL_BYTES = 256 << 20  # a log that has reached this takes no further record
-_PIECE = 2 << 20  # bytes that are worth sending to the disk before a sync asks for them
+_PIECE = 2 << 20  # bytes that are worth a sync of their own, ahead of the one that counts
 
 # After each sync, the mark says how far the log is durable. It needs no sync of its own: whenever
 # it reaches the disk, it is true. Past the mark a bad record is a torn tail; before it, damage.
@@ -187,6 +186,8 @@ class LogWriter:
         self.log, self._file, self._synced = log, file, synced
         self._syncing = threading.Lock()
         self._failure: OSError | None = None
+        self._copied = 0  # of the file; it may end inside a record
+        self._follower: threading.Thread | None = None
 
     @classmethod
     def create(cls, path: str, settings: Settings, clean_as_of: int = 0) -> "LogWriter":
@@ -215,9 +216,12 @@ class LogWriter:
         finally:
             writer.close()
 
-    def append(self, record: Record) -> None:
+    def place(self, record: Record) -> bytes:
+        """Tell the next record where it will lie. Returns its head, for `append`."""
+        return record.encode(self.log.size, self.log.salt)
+
+    def append(self, record: Record, head: bytes) -> None:
         log, values = self.log, record.values
-        head = record.encode(log.size, log.salt)
         if values.nbytes < 65536:
             self.append_bytes(head + values.tobytes())
         else:
@@ -233,25 +237,34 @@ class LogWriter:
         log.size = end
 
     def _append_large(self, head: bytes, values: Array) -> None:
-        """The disk starts on each piece while the next is copied, and never waits for the last."""
         log, start = self.log, self.log.size + len(head)
-        end = start + len(values)
-        log.reserve(end)
+        log.reserve(start + len(values))
         files.system.write(self._file, log.size, head)
-        cuts = [start, *range(start - start % _PIECE + _PIECE, end, _PIECE), end]
-        for at, stop in itertools.pairwise(cuts):
-            files.system.write(self._file, at, values[at - start : stop - start])
-            if stop < end:
-                files.system.write_back(self._file, stop - _PIECE, _PIECE)
-        log.size = end
-        if len(values) >= _PIECE and not self._syncing.locked():
-            with contextlib.suppress(RuntimeError):  # no thread to be had: the sync comes later
-                threading.Thread(target=self._sync_early, args=(end,), daemon=True).start()
+        for at in range(0, len(values), _PIECE):
+            if at:
+                self._sync_soon(start + at)
+            files.system.write(self._file, start + at, values[at : at + _PIECE])
+        log.size = start + len(values)
+        if len(values) >= _PIECE:
+            self._sync_soon(log.size)
 
-    def _sync_early(self, size: int) -> None:
-        """The disk works while the rows are summarised. A failure is kept for the next sync."""
+    def _sync_soon(self, size: int) -> None:
+        """Keep the disk busy behind the copy, so that the sync that counts has little left to do.
+
+        Starting write-back alone is not enough: a disk's cache may do nothing until a flush.
+        """
+        self._copied = size
+        if not (self._follower and self._follower.is_alive()):
+            self._follower = threading.Thread(target=self._follow, name="coconut-sync", daemon=True)
+            with contextlib.suppress(RuntimeError):  # no thread to be had: the sync comes later
+                self._follower.start()
+
+    def _follow(self) -> None:
+        """A failure is kept for the next sync."""
+        done = 0
         with contextlib.suppress(OSError):
-            self.sync(size)
+            while done != self._copied:
+                self.sync(done := self._copied)
 
     def sync(self, size: int) -> None:
         """Make the first `size` bytes durable. Threads that wait here share the next sync."""
@@ -312,7 +325,7 @@ class LogSeries:
             self._paths.append(self._folder.new_file("log"))
             self._writer = LogWriter.create(self._paths[-1], self._settings, self._clean_as_of)
             self._stores.append(self._writer.log)
-        self._writer.append(record)
+        self._writer.append(record, self._writer.place(record))
         return len(self._stores) - 1
 
     def finish(self) -> None:

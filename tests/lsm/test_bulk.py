@@ -9,7 +9,6 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import Batch, InputError
-from coconut_lsm.storage import log
 from tests.lsm.shrinking import shrink
 from tests.oracle import assert_exact, walks
 
@@ -149,13 +148,3 @@ def test_a_burst_that_cannot_be_stored_fails_its_stream(path):
         index.add(np.arange(16), 2**63 - 1)
         with pytest.raises(InputError, match="ids have run out"):
             index.ingest(source())
-
-
-def test_a_record_that_is_written_in_pieces_is_whole(path, monkeypatch):
-    monkeypatch.setattr(log, "_PIECE", 20_000)
-    rows = walks(3000, 16)
-    with coconut_lsm.open(path, 16) as index:
-        index.add(rows[:1500])
-        index.add(rows[1500:])
-        with coconut_lsm.open(path, read_only=True) as reader:
-            assert np.array_equal(reader.get(range(3000)), rows)

@@ -91,3 +91,13 @@ def test_a_source_that_writes_to_the_index_it_is_loading_is_refused(path, misuse
         with pytest.raises(coconut_lsm.InputError, match="in the middle of a write"):
             index.load(source())
         assert index.add([3, 2, 1]).tolist() == [0]
+
+
+def test_deleting_everything_leaves_no_run_and_no_log(path):
+    with coconut_lsm.open(path, 8) as index:
+        ids = index.add(walks(100, 8))
+        index.flush()
+        index.delete(ids)
+    assert sorted(file.name for file in path.iterdir()) == ["LOCK", "MANIFEST"]
+    with coconut_lsm.open(path) as index:
+        assert index.add(walks(1, 8)).tolist() == [100]
