@@ -1,7 +1,9 @@
 """What every reader yields."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeVar
 
 from numpy.typing import NDArray
@@ -19,6 +21,8 @@ T = TypeVar("T")
 class Batch:
     """Some series of a file, or the next piece of one of its recordings.
 
+    All but `values` are given by keyword.
+
     Attributes:
         values: `(n, length)` for series; 1-D, with NaN for gaps, for a piece of a recording.
             Binary formats keep their dtype, and text gives float64.
@@ -29,6 +33,7 @@ class Batch:
     """
 
     values: Array
+    _: KW_ONLY
     labels: list[str | None] | None = None
     times: Array | None = None
     ids: Array | None = None

@@ -20,7 +20,12 @@ def small_messages(monkeypatch):
 def test_arrays_files_and_batches_load_as_into_one_index(index, single, tmp_path, path):
     np.save(tmp_path / "rows.npy", ROWS[:300])
     batches = [
-        Batch(ROWS[300:500], ["é", "\udc80"] * 100, np.arange(200), np.arange(250, 450)),
+        Batch(
+            ROWS[300:500],
+            labels=["é", "\udc80"] * 100,
+            times=np.arange(200),
+            ids=np.arange(250, 450),
+        ),
         Batch(ROWS[500:600]),
     ]
     for each in (index, single):

@@ -76,7 +76,7 @@ class SeriesMachine(machines.Machine):
         times = random.integers(0, 80) + random.integers(0, 20, count)
         labelled = random.random() < 0.6
         return coconut_lsm.Batch(
-            self.series(random, count), labels if labelled else None, times, ids
+            self.series(random, count), labels=labels if labelled else None, times=times, ids=ids
         )
 
     def note(self, batch):

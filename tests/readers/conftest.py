@@ -30,7 +30,9 @@ def series():
             return None if parts[0] is None else np.concatenate(parts)
 
         labels = [label for batch in batches for label in batch.labels or ()]
-        return Batch(joined("values"), labels or None, joined("times"), joined("ids"))
+        return Batch(
+            joined("values"), labels=labels or None, times=joined("times"), ids=joined("ids")
+        )
 
     return whole
 
