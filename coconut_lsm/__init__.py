@@ -45,3 +45,12 @@ __all__ = [
     "repair",
     "summary",
 ]
+
+# Pickles, reprs and tracebacks name these by their module, so it must be one that will stay.
+for _class in (Batch, Hits, *(globals()[name] for name in __all__ if name.endswith("Error"))):
+    _class.__module__ = __name__
+
+
+def __dir__() -> list[str]:
+    """Importing a private subpackage makes it an attribute too."""
+    return [name for name in globals() if name in (*__all__, "cluster") or name.startswith("__")]

@@ -2,6 +2,8 @@
 
 import ast
 import importlib.util
+import pickle
+import pydoc
 import subprocess
 import sys
 from pathlib import Path
@@ -44,6 +46,42 @@ def test_the_public_names_are_these_and_no_others():
 def test_a_handle_has_no_public_member_by_accident(name):
     handle = getattr(cluster if name == "ShardedIndex" else coconut_lsm, name)
     assert {member for member in dir(handle) if member[0] != "_"} == set(MEMBERS[name].split())
+
+
+def test_dir_lists_only_the_public_names():
+    assert {n for n in dir(coconut_lsm) if n[:2] != "__"} == {*coconut_lsm.__all__, "cluster"}
+
+
+@pytest.mark.parametrize("name", coconut_lsm.__all__)
+def test_help_does_not_spell_out_numpys_aliases(name):
+    assert "numpy._typing" not in pydoc.render_doc(getattr(coconut_lsm, name))
+
+
+@pytest.mark.parametrize("name", ["Batch", "Hits", "InputError", "StorageError"])
+def test_a_pickle_names_no_private_module(name):
+    assert pickle.dumps(getattr(coconut_lsm, name), 0).startswith(b"ccoconut_lsm\n")
+
+
+def test_a_batch_takes_only_its_values_by_position():
+    with pytest.raises(TypeError, match="positional"):
+        coconut_lsm.Batch([[1, 2]], ["label"])
+
+
+@pytest.mark.parametrize(
+    ("name", "maker"),
+    [("Index", "open"), ("RecordingIndex", "open_recordings"), ("Snapshot", "snapshot")],
+)
+def test_calling_a_handles_class_points_to_what_makes_one(name, maker, path):
+    for arguments, options in [([path], {}), ([path, 8], {}), ([], {"path": path, "length": 8})]:
+        with pytest.raises(TypeError, match=rf"^{name} cannot .*{maker}\("):
+            getattr(coconut_lsm, name)(*arguments, **options)
+
+
+@pytest.mark.parametrize("call", ["Index.search", "RecordingIndex.get", "CoconutTree.open"])
+def test_a_mistyped_keyword_names_no_private_class(call):
+    name, method = call.split(".")
+    with pytest.raises(TypeError, match=rf"^{method}\(\) got an unexpected keyword"):
+        getattr(getattr(coconut_lsm, name), method)(mistyped=1)
 
 
 def imported_layers(file):

@@ -110,13 +110,15 @@ class ShardedIndex:
             return writing.add(self._tenure, rows)
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
-        """As `Index.load`, or from a Dask array, whose rows never pass through the client."""
-        length = self.length
-        items = sources.items(source, length, progress, read_options)
+        """As `Index.load`, or from a Dask array, whose rows never pass through the client.
+
+        `progress` is not called for a Dask array: Dask's dashboard shows its tasks.
+        """
+        batches = sources.batches(source, self.length, progress, read_options)
         if hasattr(source, "dask") and hasattr(source, "to_delayed") and hasattr(source, "chunks"):
             fill = functools.partial(writing.stage_dask_array, source)
         else:
-            fill = functools.partial(writing.stage_batches, (Rows.of(length, i) for i in items))
+            fill = functools.partial(writing.stage_batches, batches)
         with self._turn():
             return writing.load(self._tenure, fill)
 

@@ -1,9 +1,12 @@
 """What the handles of series and of recordings have in common."""
 
+from __future__ import annotations
+
+import abc
 import functools
 import os
 import weakref
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from .. import inputs
 from ..errors import InputError
@@ -15,18 +18,45 @@ from .engine import Engine, read_view
 _Handle = TypeVar("_Handle")
 
 
-class Fixed(Searchable):
-    """A snapshot. It keeps its files' space in use until it is closed."""
+class _OfEngine(Searchable):
+    _made_by: ClassVar[str]
 
-    def __init__(self, engine: Engine) -> None:
-        super().__init__(functools.partial(read_view, engine.folder.path, engine.settings.kind))
-        self._fixed: View | None = engine.state.view()
+    def __init__(self, engine: object = None, /, *_: object, **__: object) -> None:
+        """Not for direct use: the docstring of the class names what makes one."""
+        name = type(self).__name__
+        if not isinstance(engine, Engine):
+            raise TypeError(f"{name} cannot be called directly. Use {self._made_by}.")
+        path, settings = engine.folder.path, engine.settings
+        super().__init__(functools.partial(read_view, path, settings.kind))
+        self._shown = f"<{name} {path!r}, length {settings.length}>"
+        self._hold(engine)
 
-    def close(self) -> None:
-        self._fixed = None
+    @abc.abstractmethod
+    def _hold(self, engine: Engine) -> None: ...
 
     def __enter__(self: _Handle) -> _Handle:
         return self
+
+    def __repr__(self) -> str:
+        return self._shown
+
+
+class Fixed(_OfEngine):
+    """A snapshot. It keeps its files' space in use until it is closed."""
+
+    _made_by = "the snapshot() of an open index"
+
+    def _hold(self, engine: Engine) -> None:
+        self._fixed: View | None = engine.state.view()
+
+    def close(self) -> None:
+        """Let go of the files, so that their space can be freed. Harmless to repeat."""
+        self._fixed = None
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "a snapshot cannot be pickled. Open the index in each process, with read_only=True."
+        )
 
     def _view(self) -> View:
         if (view := self._fixed) is None:
@@ -34,11 +64,10 @@ class Fixed(Searchable):
         return view
 
 
-class Live(Searchable):
+class Live(_OfEngine):
     """An open index. One that is dropped, or still open at exit, is closed."""
 
-    def __init__(self, engine: Engine) -> None:
-        super().__init__(functools.partial(read_view, engine.folder.path, engine.settings.kind))
+    def _hold(self, engine: Engine) -> None:
         self._engine = engine
         weakref.finalize(self, engine.abandon)
 
@@ -75,13 +104,6 @@ class Live(Searchable):
     def close(self) -> None:
         """Flush, finish the merges that are due, and release the lock. Harmless to repeat."""
         self._engine.close()
-
-    def __enter__(self: _Handle) -> _Handle:
-        return self
-
-    def __repr__(self) -> str:
-        engine = self._engine
-        return f"<{type(self).__name__} {engine.folder.path!r}, length {engine.settings.length}>"
 
     def __reduce__(self) -> Any:
         raise TypeError(

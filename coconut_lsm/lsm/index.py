@@ -1,5 +1,7 @@
 """Index and Snapshot: the public front of an index of series."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -109,6 +111,8 @@ class Index(_SeriesQueries, Live):
     One handle may be shared between threads.
     """
 
+    _made_by = "coconut_lsm.open(path)"
+
     def add(
         self,
         series: ArrayLike,
@@ -143,12 +147,11 @@ class Index(_SeriesQueries, Live):
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """Bulk-load an array, a memmap, a file or an iterator of batches: all of it or nothing.
 
-        Returns how many series. For a file, `progress` and `read_options` go to `read`.
-        Other writes wait until the load ends; searches do not.
+        Returns how many series. `progress` is called with (bytes read, bytes in all or None), and
+        a file's `read_options` go to `read`. Other writes wait for the load; searches do not.
         """
         writer, length = self._engine.writer, self._engine.settings.length
-        items = sources.items(source, length, progress, read_options)
-        return writes.load(writer, (Rows.of(length, item) for item in items))[1]
+        return writes.load(writer, sources.batches(source, length, progress, read_options))[1]
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
         """Delete by id, atomically, and return how many series went. Unknown ids are ignored."""

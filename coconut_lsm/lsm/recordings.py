@@ -1,5 +1,7 @@
 """RecordingIndex and its snapshot: every window of long signals, with the samples stored once."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -106,23 +108,33 @@ class RecordingSnapshot(_WindowQueries, Fixed):
 class RecordingIndex(_WindowQueries, Live):
     """Long signals, searched at every offset. From `open_recordings`. `len` counts windows."""
 
+    _made_by = "coconut_lsm.open_recordings(path)"
+
     def append(self, name: str, samples: ArrayLike) -> None:
         """Add samples, atomically, to the end of a recording, or start it. NaN is a gap."""
         writes.append(self._engine.writer, *_chunk(name, samples))
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
-        """Append a file's recordings, or `read` batches, all or nothing. Returns the samples."""
+        """Append a file's recordings, or `read` batches, all or nothing. Returns the samples.
+
+        `progress` and `read_options` are as for `Index.load`.
+        """
         writer = self._engine.writer
         if sources.is_path(source):
             source = read(source, recordings=True, progress=progress, **read_options)
+            progress = None
 
         def chunks() -> Iterator[tuple[bytes, Array]]:
+            done = 0
             for batch in source if isinstance(source, Iterable) else [source]:
                 if not isinstance(batch, Batch) or batch.recording is None:
                     raise InputError(
                         "load takes a file, or batches of recordings. For an array, use append()."
                     )
-                yield _chunk(batch.recording, batch.values)
+                name, samples = _chunk(batch.recording, batch.values)
+                yield name, samples
+                if progress:
+                    progress(done := done + samples.nbytes, None)
 
         return writes.append_all(writer, chunks())
 

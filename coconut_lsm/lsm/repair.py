@@ -1,5 +1,7 @@
 """Repair: what is intact goes into a new index, and what is not goes into a report."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 from collections.abc import Iterator

@@ -1,5 +1,7 @@
 """`read`: tells a file's format, and hands it to that format's reader."""
 
+from __future__ import annotations
+
 import os
 import re
 import zipfile

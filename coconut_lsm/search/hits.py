@@ -1,5 +1,7 @@
 """What a search returns."""
 
+from __future__ import annotations
+
 import functools
 import html
 import os
@@ -39,8 +41,9 @@ class Hits:
     Each array is (k,) for one 1-D query, or else (queries, k). With fewer than k matches there
     are fewer columns. `times` are datetime64[ns] in UTC, or int64 if the index was given
     integers, or None where the index keeps no times. `labels` are str, or None for no label.
-    `recordings` and `offsets` are set for a recording index. `stats` counts, over all queries
-    of the call, the leaves visited and the rows that passed each stage.
+    `recordings` and `offsets` are set for a recording index, whose `ids` are opaque: they tell
+    its windows apart, and may change in any release. `stats` counts, over all queries of the
+    call, the leaves visited and the rows that passed each stage.
     """
 
     ids: NDArray[np.int64]
@@ -70,7 +73,7 @@ class Hits:
             columns |= {"distance": self.distances}
         return {name: column.ravel() for name, column in columns.items() if column is not None}
 
-    def to_pandas(self) -> "pandas.DataFrame":
+    def to_pandas(self) -> pandas.DataFrame:
         """A row for each hit, with its query (from 0) and rank (from 1). Needs pandas."""
         try:
             import pandas
@@ -80,7 +83,7 @@ class Hits:
             ) from None
         return pandas.DataFrame(self._columns())
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the first 4 queries over their 10 nearest, and where those fall in recordings.
 
         Saves to `path`, such as "hits.png"; with none, the figure is pyplot's. The series are

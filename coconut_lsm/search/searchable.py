@@ -1,6 +1,7 @@
 """The base of every handle that can be searched: from a question to Hits."""
 
 import abc
+import inspect
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,13 @@ from .view import View
 
 
 class Searchable(abc.ABC):
+    def __init_subclass__(cls) -> None:
+        """A bad call's TypeError quotes `__qualname__`, which would name a private base class."""
+        if cls.__module__.startswith("coconut_lsm."):
+            for member in vars(cls).values():
+                if inspect.isfunction(function := getattr(member, "__func__", member)):
+                    function.__qualname__ = function.__name__
+
     def __init__(self, reopen: Callable[[], View]) -> None:
         """`reopen` gives the index once this handle is closed, for Hits.plot."""
         handle = weakref.ref(self)

@@ -1,5 +1,7 @@
 """PAA, SAX, invSAX and mindist."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 

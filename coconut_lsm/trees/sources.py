@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..clock import Clock
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..readers import Batch, read
+from ..readers.batch import BATCH_BYTES
 from ..storage.folder import SourceFailed
 from ..storage.record import Record
 from ..summary._summarizer import Summarizer
@@ -70,6 +71,9 @@ class Rows:
         )
 
 
+_Piece = TypeVar("_Piece", Rows, Record)
+
+
 def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
@@ -82,8 +86,31 @@ def items(
         return read(source, length=length, progress=progress, **options)
     if options:
         raise InputError(f"{next(iter(options))} is not an option here: the source is not a file.")
-    batches = isinstance(source, list | tuple) and source and isinstance(source[0], Batch)
-    return source if batches or isinstance(source, Iterator) else [source]
+    listed = isinstance(source, list | tuple) and source and isinstance(source[0], Batch)
+    return source if listed or isinstance(source, Iterator) else [source]
+
+
+def batches(
+    source: Any, length: int, progress: Progress | None, options: dict[str, Any]
+) -> Iterator[Rows]:
+    """The checked `items`. `read` reports a file's progress, and this any other source's."""
+    checked = (Rows.of(length, item) for item in items(source, length, progress, options))
+    if not progress or is_path(source):
+        return checked
+    step = max(1, BATCH_BYTES // (8 * length))
+    parts = (
+        rows.part(at, at + step) for rows in checked for at in range(0, len(rows.values), step)
+    )
+    return reported(parts, progress, source)
+
+
+def reported(pieces: Iterator[_Piece], progress: Progress, source: Any) -> Iterator[_Piece]:
+    """Count each piece once it has been used. Only an array knows its total."""
+    done, total = 0, getattr(source, "nbytes", None)
+    for piece in pieces:
+        yield piece
+        done += piece.values.nbytes
+        progress(done, total)
 
 
 def records(batches: Iterable[Rows], summarizer: Summarizer, most: int) -> Iterator[Record]:

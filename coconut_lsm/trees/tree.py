@@ -6,7 +6,6 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Iterator
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -20,7 +19,6 @@ from ..search.searchable import Searchable
 from ..search.view import View
 from ..storage import manifest, settings
 from ..storage.folder import MANIFEST, Folder, clear_errors, staged
-from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..storage.settings import Settings
 from ..storage.verify import total_bytes, verify_run
@@ -56,14 +54,6 @@ def _raw_file(run: Run) -> RawFile | None:
 def _commit(folder: Folder, stored: Settings, run: Run) -> None:
     raw = _raw_file(run)
     manifest.commit(folder, stored, [LiveRun(run)], source=raw and raw.entry)
-
-
-def _reported(records: Iterator[Record], progress: Progress, total: int | None) -> Iterator[Record]:
-    done = 0
-    for record in records:
-        yield record
-        done += record.values.nbytes
-        progress(done, total)
 
 
 class _StaticIndex(Searchable):
@@ -134,7 +124,7 @@ class _StaticIndex(Searchable):
             if raw and not named:
                 records = raw.same_as(source, records)
             if progress and not sources.is_path(source):
-                records = _reported(records, progress, getattr(source, "nbytes", None))
+                records = sources.reported(records, progress, source)
             with staged(target) as folder:
                 _commit(
                     folder, stored, write_tree(folder, stored, summarizer, budget, records, raw=raw)

@@ -9,6 +9,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import Batch, InputError
+from coconut_lsm.trees import sources
 from tests.lsm.shrinking import shrink
 from tests.oracle import assert_exact, walks
 
@@ -18,6 +19,23 @@ def index(request, path, monkeypatch):
     shrink(monkeypatch)
     with coconut_lsm.open(path, 16, layout=request.param, memory="64KB", sync=False) as index:
         yield index
+
+
+def test_load_reports_the_progress_of_an_array_and_of_batches(index, monkeypatch):
+    rows, steps = walks(250, 16).astype("f8"), []
+    monkeypatch.setattr(sources, "BATCH_BYTES", rows[:100].nbytes)
+    index.load(rows, progress=lambda *step: steps.append(step))
+    assert steps == [(12_800, 32_000), (25_600, 32_000), (32_000, 32_000)]
+    index.load([Batch(rows, ids=np.arange(250, 500))], progress=lambda *step: steps.append(step))
+    assert steps[3:] == [(12_800, None), (25_600, None), (32_000, None)]
+    assert np.array_equal(index.get(range(500)), np.vstack([rows, rows]))
+
+
+def test_a_load_of_recordings_reports_its_progress(path):
+    batches, steps = [Batch(np.arange(10.0), recording=name) for name in "ab"], []
+    with coconut_lsm.open_recordings(path, 4) as ward:
+        ward.load(batches, progress=lambda *step: steps.append(step))
+    assert steps == [(80, None), (160, None)]
 
 
 def test_load_takes_arrays_files_and_memmaps_into_a_filled_index(index, path, tmp_path):

@@ -1,6 +1,7 @@
 """What an index stores, and gives back."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -91,6 +92,16 @@ def test_a_source_that_writes_to_the_index_it_is_loading_is_refused(path, misuse
         with pytest.raises(coconut_lsm.InputError, match="in the middle of a write"):
             index.load(source())
         assert index.add([3, 2, 1]).tolist() == [0]
+
+
+@pytest.mark.parametrize("opener", [coconut_lsm.open, coconut_lsm.open_recordings])
+def test_an_index_and_its_snapshot_show_their_path_and_refuse_to_be_pickled(path, opener):
+    with opener(path, 8) as index, index.snapshot() as snapshot:
+        for handle in (index, snapshot):
+            with pytest.raises(TypeError, match=r"cannot be pickled\. Open"):
+                pickle.dumps(handle)
+    for handle in (index, snapshot):
+        assert repr(handle) == f"<{type(handle).__name__} {str(path)!r}, length 8>"
 
 
 def test_deleting_everything_leaves_no_run_and_no_log(path):
