@@ -3,7 +3,9 @@
 import ctypes
 import errno
 import fcntl
+import functools
 import mmap
+import operator
 import os
 from typing import Any
 
@@ -15,6 +17,7 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64]
 _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
+_libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _FAILED = ctypes.c_void_p(-1).value
 
 
@@ -22,7 +25,7 @@ class _Mapping:
     """A read-only map that, unlike Python's, holds no descriptor and may reach past the end."""
 
     def __init__(self, address: int, size: int) -> None:
-        self._release = (_libc.munmap, address, size)
+        self._unmap = functools.partial(_libc.munmap, address, size)
         self.__array_interface__ = {
             "version": 3,
             "shape": (size,),
@@ -30,9 +33,14 @@ class _Mapping:
             "data": (address, True),
         }
 
-    def __del__(self) -> None:
-        unmap, address, size = self._release
-        unmap(address, size)
+    # With no Python frame to land in, a Ctrl-C is not swallowed here.
+    __del__ = property(operator.attrgetter("_unmap"))
+
+
+def expect(piece: Array) -> None:
+    """Start reading just this part of a map. A fault would read megabytes around it."""
+    before = piece.ctypes.data % mmap.PAGESIZE
+    _libc.madvise(piece.ctypes.data - before, before + piece.nbytes, mmap.MADV_WILLNEED)
 
 
 class FileSystem:

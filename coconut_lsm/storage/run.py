@@ -21,7 +21,7 @@ from ..kernels.layout import (
 )
 from ..kernels.twin_part import Pages, Part
 from ..summary._summarizer import Summarizer
-from . import framing
+from . import files, framing
 from .folder import map_stored
 from .log import Log, Store
 from .record import label_at, label_hashes
@@ -29,6 +29,7 @@ from .record import label_at, label_hashes
 MAGIC = b"COCONUTR"
 ID_SECTION = 1 << 20  # rows whose ids are sorted together; bounds the memory that takes
 SCAN_ROWS = 1 << 18
+_TAIL = 2 << 20  # bytes of page checksums and description that opening reads ahead
 # Columns that are derived from the rows, and not carried through a merge.
 DERIVED = ("envelopes", "fences", "leaf_starts", "id_order", "samples")
 NO_STRIPS = np.empty((0, 3), np.int64)
@@ -65,6 +66,8 @@ class Run:
         cls, path: str, description: dict[str, Any], stores: Sequence[Store], summarizer: Summarizer
     ) -> "Run":
         data = map_stored(path, description["size"], exact=True)
+        files.expect(data[:PAGE])
+        files.expect(data[description["body"] :][-_TAIL:])
         framing.check_stamp(data, MAGIC, path)
         if read_description(data, path) != description:
             raise framing.damaged(path, "is not the file that the manifest names")

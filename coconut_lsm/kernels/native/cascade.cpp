@@ -6,9 +6,10 @@ namespace coconut {
 
 namespace {
 
-constexpr int kDense = 12;               // rows of a block that make it worth one pass over them
-constexpr size_t kFruitless = 32;
-constexpr size_t kSpreadAfter = 4 * kBlock;
+constexpr size_t kDense = 12;  // rows of a block that make it worth one pass over them
+constexpr size_t kFruitless = 16;
+// Laying a block out pays from this many queries, and then for those that want this many rows.
+constexpr size_t kCrowd = 3, kSpreadRows = 24;
 constexpr size_t kMostPatience = 16384;  // bounds a thread's memory
 
 void prefetch(const uint8_t* at, size_t bytes) {
@@ -41,73 +42,111 @@ uint64_t within(const Part& part, const int64_t* column, size_t first, Range ran
 
 }  // namespace
 
-void Cascade::visit(Query& query, const Target& target, size_t block, uint64_t rows) {
+void Cascade::Seeker::work_out() {
+    limit = query->best.limit();
+    const double now = query->reach();
+    reach = float(std::min(now, 1e15));
+    most_gap = query->most_gap(now), most_near = query->most_near(now), cone = query->cone(now);
+    // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
+    use_coarse = !query->band && now * now > 0.2 * query->shape.length;
+}
+
+void Cascade::begin(std::deque<Query>& queries) {
+    seekers_.clear();
+    for (Query& query : queries) seekers_.push_back({&query});
+}
+
+void Cascade::visit(const Askers& askers, const Target& target, size_t block, uint64_t rows) {
     const Part& part = *target.part;
     if (const size_t left = part.rows - block * kBlock; left < kBlock) rows &= (uint64_t(1) << left) - 1;
     if (target.excluded) rows &= ~read_as<uint64_t>(target.excluded + block * 8);
     if (!rows) return;
     const uint8_t* codes = part.codes + block * kBlock * shape_.segments;
-    if (codes != last_codes_) prefetch(last_codes_ = codes, kBlock * shape_.segments);
-    blocks_.push({&query, &target, block, rows}, [&](const Block& at) { test_summaries(at); });
+    if (!blocks_.full()) prefetch(codes, kBlock * shape_.segments);
+    blocks_.push({askers, &target, block, rows}, [&](const Block& at) { test_summaries(at, codes); });
 }
 
 void Cascade::finish() {
-    blocks_.drain([&](const Block& at) { test_summaries(at); });
+    blocks_.drain([&](const Block& at) { test_summaries(at, nullptr); });
+    dense_.drain([&](const Turn& turn) { test_coarse_block(turn, {}); });
     coarse_.drain([&](const Row& at) { test_coarse(at); });
     fine_.drain([&](const Row& at) { test_fine(at); });
     read_candidates();
 }
 
-void Cascade::test_summaries(const Block& at) {
+// The queries take turns at the block while it is in the cache.
+void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
     const Part& part = *at.target->part;
-    Query& query = *at.query;
-    const size_t first = at.block * kBlock;
-    const double reach = query.reach();
-    // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
-    const bool use_coarse = part.coarse && !query.band && reach * reach > 0.2 * shape_.length;
-    counts.passed_envelope += count_bits(at.rows);
-    uint64_t rows = at.rows;
-    const uint8_t* codes = part.codes + first * shape_.segments;
-    uint16_t gaps[kBlock];
-    // While summaries rule nothing out, as on noise, only one block in eight tries them.
-    if (!use_coarse || !shape_.normalize || fruitless_ < kFruitless || ++fruitless_ % 8 == 0) {
-        loops_.gaps(part.checked(codes, kBlock * shape_.segments), codes, shape_.segments, query.box, gaps);
-        rows &= loops_.at_most(gaps, query.most_gap(reach));
-        fruitless_ = count_bits(rows) >= kBlock - 4 ? fruitless_ + 1 : 0;
-        if (!rows) return;
+    const size_t segments = shape_.segments, held = count_bits(at.rows);
+    const uint8_t* codes = part.checked(part.codes + at.block * kBlock * segments, kBlock * segments);
+    const bool needs_gaps = !part.coarse || !shape_.normalize || seekers_[0].query->band;
+    const bool crowded =
+        !needs_gaps && seekers_.size() > 1 && count_bits(at.askers.bits[0]) + count_bits(at.askers.bits[1]) >= kCrowd;
+    if (crowded) {
+        spread_codes_.resize(2 * segments + 6);
+        loops_.spread_codes(codes, segments, spread_codes_[0].bytes);
+        if (ahead) prefetch(ahead, kBlock * segments);
     }
-    if (!at.target->times.all()) rows = within(part, part.times, first, at.target->times, rows);
-    if (!at.target->sequences.all()) rows = within(part, part.sequences, first, at.target->sequences, rows);
-    if (rows && !shape_.normalize) rows = test_moments(at, codes, gaps, rows);
-    const size_t passed = count_bits(rows);
-    counts.passed_summary += passed;
+    Turn wide[Askers::kMost];
+    size_t turns = 0;
+    uint16_t gaps[kBlock];
+    for (size_t word = 0; word < Askers::kMost / 64; ++word)
+        for (uint64_t bits = at.askers.bits[word]; bits; bits &= bits - 1) {
+            Seeker& seeker = seekers_[word * 64 + __builtin_ctzll(bits)];
+            seeker.catch_up();
+            counts.passed_envelope += held;
+            uint64_t rows = at.rows;
+            // While summaries rule nothing out, as on noise, only one block in eight tries them.
+            if (needs_gaps || !seeker.use_coarse || seeker.fruitless < kFruitless || ++seeker.fruitless % 8 == 0) {
+                const Query& query = *seeker.query;
+                rows &= crowded ? loops_.codes_spread(spread_codes_[0].bytes, segments, query.point, seeker.most_near)
+                                : loops_.codes_block(codes, ahead ? ahead : codes, segments, query.box, seeker.most_gap, gaps);
+                seeker.fruitless = count_bits(rows) >= kBlock - 4 ? seeker.fruitless + 1 : 0;
+                if (!rows) continue;
+            }
+            Turn turn{&seeker, at.target, at.block, rows};
+            turn.rows = filtered(turn, codes, gaps);
+            const size_t passed = count_bits(turn.rows);
+            counts.passed_summary += passed;
+            if (!part.coarse || !seeker.use_coarse || passed < kDense) pass_rows(turn, gaps);
+            else if (passed < kSpreadRows) queue_coarse_block(turn);
+            else wide[turns++] = turn;
+        }
+    if (turns > kCrowd) return test_crowded_block(wide, turns);
+    for (size_t i = 0; i < turns; ++i) queue_coarse_block(wide[i]);
+}
 
-    const bool dense = use_coarse && passed >= kDense;
-    if (dense) rows = test_coarse_block(at, rows, passed, query.cone(reach));
-    for (; rows; rows &= rows - 1) {
+uint64_t Cascade::filtered(const Turn& turn, const uint8_t* codes, const uint16_t* gaps) {
+    const Target& target = *turn.target;
+    const size_t first = turn.block * kBlock;
+    uint64_t rows = turn.rows;
+    if (!target.times.all()) rows = within(*target.part, target.part->times, first, target.times, rows);
+    if (!target.sequences.all()) rows = within(*target.part, target.part->sequences, first, target.sequences, rows);
+    if (shape_.normalize) return rows;
+    const Query& query = *turn.seeker->query;
+    return where(rows, [&](int i) {
+        const Moments row = moments({turn.seeker, &target, first + i});
+        if (query.band) return !query.beyond_envelope(codes + i, kBlock, row);
+        const double reach = query.reach(row);
+        return reach >= 0 && gaps[i] <= query.most_gap(reach);
+    });
+}
+
+void Cascade::pass_rows(const Turn& turn, const uint16_t* gaps) {
+    const Part& part = *turn.target->part;
+    const Query& query = *turn.seeker->query;
+    for (uint64_t rows = turn.rows; rows; rows &= rows - 1) {
         const size_t i = __builtin_ctzll(rows);
-        const Row row{at.query, at.target, first + i};
+        const Row row{turn.seeker, turn.target, turn.block * kBlock + i};
         if (!part.coarse) {
             const double gap = std::sqrt(double(gaps[i])) * shape_.step;
             keep(row, query.band && !shape_.normalize ? 0 : query.distance_from(gap, moments(row), -1));
             continue;
         }
-        if (!dense) fetch(row, part.coarse);
-        if (use_coarse && !dense)
-            coarse_.push(row, [&](const Row& next) { test_coarse(next); });
-        else
-            queue_fine(row);
+        fetch(row, part.coarse);
+        if (turn.seeker->use_coarse) coarse_.push(row, [&](const Row& next) { test_coarse(next); });
+        else queue_fine(row);
     }
-}
-
-uint64_t Cascade::test_moments(const Block& at, const uint8_t* codes, const uint16_t* gaps, uint64_t rows) {
-    const Query& query = *at.query;
-    return where(rows, [&](int i) {
-        const Moments row = moments({at.query, at.target, at.block * kBlock + i});
-        if (query.band) return !query.beyond_envelope(codes + i, kBlock, row);
-        const double reach = query.reach(row);
-        return reach >= 0 && gaps[i] <= query.most_gap(reach);
-    });
 }
 
 Moments Cascade::moments(const Row& at) const {
@@ -119,6 +158,12 @@ const uint8_t* Cascade::half(const Row& at, const uint8_t* column) const {
     return at.target->part->checked(column + at.row * shape_.sketch_bytes(), shape_.sketch_bytes());
 }
 
+const uint8_t* Cascade::halves(const Turn& turn, const uint8_t* column) const {
+    const Part& part = *turn.target->part;
+    const size_t first = turn.block * kBlock, bytes = shape_.sketch_bytes();
+    return part.checked(column + first * bytes, std::min(kBlock, part.rows - first) * bytes);
+}
+
 void Cascade::fetch(const Row& at, const uint8_t* column) const {
     const size_t bytes = shape_.sketch_bytes();
     prefetch(column + at.row * bytes, bytes);
@@ -126,29 +171,56 @@ void Cascade::fetch(const Row& at, const uint8_t* column) const {
 }
 
 void Cascade::test_coarse(const Row& at) {
-    const Cone cone = at.query->cone(shape_.normalize ? at.query->reach() : at.query->reach(moments(at)));
+    at.seeker->catch_up();
+    const Cone cone = shape_.normalize ? at.seeker->cone : at.query().cone(at.query().reach(moments(at)));
     const uint8_t* coarse = half(at, at.target->part->coarse);
     const auto terms = read_as<CoarseTerms>(coarse);
     const float dot = float(loops_.plane_dot(coarse + sizeof terms, shape_.plane, cone.steps));
     if (!cone.excludes(terms.base, terms.scale, terms.along, terms.across, dot)) queue_fine(at);
 }
 
-// The queries of a batch come to a block one after another. Once they have read its rows a few
-// times over, it pays to lay it out for the rest of them.
-uint64_t Cascade::test_coarse_block(const Block& at, uint64_t rows, size_t count, const Cone& cone) {
-    const Part& part = *at.target->part;
-    const size_t first = at.block * kBlock, held = std::min(kBlock, part.rows - first);
-    const uint8_t* block = part.coarse + first * shape_.sketch_bytes();
-    if (block != last_coarse_) {
-        last_coarse_ = part.checked(block, held * shape_.sketch_bytes());
-        coarse_reads_ = 0;
+void Cascade::queue_coarse_block(const Turn& turn) {
+    const size_t bytes = shape_.sketch_bytes();
+    const Halves ahead{turn.target->part->coarse + turn.block * kBlock * bytes, turn.rows};
+    turn.target->part->announce(ahead.block, (kBlock - __builtin_clzll(turn.rows)) * bytes);
+    dense_.push(turn, [&](const Turn& next) { test_coarse_block(next, ahead); });
+}
+
+void Cascade::test_coarse_block(const Turn& turn, Halves ahead) {
+    turn.seeker->catch_up();
+    const Halves coarse{halves(turn, turn.target->part->coarse), turn.rows};
+    queue_fine(Turn{turn.seeker, turn.target, turn.block, loops_.coarse_block(coarse, ahead, shape_.plane, turn.seeker->cone)});
+}
+
+// Several queries want most of one block, so arithmetic is the limit, and memory has time to spare.
+void Cascade::test_crowded_block(Turn* turns, size_t count) {
+    const Part& part = *turns->target->part;
+    const size_t first = turns->block * kBlock, held = std::min(kBlock, part.rows - first);
+    const size_t bytes = held * shape_.sketch_bytes();
+    const uint8_t *coarse = halves(*turns, part.coarse), *fine = part.fine + first * shape_.sketch_bytes();
+    spread_coarse_.resize(sizeof(CoarseTerms) + 2 * shape_.plane);
+    loops_.spread_coarse(coarse, held, shape_.plane, spread_coarse_[0].bytes);
+    size_t fetched = 0, passed = 0;
+    for (Turn* turn = turns; turn < turns + count; ++turn) {
+        turn->seeker->catch_up();
+        turn->rows &= loops_.coarse_spread(spread_coarse_[0].bytes, shape_.plane, turn->seeker->cone);
+        passed += count_bits(turn->rows);
+        for (const size_t end = std::min(bytes, fetched + 256); fetched < end; fetched += 64)
+            __builtin_prefetch(fine + fetched, 0, 2), __builtin_prefetch(coarse + bytes + fetched, 0, 2);
     }
-    if (coarse_reads_ < kSpreadAfter) {
-        if ((coarse_reads_ += count) < kSpreadAfter) return loops_.coarse_block(block, rows, shape_.plane, cone);
-        spread_.resize(sizeof(CoarseTerms) + 2 * shape_.plane);
-        loops_.spread_block(block, held, shape_.plane, spread_[0].bytes);
+    const bool at_once = passed >= kBlock / 2;
+    if (at_once) halves(*turns, part.fine);
+    for (Turn* turn = turns; turn < turns + count; ++turn) {
+        const Seeker& seeker = *turn->seeker;
+        if (at_once && turn->rows)
+            turn->rows = loops_.fine_block({coarse, turn->rows}, fine, shape_.plane, seeker.query->probe, seeker.reach);
+        queue_fine(*turn);
     }
-    return rows & loops_.coarse_spread(spread_[0].bytes, shape_.plane, cone);
+}
+
+void Cascade::queue_fine(const Turn& turn) {
+    for (uint64_t rows = turn.rows; rows; rows &= rows - 1)
+        queue_fine(Row{turn.seeker, turn.target, turn.block * kBlock + __builtin_ctzll(rows)});
 }
 
 void Cascade::queue_fine(const Row& at) {
@@ -157,7 +229,7 @@ void Cascade::queue_fine(const Row& at) {
 }
 
 void Cascade::test_fine(const Row& at) {
-    Query& query = *at.query;
+    Query& query = at.query();
     const uint8_t *coarse = half(at, at.target->part->coarse), *fine = half(at, at.target->part->fine);
     const Terms terms = read_as<Terms>(fine);
     const Moments row = moments(at);
@@ -169,10 +241,11 @@ void Cascade::test_fine(const Row& at) {
         return keep(at, std::sqrt(gap) - error);
     }
     const Probe& probe = query.probe;
-    const int64_t high = loops_.plane_dot(coarse + sizeof terms, shape_.plane, probe.steps);
-    const int64_t low = loops_.plane_dot(fine + sizeof terms, shape_.plane, probe.steps);
-    const double estimate = probe.estimate(terms, float(16 * high + low));
+    const int64_t dot = loops_.sketch_dot(coarse + sizeof terms, fine + sizeof terms, shape_.plane, probe.steps);
+    const double estimate = probe.estimate(terms, float(dot));
     const double error = double(probe.error) + terms.error;
+    // Most rows end here, without the wait for a square root.
+    if (const double most = at.seeker->reach * 1.00001 + error; estimate - probe.slack > most * most) return;
     const double least = std::sqrt(std::max(0.0, estimate - probe.slack)) - error;
     const double bound = query.distance_from(std::max(0.0, least), row, -1);
     if (bound > query.best.limit()) return;
@@ -181,11 +254,11 @@ void Cascade::test_fine(const Row& at) {
 }
 
 void Cascade::keep(const Row& at, double bound) {
-    if (!(bound <= at.query->best.limit())) return;
+    if (!(bound <= at.query().best.limit())) return;
     ++counts.passed_sketch;
     candidates_.push_back({at, bound, {}});
     // A Euclidean sketch tightens the best-so-far by itself, so its series can wait.
-    const bool can_wait = at.target->part->coarse && !at.query->band;
+    const bool can_wait = at.target->part->coarse && !at.query().band;
     if (candidates_.size() < (can_wait ? kMostPatience : patience_)) return;
     read_candidates();
     patience_ = std::min(patience_ + patience_ / 2, at.target->part->locations ? kMostPatience : 256);
@@ -207,7 +280,7 @@ void Cascade::read_candidates() {
         std::sort(candidates_.begin(), candidates_.end(),
                   [](const Candidate& a, const Candidate& b) { return a.bound < b.bound; });
     }
-    const auto wanted = [](const Candidate& c) { return c.bound <= c.query->best.limit(); };
+    const auto wanted = [](const Candidate& c) { return c.bound <= c.query().best.limit(); };
     const auto measure_if_wanted = [&](const Candidate* c) { if (wanted(*c)) measure(*c); };
     Queue<const Candidate*, 2> ahead;
     for (Candidate& candidate : candidates_) {
@@ -226,7 +299,7 @@ void Cascade::read_candidates() {
 
 void Cascade::measure(const Candidate& at) {
     if (++counts.series_read % 64 == 0) team_.poll();
-    const Query& query = *at.query;
+    const Query& query = at.query();
     const size_t length = shape_.length;
     double* series = series_.data();
     at.target->part->read(shape_, at.row, at.place, series);
@@ -240,7 +313,7 @@ void Cascade::measure(const Candidate& at) {
 
     if (std::sqrt(loops_.square_gap(series, query.low.data(), query.high.data(), length)) > query.best.limit())
         return;
-    if (!lanes_.empty() && lanes_[0].query != at.query) warp_lanes();
+    if (!lanes_.empty() && lanes_[0].seeker != at.seeker) warp_lanes();
     lane_series_.resize(length * kLanes), lane_ahead_.resize(length * kLanes);
     double ahead = 0;
     for (size_t i = length, cell = (length - 1) * kLanes + lanes_.size(); i--; cell -= kLanes) {
@@ -254,7 +327,7 @@ void Cascade::measure(const Candidate& at) {
 
 void Cascade::warp_lanes() {
     if (lanes_.empty()) return;
-    const Query& query = *lanes_[0].query;
+    const Query& query = lanes_[0].query();
     const size_t length = shape_.length;
     for (size_t i = 0; i < length; ++i)  // an empty lane must not keep the others from giving up
         for (size_t lane = lanes_.size(); lane < kLanes; ++lane) lane_ahead_[i * kLanes + lane] = __builtin_inf();
@@ -270,9 +343,9 @@ void Cascade::warp_lanes() {
 
 void Cascade::offer(const Row& at, double square) {
     const double distance = std::sqrt(square);
-    if (!(distance <= at.query->best.limit())) return;
+    if (!(distance <= at.query().best.limit())) return;
     const Part& part = *at.target->part;
-    at.query->best.offer({distance, *part.checked(part.ids + at.row), at.target->index, at.row});
+    at.query().best.offer({distance, *part.checked(part.ids + at.row), at.target->index, at.row});
 }
 
 }  // namespace coconut

@@ -6,6 +6,7 @@
 #pragma once
 
 #include <array>
+#include <deque>
 #include <vector>
 
 #include "pool.hpp"
@@ -34,9 +35,10 @@ struct Counts {
 template <class T, size_t N>
 class Queue {
 public:
+    bool full() const { return end_ - begin_ == N; }
     template <class Stage>
     void push(const T& item, Stage stage) {
-        if (end_ - begin_ == N) stage(items_[begin_++ % N]);
+        if (full()) stage(items_[begin_++ % N]);
         items_[end_++ % N] = item;
     }
     template <class Stage>
@@ -49,36 +51,77 @@ private:
     size_t begin_ = 0, end_ = 0;
 };
 
+// Which of the queries in hand want a block.
+struct Askers {
+    static constexpr size_t kMost = 128;
+    uint64_t bits[kMost / 64];
+
+    void add(size_t q) { bits[q / 64] |= uint64_t(1) << q % 64; }
+    static Askers only(size_t q) {
+        Askers one{};
+        return one.add(q), one;
+    }
+};
+
 class alignas(64) Cascade {
 public:
     Cascade(const Shape& shape, Team& team) : shape_(shape), loops_(shape.loops), team_(team) {}
 
-    void visit(Query& query, const Target& target, size_t block, uint64_t rows);
+    void begin(std::deque<Query>& queries);
+    void visit(const Askers& askers, const Target& target, size_t block, uint64_t rows = ~uint64_t(0));
     void finish();
 
     Counts counts;
 
 private:
-    struct Block {
+    // A query's best-so-far in the units of each stage, worked out again only when it has moved.
+    struct Seeker {
         Query* query;
+        double limit = -1;
+        float reach = 0;
+        uint16_t most_gap = 0;
+        int32_t most_near = 0;
+        bool use_coarse = false;
+        Cone cone{};
+        size_t fruitless = 0;  // blocks in a row whose summaries passed nearly every row
+
+        void catch_up() {
+            if (query->best.limit() != limit) work_out();
+        }
+        void work_out();
+    };
+    struct Block {
+        Askers askers;
+        const Target* target;
+        size_t block;
+        uint64_t rows;
+    };
+    struct Turn {  // one query's rows of a block
+        Seeker* seeker;
         const Target* target;
         size_t block;
         uint64_t rows;
     };
     struct Row {
-        Query* query;
+        Seeker* seeker;
         const Target* target;
         size_t row;
+
+        Query& query() const { return *seeker->query; }
     };
     struct Candidate : Row {
         double bound;
         Part::Place place;
     };
 
-    void test_summaries(const Block& at);
-    uint64_t test_moments(const Block& at, const uint8_t* codes, const uint16_t* gaps, uint64_t rows);
+    void test_summaries(const Block& at, const uint8_t* ahead);
+    uint64_t filtered(const Turn& turn, const uint8_t* codes, const uint16_t* gaps);
+    void pass_rows(const Turn& turn, const uint16_t* gaps);
     void test_coarse(const Row& at);
-    uint64_t test_coarse_block(const Block& at, uint64_t rows, size_t count, const Cone& cone);
+    void queue_coarse_block(const Turn& turn);
+    void test_coarse_block(const Turn& turn, Halves ahead);
+    void test_crowded_block(Turn* turns, size_t count);
+    void queue_fine(const Turn& turn);
     void queue_fine(const Row& at);
     void test_fine(const Row& at);
     void keep(const Row& at, double bound);
@@ -90,22 +133,22 @@ private:
     Moments moments(const Row& at) const;
     void fetch(const Row& at, const uint8_t* column) const;
     const uint8_t* half(const Row& at, const uint8_t* column) const;
+    const uint8_t* halves(const Turn& turn, const uint8_t* column) const;
 
     const Shape& shape_;
     const Loops& loops_;
     Team& team_;
-    Queue<Block, 2> blocks_;
+    std::vector<Seeker> seekers_;
+    Queue<Block, 4> blocks_;
+    Queue<Turn, 1> dense_;
     Queue<Row, 16> coarse_, fine_;
     std::vector<Candidate> candidates_;
     size_t patience_ = 32;  // candidates gathered before they are read
     std::vector<double> series_ = std::vector<double>(shape_.padded());
-    const uint8_t *last_codes_ = nullptr, *last_coarse_ = nullptr;
-    size_t coarse_reads_ = 0;
-    size_t fruitless_ = 0;  // blocks in a row whose summaries passed nearly every row
     struct alignas(64) Line {
         uint8_t bytes[kBlock];
     };
-    std::vector<Line> spread_;
+    std::vector<Line> spread_codes_, spread_coarse_;
     std::vector<Row> lanes_;
     std::vector<double> lane_series_, lane_ahead_, cells_;
 };

@@ -7,7 +7,8 @@
 
 #include <cstring>
 
-#include "bytes.hpp"
+#include "code_loops.hpp"
+#include "sketch_loops.hpp"
 
 namespace coconut {
 namespace {
@@ -70,13 +71,6 @@ inline void extremes(const double* series, size_t length, double& low, double& h
     low = high = series[0];
     for (size_t l = 0; l < kWidth; ++l)
         low = least<double>(low, lows[0][l]), high = greatest<double>(high, highs[0][l]);
-}
-
-template <class T>
-inline T item(const uint8_t* values, size_t i) {
-    T value;
-    std::memcpy(&value, values + i * sizeof value, sizeof value);
-    return value;
 }
 
 template <class T>
@@ -268,6 +262,7 @@ void warp(const Warp& job, double* out) {
 }  // namespace
 
 const Loops LOOPS_NAME = {widen, bounded, normalize, project, square_distance, square_gap, sketch, unsketch,
-                          gaps, at_most, plane_dot, coarse_block, spread_block, coarse_spread, warp};
+                          gaps, at_most, codes_block, spread_codes, codes_spread,
+                          plane_dot, sketch_dot, coarse_block, spread_coarse, coarse_spread, fine_block, warp};
 
 }  // namespace coconut

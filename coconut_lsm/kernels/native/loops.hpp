@@ -65,6 +65,18 @@ struct Box {
     uint32_t low[kMaxSegments], high[kMaxSegments];
 };
 
+// The query's summary as a place among the codes, in sixteenths of a step from code 128.
+struct Point {
+    static constexpr int kFine = 16;
+    int16_t at[kMaxSegments];  // zero past the last segment
+};
+
+// Some rows of a block of one half of the sketches.
+struct Halves {
+    const uint8_t* block;
+    uint64_t rows;
+};
+
 struct Warp {
     const double* query;
     const double* series;  // [length][kLanes]: one candidate a lane
@@ -92,13 +104,24 @@ struct Loops {
     void (*gaps)(const uint8_t* low, const uint8_t* high, size_t segments, const Box& box,
                  uint16_t* out);
     uint64_t (*at_most)(const uint16_t* gaps, uint16_t most);
+    // Both of those for a block's own codes, prefetching the block at `ahead` meanwhile.
+    uint64_t (*codes_block)(const uint8_t* codes, const uint8_t* ahead, size_t segments, const Box& box,
+                            uint16_t most, uint16_t* out);
+    // For a block that many queries test, a squared distance is cheaper as a dot product. The
+    // layout has 64 int32 norms and then the codes as int16, in an order of each set's own.
+    void (*spread_codes)(const uint8_t* codes, size_t segments, uint8_t* spread);
+    // The rows c with kFine |c|^2 / 2 - c . point <= most.
+    uint64_t (*codes_spread)(const uint8_t* spread, size_t segments, const Point& point, int32_t most);
     int32_t (*plane_dot)(const uint8_t* bits, size_t plane, const int8_t* steps);
-    // Of the block's rows in `mask`, those that the cone does not exclude.
-    uint64_t (*coarse_block)(const uint8_t* block, uint64_t mask, size_t plane, const Cone& cone);
+    int64_t (*sketch_dot)(const uint8_t* high, const uint8_t* low, size_t plane, const int8_t* steps);
+    // The rows that the cone does not exclude. Those `ahead` are prefetched meanwhile.
+    uint64_t (*coarse_block)(Halves coarse, Halves ahead, size_t plane, const Cone& cone);
     // The same for a block that many queries test, laid out once so that no sum crosses lanes:
     //     [4 terms][64 rows] as float32, then [plane / 2][64 rows][4 points] as bytes
-    void (*spread_block)(const uint8_t* block, size_t rows, size_t plane, uint8_t* spread);
+    void (*spread_coarse)(const uint8_t* block, size_t rows, size_t plane, uint8_t* spread);
     uint64_t (*coarse_spread)(const uint8_t* spread, size_t plane, const Cone& cone);
+    // The rows whose whole sketch leaves them within `reach`.
+    uint64_t (*fine_block)(Halves coarse, const uint8_t* fine, size_t plane, const Probe& probe, float reach);
     // Squared DTW distances of kLanes candidates; infinity if all of them pass the limit.
     void (*warp)(const Warp& job, double* out);
 };

@@ -149,6 +149,7 @@ std::unique_ptr<BoundPart> make_part(const Kernels& shape, size_t rows, size_t l
         const size_t count = (part.file.size + kPage - 1) / kPage;
         part.sums = part.held.emplace_back(sums).as<uint64_t>(count, "page sums");
         part.seen = part.held.emplace_back(seen, true).as<uint8_t>(count, "page flags");
+        part.asked.resize(count / 64 + 1);
     }
     const auto hold = [&](const char* name) -> const Buffer& {
         require(columns.contains(name), name);

@@ -60,13 +60,16 @@ struct Part {
     }
     void check_page(size_t page) const;
 
-    // A fault on a cold page reads megabytes around it. These ask for just the bytes that a
-    // scattered read will need, if they may be cold, and do not wait for them.
+    // A fault on a cold page reads megabytes around it, and waits. These ask for just the bytes
+    // that a scattered read will need, if they may be cold, and do not wait for them.
     void announce(const uint8_t* at, size_t bytes) const {
-        if (seen && !__atomic_load_n(seen + (at + bytes - 1 - file.data) / kPage, __ATOMIC_RELAXED)) request(at, bytes);
+        if (!seen) return;
+        const size_t offset = at - file.data, last = (offset + bytes - 1) / kPage;
+        if (!__atomic_load_n(seen + last, __ATOMIC_RELAXED)) ask(offset / kPage, last + 1);
     }
     void announce_series(const uint8_t* at, size_t bytes) const;
-    static void request(const uint8_t* at, size_t bytes);
+    void ask(size_t page, size_t end) const;
+    void read_ahead(size_t page) const;
 
     // Where a row's values lie, unchecked; `read` checks them and widens them to float64.
     struct Place {
@@ -94,10 +97,11 @@ struct Part {
     std::vector<Strip> strips;
     std::vector<Span> stores;
 
-    Span file;  // these four are unset for a run in memory
+    Span file;  // these five are unset for a run in memory
     const uint64_t* sums = nullptr;
     uint8_t* seen = nullptr;
     uint64_t salt = 0;
+    mutable std::vector<uint64_t> asked;  // a bit a page
     mutable std::atomic<size_t> announced{0};
 };
 

@@ -47,6 +47,7 @@ void Query::prepare(const double* series, const uint64_t* key_table) {
         find_box(low.data(), high.data());
     } else {
         find_box(normalized.data(), normalized.data());
+        find_point();
         find_probe(normalized);
     }
 }
@@ -70,6 +71,20 @@ void Query::find_box(const double* from, const double* to) {
         box.low[s] = 0x10001u * uint16_t(std::clamp(std::floor((least / shape.step + 127) * 256) - 1, 0.0, 65280.0));
         box.high[s] = 0x10001u * uint16_t(std::clamp(std::ceil((most / shape.step + 128) * 256) + 1, 0.0, 65535.0));
     }
+}
+
+// Measured to the middles of cells. Clipping the point as codes are clipped only shortens gaps.
+void Query::find_point() {
+    for (size_t s = 0; s < shape.segments; ++s) {
+        const double at = std::round(std::clamp(box_low[s] / shape.step - 0.5, -128.0, 127.0) * Point::kFine);
+        point.at[s] = int16_t(at), point_square_ += at * at;
+    }
+}
+
+// In each segment a row is within half a step of its cell's middle, and the point is rounded too.
+int32_t Query::most_near(double reach) const {
+    const double steps = reach / shape.step + std::sqrt(double(shape.segments)) * (0.501 + 0.5 / Point::kFine);
+    return int32_t(std::min(2e9, (Point::kFine * steps * steps - point_square_ / Point::kFine) / 2 + 1));
 }
 
 void Query::find_probe(const std::vector<double>& normalized) {

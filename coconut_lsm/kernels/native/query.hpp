@@ -26,6 +26,7 @@ struct Query {
     uint16_t most_gap(double reach) const {  // the same in the units of Loops::gaps
         return uint16_t(std::min(65535.0, reach * reach * cells_ + 1e-6));
     }
+    int32_t most_near(double reach) const;  // and of Loops::codes_spread
     Cone cone(double reach) const;
     // The least (side -1) or greatest (side +1) distance of a row at this normalised distance.
     double distance_from(double normalized, Moments row, double side) const;
@@ -38,6 +39,7 @@ struct Query {
     Moments moments{};
     uint64_t key = 0;
     Box box{};
+    Point point{};
     double box_low[kMaxSegments], box_high[kMaxSegments];
     std::vector<int8_t> steps;
     Probe probe{};
@@ -45,12 +47,14 @@ struct Query {
 
 private:
     const double cells_ = 1 / (shape.step * shape.step), per_square_ = 0.5 / shape.length;
+    double point_square_ = 0;
     float cone_slack_ = 1;
     double probe_norm_ = 0, probe_cosine_ = 0, probe_sine_ = 1;  // in steps; of its angle to the query
 
     double widest_reach() const;
     void find_envelope();
     void find_box(const double* from, const double* to);
+    void find_point();
     void find_probe(const std::vector<double>& normalized);
 };
 

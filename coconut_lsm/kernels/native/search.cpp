@@ -11,7 +11,6 @@ namespace {
 // within this share of the best-so-far (both squared), so the promising ones tighten it early.
 constexpr double kSweeps[] = {0.02, 0.2, 1};
 constexpr size_t kPlanBytes = 16 << 20;  // for the queries that share a sweep
-constexpr size_t kMostTogether = 128;
 
 uint64_t bits_between(size_t begin, size_t end) {
     return (end < 64 ? (uint64_t(1) << end) - 1 : ~uint64_t(0)) & ~uint64_t(0) << begin;
@@ -25,23 +24,28 @@ public:
             first_group_.push_back(groups_);
             groups_ += target.part->groups();
         }
-        const size_t grain = std::clamp<size_t>(groups_ / (16 * team.size()), 1, 16);
+        // Stretches shrink towards the end, so that the threads finish together.
+        size_t left = groups_;
         for (const Target& target : targets)
-            for (size_t group = 0; group < target.part->groups(); group += grain)
-                stretches_.push_back({&target, group, std::min(group + grain, target.part->groups())});
+            for (size_t group = 0, size; group < target.part->groups(); group += size, left -= size) {
+                size = std::min(std::clamp<size_t>(left / (8 * team.size()), 1, 16), target.part->groups() - group);
+                stretches_.push_back({&target, group, group + size});
+            }
     }
 
     Answer run() {
         const size_t each = groups_ * (kBlock * sizeof(uint16_t) + 8) + 32 * shape_.padded();
-        const size_t most = request_.band && !request_.leaves ? 1 : kMostTogether;
+        const size_t most = request_.band && !request_.leaves ? 1 : Askers::kMost;
         const size_t together = std::clamp<size_t>(kPlanBytes / each, 1, most);
         for (size_t first = 0; first < request_.count; first += together) {
             queries_.clear();
             for (size_t q = first; q < std::min(first + together, request_.count); ++q)
                 queries_.emplace_back(shape_, request_.band, request_.k, request_.radii[q], request_.spread);
+            for (const auto& cascade : cascades_)
+                if (cascade) cascade->begin(queries_);
             share(queries_.size(), [&](Cascade& cascade, size_t q) {
                 queries_[q].prepare(request_.queries + (first + q) * shape_.length, request_.key_table);
-                if (request_.leaves) approximate(cascade, queries_[q]);
+                if (request_.leaves) approximate(cascade, q);
             });
             if (!request_.leaves) exact();
             for (Query& query : queries_) answer_.hits.push_back(query.best.finish());
@@ -65,14 +69,15 @@ private:
     void share(size_t tasks, Task task) {
         team_.run(tasks, [&](size_t member) {
             auto& cascade = cascades_[member];
-            if (!cascade) cascade = std::make_unique<Cascade>(shape_, team_);
+            if (!cascade) (cascade = std::make_unique<Cascade>(shape_, team_))->begin(queries_);
             for (size_t next; team_.next(next);) task(*cascade, next);
             cascade->finish();
         });
     }
 
     // The query's own leaf in each run, then its neighbours outwards, a side at a time.
-    void approximate(Cascade& cascade, Query& query) {
+    void approximate(Cascade& cascade, size_t q) {
+        const Query& query = queries_[q];
         std::vector<std::pair<size_t, size_t>> read;  // the leaves [first, second) of each run
         for (const Target& target : targets_) read.emplace_back(target.part->home_leaf(query.key), 0);
         for (size_t rank = 0, more = 1; more; ++rank) {
@@ -89,7 +94,7 @@ private:
                 target.part->leaf_rows(up ? high++ : --low, begin, end);
                 for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
                     const size_t base = block * kBlock;
-                    cascade.visit(query, target, block, bits_between(std::max(begin, base) - base, end - base));
+                    cascade.visit(Askers::only(q), target, block, bits_between(std::max(begin, base) - base, end - base));
                 }
                 ++cascade.counts.leaves, ++more;
             }
@@ -105,8 +110,10 @@ private:
             if (task < count) seed(cascade, task);
             else bound_envelopes(stretches_[task - count]);
         });
-        for (double portion : kSweeps)
-            share(stretches_.size(), [&](Cascade& cascade, size_t task) { sweep(cascade, stretches_[task], portion); });
+        // No thread waits for the others between sweeps.
+        share(std::size(kSweeps) * stretches_.size(), [&](Cascade& cascade, size_t task) {
+            sweep(cascade, stretches_[task % stretches_.size()], kSweeps[task / stretches_.size()]);
+        });
         for (size_t q = 0; q < count; ++q, team_.poll())
             for (const Target& target : targets_) answer_.counts.leaves += leaves_visited(q, target);
     }
@@ -122,7 +129,7 @@ private:
             for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
                 if (block % kBlock == 0) team_.poll();
                 visited_[slot(q, target, block / kBlock)] |= uint64_t(1) << block % kBlock;
-                cascade.visit(queries_[q], target, block, ~uint64_t(0));
+                cascade.visit(Askers::only(q), target, block);
             }
         }
         cascade.finish();
@@ -139,30 +146,27 @@ private:
         }
     }
 
-    // All the queries that want a block take their turn at it while it is in the cache.
     void sweep(Cascade& cascade, const Stretch& stretch, double portion) {
         const Target& target = *stretch.target;
-        const size_t count = queries_.size();
         for (size_t group = stretch.begin; group < stretch.end; ++group) {
-            team_.poll();
             const uint64_t present = bits_between(0, target.part->blocks() - group * kBlock);
-            uint8_t wanting[kMostTogether][kBlock], wanted[kBlock] = {};
+            Askers askers[kBlock];
             uint64_t any = 0;
-            for (size_t q = 0; q < count; ++q) {
-                Query& query = queries_[q];
+            for (size_t q = 0; q < queries_.size(); ++q) {
+                const Query& query = queries_[q];
                 const size_t at = slot(q, target, group);
                 const auto most = uint16_t(query.most_gap(query.reach()) * portion);
-                uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], most) & present & ~visited_[at];
-                if (blocks) visited_[at] |= blocks, any |= blocks;
-                for (; blocks; blocks &= blocks - 1) {
-                    const int block = __builtin_ctzll(blocks);
-                    wanting[wanted[block]++][block] = uint8_t(q);
-                }
+                uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], most) & present;
+                if (!blocks) continue;
+                // Another thread may be here on another sweep, and a block must be visited only once.
+                blocks &= ~__atomic_fetch_or(&visited_[at], blocks, __ATOMIC_RELAXED);
+                for (uint64_t fresh = blocks & ~any; fresh; fresh &= fresh - 1) askers[__builtin_ctzll(fresh)] = {};
+                for (any |= blocks; blocks; blocks &= blocks - 1) askers[__builtin_ctzll(blocks)].add(q);
             }
+            if (any) team_.poll();
             for (; any; any &= any - 1) {
                 const int block = __builtin_ctzll(any);
-                for (size_t turn = 0; turn < wanted[block]; ++turn)
-                    cascade.visit(queries_[wanting[turn][block]], target, group * kBlock + block, ~uint64_t(0));
+                cascade.visit(askers[block], target, group * kBlock + block);
             }
         }
     }
