@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
+from ..errors import LockedError
 from ..lsm import index
 from ..storage import framing
 from ..storage.folder import Folder
@@ -42,7 +43,13 @@ def _opened(ticket: Ticket, number: int) -> Shard:
     if ticket.owner and not Folder(path).holds_index():
         raise framing.damaged(path, "is missing")
     with contextlib.ExitStack() as undo:
-        opened = undo.enter_context(index.open(path, **ticket.options))
+        try:
+            opened = undo.enter_context(index.open(path, **ticket.options))
+        except LockedError:
+            raise LockedError(
+                f"{path} is open for writing elsewhere. Close that handle, or stop the worker "
+                "that holds it."
+            ) from None
         catalog.confirm_owner(ticket.path, ticket.owner)  # only now can it no longer change
         undo.pop_all()
     return Shard(opened)

@@ -62,7 +62,7 @@ class Engine:
         folder = self.folder
         if not folder.holds_index():
             folder.make()
-        folder.lock()
+        folder.lock("Close that handle, or open this one with read_only=True.")
         try:
             if not folder.holds_index():
                 manifest.commit(folder, settings, [], logs=[])

@@ -137,13 +137,10 @@ class Folder:
     def sync(self) -> None:
         files.system.sync_directory(self.path)
 
-    def lock(self) -> None:
+    def lock(self, advice: str = "Try again when that write has ended.") -> None:
         self._lock = files.system.lock(self.file(LOCK))
         if self._lock is None:
-            raise LockedError(
-                f"{self.path} is open for writing elsewhere. Close that handle, or open this one "
-                "with read_only=True."
-            )
+            raise LockedError(f"{self.path} is open for writing elsewhere. {advice}")
 
     def stamp(self) -> None:
         """Record in the lock file that an index lives here, once its manifest is durable."""

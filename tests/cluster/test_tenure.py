@@ -39,7 +39,7 @@ def test_a_closed_index_leaves_ordinary_unlocked_shards(client, index, path):
             shard.compact()
             shard.verify()
             found += shard.search(ROWS[0], 99).ids.tolist()
-            with pytest.raises(LockedError):
+            with pytest.raises(LockedError, match="stop the worker"):
                 ShardedIndex(client, path)
     assert sorted(found) == list(range(60))
     with ShardedIndex(client, path) as again:

@@ -50,7 +50,7 @@ def test_a_staged_folder_vanishes_if_its_block_fails(path):
 def test_a_second_attempt_on_a_path_does_not_disturb_the_first(path):
     with staged(str(path)) as folder:
         open(folder.new_file("run"), "x").close()
-        with pytest.raises(LockedError), staged(str(path)):
+        with pytest.raises(LockedError, match=r"elsewhere\. Try again"), staged(str(path)):
             pass
     assert sorted(os.listdir(path)) == ["00000001.run", "LOCK"]
 
