@@ -56,11 +56,12 @@ class Process:
     def watch(self, function: Callable[..., Any], *args: Any, **options: Any) -> Call:
         """As `call`, with the peak of the process's anonymous memory, sampled every 5 ms."""
         future, peak = self._pool.submit(_timed, function, args, options), 0
-        while not future.done():
+        while True:
             status = Path(f"/proc/{self._pid}/status").read_text()
             if found := re.search(r"RssAnon:\s+(\d+) kB", status):
                 peak = max(peak, int(found[1]) * 1024)
-            wait([future], 0.005)
+            if wait([future], 0.005).done:
+                break
         call = future.result()
         return Call(call.seconds, call.result, peak)
 

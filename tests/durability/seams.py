@@ -47,6 +47,12 @@ def in_background():
     return threading.current_thread().name == "coconut-compactor"
 
 
+def wait_until_idle(index):
+    """Lets the background thread finish what is due. Unlike `flush`, it adds no work."""
+    compactor = index._engine.writer.compactor
+    compactor.wait_until(compactor.idle)
+
+
 @contextlib.contextmanager
 def no_merges():
     """Holds the background thread at its next file, so that an idle index's folder stays still."""

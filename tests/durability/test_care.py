@@ -1,5 +1,4 @@
 import os
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,7 +10,7 @@ from tests.conftest import SOAK
 from tests.durability.damage import flipped, specimen
 from tests.durability.disk import image_of, lay_out
 from tests.durability.recovering import check_recovery
-from tests.durability.seams import Watched
+from tests.durability.seams import Watched, wait_until_idle
 from tests.durability.workloads import KINDS, Recordings, Series
 from tests.oracle import walks
 
@@ -91,16 +90,10 @@ def test_a_backup_overwrites_nothing(root):
         assert image_of(root) == before
 
 
-def settled_size(path):
+def settled_size(index, path):
     """The folder's size once the background thread has gone quiet, with no help from flush."""
-    sizes = []
-    while len(sizes) < 4 or len(set(sizes[-4:])) > 1:
-        time.sleep(0.01)
-        try:
-            sizes.append(sum(file.stat().st_size for file in path.iterdir()))
-        except FileNotFoundError:
-            sizes.clear()
-    return sizes[-1]
+    wait_until_idle(index)
+    return sum(file.stat().st_size for file in path.iterdir())
 
 
 def expiring(index, turn, rows):
@@ -131,8 +124,8 @@ def test_a_stream_that_adds_and_removes_for_ever_stays_a_steady_size(step, path)
         for turn in range(turns):
             step(index, turn, rows)
             if turn == 9:
-                live, full = len(index), settled_size(path)
+                live, full = len(index), settled_size(index, path)
             elif turn % 13 == 0:
-                sizes.append(settled_size(path))
+                sizes.append(settled_size(index, path))
         assert len(index) == live
     assert np.median(sizes[-5:]) < 3 * full  # with nothing freed, it would be above 10 times

@@ -15,6 +15,7 @@ import pytest
 import coconut_lsm
 from coconut_lsm.lsm import policy
 from tests.conftest import SOAK
+from tests.durability.seams import wait_until_idle
 from tests.oracle import assert_exact, assert_same, walks
 
 
@@ -73,6 +74,7 @@ def test_one_row_adds_keep_no_more_than_the_memory_setting(path):
         try:
             for row in rows:
                 index.add(row)
+            wait_until_idle(index)
             gc.collect()
             held, _ = tracemalloc.get_traced_memory()
         finally:
