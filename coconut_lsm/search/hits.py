@@ -1,7 +1,5 @@
 """What a search returns."""
 
-from __future__ import annotations
-
 import functools
 import html
 import os
@@ -73,7 +71,7 @@ class Hits:
             columns |= {"distance": self.distances}
         return {name: column.ravel() for name, column in columns.items() if column is not None}
 
-    def to_pandas(self) -> pandas.DataFrame:
+    def to_pandas(self) -> "pandas.DataFrame":
         """A row for each hit, with its query (from 0) and rank (from 1). Needs pandas."""
         try:
             import pandas
@@ -83,7 +81,7 @@ class Hits:
             ) from None
         return pandas.DataFrame(self._columns())
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the first 4 queries over their 10 nearest, and where those fall in recordings.
 
         Saves to `path`, such as "hits.png"; with none, the figure is pyplot's. The series are
