@@ -46,7 +46,7 @@ void Cascade::Seeker::work_out() {
     limit = query->best.limit();
     const double now = query->reach();
     reach = float(std::min(now, 1e15));
-    most_gap = query->most_gap(now), most_near = query->most_near(now), cone = query->cone(now);
+    most_gap = query->most_gap(now), near = query->near(now), cone = query->cone(now);
     // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
     use_coarse = !query->band && now * now > 0.2 * query->shape.length;
 }
@@ -87,6 +87,7 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
         loops_.spread_codes(codes, segments, spread_codes_[0].bytes);
         if (ahead) prefetch(ahead, kBlock * segments);
     }
+    if (!ahead) ahead = codes;
     Turn wide[Askers::kMost];
     size_t turns = 0;
     uint16_t gaps[kBlock];
@@ -99,8 +100,9 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
             // While summaries rule nothing out, as on noise, only one block in eight tries them.
             if (needs_gaps || !seeker.use_coarse || seeker.fruitless < kFruitless || ++seeker.fruitless % 8 == 0) {
                 const Query& query = *seeker.query;
-                rows &= crowded ? loops_.codes_spread(spread_codes_[0].bytes, segments, query.point, seeker.most_near)
-                                : loops_.codes_block(codes, ahead ? ahead : codes, segments, query.box, seeker.most_gap, gaps);
+                if (crowded) rows &= loops_.codes_spread(spread_codes_[0].bytes, segments, query.point, seeker.near.spread);
+                else if (needs_gaps) rows &= loops_.codes_block(codes, ahead, segments, query.box, seeker.most_gap, gaps);
+                else rows &= loops_.codes_near(codes, ahead, segments, query.point, seeker.near.square);
                 seeker.fruitless = count_bits(rows) >= kBlock - 4 ? seeker.fruitless + 1 : 0;
                 if (!rows) continue;
             }

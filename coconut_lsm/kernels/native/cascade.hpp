@@ -80,7 +80,7 @@ private:
         double limit = -1;
         float reach = 0;
         uint16_t most_gap = 0;
-        int32_t most_near = 0;
+        Query::Near near{};
         bool use_coarse = false;
         Cone cone{};
         size_t fruitless = 0;  // blocks in a row whose summaries passed nearly every row

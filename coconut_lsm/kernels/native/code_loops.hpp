@@ -8,27 +8,36 @@ namespace {
 
 #ifdef __AVX2__
 
-ALWAYS_INLINE void gaps_between(const uint8_t* low, const uint8_t* high, const uint8_t* ahead, size_t segments,
-                                const Box& box, uint16_t* out) {
+// The saturating sum of square(segment, low code, high code) for each row, with codes in 8.8.
+template <class Square>
+ALWAYS_INLINE void sum_squares(const uint8_t* low, const uint8_t* high, const uint8_t* ahead, size_t segments,
+                               uint16_t* out, Square square) {
     constexpr size_t vectors = kBlock / sizeof(Bytes);
     Bytes sums[2 * vectors] = {};
 #pragma GCC unroll 4
     for (size_t s = 0; s < segments; ++s) {
         __builtin_prefetch(ahead + s * kBlock);
-        const Bytes above = SIMD(set1_epi32)(int(box.high[s])), below = SIMD(set1_epi32)(int(box.low[s]));
-        const auto add_square = [&](Bytes& sum, Bytes from, Bytes to) {
-            const Bytes gap = SIMD(subs_epu16)(from, above) | SIMD(subs_epu16)(below, to);
-            sum = SIMD(adds_epu16)(sum, SIMD(mulhi_epu16)(gap, gap));
-        };
-        for (size_t v = 0; v < vectors; ++v) {  // a code over a zero byte is in 8.8 fixed point
+        for (size_t v = 0; v < vectors; ++v) {
             const size_t at = s * kBlock + v * sizeof(Bytes);
             const Bytes from = load(low + at), to = load(high + at), zero{};
-            add_square(sums[2 * v], SIMD(unpacklo_epi8)(zero, from), SIMD(unpacklo_epi8)(zero, to));
-            add_square(sums[2 * v + 1], SIMD(unpackhi_epi8)(zero, from), SIMD(unpackhi_epi8)(zero, to));
+            const Bytes first = square(s, SIMD(unpacklo_epi8)(zero, from), SIMD(unpacklo_epi8)(zero, to));
+            const Bytes second = square(s, SIMD(unpackhi_epi8)(zero, from), SIMD(unpackhi_epi8)(zero, to));
+            sums[2 * v] = SIMD(adds_epu16)(sums[2 * v], first);
+            sums[2 * v + 1] = SIMD(adds_epu16)(sums[2 * v + 1], second);
         }
     }
     for (size_t v = 0; v < vectors; ++v) zip(sums[2 * v], sums[2 * v + 1]);
     std::memcpy(out, sums, sizeof sums);
+}
+
+ALWAYS_INLINE Bytes square_to_box(const Box& box, size_t s, Bytes from, Bytes to) {
+    const Bytes gap = SIMD(subs_epu16)(from, repeat_word(box.high + s)) | SIMD(subs_epu16)(repeat_word(box.low + s), to);
+    return SIMD(mulhi_epu16)(gap, gap);
+}
+
+ALWAYS_INLINE Bytes square_to_point(const Point& point, size_t s, Bytes code) {
+    const Bytes gap = SIMD(sub_epi16)(code, repeat_word(point.fixed + s));
+    return SIMD(mulhi_epi16)(gap, gap);
 }
 
 inline uint64_t at_most(const uint16_t* values, uint16_t most) {
@@ -82,21 +91,29 @@ ALWAYS_INLINE uint64_t near_point(const uint8_t* spread, size_t segments, const 
 
 #else  // plain loops, written so that compilers vectorise them for SSE2 and NEON
 
-ALWAYS_INLINE void gaps_between(const uint8_t* low, const uint8_t* high, const uint8_t* ahead, size_t segments,
-                                const Box& box, uint16_t* out) {
+template <class Square>
+ALWAYS_INLINE void sum_squares(const uint8_t* low, const uint8_t* high, const uint8_t* ahead, size_t segments,
+                               uint16_t* out, Square square) {
     uint16_t sums[kBlock] = {};
     for (size_t s = 0; s < segments; ++s, low += kBlock, high += kBlock) {
         __builtin_prefetch(ahead + s * kBlock);
-        const uint16_t bottom = box.low[s], top = box.high[s];
         for (size_t i = 0; i < kBlock; ++i) {
-            const uint16_t from = low[i] << 8, to = high[i] << 8;
-            const uint16_t gap = uint16_t(from > top ? from - top : 0) |
-                                 uint16_t(bottom > to ? bottom - to : 0);
-            const uint16_t square = uint32_t(gap) * gap >> 16, room = ~sums[i];
-            sums[i] += square < room ? square : room;
+            const uint16_t more = square(s, uint16_t(low[i] << 8), uint16_t(high[i] << 8)), room = ~sums[i];
+            sums[i] += more < room ? more : room;
         }
     }
     std::memcpy(out, sums, sizeof sums);
+}
+
+ALWAYS_INLINE uint16_t square_to_box(const Box& box, size_t s, uint16_t from, uint16_t to) {
+    const uint16_t bottom = box.low[s], top = box.high[s];
+    const uint16_t gap = uint16_t(from > top ? from - top : 0) | uint16_t(bottom > to ? bottom - to : 0);
+    return uint32_t(gap) * gap >> 16;
+}
+
+ALWAYS_INLINE uint16_t square_to_point(const Point& point, size_t s, uint16_t code) {
+    const int16_t gap = int16_t(code - uint16_t(point.fixed[s]));
+    return gap * gap >> 16;
 }
 
 inline uint64_t at_most(const uint16_t* values, uint16_t most) {
@@ -138,13 +155,23 @@ ALWAYS_INLINE uint64_t near_point(const uint8_t* spread, size_t segments, const 
 #endif
 
 void gaps(const uint8_t* low, const uint8_t* high, size_t segments, const Box& box, uint16_t* out) {
-    gaps_between(low, high, high + segments * kBlock, segments, box, out);
+    sum_squares(low, high, high + segments * kBlock, segments, out,
+                [&](size_t s, auto from, auto to) { return square_to_box(box, s, from, to); });
 }
 
 uint64_t codes_block(const uint8_t* codes, const uint8_t* ahead, size_t segments, const Box& box, uint16_t most,
                      uint16_t* out) {
-    gaps_between(codes, codes, ahead, segments, box, out);
+    sum_squares(codes, codes, ahead, segments, out,
+                [&](size_t s, auto code, auto) { return square_to_box(box, s, code, code); });
     return at_most(out, most);
+}
+
+// A difference that wraps around only gets shorter.
+uint64_t codes_near(const uint8_t* codes, const uint8_t* ahead, size_t segments, const Point& point, uint16_t most) {
+    uint16_t squares[kBlock];
+    sum_squares(codes, codes, ahead, segments, squares,
+                [&](size_t s, auto code, auto) { return square_to_point(point, s, code); });
+    return at_most(squares, most);
 }
 
 uint64_t codes_spread(const uint8_t* spread, size_t segments, const Point& point, int32_t most) {

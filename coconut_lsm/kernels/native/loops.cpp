@@ -46,10 +46,14 @@ inline void pad(double* series, size_t length, double value) {
 // The sum of term(i) over every vector of a padded buffer.
 template <class Term>
 inline double striped(size_t length, Term term) {
-    Reals sums[kVectors] = {};
-    for (size_t i = 0; i < length; i += kLanes)
+    if (!length) return 0;
+    Reals sums[kVectors];
+    for (size_t v = 0; v < kVectors; ++v) sums[v] = Reals{} + term(v * kWidth);
+    for (size_t i = kLanes; i < length; i += kLanes)
         for (size_t v = 0; v < kVectors; ++v) sums[v] += term(i + v * kWidth);
+#pragma GCC unroll 4
     for (size_t half = kVectors / 2; half; half /= 2)
+#pragma GCC unroll 4
         for (size_t v = 0; v < half; ++v) sums[v] += sums[v + half];
     double lanes[kWidth];
     put(lanes, sums[0]);
@@ -262,7 +266,7 @@ void warp(const Warp& job, double* out) {
 }  // namespace
 
 const Loops LOOPS_NAME = {widen, bounded, normalize, project, square_distance, square_gap, sketch, unsketch,
-                          gaps, at_most, codes_block, spread_codes, codes_spread,
+                          gaps, at_most, codes_block, codes_near, spread_codes, codes_spread,
                           plane_dot, sketch_dot, coarse_block, spread_coarse, coarse_spread, fine_block, warp};
 
 }  // namespace coconut

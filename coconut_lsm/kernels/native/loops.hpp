@@ -65,10 +65,11 @@ struct Box {
     uint32_t low[kMaxSegments], high[kMaxSegments];
 };
 
-// The query's summary as a place among the codes, in sixteenths of a step from code 128.
+// The query's summary as a place among the middles of the codes' cells.
 struct Point {
     static constexpr int kFine = 16;
-    int16_t at[kMaxSegments];  // zero past the last segment
+    int16_t at[kMaxSegments];      // in sixteenths of a step from code 128; zero past the last segment
+    uint32_t fixed[kMaxSegments];  // the same from code 0, stored as Box's ends are
 };
 
 // Some rows of a block of one half of the sketches.
@@ -107,6 +108,9 @@ struct Loops {
     // Both of those for a block's own codes, prefetching the block at `ahead` meanwhile.
     uint64_t (*codes_block)(const uint8_t* codes, const uint8_t* ahead, size_t segments, const Box& box,
                             uint16_t most, uint16_t* out);
+    // The rows whose codes have a squared distance to `point`, in steps, that may be within `most`.
+    uint64_t (*codes_near)(const uint8_t* codes, const uint8_t* ahead, size_t segments, const Point& point,
+                           uint16_t most);
     // For a block that many queries test, a squared distance is cheaper as a dot product. The
     // layout has 64 int32 norms and then the codes as int16, in an order of each set's own.
     void (*spread_codes)(const uint8_t* codes, size_t segments, uint8_t* spread);

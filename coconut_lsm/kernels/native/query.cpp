@@ -78,13 +78,16 @@ void Query::find_point() {
     for (size_t s = 0; s < shape.segments; ++s) {
         const double at = std::round(std::clamp(box_low[s] / shape.step - 0.5, -128.0, 127.0) * Point::kFine);
         point.at[s] = int16_t(at), point_square_ += at * at;
+        point.fixed[s] = 0x10001u * uint32_t((at / Point::kFine + 128) * 256);
     }
 }
 
 // In each segment a row is within half a step of its cell's middle, and the point is rounded too.
-int32_t Query::most_near(double reach) const {
+Query::Near Query::near(double reach) const {
     const double steps = reach / shape.step + std::sqrt(double(shape.segments)) * (0.501 + 0.5 / Point::kFine);
-    return int32_t(std::min(2e9, (Point::kFine * steps * steps - point_square_ / Point::kFine) / 2 + 1));
+    const double square = steps * steps;
+    return {uint16_t(std::min(65535.0, square)),
+            int32_t(std::min(2e9, (Point::kFine * square - point_square_ / Point::kFine) / 2 + 1))};
 }
 
 void Query::find_probe(const std::vector<double>& normalized) {

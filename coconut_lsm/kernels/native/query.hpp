@@ -26,7 +26,11 @@ struct Query {
     uint16_t most_gap(double reach) const {  // the same in the units of Loops::gaps
         return uint16_t(std::min(65535.0, reach * reach * cells_ + 1e-6));
     }
-    int32_t most_near(double reach) const;  // and of Loops::codes_spread
+    struct Near {
+        uint16_t square;  // for Loops::codes_near
+        int32_t spread;   // for Loops::codes_spread
+    };
+    Near near(double reach) const;
     Cone cone(double reach) const;
     // The least (side -1) or greatest (side +1) distance of a row at this normalised distance.
     double distance_from(double normalized, Moments row, double side) const;
