@@ -14,9 +14,8 @@ from ..storage.run import Run
 from .filters import Selection
 from .view import View
 
-_MOST_WINDOWS = (
-    1 << 18
-)  # that the queries of one call may hold, before overlapping ones are dropped
+# That the queries of one call may hold, before overlapping ones are dropped.
+_MOST_WINDOWS = 1 << 18
 
 
 @dataclass(slots=True)
@@ -52,8 +51,7 @@ def within(view: View, queries: Any, radius: Any, limit: Any, dtw: Any) -> Quest
 def _question(view: View, queries: Any, k: int, radius: float, dtw: Any) -> Question:
     length, summarizer = view.settings.length, view.summarizer
     rows, single = inputs.rows(queries, length, "the query")
-    with np.errstate(over="ignore"):
-        rows = np.array(rows, np.float64, order="C")
+    rows = np.array(rows if rows.itemsize <= 8 else inputs.stored(rows), np.float64, order="C")
     if not summarizer.kernels.check_rows(rows, 1, summarizer.most, 1)[1]:
         raise inputs.unbounded(rows, summarizer.most, name="query row")
     return Question(rows, single, k, np.array([radius] * len(rows)), _band(dtw, length))

@@ -58,7 +58,9 @@ class Searchable(abc.ABC):
     def _nearest(self, view: View, selection: Selection, question: Question) -> Hits:
         answer = fan_out.run(view, selection, question)
         found, ends = answer.found, answer.ends
-        if not question.single:
+        if not question.single and len(found) == len(ends) * question.k > 0:
+            found = found.reshape(len(ends), question.k)
+        elif not question.single:
             starts = np.array([0, *ends])
             fewest = np.diff(starts).min() if ends else min(question.k, view.rows)
             found = found[starts[:-1, None] + np.arange(fewest)]

@@ -58,9 +58,8 @@ class FileSystem:
             done += os.pwrite(file, np.frombuffer(data, np.uint8)[done:].data, offset + done)
 
     def sync(self, file: int) -> None:
-        if full := getattr(
-            fcntl, "F_FULLFSYNC", None
-        ):  # on macOS, fsync stops at the drive's cache
+        # On macOS, fsync stops at the drive's cache.
+        if full := getattr(fcntl, "F_FULLFSYNC", None):
             fcntl.fcntl(file, full)
         else:
             os.fdatasync(file)
