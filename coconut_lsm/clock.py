@@ -53,6 +53,11 @@ def parse(values: Any, name: str) -> tuple[Array, Clock]:
         raise InputError(
             f"{name} is a length of time. Pass a moment, such as now less that length."
         )
+    if len(items) == 1 and isinstance(items[0], float) and not items[0].is_integer():
+        raise InputError(
+            f"{name} is {inputs.shown(items[0])}. Pass a date, such as "
+            "datetime.now(timezone.utc), or whole numbers if the index has integer times."
+        )
     if not any(isinstance(item, str | datetime.date | np.datetime64) for item in items):
         return inputs.integers(items, name), Clock.INTEGERS
     where = name if len(items) == 1 else name + " in row {}"
@@ -81,9 +86,10 @@ def bound(value: Any, name: str, clock: Clock, empty: bool = True) -> int:
         )
     moment, dated = int(times[0]), clock == Clock.DATES or (clock == Clock.ARRIVAL and not empty)
     if kind == Clock.INTEGERS and dated and 10**9 <= moment < 10**16:
+        unit = "s" if moment < 10**11 else "ms" if moment < 10**14 else "us"
         raise InputError(
             f"{name} is {moment}, which looks like Unix time, but this index keeps dates, in which "
-            f"an integer counts nanoseconds. Pass a date, such as np.datetime64({moment}, 's')."
+            f"an integer counts nanoseconds. Pass a date: np.datetime64({moment}, '{unit}')."
         )
     return moment
 

@@ -4,7 +4,7 @@ import math
 import operator
 import os
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -103,6 +103,8 @@ def numbers(values: Any, name: str) -> Array:
     except (ValueError, TypeError):
         raise InputError(_ragged(values, name)) from None
     kind = array.dtype.kind
+    if kind == "O" and isinstance(values, Iterator):
+        raise InputError(f"{name} is an iterator. Pass an array or a list; ingest() takes streams.")
     if kind == "O":
         return _from_objects(array, name)
     if kind not in "fiub":

@@ -74,6 +74,7 @@ def add(args: Args) -> None:
 def _read(args: Args, length: int | None, recordings: bool) -> Generator[Batch, None, None]:
     """The batches of every file. The first settles the length and the kind of those after it."""
     options, settled = flags.read_options(args), False
+    last_file: dict[str, str] = {}  # of each recording
     for path in args.files:
         with reading(path) as progress:
             batches = read(
@@ -88,6 +89,13 @@ def _read(args: Args, length: int | None, recordings: bool) -> Generator[Batch, 
                 if not settled:
                     settled, recordings = True, batch.recording is not None
                     length = length if recordings else batch.values.shape[1]
+                if (name := batch.recording) is not None and args.name is None:
+                    if (earlier := last_file.get(name, path)) != path:
+                        note(
+                            f"{path} goes on the end of {inputs.shown(name)}, after {earlier}. "
+                            "To keep such files apart, add each with its own --name."
+                        )
+                    last_file[name] = path
                 yield batch
 
 

@@ -53,7 +53,9 @@ def delete(args: Args) -> None:
         if kind == "series":
             ids = set(flags.ids(args.which))
             gone = index.delete(ids)
-            unknown = f", and found no such id for {len(ids) - gone:,}" if gone < len(ids) else ""
+            unknown = (
+                f", and ignored {counted(len(ids) - gone, 'unknown id')}" if gone < len(ids) else ""
+            )
             line = f"{counted(gone, 'series')}{unknown}. {args.index} holds {len(index):,}"
         else:
             names = indexes.recording_names(index, args.which)

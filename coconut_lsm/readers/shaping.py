@@ -73,9 +73,11 @@ def _joined(source: Source, pieces: Iterable[Piece]) -> Iterator[Rows]:
     if not count:
         return
     if (width := source.options.width) and width != count:
+        named = count == width + 1 and not parts[0].values[:1].any()
         raise source.error(
             f"this is one series of {count:,} values, but the length is {width}. "
-            f"Use --resample {width}."
+            + ("If pandas wrote the first 0 as a name, use --header; if not," if named else "Use")
+            + f" --resample {width}."
             + (" A long signal is added with --recordings." if count > width else "")
         )
 

@@ -110,6 +110,20 @@ def test_name_never_joins_the_recordings_of_one_file(cli, ward):
     assert cli.json("info ward")["recordings"] == 2
 
 
+def test_files_that_share_a_recording_are_pointed_out(cli, tmp_path):
+    for folder, signal in SIGNALS.items():
+        (tmp_path / folder).mkdir()
+        np.save(f"{folder}/ecg.npy", signal)
+    cli("add new bed-4/ecg.npy bed-7/ecg.npy --recordings --length 32")
+    assert "bed-7/ecg.npy goes on the end of 'ecg', after bed-4/ecg.npy" in cli.err
+
+
+def test_a_pandas_series_with_its_header_gets_the_flag_that_reads_it(cli, beats, tmp_path):
+    (tmp_path / "one.csv").write_text("\n".join(map(str, [0, *ROWS[3]])))
+    assert "use --header" in cli.refusal("search beats one.csv")
+    assert cli.json("search beats one.csv --header")[0]["id"] == 3
+
+
 def test_long_signal_read_as_one_series_gets_advice(cli):
     np.save("long.npy", np.arange(70_000.0))
     assert "--recordings" in cli.refusal("add new long.npy")

@@ -6,7 +6,7 @@ from tests.cli.conftest import ROWS
 
 
 def test_delete_and_expire_count_what_went_and_compact_frees_it(cli, beats):
-    assert "Deleted 2 series, and found no such id for 1" in cli("delete beats 58 59,99 59")
+    assert "Deleted 2 series, and ignored 1 unknown id" in cli("delete beats 58 59,99 59")
     assert "Deleted 24 series" in cli("expire beats --before 2024-03-02")
     before = cli.json("info beats")
     cli("compact beats")

@@ -49,8 +49,10 @@ def test_unix_seconds_are_not_taken_for_nanoseconds(path):
         index.add(walks(3, 8))
         with pytest.raises(InputError, match="looks like Unix time"):
             index.expire(before=int(time.time()) + 60)
-        with pytest.raises(InputError, match="looks like Unix time"):
+        with pytest.raises(InputError, match=r"looks like Unix time.*'ms'"):
             index.search(walks(1, 8), since=int(time.time() * 1000))
+        with pytest.raises(InputError, match="Pass a date"):
+            index.add(walks(1, 8), times=1700000000.5)
         assert index.expire(before=time.time_ns() + 10**9) == 3
 
 
