@@ -98,11 +98,12 @@ def test_100_queries_in_one_call(sheet, index, built):
 
 def test_kernel_sets(sheet, start, index):
     info = coconut_lsm.kernel_info()
-    if "avx2" not in info["available"] or info["kernels"] == "avx2":
-        pytest.skip(f"needs avx2 beside another default set, and the default is {info['kernels']}")
+    others = [name for name in info["available"] if name not in (info["kernels"], "numpy")]
+    if not others:
+        pytest.skip(f"this machine has no compiled set to compare with {info['kernels']}")
     entries = [
         ours(reader(start, index, env={"COCONUT_KERNELS": kernels}), kernels)
-        for kernels in (info["kernels"], "avx2")
+        for kernels in (info["kernels"], *others)
     ]
     race(sheet, f"{index.workload.name}, kernel sets", entries, index.workload, rounds=sized(2, 1))
 
