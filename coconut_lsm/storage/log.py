@@ -230,6 +230,8 @@ class LogWriter:
 
     def append_bytes(self, record: bytes) -> None:
         """Write a record that is already encoded. The caller adds it to the log's `contents`."""
+        if self._failure:
+            raise self._failure
         log = self.log
         end = log.size + len(record)
         log.reserve(end)
@@ -237,6 +239,8 @@ class LogWriter:
         log.size = end
 
     def _append_large(self, head: bytes, values: Array) -> None:
+        if self._failure:
+            raise self._failure
         log, start = self.log, self.log.size + len(head)
         log.reserve(start + len(values))
         files.system.write(self._file, log.size, head)
@@ -260,7 +264,7 @@ class LogWriter:
                 self._follower.start()
 
     def _follow(self) -> None:
-        """A failure is kept for the next sync."""
+        """A failure is kept for the next append, sync or seal."""
         done = 0
         with contextlib.suppress(OSError):
             while done != self._copied:
@@ -288,6 +292,8 @@ class LogWriter:
         """Finish the log: from here on, any change to its bytes is damage."""
         self.sync(self.log.size)
         with self._syncing:
+            if self._failure:  # the records may all be durable, and yet the mark lost
+                raise self._failure
             files.system.sync(self._file)  # for the mark
 
     def seal_unnamed(self) -> None:

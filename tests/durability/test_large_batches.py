@@ -67,21 +67,50 @@ def test_a_cut_between_pieces_leaves_whole_batches(root, monkeypatch):
                 assert allowed[0] <= batches_in(index) <= allowed[1]
 
 
-def test_a_sync_that_fails_behind_the_copy_fails_the_write(path):
+def failing_behind_the_copy(interrupt=False):
+    """The first sync behind the copy fails, and with `interrupt`, Ctrl-C follows it."""
     failures = [failure(errno.EIO)]
 
     def before(name, *arguments):
         if is_piece(name, *arguments):
             wait_for_syncs()
+            if interrupt and not failures:
+                raise KeyboardInterrupt
         elif name == "sync" and threading.current_thread().name == "coconut-sync" and failures:
             raise failures.pop()
 
+    return Watched(before)
+
+
+def test_a_sync_that_fails_behind_the_copy_fails_the_write(path):
     with (
-        Watched(before),
+        failing_behind_the_copy(),
         coconut_lsm.open(path, 16, threads=2) as index,
         pytest.raises(StorageError, match="Input/output error"),
     ):
         index.add(BATCHES[0])
+
+
+@pytest.mark.parametrize("rows", [ROWS[0], BATCHES[1]], ids=["row", "batch"])
+def test_without_sync_a_failure_behind_the_copy_fails_the_next_write(path, rows):
+    with failing_behind_the_copy(), coconut_lsm.open(path, 16, threads=2, sync=False) as index:
+        index.add(BATCHES[0])
+        with pytest.raises(StorageError, match="Input/output error"):
+            index.add(rows)
+    with coconut_lsm.open(path) as index:
+        assert batches_in(index) == 1
+
+
+def test_close_reports_a_failure_behind_a_copy_that_ctrl_c_stopped(path):
+    """Every whole record is durable by then, but the failed sync may have lost the mark."""
+    with failing_behind_the_copy(interrupt=True), coconut_lsm.open(path, 16, threads=2) as index:
+        index.add(ROWS[:2])
+        with pytest.raises(KeyboardInterrupt):
+            index.add(BATCHES[1])
+        with pytest.raises(StorageError, match="Input/output error"):
+            index.close()
+    with coconut_lsm.open(path) as index:
+        assert len(index) == 2 and np.array_equal(index.get([0, 1]), ROWS[:2])
 
 
 def test_ctrl_c_between_pieces_leaves_the_batch_out_and_later_writes_durable(root):
