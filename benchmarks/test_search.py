@@ -112,7 +112,7 @@ def test_two_threads_against_one(sheet, start, index, bandwidth):
     name = index.workload.name
     two = ours(reader(start, index, threads=2), "two threads")
     one = ours(reader(start, index, threads=1), "one thread")
-    race(sheet, f"{name}, threads", [two, one], index.workload, rounds=sized(2, 1))
+    race(sheet, f"{name}, threads", [two, one], index.workload, rounds=sized(15, 1))
     ratio = two.times_as_fast_as(one)
     target = "at least 1.6, unless memory is the limit"
     sheet.figure(f"{name}, two threads against one", ratio, "times as fast", target)
