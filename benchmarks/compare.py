@@ -29,6 +29,7 @@ STUDENT = 4.317  # Student's t at 6 degrees of freedom, exceeded by chance once 
 LEAST_NOISE = 0.03  # two builds of one source can differ by this much
 ROWS = {"walk": sized(100_000, 2000), "ecg": sized(40_000, 2000), "astro": sized(20_000, 2000)}
 FOLDER = BUILD / "compare"
+CMAKE = shutil.which("cmake", path=Path(sys.executable).parent) or "cmake"
 
 
 class Build:
@@ -36,6 +37,8 @@ class Build:
 
     def __init__(self, package: Path, scratch: Path, loads: dict[str, Workload]) -> None:
         sys.path.insert(0, str(package))
+        # An editable install adds a finder, named after the project, that outranks the path.
+        sys.meta_path[:] = [one for one in sys.meta_path if "coconut_lsm" not in one.__module__]
         import coconut_lsm
 
         if package not in Path(coconut_lsm.__file__).parents:
@@ -160,12 +163,12 @@ def _built(name: str, source: Path) -> Path:
     nanobind = _run(sys.executable, "-m", "nanobind", "--cmake_dir").strip()
     settings = {"CMAKE_BUILD_TYPE": "Release", "Python_EXECUTABLE": sys.executable}
     flags = [f"-D{key}={value}" for key, value in {**settings, "nanobind_DIR": nanobind}.items()]
-    _run("cmake", "-S", source / "coconut_lsm/kernels/native", "-B", objects, *flags)
-    _run("cmake", "--build", objects, "--parallel", "2")
+    _run(CMAKE, "-S", source / "coconut_lsm/kernels/native", "-B", objects, *flags)
+    _run(CMAKE, "--build", objects, "--parallel", "2")
     shutil.rmtree(package, ignore_errors=True)
     left_out = shutil.ignore_patterns("*.so", "__pycache__")
     shutil.copytree(source / "coconut_lsm", package / "coconut_lsm", ignore=left_out)
-    _run("cmake", "--install", objects, "--prefix", package)
+    _run(CMAKE, "--install", objects, "--prefix", package)
     return package
 
 

@@ -1,11 +1,29 @@
 """The suite's own verdicts: a wrong answer, a missed target and a slowdown must each show."""
 
+import shutil
+
 import numpy as np
 import pytest
 
 from tests import oracle
 
-from . import compare, results, truth, workloads
+from . import ROOT, compare, results, truth, workloads
+from .process import Process
+
+
+def test_a_compared_build_is_imported_in_place_of_the_installed_one(tmp_path):
+    native = pytest.importorskip("coconut_lsm.kernels._native")
+    package = tmp_path / "package"
+    shutil.copytree(ROOT / "coconut_lsm", package / "coconut_lsm")
+    shutil.copy(native.__file__, package / "coconut_lsm" / "kernels")
+    with Process(compare.Build, package, tmp_path, {}) as process:
+        assert process.call(kernels_file).result.startswith(str(package))
+
+
+def kernels_file(_):
+    from coconut_lsm.kernels import _native
+
+    return _native.__file__
 
 
 def test_recall_counts_wrong_repeated_and_unknown_ids_as_misses():
