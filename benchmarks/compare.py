@@ -6,6 +6,7 @@ every case and gives one ratio. The noise is the scatter of those ratios between
 
 import argparse
 import math
+import os
 import shutil
 import statistics
 import subprocess
@@ -49,16 +50,26 @@ class Build:
             raise RuntimeError(f"the kernels in {package} did not load.")
         self.scratch, self.loads = Path(tempfile.mkdtemp(dir=scratch)), loads
         # No fsync, whose noise would hide what the code does.
-        self.indexes = {name: Ours(self.scratch / name, sync=False) for name in loads}
+        self.indexes = {name: Ours(self.scratch / name, sync=False, threads=1) for name in loads}
         for name, index in self.indexes.items():
             index.open()
             for batch in workloads.pieces(loads[name].rows, workloads.BATCH):
                 index.add(batch)
             index.index.flush()
+        self.threaded = {name: Ours(self.scratch / name, read_only=True) for name in loads}
+        for index in self.threaded.values():
+            index.open()
 
-    def search(self, name: str, count: int = 20, k: int = K, **options: Any) -> float:
-        queries = self.loads[name].queries[:count]
-        return float(self.indexes[name].answer(queries, k, **options)[0].sum())
+    def search(
+        self, name: str, count: int = 20, k: int = K, threaded: bool = False, **options: Any
+    ) -> float:
+        """By default on one thread and one core: where threads land is most of the noise."""
+        index = (self.threaded if threaded else self.indexes)[name]
+        cores = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, cores if threaded else {max(cores)})
+        seconds = index.answer(self.loads[name].queries[:count], k, **options)[0]
+        os.sched_setaffinity(0, cores)
+        return float(seconds.sum())
 
     def write(self, rows: int, batch: int) -> float:
         index = Ours(self.scratch / "written", sync=False)
@@ -79,7 +90,7 @@ class Build:
         return seconds
 
     def close(self) -> None:
-        for index in self.indexes.values():
+        for index in [*self.indexes.values(), *self.threaded.values()]:
             index.close()
         shutil.rmtree(self.scratch)
 
@@ -88,6 +99,7 @@ CASES: dict[str, tuple[Callable[..., float], dict[str, Any]]] = {
     "one query, walk": (Build.search, {"name": "walk"}),
     "one query, ecg": (Build.search, {"name": "ecg"}),
     "one query, astro": (Build.search, {"name": "astro"}),
+    "all cores, walk": (Build.search, {"name": "walk", "count": 100, "threaded": True}),
     "20 queries, walk": (Build.search, {"name": "walk", "together": True}),
     "20 queries, astro": (Build.search, {"name": "astro", "together": True}),
     "DTW, ecg": (Build.search, {"name": "ecg", "count": 2, "k": 1, "dtw": 13}),
