@@ -103,9 +103,11 @@ def numbers(values: Any, name: str) -> Array:
     except (ValueError, TypeError):
         raise InputError(_ragged(values, name)) from None
     kind = array.dtype.kind
-    if kind == "O" and isinstance(values, Iterator):
-        raise InputError(f"{name} is an iterator. Pass an array or a list; ingest() takes streams.")
     if kind == "O":
+        if isinstance(values, Iterator):
+            raise InputError(
+                f"{name} is an iterator. Pass an array or a list; ingest() takes streams."
+            )
         return _from_objects(array, name)
     if kind not in "fiub":
         what = {"c": "complex numbers", "U": "text", "S": "text"}.get(kind, f"{array.dtype} values")

@@ -230,8 +230,7 @@ class LogWriter:
 
     def append_bytes(self, record: bytes) -> None:
         """Write a record that is already encoded. The caller adds it to the log's `contents`."""
-        if self._failure:
-            raise self._failure
+        self._refuse_after_failure()
         log = self.log
         end = log.size + len(record)
         log.reserve(end)
@@ -239,8 +238,7 @@ class LogWriter:
         log.size = end
 
     def _append_large(self, head: bytes, values: Array) -> None:
-        if self._failure:
-            raise self._failure
+        self._refuse_after_failure()
         log, start = self.log, self.log.size + len(head)
         log.reserve(start + len(values))
         files.system.write(self._file, log.size, head)
@@ -270,13 +268,17 @@ class LogWriter:
             while done != self._copied:
                 self.sync(done := self._copied)
 
+    def _refuse_after_failure(self) -> None:
+        """A second sync may report success for bytes that the first lost."""
+        if self._failure:
+            raise self._failure
+
     def sync(self, size: int) -> None:
         """Make the first `size` bytes durable. Threads that wait here share the next sync."""
         with self._syncing:
             if self._synced >= size:
                 return
-            if self._failure:  # a second try may report success for bytes that the first lost
-                raise self._failure
+            self._refuse_after_failure()
             if self._file < 0:
                 raise OSError(errno.EBADF, "the log was closed before it was synced", self.log.path)
             size = self.log.size
@@ -292,15 +294,13 @@ class LogWriter:
         """Finish the log: from here on, any change to its bytes is damage."""
         self.sync(self.log.size)
         with self._syncing:
-            if self._failure:  # the records may all be durable, and yet the mark lost
-                raise self._failure
+            self._refuse_after_failure()  # the records may all be durable, and yet the mark lost
             files.system.sync(self._file)  # for the mark
 
     def seal_unnamed(self) -> None:
         """`seal` in one sync, for a log that no manifest names yet: its mark may come early."""
         with self._syncing:
-            if self._failure:
-                raise self._failure
+            self._refuse_after_failure()
             files.system.write(self._file, _MARK_AT, _mark(self.log.size, self.log.salt))
             files.system.sync(self._file)
             self._synced = self.log.size
