@@ -256,3 +256,7 @@ def test_closed_and_read_only_handles_say_what_they_are(path, tmp_path):
             with pytest.raises(InputError, match=cause):
                 getattr(handle, method)(*calls[method])
         handle.close()
+
+
+def test_an_iterator_of_series_is_pointed_to_ingest(refuses):
+    refuses("index", "add", r"is an iterator.*ingest\(\)", iter(ROWS))
