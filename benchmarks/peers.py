@@ -11,7 +11,7 @@ import numpy as np
 
 from .ours import Contender
 from .truth import matches
-from .workloads import LENGTH, Workload, normalized, normalized_path, resident
+from .workloads import LENGTH, Workload, normalized, normalized_path, pieces, resident
 
 CORES = len(os.sched_getaffinity(0))
 
@@ -218,3 +218,17 @@ class Mass(Peer):
             seconds.append(time.perf_counter() - start)
             offsets.append(matches(profile, options["exclusion"], k))
         return np.array(seconds), np.array(offsets)
+
+
+def write_and_sync(path: str, workload: Workload, rows: int) -> float:
+    """The seconds that the disk alone needs for these rows."""
+    source = resident(workload.rows[:rows])
+    begun = time.perf_counter()
+    with open(path, "wb") as file:
+        for piece in pieces(source, 8192):
+            file.write(piece.data)
+        file.flush()
+        os.fsync(file.fileno())
+    seconds = time.perf_counter() - begun
+    os.unlink(path)
+    return seconds

@@ -1,7 +1,6 @@
 """Writing: mixed with queries, in bulk, a row at a time, and under a stream of queries."""
 
 import itertools
-import os
 import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +9,7 @@ import numpy as np
 
 from . import sized, truth, workloads
 from .ours import Ours
-from .peers import DaisyCoconut, Flat, Lance
+from .peers import DaisyCoconut, Flat, Lance, write_and_sync
 from .race import OURS
 from .workloads import BATCH, QUERIES, K, pieces
 
@@ -94,19 +93,6 @@ def bulk_load(contender, workload, rows):
     begun = time.perf_counter()
     contender.load(source)
     return time.perf_counter() - begun
-
-
-def write_and_sync(path, workload, rows):
-    source = workloads.resident(workload.rows[:rows])
-    begun = time.perf_counter()
-    with open(path, "wb") as file:
-        for piece in pieces(source, 8192):
-            file.write(piece.data)
-        file.flush()
-        os.fsync(file.fileno())
-    seconds = time.perf_counter() - begun
-    os.unlink(path)
-    return seconds
 
 
 class Blobs:

@@ -1,28 +1,36 @@
 """How the costs change with the number of rows."""
 
 import functools
+import itertools
 
 import pytest
 
 from . import sized, truth, workloads
 from .ours import Ours
-from .peers import Scan
+from .peers import Scan, write_and_sync
 from .race import Entry, ours, race
 
 
-def test_ten_times_the_rows(sheet, start, streamed):
+def test_ten_times_the_rows_to_ingest(sheet, start, scratch):
+    workload, us, writer = workloads.load("walk"), start(Ours), start(str, scratch / "plain")
+    sizes = len(workload.rows) // 10, len(workload.rows)
+    ingests, writes = ({rows: [] for rows in sizes} for _ in range(2))
+    for _, rows in itertools.product(range(sized(7, 1)), sizes):
+        ingests[rows].append(us.call(Ours.stream, workload, rows).result)
+        assert us.call(Ours.stats).result["series"] == rows
+        us.call(Ours.discard)
+        writes[rows].append(writer.call(write_and_sync, workload, rows).result)
+    for job, laps, target in [("ingest", ingests, "at most 11"), ("write and fsync", writes, None)]:
+        short, long = (sheet.seconds(f"walk, {job}", f"{n:,} rows", laps[n]) for n in sizes)
+        sheet.figure(f"ten times the rows: {job}", long / short, "times as long", target)
+
+
+def test_ten_times_the_rows_to_search(sheet, start, streamed):
     large = streamed("walk")
     rows = len(large.workload.rows)
-    tenth, small, ingests = workloads.load("walk", rows // 10), start(Ours), []
-    for lap in range(3):
-        if lap:
-            small.call(Ours.discard)
-        ingests.append(small.call(Ours.stream, tenth).result)
+    tenth, small = workloads.load("walk", rows // 10), start(Ours)
+    small.call(Ours.stream, tenth)
     few, many = f"{rows // 10:,} rows", f"{rows:,} rows"
-    short = sheet.seconds("walk, ingest", few, ingests)
-    long = sheet.seconds("walk, ingest", many, [large.seconds])
-    sheet.figure("ten times the rows: ingest", long / short, "times as long", "at most 11")
-
     on_few, on_many = ours(small, few), ours(large.process, many)
     on_few.judge = functools.partial(truth.recall_of, tenth)
     race(sheet, "walk, ten times the rows", [on_few, on_many], large.workload)
