@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections import defaultdict
 
 import pytest
 
@@ -14,7 +15,7 @@ from .race import Entry, ours, race
 def test_ten_times_the_rows_to_ingest(sheet, start, scratch):
     workload, us, writer = workloads.load("walk"), start(Ours), start(str, scratch / "plain")
     sizes = len(workload.rows) // 10, len(workload.rows)
-    ingests, writes = ({rows: [] for rows in sizes} for _ in range(2))
+    ingests, writes = defaultdict(list), defaultdict(list)
     for _, rows in itertools.product(range(sized(7, 1)), sizes):
         ingests[rows].append(us.call(Ours.stream, workload, rows).result)
         assert us.call(Ours.stats).result["series"] == rows
