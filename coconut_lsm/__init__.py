@@ -15,9 +15,9 @@ from .errors import (
 )
 from .kernels import kernel_info
 from .lsm.index import Index, Snapshot, open
-from .lsm.recordings import RecordingIndex, RecordingSnapshot, open_recordings
-from .lsm.repair import repair
 from .readers import Batch, read
+from .recordings.index import RecordingIndex, RecordingSnapshot, open_recordings
+from .repair import repair
 from .search.hits import Hits
 from .trees.tree import CoconutTree, CoconutTrie
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .errors import InputError
 from .kernels.layout import DTYPE_CODES, HIGHEST, Array
+from .shape import Shape
 
 MAX_LENGTH = 65_536
 MAX_BATCH = 2**31 - 1
@@ -143,9 +144,9 @@ def _from_objects(array: Array, name: str) -> Array:
     return out
 
 
-def rows(values: Any, length: int, name: str = "series") -> tuple[Array, bool]:
+def rows(values: Any, expected: Shape, name: str = "series") -> tuple[Array, bool]:
     """A (rows, length) array, and whether it was given as one series."""
-    array = numbers(values, name)
+    array, length = numbers(values, name), expected.length
     if (shape := array.shape) == (length,):
         return array[None], True
     if shape == (0,):

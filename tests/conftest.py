@@ -33,6 +33,6 @@ def path(tmp_path):
 
 @pytest.fixture(params=kernels.available())
 def kernel_set(request, monkeypatch):
-    """Runs a test with each kernel set that this CPU has, and with the NumPy twins."""
+    """Runs a test with each kernel set that this CPU has, and with the NumPy reference."""
     monkeypatch.setenv("COCONUT_KERNELS", request.param)
     return request.param

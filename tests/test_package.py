@@ -4,6 +4,7 @@ import ast
 import importlib.util
 import pickle
 import pydoc
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,8 +16,8 @@ from coconut_lsm import cluster, summary
 
 PACKAGE = Path(coconut_lsm.__file__).parent
 ORDER = (
-    "errors kernels inputs clock summary storage readers plot search trees lsm "
-    "__init__ server cluster cli __main__"
+    "errors kernels shape inputs clock summary storage readers plot search bulk trees lsm "
+    "recordings repair internal __init__ server cluster cli __main__"
 )
 
 READS = "close length search search_within"
@@ -91,9 +92,10 @@ def imported_layers(file):
         if isinstance(node, ast.ImportFrom):
             module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             names = [f"{module}.{alias.name}" for alias in node.names]
-        for top, layer, *_ in (f"{name}.__init__".split(".") for name in names):
+        for top, layer, *rest in (name.split(".") for name in names if "." in name):
             if top == "coconut_lsm":
-                yield layer if layer in ORDER.split() else "__init__"
+                public = not rest and layer in {*coconut_lsm.__all__, "__version__"} - {"summary"}
+                yield "__init__" if public else layer
 
 
 def test_each_package_imports_only_from_those_above_it():
@@ -102,6 +104,21 @@ def test_each_package_imports_only_from_those_above_it():
         own = rank(file.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         upward += [(file, layer) for layer in imported_layers(file) if rank(layer) > own]
     assert upward == []
+
+
+@pytest.mark.parametrize("front", ["server", "cluster", "cli"])
+def test_a_front_reaches_the_index_only_through_the_internal_door(front):
+    behind = {"summary", "storage", "search", "bulk", "trees", "lsm", "recordings", "repair"}
+    for file in (PACKAGE / front).glob("*.py"):
+        assert not behind & set(imported_layers(file)), file
+        private = [
+            ast.unparse(node)
+            for node in ast.walk(ast.parse(file.read_text()))
+            if isinstance(node, ast.Attribute)
+            and re.match("_[a-z]", node.attr)
+            and ast.unparse(node.value) not in ("self", "cls", "os")
+        ]
+        assert private == [], file
 
 
 def test_importing_loads_nothing_beyond_the_core_install():

@@ -37,7 +37,7 @@ def test_the_bytes_written_and_kept_for_each_row(streamed):
     assert index.stats()["disk_bytes"] / len(ROWS) == pytest.approx(1390, rel=0.005)
 
 
-@pytest.mark.skipif(not coconut_lsm.kernel_info()["compiled"], reason="the twins read more")
+@pytest.mark.skipif(not coconut_lsm.kernel_info()["compiled"], reason="the reference reads more")
 def test_the_rows_that_reach_each_stage(streamed):
     found = [streamed[0].search(query, k=10).stats for query in QUERIES]
     mean = {name: sum(stats[name] for stats in found) / len(found) for name in found[0]}

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import CoconutError, LockedError
-from . import add, build, care, demo, export, info, search, serve
+from . import add, build, demo, export, info, maintenance, search, serve
 from .terminal import note
 
 _EXAMPLES = """\
@@ -29,7 +29,7 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"coconut-lsm {__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (add, search, info, demo, build, care, export, serve):
+    for module in (add, search, info, demo, build, maintenance, export, serve):
         module.register(commands)
     return top
 

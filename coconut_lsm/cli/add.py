@@ -8,11 +8,10 @@ from collections.abc import Generator, Iterable, Iterator
 
 import numpy as np
 
-from .. import inputs
+from .. import inputs, internal
 from ..errors import CoconutError, InputError
-from ..lsm.engine import read_view
+from ..internal import LOCK, MANIFEST, Folder, clear_errors
 from ..readers import Batch, read
-from ..storage.folder import LOCK, MANIFEST, Folder, clear_errors
 from . import flags, indexes
 from .flags import Args, Commands
 from .terminal import counted, note, reading, say
@@ -136,8 +135,7 @@ def _remove_if_empty(folder: Folder, kind: str) -> None:
     """Under the lock, since another process may have begun to write to the same new index."""
     folder.lock()
     try:
-        view = read_view(folder.path, kind) if folder.holds_index() else None
-        if view is None or not (view.rows or view.recordings):
+        if not folder.holds_index() or internal.is_empty(folder.path, kind):
             folder.discard_all_but([])
             folder.discard(map(folder.file, (MANIFEST, LOCK)))
     finally:

@@ -9,12 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from .. import inputs
+from .. import Index, inputs
+from .. import open as open_series
 from ..errors import CoconutError
 from ..kernels import kernel_info
 from ..kernels.layout import Array
-from ..lsm.index import Index
-from ..lsm.index import open as open_series
 from . import flags
 from .flags import Args, Commands
 from .terminal import progress_bar, say, say_table, size

@@ -5,12 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import inputs
+from .. import RecordingSnapshot, Snapshot, inputs, internal
 from ..errors import InputError
+from ..internal import View
 from ..kernels.layout import Array
-from ..lsm.index import Snapshot
-from ..lsm.recordings import RecordingSnapshot
-from ..search.view import View
 from . import flags, indexes
 from .flags import Args, Commands
 from .terminal import counted, note, say
@@ -51,7 +49,7 @@ def export(args: Args) -> None:
             source = index.stats()["source"]
             if source and os.path.exists(path) and os.path.samefile(source, path):
                 raise InputError(f"{args.index} points into {args.file}. Choose another name.")
-            contents = _of_tree(index._view())
+            contents = _of_tree(internal.view_of(index))
         elif kind == "series":
             contents = _of_series(index.snapshot())
         else:
@@ -70,12 +68,12 @@ def export(args: Args) -> None:
 
 def _of_series(snapshot: Snapshot) -> Contents:
     def pieces() -> Iterator[Piece]:
-        for batch in snapshot._batches(max(1, _PIECE_VALUES // snapshot.length)):
+        for batch in internal.batches_of(snapshot, max(1, _PIECE_VALUES // snapshot.length)):
             keys = {"id": np.asarray(batch.ids), "time": np.asarray(batch.times)}
             yield Piece(keys | {"label": np.array(batch.labels, object)}, batch.values)
         if not len(snapshot):
             none = np.empty(0, np.int64)
-            keys = {"id": none, "time": snapshot._view().clock.show(none)}
+            keys = {"id": none, "time": internal.view_of(snapshot).clock.show(none)}
             yield Piece(keys | {"label": none.astype(object)}, np.empty((0, snapshot.length)))
 
     return Contents(len(snapshot), "series", pieces)

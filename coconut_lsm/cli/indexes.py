@@ -4,17 +4,12 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from .. import inputs
+from .. import CoconutTree, CoconutTrie, Index, RecordingIndex, inputs, internal, open_recordings
+from .. import open as open_series
 from ..clock import Clock
 from ..errors import InputError
-from ..lsm.index import Index
-from ..lsm.index import open as open_series
-from ..lsm.recordings import RecordingIndex, open_recordings
+from ..internal import Folder, Settings, clear_errors, manifest
 from ..readers import flag
-from ..storage import manifest
-from ..storage.folder import Folder, clear_errors
-from ..storage.settings import Settings
-from ..trees.tree import CoconutTree, CoconutTrie
 from . import flags
 from .flags import Args
 
@@ -53,7 +48,7 @@ def opened(args: Args, kind: str, *, write: bool = False, **settings: Any) -> An
 
 def _find_source(args: Args) -> None:
     with clear_errors(args.index):
-        entry = manifest.read(folder(args.index))["source"]
+        entry = manifest.read(folder(args.index)).source
     if entry and not os.path.exists(path := inputs.path(args.source or entry["path"])):
         raise InputError(
             f"{path}, which {args.index} points into, is missing. Put it back, or give its new "
@@ -80,7 +75,7 @@ def moment(index: Index, name: str, text: str) -> int | str:
     """A time as it was typed. Among dates, 2024 would mean that many nanoseconds into 1970."""
     if not flags.is_integer(text):
         return text
-    if len(index) and index._view().clock != Clock.INTEGERS:
+    if len(index) and internal.view_of(index).clock != Clock.INTEGERS:
         raise InputError(
             f"{flag(name)} is the number {text}, but this index keeps dates. "
             "Give one, such as 2024-03-01 or 2024-03-01T12:00:00Z."

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs, plot
+from .. import Hits, inputs, internal, plot
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..readers import read
-from ..search.hits import Hits
 from . import flags, indexes
 from .cells import csv_cell, time_cells
 from .flags import Args, Commands
@@ -97,7 +96,7 @@ def search(args: Args) -> None:
         for hits in _answers(args, kind, index, options):
             found += _rows(hits, done)
             if args.plot is not None and done < plot.MOST_QUERIES:
-                panels += hits._panels(done)
+                panels += internal.hit_panels(hits, done)
             count = 1 if hits.ids.ndim == 1 else len(hits)
             done += count
             shown.update(count)
@@ -158,7 +157,7 @@ def _queries(args: Args, length: int) -> Iterator[Array]:
 
 
 def _rows(hits: Hits, first_query: int) -> Iterable[Hit]:
-    arrays = hits._columns()
+    arrays = internal.hit_columns(hits)
     arrays["query"] += first_query
     columns = {name: time_cells(a) if name == "time" else a.tolist() for name, a in arrays.items()}
     blank = dict.fromkeys(_SERIES_FIELDS)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..errors import InputError
+from ..internal import clear_errors
 from ..kernels.layout import Array
-from ..storage.folder import clear_errors
 from .cells import csv_cell, time_cells
 from .terminal import progress_bar
 

@@ -11,9 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError, LockedError
-from ..storage import files, framing
-from ..storage.folder import LOCK, Folder, write_file
-from ..storage.settings import Settings
+from ..internal import LOCK, Folder, Settings, files, framing, write_file
 
 NAME, NEXT_NAME, STAGING = "SHARDS", "SHARDS.next", "staging"
 _MAGIC = b"COCONUTS"

@@ -13,10 +13,10 @@ from concurrent import futures
 from typing import Any, TypeVar
 
 from ..errors import CoconutError, InputError, LockedError
-from ..storage.folder import clear_errors
-from . import residents
+from ..internal import clear_errors
+from . import open_shards
 from .catalog import Superseded
-from .residents import Ticket
+from .open_shards import Ticket
 from .shard import Shard
 
 PATIENCE = 60.0  # seconds to wait for any worker at all, or for a lost one's locks to go
@@ -71,7 +71,7 @@ class Dispatcher:
             time.sleep(_WATCH)
 
     def on_shards(self, ticket: Ticket, jobs: Mapping[int, Callable[[Shard], _T]]) -> dict[int, _T]:
-        calls = {n: functools.partial(residents.call, ticket, n, job) for n, job in jobs.items()}
+        calls = {n: functools.partial(open_shards.call, ticket, n, job) for n, job in jobs.items()}
         # Once the handle owns the index, a lock in its way is that of a worker on its way out.
         return self._run(calls, self._home, PATIENCE if ticket.owner == ticket.handle else 0)
 

@@ -12,18 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import inputs
+from .. import Hits, inputs
 from ..errors import InputError
-from ..search import fan_out
-from ..search.hits import Hits
-from ..storage import settings
-from ..trees import sources
-from ..trees.sources import Progress, Rows
+from ..internal import Progress, Rows, fan_out, settings, sources
 from . import searching, writing
 from .dispatch import Dispatcher
+from .lease import Lease
 from .pieces import by_shard
 from .shard import Shard
-from .tenure import Tenure
 
 MOST_SHARDS = 4096
 
@@ -68,7 +64,7 @@ class ShardedIndex:
             "threads": None if threads is None else inputs.thread_count(threads),
             "sync": inputs.flag("sync", sync),
         }
-        self._opened = Tenure(Dispatcher(client, inputs.path(path)), asked, count, options)
+        self._opened = Lease(Dispatcher(client, inputs.path(path)), asked, count, options)
         self._writes, self._writing = threading.RLock(), False
 
     @contextlib.contextmanager
@@ -87,14 +83,14 @@ class ShardedIndex:
                 self._writing = False
 
     @property
-    def _tenure(self) -> Tenure:
+    def _lease(self) -> Lease:
         self._opened.confirm_open()
         return self._opened
 
     @property
     def length(self) -> int:
         """The number of points in a series."""
-        return self._tenure.settings.length
+        return self._lease.settings.length
 
     def add(
         self,
@@ -105,35 +101,35 @@ class ShardedIndex:
         labels: str | Iterable[str | None] | None = None,
     ) -> NDArray[np.int64]:
         """As `Index.add`. Bad input changes no shard."""
-        rows = Rows.checked(self.length, series, ids, times, labels)
+        rows = Rows.checked(self._lease.settings.shape, series, ids, times, labels)
         with self._turn():
-            return writing.add(self._tenure, rows)
+            return writing.add(self._lease, rows)
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """As `Index.load`, or from a Dask array, whose rows never pass through the client.
 
         `progress` is not called for a Dask array: Dask's dashboard shows its tasks.
         """
-        batches = sources.batches(source, self.length, progress, read_options)
+        batches = sources.batches(source, self._lease.settings.shape, progress, read_options)
         if hasattr(source, "dask") and hasattr(source, "to_delayed") and hasattr(source, "chunks"):
             fill = functools.partial(writing.stage_dask_array, source)
         else:
             fill = functools.partial(writing.stage_batches, batches)
         with self._turn():
-            return writing.load(self._tenure, fill)
+            return writing.load(self._lease, fill)
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
         """Delete by id, and return how many series went. Unknown ids are ignored."""
         checked = inputs.integers(ids, "ids")
         with self._turn():
-            return writing.delete(self._tenure, checked)
+            return writing.delete(self._lease, checked)
 
     def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
         """As `Index.get`: the values as they were given, or KeyError."""
-        tenure, wanted = self._tenure, inputs.integers(ids, "ids")
-        places = by_shard(wanted, tenure.shards)
+        lease, wanted = self._lease, inputs.integers(ids, "ids")
+        places = by_shard(wanted, lease.shards)
         jobs = {n: functools.partial(Shard.get, ids=wanted[at]) for n, at in places.items()}
-        found = tenure.on_shards(jobs)
+        found = lease.on_shards(jobs)
         dtype = np.result_type(*{values.dtype for values in found.values()} or [np.float64])
         out = np.empty((len(wanted), self.length), dtype)
         for shard, values in found.items():
@@ -154,10 +150,10 @@ class ShardedIndex:
         leaves: int | None = None,
     ) -> Hits:
         """As `Index.search`. `leaves` counts for each run of each shard."""
-        tenure = self._tenure
-        question = fan_out.nearest(tenure.empty, queries, k, dtw, leaves)
-        only = searching.select(tenure, since, until, last, among, label)
-        return searching.nearest(tenure, question, only)
+        lease = self._lease
+        question = fan_out.nearest(lease.empty, queries, k, dtw, leaves)
+        only = searching.select(lease, since, until, last, among, label)
+        return searching.nearest(lease, question, only)
 
     def search_within(
         self,
@@ -173,18 +169,18 @@ class ShardedIndex:
         dtw: float | None = None,
     ) -> Any:
         """As `Index.search_within`: Hits, or a list of Hits for 2-D queries."""
-        tenure = self._tenure
-        question = fan_out.within(tenure.empty, queries, radius, limit, dtw)
-        only = searching.select(tenure, since, until, last, among, label)
-        return searching.within(tenure, question, only)
+        lease = self._lease
+        question = fan_out.within(lease.empty, queries, radius, limit, dtw)
+        only = searching.select(lease, since, until, last, among, label)
+        return searching.within(lease, question, only)
 
     def stats(self) -> dict[str, Any]:
         """The settings, totals, and under "shards" each one's worker and `Index.stats`."""
-        tenure = self._tenure
-        each, homes = tenure.on_all(Shard.stats), tenure.dispatcher.homes
+        lease = self._lease
+        each, homes = lease.on_all(Shard.stats), lease.dispatcher.homes
         summed = "series", "memtable_rows", "run_bytes", "log_bytes", "disk_bytes"
         return {
-            **tenure.settings.shown(),
+            **lease.settings.shown(),
             **{name: sum(stats[name] for stats in each) for name in summed},
             "shards": [{"worker": homes[n], **stats} for n, stats in enumerate(each)],
         }
@@ -195,16 +191,16 @@ class ShardedIndex:
             self._opened.close()
 
     def __len__(self) -> int:
-        return sum(self._tenure.on_all(Shard.count))
+        return sum(self._lease.on_all(Shard.count))
 
     def __contains__(self, id: object) -> bool:
-        tenure = self._tenure
+        lease = self._lease
         try:
             ids = inputs.integers([id], "id")
         except InputError:
             return False
-        jobs = dict.fromkeys(by_shard(ids, tenure.shards), functools.partial(Shard.count, ids=ids))
-        return any(tenure.on_shards(jobs).values())
+        jobs = dict.fromkeys(by_shard(ids, lease.shards), functools.partial(Shard.count, ids=ids))
+        return any(lease.on_shards(jobs).values())
 
     def __enter__(self) -> ShardedIndex:
         return self
@@ -218,6 +214,6 @@ class ShardedIndex:
         )
 
     def __repr__(self) -> str:
-        tenure = self._opened
-        shape = f"length {tenure.settings.length}, {tenure.shards} shards"
-        return f"<ShardedIndex {tenure.path!r}, {shape}>"
+        lease = self._opened
+        shape = f"length {lease.settings.length}, {lease.shards} shards"
+        return f"<ShardedIndex {lease.path!r}, {shape}>"

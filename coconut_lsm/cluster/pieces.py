@@ -13,10 +13,8 @@ import numpy as np
 
 from ..clock import Clock
 from ..errors import InputError
+from ..internal import Record, Rows, Summarizer
 from ..kernels.layout import HIGHEST, Array
-from ..storage.record import Record
-from ..summary._summarizer import Summarizer
-from ..trees.sources import Rows
 
 
 def shard_of(ids: Array, shards: int) -> Array:

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import clock, inputs
+from .. import Hits, clock, inputs
+from ..internal import Question, filters
 from ..kernels.layout import Array
-from ..search import filters
-from ..search.fan_out import Question
-from ..search.hits import Hits
+from .lease import Lease
 from .pieces import shard_of
 from .shard import Filter, Shard
-from .tenure import Tenure
 
 SEED_LEAVES = 8  # read in each run by the first round
 BINS = 4096  # by which a round narrows the search for the oldest of the `last` series
@@ -34,36 +32,34 @@ class Merged:
         return Hits(ids, distances, times, labels, dict(self.stats))
 
 
-def select(
-    tenure: Tenure, since: Any, until: Any, last: Any, among: Any, label: Any
-) -> list[Filter]:
+def select(lease: Lease, since: Any, until: Any, last: Any, among: Any, label: Any) -> list[Filter]:
     """Each shard's filter. Times are judged by the whole index's clock, which a shard may lack."""
-    kind, empty = tenure.counters.clock, not tenure.counters.next_sequence
+    kind, empty = lease.counters.clock, not lease.counters.next_sequence
     among = None if among is None else inputs.integers(among, "among")
     label = None if label is None else inputs.listed(label)
-    filters.select(dataclasses.replace(tenure.empty, clock=kind), since, until, last, among, label)
+    filters.select(dataclasses.replace(lease.empty, clock=kind), since, until, last, among, label)
     start = None if since is None else clock.bound(since, "since", kind, empty)
     end = None if until is None else clock.bound(until, "until", kind, empty)
-    shares = None if last is None else _shares_of_last(tenure, int(last))
-    homes = None if among is None else shard_of(among, tenure.shards)
+    shares = None if last is None else _shares_of_last(lease, int(last))
+    homes = None if among is None else shard_of(among, lease.shards)
     return [
         Filter(
             start, end, shares and shares[n], None if among is None else among[homes == n], label
         )
-        for n in range(tenure.shards)
+        for n in range(lease.shards)
     ]
 
 
-def _shares_of_last(tenure: Tenure, count: int) -> Any:
+def _shares_of_last(lease: Lease, count: int) -> Any:
     """How many of the `count` newest live series each shard has; None if that is all of them."""
-    span = tenure.counters.next_sequence
+    span = lease.counters.next_sequence
     if count >= span:
         return None
-    newest, shares = span - 1, np.zeros(tenure.shards, np.int64)
+    newest, shares = span - 1, np.zeros(lease.shards, np.int64)
     while wanted := count - shares.sum():
         width = -(-span // BINS)
         ages = functools.partial(Shard.ages, newest=newest, width=width, bins=BINS)
-        counts = np.array(tenure.on_all(ages))
+        counts = np.array(lease.on_all(ages))
         whole = int(np.searchsorted(counts.sum(0).cumsum(), wanted, "right"))  # bins that fit
         shares += counts[:, :whole].sum(1)
         if whole == BINS or width == 1:
@@ -72,45 +68,45 @@ def _shares_of_last(tenure: Tenure, count: int) -> Any:
     return shares.tolist()
 
 
-def nearest(tenure: Tenure, question: Question, only: list[Filter]) -> Hits:
-    if question.leaves or tenure.shards == 1:
-        merged = _round(tenure, question, only)
+def nearest(lease: Lease, question: Question, only: list[Filter]) -> Hits:
+    if question.leaves or lease.shards == 1:
+        merged = _round(lease, question, only)
     else:
-        merged = _bounded(tenure, question, only)
+        merged = _bounded(lease, question, only)
     if question.single:
         return merged.hits(merged.best[0])
     if not merged.best:
-        columns = min(question.k, sum(tenure.on_all(Shard.count)))
+        columns = min(question.k, sum(lease.on_all(Shard.count)))
         return merged.hits(np.empty((0, columns), np.intp))
     fewest = min(map(len, merged.best))
     return merged.hits(np.array([places[:fewest] for places in merged.best]))
 
 
-def within(tenure: Tenure, question: Question, only: list[Filter]) -> Any:
-    merged = _round(tenure, question, only)
+def within(lease: Lease, question: Question, only: list[Filter]) -> Any:
+    merged = _round(lease, question, only)
     hits = [merged.hits(places) for places in merged.best]
     return hits[0] if question.single else hits
 
 
-def _bounded(tenure: Tenure, question: Question, only: list[Filter]) -> Merged:
+def _bounded(lease: Lease, question: Question, only: list[Filter]) -> Merged:
     """Any k series bound the k nearest. A radius is inclusive, so ties at the bound stay in."""
     k = question.k
-    seeds = _round(tenure, dataclasses.replace(question, leaves=SEED_LEAVES), only)
+    seeds = _round(lease, dataclasses.replace(question, leaves=SEED_LEAVES), only)
     radii = [seeds.columns[1][best[-1]] if len(best) == k else math.inf for best in seeds.best]
-    merged = _round(tenure, dataclasses.replace(question, radii=np.array(radii)), only)
+    merged = _round(lease, dataclasses.replace(question, radii=np.array(radii)), only)
     if any(len(now) < len(then) for now, then in zip(merged.best, seeds.best, strict=True)):
         # Another thread removed a series that a bound rested on.
         seeds.stats.update(merged.stats)
-        merged = _round(tenure, question, only)
+        merged = _round(lease, question, only)
     del seeds.stats["runs_visited"]  # both rounds visit the same runs
     merged.stats.update(seeds.stats)
     return merged
 
 
-def _round(tenure: Tenure, question: Question, only: list[Filter]) -> Merged:
+def _round(lease: Lease, question: Question, only: list[Filter]) -> Merged:
     search = functools.partial(Shard.search, question=question)
     jobs = {n: functools.partial(search, only=own) for n, own in enumerate(only)}
-    answers = tenure.on_shards(jobs).values()
+    answers = lease.on_shards(jobs).values()
     ids, distances, times, labels = (
         np.concatenate([getattr(hits, name) for hits, _ in answers])
         for name in ("ids", "distances", "times", "labels")
@@ -123,5 +119,5 @@ def _round(tenure: Tenure, question: Question, only: list[Filter]) -> Merged:
         stats.update(hits.stats)
     order = np.lexsort((ids, distances, queries))
     each = np.split(order, np.bincount(queries, minlength=count).cumsum())[:-1]
-    columns = [ids, distances, tenure.counters.clock.show(times), labels]
+    columns = [ids, distances, lease.counters.clock.show(times), labels]
     return Merged(columns, [places[: question.k] for places in each], stats)

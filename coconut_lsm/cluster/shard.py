@@ -8,14 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import Hits, Index, internal
 from ..clock import Clock
+from ..internal import Question, Record, fan_out, filters
 from ..kernels.layout import Array
-from ..lsm import kills, writes
-from ..lsm.index import Index
-from ..search import fan_out, filters
-from ..search.fan_out import Question
-from ..search.hits import Hits
-from ..storage.record import NO_KILLS, Record
 from .pieces import Counters, Piece, aligned
 
 
@@ -38,45 +34,35 @@ class Shard:
     """
 
     def __init__(self, index: Index) -> None:
-        self.index, self._engine = index, index._engine
+        self.index = index
         self._writing = threading.Lock()
 
     def counters(self) -> Counters:
-        state = self._engine.state
-        return Counters(state.next_id, state.next_sequence, state.clock)
+        catalog = internal.catalog_of(self.index)
+        return Counters(catalog.next_id, catalog.next_sequence, catalog.clock)
 
     def add(self, piece: Piece) -> None:
         piece.values = aligned(piece.values)
-        record = piece.record(self._engine.state.summarizer)
+        record = piece.record(internal.catalog_of(self.index).summarizer)
         # Replay works the next number out from `sequence` and the count of rows.
         self._write(record, record.next_sequence() - len(piece.ids), piece.ids)
 
     def delete(self, ids: Array, sequence: int) -> None:
-        self._write(Record.of_kills(NO_KILLS), sequence, ids)
+        self._write(Record.of_tombstones(b""), sequence, ids)
 
     def _write(self, record: Record, sequence: int, replaced: Array) -> None:
-        writer, replaced = self._engine.writer, aligned(replaced)
-
-        def complete(record: Record) -> bool:
-            state = writer.state
-            if sequence < state.next_sequence:
-                return False
-            record.sequence = sequence
-            if replaced.min() < state.next_id:
-                record.kills = kills.of_ids(state.all_runs(replaced), replaced, sequence)
-            return bool(len(record.values) or len(record.kills))
-
+        record.sequence = sequence
         with self._writing:  # also holds a duplicate back until the original is durable
-            writer.write(record, complete)
+            internal.commit_once(self.index, record, aligned(replaced))
 
     def load(self, pieces: Iterable[Piece], sequence: int) -> None:
         with self._writing:
-            if sequence >= self._engine.state.next_sequence:
-                writes.load(self._engine.writer, pieces)
+            if sequence >= self.counters().next_sequence:
+                internal.load_checked(self.index, pieces)
 
     def count(self, ids: Array | None = None) -> int:
         """How many series are alive: in all, or of these distinct ids."""
-        view = self._engine.state.view()
+        view = internal.view_of(self.index)
         if ids is None:
             return view.rows
         return sum(len(which) for _, which, _ in view.find(aligned(ids)))
@@ -90,7 +76,7 @@ class Shard:
     def ages(self, newest: int, width: int, bins: int) -> Array:
         """Count live rows by sequence number, in bins that go back from `newest`."""
         counts = np.zeros(bins, np.int64)
-        for live in self._engine.state.view().runs:
+        for live in internal.view_of(self.index).runs:
             if not live.rows:
                 continue
             low, high = ((newest - end) // width for end in reversed(live.run.ranges["sequences"]))
@@ -104,9 +90,11 @@ class Shard:
 
     def search(self, question: Question, only: Filter) -> tuple[Hits, list[int]]:
         """The hits of all queries in a row, with integer times, and where each query's end."""
-        view = dataclasses.replace(self._engine.state.view(), clock=Clock.INTEGERS)
+        view = dataclasses.replace(internal.view_of(self.index), clock=Clock.INTEGERS)
         selection = filters.select(view, only.since, only.until, only.last, only.among, only.label)
         queries, radii = aligned(question.queries), aligned(question.radii)
         question = dataclasses.replace(question, queries=queries, radii=radii)
         answer = fan_out.run(view, selection, question)
-        return self.index._hits(view, answer, answer.found, question.queries), answer.ends
+        return internal.hits_of(
+            self.index, view, answer, answer.found, question.queries
+        ), answer.ends

@@ -14,8 +14,7 @@ import numpy as np
 from .. import inputs
 from ..clock import Clock
 from ..errors import StorageError
-from ..storage.settings import Settings
-from ..trees.sources import Rows
+from ..internal import Rows, Settings
 from .pieces import Counters, Piece, aligned
 from .shard import Shard
 

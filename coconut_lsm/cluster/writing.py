@@ -14,13 +14,13 @@ import numpy as np
 
 from .. import inputs
 from ..errors import CoconutError, InputError
+from ..internal import Rows
 from ..kernels.layout import Array
-from ..trees.sources import Rows
 from . import catalog, dispatch
+from .lease import Lease
 from .pieces import Counters, Piece, by_shard
 from .shard import Shard
 from .staging import Stage
-from .tenure import Tenure
 
 MESSAGE_BYTES = 8 << 20  # of rows in one task; Dask warns from 10 MB
 _BATCHES_IN_FLIGHT = 8
@@ -35,62 +35,62 @@ class Staged:
     has_ids: bool = False
 
 
-def add(tenure: Tenure, rows: Rows) -> Array:
-    before, count = tenure.counters, len(rows.values)
+def add(lease: Lease, rows: Rows) -> Array:
+    before, count = lease.counters, len(rows.values)
     if count > _rows_a_message(rows):
-        load(tenure, functools.partial(stage_batches, [rows]))
+        load(lease, functools.partial(stage_batches, [rows]))
         return before.next_id + np.arange(count) if rows.ids is None else rows.ids
     if not count:
         return np.empty(0, np.int64)
     rows.values = inputs.stored(rows.values)
-    tenure.empty.summarizer.checks(rows.values)
+    lease.empty.summarizer.checks(rows.values)
     # The numbers are spent even if the call fails, for some shard may have taken its piece.
-    tenure.counters = before.after(count, rows.ids, rows.clock)
+    lease.counters = before.after(count, rows.ids, rows.clock)
     whole = Piece.numbered(rows, before, time.time_ns())
-    pieces = whole.split(tenure.shards)
-    tenure.on_shards({n: functools.partial(Shard.add, piece=piece) for n, piece in pieces})
+    pieces = whole.split(lease.shards)
+    lease.on_shards({n: functools.partial(Shard.add, piece=piece) for n, piece in pieces})
     return whole.ids
 
 
-def delete(tenure: Tenure, ids: Array) -> int:
+def delete(lease: Lease, ids: Array) -> int:
     """Counts first: a delete that runs a second time would find nothing to count."""
     ids = np.unique(ids)
-    each = {n: ids[places] for n, places in by_shard(ids, tenure.shards).items()}
-    counts = tenure.on_shards({n: functools.partial(Shard.count, ids=each[n]) for n in each})
-    sequence = tenure.counters.next_sequence
-    tenure.counters = dataclasses.replace(tenure.counters, next_sequence=sequence + 1)
+    each = {n: ids[places] for n, places in by_shard(ids, lease.shards).items()}
+    counts = lease.on_shards({n: functools.partial(Shard.count, ids=each[n]) for n in each})
+    sequence = lease.counters.next_sequence
+    lease.counters = dataclasses.replace(lease.counters, next_sequence=sequence + 1)
     job = functools.partial(Shard.delete, sequence=sequence)
-    tenure.on_shards({n: functools.partial(job, ids=each[n]) for n in each if counts[n]})
+    lease.on_shards({n: functools.partial(job, ids=each[n]) for n in each if counts[n]})
     return sum(counts.values())
 
 
-def load(tenure: Tenure, fill: Callable[[Tenure, Stage], Staged]) -> int:
-    first = tenure.counters.next_sequence
-    folder = os.path.join(tenure.path, catalog.STAGING, uuid.uuid4().hex)
-    stage = Stage(folder, tenure.settings, tenure.shards, first)
-    tenure.once(stage.make)
+def load(lease: Lease, fill: Callable[[Lease, Stage], Staged]) -> int:
+    first = lease.counters.next_sequence
+    folder = os.path.join(lease.path, catalog.STAGING, uuid.uuid4().hex)
+    stage = Stage(folder, lease.settings, lease.shards, first)
+    lease.once(stage.make)
     try:
-        staged = fill(tenure, stage)
+        staged = fill(lease, stage)
         batches: dict[int, list[int]] = {}
         for batch, shards in sorted(staged.shards.items()):
             for shard in shards:
                 batches.setdefault(shard, []).append(batch)
         if staged.has_ids:
             checks = {n: functools.partial(stage.first_repeat, n, batches[n]) for n in batches}
-            if repeats := [found for found in tenure.dispatcher.anywhere(checks).values() if found]:
+            if repeats := [found for found in lease.dispatcher.anywhere(checks).values() if found]:
                 row, id_ = min(repeats)
                 raise inputs.repeated_id(id_, row)
-        tenure.counters = staged.after
-        tenure.on_shards({n: functools.partial(stage.load, n, batches[n]) for n in batches})
+        lease.counters = staged.after
+        lease.on_shards({n: functools.partial(stage.load, n, batches[n]) for n in batches})
     finally:
         with contextlib.suppress(CoconutError):  # or else it goes at the next opening or closing
-            tenure.once(stage.remove)
+            lease.once(stage.remove)
     return staged.after.next_sequence - first
 
 
-def stage_batches(batches: Iterable[Rows], tenure: Tenure, stage: Stage) -> Staged:
+def stage_batches(batches: Iterable[Rows], lease: Lease, stage: Stage) -> Staged:
     """Send rows that the client has, a few messages at a time."""
-    staged = Staged(tenure.counters)
+    staged = Staged(lease.counters)
 
     def jobs() -> Iterator[tuple[int, Callable[[], list[int]]]]:
         for rows in batches:
@@ -104,23 +104,23 @@ def stage_batches(batches: Iterable[Rows], tenure: Tenure, stage: Stage) -> Stag
 
     waiting = jobs()
     while group := list(itertools.islice(waiting, _BATCHES_IN_FLIGHT)):
-        done = tenure.dispatcher.anywhere({turn: job for turn, (_, job) in enumerate(group)})
+        done = lease.dispatcher.anywhere({turn: job for turn, (_, job) in enumerate(group)})
         staged.shards |= {row: done[turn] for turn, (row, _) in enumerate(group)}
     return staged
 
 
-def stage_dask_array(array: Any, tenure: Tenure, stage: Stage) -> Staged:
+def stage_dask_array(array: Any, lease: Lease, stage: Stage) -> Staged:
     """Each chunk is staged by the worker that computes it. Dask redoes what a dead one had."""
     from dask.delayed import delayed
 
-    client, length = tenure.dispatcher.client, tenure.settings.length
+    client, length = lease.dispatcher.client, lease.settings.length
     if np.isnan(array.shape).any():
         with client.as_current():
             array = array.copy().compute_chunk_sizes()
     if array.ndim not in (1, 2) or array.shape[-1] != length:
         raise InputError(f"the Dask array has shape {array.shape}. Pass (rows, {length}).")
     array = (array[None] if array.ndim == 1 else array).rechunk({1: -1})
-    staged, tasks = Staged(tenure.counters), {}
+    staged, tasks = Staged(lease.counters), {}
     for chunk, count in zip(array.to_delayed().ravel(), array.chunks[0], strict=True):
         if count:
             before, staged.after = staged.after, staged.after.after(int(count))
@@ -136,7 +136,7 @@ def stage_dask_array(array: Any, tenure: Tenure, stage: Stage) -> Staged:
 
 def _stage_chunk(stage: Stage, before: Counters, now: int, count: int, chunk: Any) -> Any:
     def put() -> list[int]:
-        rows = Rows.checked(stage.settings.length, chunk)
+        rows = Rows.checked(stage.settings.shape, chunk)
         if len(rows.values) != count:
             raise InputError(
                 f"a chunk of the Dask array has {len(rows.values):,} rows, where its `chunks` "

@@ -1,4 +1,4 @@
-"""Private: the inner loops, compiled for the CPU at hand or as their NumPy twins."""
+"""Private: the inner loops, compiled for the CPU at hand or as their NumPy reference."""
 
 import functools
 import importlib
@@ -9,7 +9,7 @@ from typing import Any, cast
 
 from ..errors import InputError
 from .layout import Array
-from .twins import Kernels
+from .reference import Kernels
 
 __all__: list[str] = []
 

@@ -1,4 +1,4 @@
-"""How bytes are laid out for the kernels. native/loops.hpp and native/part.hpp say the same."""
+"""How bytes are laid out for the kernels. native/loops.hpp and native/run.hpp say the same."""
 
 from typing import Any, TypeAlias
 

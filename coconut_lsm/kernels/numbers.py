@@ -45,11 +45,11 @@ def split_table(text: str, delimiter: str, decimal: str, roles: str) -> Split | 
 
     None means that something is not regular, such as a blank line, a row of another width or a
     number in an unusual spelling. The caller then reads the lines one by one, so the compiled
-    loop and its twin need not give up on the same things.
+    loop and its reference need not give up on the same things.
     """
     module = native()
     if module is None or os.environ.get("COCONUT_KERNELS", "").strip().lower() == "numpy":
-        return split_table_twin(text, delimiter, decimal, roles)
+        return split_table_reference(text, delimiter, decimal, roles)
     found = module.split_table(text, delimiter, decimal, roles)
     if found is None:
         return None
@@ -58,7 +58,7 @@ def split_table(text: str, delimiter: str, decimal: str, roles: str) -> Split | 
     return values, [Texts(distinct, np.frombuffer(codes, np.int64)) for distinct, codes in columns]
 
 
-def split_table_twin(text: str, delimiter: str, decimal: str, roles: str) -> Split | None:
+def split_table_reference(text: str, delimiter: str, decimal: str, roles: str) -> Split | None:
     if text.count('"') % 2 or "\0" in text or (decimal != "." and "." in text):
         return None
     if text.isspace() or (delimiter == " " and not text.isascii()):  # a no-break space splits

@@ -1,4 +1,4 @@
-"""An open index, as its handle sees it: a state, and a writer unless it is read-only."""
+"""An open index, as its handle sees it: a version, and a writer unless it is read-only."""
 
 import contextlib
 import os
@@ -11,9 +11,11 @@ from ..errors import CoconutError, InputError, StorageError
 from ..search.view import View
 from ..storage import manifest
 from ..storage.folder import Folder, clear_errors
+from ..storage.manifest import Manifest
 from ..storage.settings import Settings
 from . import recovery
-from .state import State
+from .catalog import Catalog
+from .version import Version
 from .writer import Writer
 
 _engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
@@ -24,7 +26,7 @@ class Engine:
     def __init__(
         self,
         path: Any,
-        kind: str,
+        kind: type[Catalog],
         asked: dict[str, Any],
         memory: Any,
         threads: Any,
@@ -35,10 +37,11 @@ class Engine:
         self.threads, size = inputs.thread_count(threads), inputs.memory_bytes(memory)
         sync, read_only = inputs.flag("sync", sync), inputs.flag("read_only", read_only)
         self._writer: Writer | None = None
-        self._state: State | None = None
+        self._version: Version | None = None
         self._forked = False
         self._refreshing = threading.Lock()
-        self._manifest: manifest.Manifest = {}
+        self._manifest: Manifest | None = None
+        self.kind = kind
         with clear_errors(folder.path):
             if folder.holds_index():
                 settings = manifest.stored_settings(folder)
@@ -48,11 +51,11 @@ class Engine:
                     "`length`, and leave read_only off."
                 )
             else:
-                settings = Settings.new(kind, asked)
-            settings.confirm(folder.path, kind, asked)
+                settings = Settings.new(kind.kind, asked)
+            settings.confirm(folder.path, kind.kind, asked)
             self.settings, self._summarizer = settings, settings.summarizer(self.threads)
             if read_only:
-                self._state = manifest.consistently(folder, self._caught_up)
+                self._version = manifest.consistently(folder, self._caught_up)
             else:
                 self._start_writing(settings, size, sync)
         with _registering:
@@ -65,28 +68,28 @@ class Engine:
         folder.lock("Close that handle, or open this one with read_only=True.")
         try:
             if not folder.holds_index():
-                manifest.commit(folder, settings, [], logs=[])
+                manifest.commit(folder, Manifest(settings))
             content = manifest.read(folder)
             self._confirm(content)
-            folder.number_from(content["next_file"])
-            self._state = recovery.recover(folder, content, self._summarizer)
-            self._writer = Writer(folder, self._state, memory, sync)
+            folder.number_from(content.next_file)
+            self._version = recovery.recover(folder, content, self.kind, self._summarizer)
+            self._writer = Writer(folder, self._version, memory, sync)
             self._writer.start()
         except BaseException:
             folder.unlock()
             raise
 
     @property
-    def state(self) -> State:
-        if (state := self._state) is None:
+    def version(self) -> Version:
+        if (version := self._version) is None:
             raise InputError(f"{self.folder.path} is closed. Open it again.")
-        return state
+        return version
 
     @property
     def writer(self) -> Writer:
-        if (writer := self._writer) and self._state:
+        if (writer := self._writer) and self._version:
             return writer
-        self.state  # noqa: B018 - raises if closed
+        self.version  # noqa: B018 - raises if closed
         if self._forked:
             raise CoconutError(
                 f"{self.folder.path} was opened before this process forked, so here it can only "
@@ -96,24 +99,24 @@ class Engine:
 
     def refresh(self) -> None:
         with self._refreshing, clear_errors(self.folder.path):
-            if self.state and not self._writer:
-                self._state = manifest.consistently(self.folder, self._caught_up)
+            if self.version and not self._writer:
+                self._version = manifest.consistently(self.folder, self._caught_up)
 
-    def _caught_up(self, content: manifest.Manifest) -> State:
-        state, known = self._state, self._manifest
-        self._manifest = {}  # if this fails partway, the next try starts afresh
-        if state is None or content != known:
+    def _caught_up(self, content: Manifest) -> Version:
+        version, known = self._version, self._manifest
+        self._manifest = None  # if this fails partway, the next try starts afresh
+        if version is None or content != known:
             self._confirm(content)
-            state = recovery.recover(self.folder, content, self._summarizer, state)
-        elif state.memtables:
-            recovery.catch_up(state, state.memtables[-1].log.size)
+            version = recovery.recover(self.folder, content, self.kind, self._summarizer, version)
+        elif version.memtables:
+            version.catch_up(version.memtables[-1].log.size)
         self._manifest = content
-        return state
+        return version
 
-    def _confirm(self, content: manifest.Manifest) -> None:
+    def _confirm(self, content: Manifest) -> None:
         """Another process may have put a different index at this path."""
         expected = self.settings
-        Settings(**content["settings"]).confirm(self.folder.path, expected.kind, expected.as_dict())
+        content.settings.confirm(self.folder.path, expected.kind, expected.as_dict())
 
     def close(self) -> None:
         writer = self._writer
@@ -126,7 +129,7 @@ class Engine:
         finally:
             if not writer or writer.released:  # else Ctrl-C came first, and close can be repeated
                 with self._refreshing:
-                    self._state = self._writer = None
+                    self._version = self._writer = None
 
     def abandon(self) -> None:
         """Close for a handle that was dropped. A folder that was deleted first is no error."""
@@ -136,23 +139,23 @@ class Engine:
     def _become_child(self) -> None:
         """The child has no background thread, and must not keep the parent's lock alive."""
         self._forked, self._writer = self._forked or self._writer is not None, None
-        self._refreshing, self._manifest = threading.Lock(), {}
+        self._refreshing, self._manifest = threading.Lock(), None
         self.folder.leave_lock()
 
 
-def read_view(path: str, kind: str) -> View:
-    return Engine(path, kind, {}, "1GB", None, True, True).state.view()
+def read_view(path: str, kind: type[Catalog]) -> View:
+    return Engine(path, kind, {}, "1GB", None, True, True).version.view()
 
 
-_held: list[State] = []
+_held: list[Version] = []
 
 
 def _before_fork() -> None:
-    """No state is half changed in the child."""
+    """No version is half changed in the child."""
     _registering.acquire()
-    _held.extend(state for engine in _engines if (state := engine._state))
-    for state in _held:
-        state.lock.acquire()
+    _held.extend(version for engine in _engines if (version := engine._version))
+    for version in _held:
+        version.lock.acquire()
 
 
 def _after_fork() -> None:

@@ -12,8 +12,10 @@ from .. import inputs
 from ..errors import InputError
 from ..search.searchable import Searchable
 from ..search.view import View
-from . import care
+from .backup import backup
 from .engine import Engine, read_view
+from .stats import stats
+from .verify import verify
 
 _Handle = TypeVar("_Handle")
 
@@ -27,7 +29,7 @@ class _OfEngine(Searchable):
         if not isinstance(engine, Engine):
             raise TypeError(f"{name} cannot be called directly. Use {self._made_by}.")
         path, settings = engine.folder.path, engine.settings
-        super().__init__(functools.partial(read_view, path, settings.kind))
+        super().__init__(functools.partial(read_view, path, engine.kind))
         self._shown = f"<{name} {path!r}, length {settings.length}>"
         self._hold(engine)
 
@@ -41,13 +43,13 @@ class _OfEngine(Searchable):
         return self._shown
 
 
-class Fixed(_OfEngine):
+class SnapshotHandle(_OfEngine):
     """A snapshot. It keeps its files' space in use until it is closed."""
 
     _made_by = "the snapshot() of an open index"
 
     def _hold(self, engine: Engine) -> None:
-        self._fixed: View | None = engine.state.view()
+        self._fixed: View | None = engine.version.view()
 
     def close(self) -> None:
         """Let go of the files, so that their space can be freed. Harmless to repeat."""
@@ -64,7 +66,7 @@ class Fixed(_OfEngine):
         return view
 
 
-class Live(_OfEngine):
+class IndexHandle(_OfEngine):
     """An open index. One that is dropped, or still open at exit, is closed."""
 
     def _hold(self, engine: Engine) -> None:
@@ -88,18 +90,18 @@ class Live(_OfEngine):
 
     def verify(self) -> None:
         """Read and check every stored byte. Raises CorruptionError, naming the file."""
-        care.verify(self._engine.folder, self._engine.state.summarizer)
+        verify(self._engine.folder, self._engine.version.summarizer)
 
     def backup(self, path: str | os.PathLike[str]) -> None:
         """Write a checked copy of the index as it is now to a new folder. Writes may go on."""
         target, own = inputs.path(path), os.path.realpath(self._engine.folder.path)
         if os.path.realpath(target).startswith(own + os.sep):
             raise InputError(f"{target} is inside the index. Put the backup elsewhere.")
-        care.backup(self._engine.state, target)
+        backup(self._engine.version, target)
 
     def stats(self) -> dict[str, Any]:
         """The settings, counts, runs and sizes, ready for JSON."""
-        return care.stats(self._engine.folder, self._engine.state)
+        return stats(self._engine.folder, self._engine.version)
 
     def close(self) -> None:
         """Flush, finish the merges that are due, and release the lock. Harmless to repeat."""
@@ -111,4 +113,4 @@ class Live(_OfEngine):
         )
 
     def _view(self) -> View:
-        return self._engine.state.view()
+        return self._engine.version.view()

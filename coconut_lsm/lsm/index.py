@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
+from ..bulk import sources
+from ..bulk.sources import Progress, Rows
 from ..errors import InputError
 from ..readers import Batch
 from ..search import fan_out, filters
 from ..search.hits import Hits
 from ..search.searchable import Searchable, decoded
 from ..storage import settings
-from ..trees import sources
-from ..trees.sources import Progress, Rows
-from . import ingest, writes
+from . import ingest, updates
+from .catalog import Catalog
 from .engine import Engine
-from .handles import Fixed, Live
+from .handles import IndexHandle, SnapshotHandle
 
 
 class _SeriesQueries(Searchable):
@@ -101,11 +102,11 @@ class _SeriesQueries(Searchable):
             )
 
 
-class Snapshot(_SeriesQueries, Fixed):
+class Snapshot(_SeriesQueries, SnapshotHandle):
     """An index as it was at one moment, whatever is written later. From `Index.snapshot`."""
 
 
-class Index(_SeriesQueries, Live):
+class Index(_SeriesQueries, IndexHandle):
     """Series on disk, searched exactly while new ones stream in. From `open`.
 
     One handle may be shared between threads.
@@ -127,8 +128,8 @@ class Index(_SeriesQueries, Live):
         to now. `times` and `labels` may be one value for the whole batch.
         """
         engine = self._engine
-        return writes.add(
-            engine.writer, Rows.checked(engine.settings.length, series, ids, times, labels)
+        return updates.add(
+            engine.writer, Rows.checked(engine.settings.shape, series, ids, times, labels)
         )
 
     def ingest(self, iterable: Iterable[Any]) -> int:
@@ -150,16 +151,16 @@ class Index(_SeriesQueries, Live):
         Returns how many series. `progress` is called with (bytes read, bytes in all or None), and
         a file's `read_options` go to `read`. Other writes wait for the load; searches do not.
         """
-        writer, length = self._engine.writer, self._engine.settings.length
-        return writes.load(writer, sources.batches(source, length, progress, read_options))[1]
+        writer, shape = self._engine.writer, self._engine.settings.shape
+        return updates.load(writer, sources.batches(source, shape, progress, read_options))[1]
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
         """Delete by id, atomically, and return how many series went. Unknown ids are ignored."""
-        return writes.delete(self._engine.writer, inputs.integers(ids, "ids"))
+        return updates.delete(self._engine.writer, inputs.integers(ids, "ids"))
 
     def expire(self, before: Any) -> int:
         """Delete every series whose time is before `before`, and return how many went."""
-        return writes.expire(self._engine.writer, before)
+        return updates.expire(self._engine.writer, before)
 
     def snapshot(self) -> Snapshot:
         """A fixed view. Close it when done: until then, the space of its files is not freed."""
@@ -195,4 +196,4 @@ def open(
         segments=segments,
         leaf_size=leaf_size,
     )
-    return Index(Engine(path, "series", asked, memory, threads, sync, read_only))
+    return Index(Engine(path, Catalog, asked, memory, threads, sync, read_only))

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .. import inputs
+from ..bulk.sources import Rows
 from ..errors import InputError
 from ..kernels.layout import Array
-from ..trees.sources import Rows
-from . import writes
+from . import updates
 from .writer import Writer
 
 _LONGEST_WAIT = 0.5  # seconds
@@ -20,10 +20,10 @@ class _Group:
     """Series that wait to be written. A thread writes them if their source falls silent."""
 
     def __init__(self, writer: Writer) -> None:
-        self._writer, self._most = writer, writer.budget.piece
+        self._writer, self._most = writer, writer.budget.input_batch_rows
         self._lock, self._ended = threading.RLock(), threading.Event()
         self._waiting: list[Array] = []
-        self._held = self.stored = 0
+        self._waiting_rows = self.stored = 0
         self._failure: BaseException | None = None
         self._ticker = threading.Thread(target=self._tick, name="coconut-ingest", daemon=True)
 
@@ -36,17 +36,17 @@ class _Group:
             if self._failure or (self._waiting and self._waiting[0].dtype != values.dtype):
                 self.write()
             self._waiting.append(values)
-            self._held += len(values)
-            if 2 * self._held >= self._most:
+            self._waiting_rows += len(values)
+            if 2 * self._waiting_rows >= self._most:
                 self.write()
 
     def write(self) -> None:
         with self._lock:
             if self._failure:
                 raise self._failure
-            group, self._waiting, self._held = self._waiting, [], 0
+            group, self._waiting, self._waiting_rows = self._waiting, [], 0
             if group:
-                self.stored += len(writes.add(self._writer, Rows(np.concatenate(group))))
+                self.stored += len(updates.add(self._writer, Rows(np.concatenate(group))))
 
     def _tick(self) -> None:
         while not self._failure and not self._ended.wait(_LONGEST_WAIT):
@@ -67,14 +67,14 @@ class _Group:
 
 
 def ingest(writer: Writer, items: Iterable[Any]) -> int:
-    summarizer, alone = writer.state.summarizer, 0
+    summarizer, alone = writer.version.summarizer, 0
     with _Group(writer) as group:
         for place, item in enumerate(items):
             try:
-                rows = Rows.of(summarizer.length, item)
+                rows = Rows.of(summarizer.shape, item)
                 if not group.takes(rows):
                     group.write()
-                    alone += len(writes.add(writer, rows))
+                    alone += len(updates.add(writer, rows))
                     continue
                 values = inputs.stored(rows.values).copy()  # a source may reuse its buffer
                 summarizer.checks(values)

@@ -10,9 +10,9 @@ import numpy as np
 from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import COUNTS, FOUND, HIGHEST, Array
+from ..kernels.request import Request
 from ..storage.run import Run
-from .filters import Selection
-from .view import View
+from .view import Selection, View
 
 # That the queries of one call may hold, before overlapping ones are dropped.
 _MOST_WINDOWS = 1 << 18
@@ -50,7 +50,7 @@ def within(view: View, queries: Any, radius: Any, limit: Any, dtw: Any) -> Quest
 
 def _question(view: View, queries: Any, k: int, radius: float, dtw: Any) -> Question:
     length, summarizer = view.settings.length, view.summarizer
-    rows, single = inputs.rows(queries, length, "the query")
+    rows, single = inputs.rows(queries, summarizer.shape, "the query")
     rows = np.array(rows if rows.itemsize <= 8 else inputs.stored(rows), np.float64, order="C")
     if not summarizer.kernels.check_rows(rows, 1, summarizer.most, 1)[1]:
         raise inputs.unbounded(rows, summarizer.most, name="query row")
@@ -92,18 +92,12 @@ def run(view: View, selection: Selection, question: Question) -> Answer:
 
 
 def _search(view: View, selection: Selection, question: Question, which: slice, k: int) -> Answer:
-    runs, targets = selection
-    raw, ends, counts = view.summarizer.kernels.search(
-        targets,
-        question.queries[which],
-        question.radii[which],
-        k,
-        question.band,
-        question.leaves,
-        question.k if question.exclusion and question.k < view.rows else 0,
-        2 * question.exclusion,
-        view.summarizer.threads,
-    )
+    runs, sources = selection
+    request = Request(sources, question.queries[which], question.radii[which], k, question.band)
+    request.leaves, request.threads = question.leaves, view.summarizer.threads
+    if question.exclusion and question.k < view.rows:
+        request.matches, request.gap = question.k, 2 * question.exclusion
+    raw, ends, counts = view.summarizer.kernels.search(request)
     if raw is None:
         raise runs[ends].damaged(counts)
     stats = {"runs_visited": len(runs), **dict(zip(COUNTS, counts, strict=True))}

@@ -9,12 +9,11 @@ import numpy as np
 from .. import clock, inputs
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST, OFFSET_BITS, Array
-from ..kernels.twin_search import Target
+from ..kernels.request import FilteredRun
 from ..storage.record import label_hashes
 from ..storage.run import LiveRun, Run
-from .view import View
+from .view import Selection, View
 
-Selection = tuple[list[Run], tuple[Target, ...]]
 Allowed = Callable[[LiveRun], Array]  # a bit for each row that may be returned
 
 # The same labels and recordings tend to be asked for again, and a run never changes.
@@ -50,7 +49,7 @@ def select_recordings(view: View, among: set[int] | None) -> Selection:
 
 
 def _select(view: View, tests: list[Allowed], since: int, through: int, oldest: int) -> Selection:
-    runs, targets = [], []
+    runs, sources = [], []
     for live in view.runs if since <= through else ():
         ranges = live.run.ranges
         earliest, latest = ranges.get("times", (LOWEST, HIGHEST))
@@ -65,8 +64,9 @@ def _select(view: View, tests: list[Allowed], since: int, through: int, oldest: 
         # A bound that the whole run meets is left open, so that the kernel does not test it.
         times = LOWEST if since <= earliest else since, HIGHEST if through >= latest else through
         runs.append(live.run)
-        targets.append((live.run.part, excluded, *times, LOWEST if oldest <= first else oldest))
-    return runs, tuple(targets)
+        sequence = LOWEST if oldest <= first else oldest
+        sources.append(FilteredRun(live.run.for_kernel, excluded, *times, sequence))
+    return runs, tuple(sources)
 
 
 def _among(ids: Array) -> Allowed:

@@ -1,6 +1,5 @@
 """What a search returns."""
 
-import functools
 import html
 import os
 from collections.abc import Callable, Iterator
@@ -12,9 +11,9 @@ from numpy.typing import NDArray
 
 from .. import inputs, plot
 from ..errors import InputError
-from ..kernels import twin_math
-from ..kernels.layout import OFFSET_BITS, Array
-from ..plot import Panel, Track
+from ..kernels.layout import Array
+from ..kernels.reference import arithmetic
+from ..plot import Panel
 from .view import View
 
 if TYPE_CHECKING:
@@ -113,7 +112,7 @@ class Hits:
             columns.pop("label", None)
         yield list(columns)
         for row in zip(*columns.values(), strict=True):
-            yield [_cell(value) for value in row]
+            yield [cell_text(value) for value in row]
 
     def _title(self) -> str:
         queries = "1 query" if self.ids.ndim == 1 or len(self) == 1 else f"{len(self):,} queries"
@@ -144,63 +143,30 @@ class Hits:
 
 def _panel(view: View, number: int, query: Array, drawn: dict[str, Array], count: int) -> Panel:
     try:
-        series = np.vstack([query, *_matches(view, drawn)])
+        series = np.vstack([query, *view.matches(drawn)])
     except KeyError:
         raise InputError(
             "some of these hits were deleted or replaced after the search. Search again to plot."
         ) from None
     if view.settings.normalize:
-        series = twin_math.normalize(series)[0]
+        series = arithmetic.normalize(series)[0]
     if "recording" in drawn:
         places = zip(drawn["recording"], drawn["offset"], strict=True)
-        names = [f"{_cell(name)} at {offset:,}" for name, offset in places]
+        names = [f"{cell_text(name)} at {offset:,}" for name, offset in places]
     else:
         rows = zip(drawn["id"], drawn["label"], strict=True)
-        names = [f"id {id_} {_cell(label)}".rstrip() for id_, label in rows]
+        names = [f"id {id_} {cell_text(label)}".rstrip() for id_, label in rows]
     captions = [
         f"{name}, distance {far:.3g}" for name, far in zip(names, drawn["distance"], strict=True)
     ]
     shown = f"the nearest {len(names)} of {count:,}" if count > len(names) else f"its {count}"
     found = f"{shown} match{'es' * (count > 1)}" if count else "no matches"
     unit = "z-normalised value" if view.settings.normalize else "value"
-    tracks = _tracks(view, drawn) if "recording" in drawn else []
-    return Panel(f"Query {number}, with {found}", unit, series[0], series[1:], captions, tracks)
+    title = f"Query {number}, with {found}"
+    return Panel(title, unit, series[0], series[1:], captions, view.tracks(drawn))
 
 
-def _matches(view: View, drawn: dict[str, Array]) -> list[Array]:
-    """The values of each hit. Raises KeyError for one that is gone, or has a new time."""
-    ids, length = drawn["id"], view.settings.length
-    if "recording" in drawn:
-        places = zip((ids >> OFFSET_BITS).tolist(), drawn["offset"].tolist(), strict=True)
-        return [view.samples(number, offset, offset + length) for number, offset in places]
-    if "time" in drawn:
-        for run, which, rows in view.find(ids):
-            if (run.take("times", rows) != drawn["time"][which].view(np.int64)).any():
-                raise KeyError
-        return list(view.series(ids))
-    run = view.runs[0].run  # a static tree, which keeps no order of ids
-    found: dict[int, Array] = {}
-    for start, piece in run.scan("ids"):
-        rows = np.flatnonzero(np.isin(piece, ids))
-        for which, values in run.series(start + rows):
-            found.update(zip(piece[rows[which]].tolist(), values, strict=True))
-    return [found[id_] for id_ in ids.tolist()]
-
-
-def _tracks(view: View, drawn: dict[str, Array]) -> list[Track]:
-    offsets: dict[int, dict[int, int]] = {}
-    for rank, (id_, offset) in enumerate(zip(drawn["id"], drawn["offset"], strict=True)):
-        offsets.setdefault(int(id_ >> OFFSET_BITS), {})[rank] = int(offset)
-    tracks = []
-    for number in list(offsets)[: plot.MOST_RECORDINGS]:
-        recording = view.recordings[number]
-        outline = plot.outline(functools.partial(view.samples, number), recording.size)
-        title = f"{_cell(recording.name)}, {recording.size:,} samples"
-        tracks.append(Track(title, *outline, offsets[number]))
-    return tracks
-
-
-def _cell(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if isinstance(value, str):
         return repr(value if len(value) <= 40 else value[:37] + "...")
     if isinstance(value, np.datetime64):

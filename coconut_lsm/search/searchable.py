@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from ..kernels.layout import Array
 from . import fan_out
 from .fan_out import Answer, Question
-from .filters import Selection
 from .hits import Hits, Origin
-from .view import View
+from .view import Selection, View
 
 
 class Searchable(abc.ABC):
@@ -80,14 +79,7 @@ class Searchable(abc.ABC):
             if "labels" in run.columns and (here := found["run"] == place).any():
                 labels[here] = decoded(run.labels(found["row"][here]))
         origin = Origin(queries, self._current)
-        hits = Hits(ids, found["distance"].copy(), times, labels, answer.stats, _origin=origin)
-        if kind == "recordings":
-            names = [
-                view.recordings[number].name for number in (ids >> OFFSET_BITS).ravel().tolist()
-            ]
-            hits.recordings = np.array(names, object).reshape(ids.shape)
-            hits.offsets = ids & OFFSET_MASK
-        return hits
+        return Hits(ids, found["distance"].copy(), times, labels, answer.stats, _origin=origin)
 
 
 def decoded(labels: list[bytes | None]) -> Array:

@@ -1,25 +1,21 @@
 """A view: the runs that an index held at one moment. Nothing in it ever changes."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .. import inputs
 from ..clock import Clock
-from ..errors import InputError
-from ..kernels.layout import HIGHEST, LOWEST, OFFSET_BITS, Array
-from ..kernels.twin_search import Target
+from ..kernels.layout import Array, Columns
+from ..kernels.request import FilteredRun
+from ..plot import Track
 from ..storage.run import LiveRun, Run
 from ..storage.settings import Settings
-from ..storage.strips import Recording, read_samples
 from ..summary._summarizer import Summarizer
 
-
-class UnknownRecording(InputError, KeyError):
-    __str__ = InputError.__str__
+Selection = tuple[list[Run], tuple[FilteredRun, ...]]
 
 
 @dataclass(frozen=True)
@@ -28,7 +24,6 @@ class View:
     summarizer: Summarizer
     runs: Sequence[LiveRun]  # from oldest to newest
     clock: Clock = Clock.ARRIVAL
-    recordings: Mapping[int, Recording] = field(default_factory=dict)
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @functools.cached_property
@@ -36,10 +31,9 @@ class View:
         return sum(live.rows for live in self.runs)
 
     @functools.cached_property
-    def unfiltered(self) -> tuple[list[Run], tuple[Target, ...]]:
+    def unfiltered(self) -> Selection:
         runs = [live for live in self.runs if live.rows]
-        targets = tuple((live.run.part, live.dead, LOWEST, HIGHEST, LOWEST) for live in runs)
-        return [live.run for live in runs], targets
+        return [live.run for live in runs], tuple([live.unfiltered for live in runs])
 
     def find(self, ids: Array) -> Iterator[tuple[Run, Array, Array]]:
         """Each run that holds some of `ids` alive, which of them, and their rows."""
@@ -59,28 +53,30 @@ class View:
             (which[some], values) for run, which, rows in found for some, values in run.series(rows)
         ]
         dtype = np.result_type(*{values.dtype for _, values in groups} or [np.float64])
-        out = np.empty((len(ids), self.settings.length), dtype)
+        out = np.empty((len(ids), self.settings.shape.points), dtype)
         for which, values in groups:
             out[which] = values
         return out
 
-    @functools.cached_property
-    def numbers(self) -> dict[str, int]:
-        return {recording.name: number for number, recording in self.recordings.items()}
+    def matches(self, hits: Columns) -> list[Array]:
+        """The values of each hit. Raises KeyError for one that is gone, or has a new time."""
+        ids = hits["id"]
+        if "time" in hits:
+            for run, which, rows in self.find(ids):
+                if (run.take("times", rows) != hits["time"][which].view(np.int64)).any():
+                    raise KeyError
+            return list(self.series(ids))
+        run = self.runs[0].run  # a static tree, which keeps no order of ids
+        found: dict[int, Array] = {}
+        for start, piece in run.scan("ids"):
+            rows = np.flatnonzero(np.isin(piece, ids))
+            for which, values in run.series(start + rows):
+                found.update(zip(piece[rows[which]].tolist(), values, strict=True))
+        return [found[id_] for id_ in ids.tolist()]
 
-    def number(self, name: Any) -> int:
-        if not isinstance(name, str) or name not in self.numbers:
-            raise UnknownRecording(
-                f"there is no recording named {inputs.shown(name)}. recordings() lists them."
-            )
-        return self.numbers[name]
+    def tracks(self, hits: Columns) -> list[Track]:
+        """The overviews in which a picture marks the hits."""
+        return []
 
-    def samples(self, number: int, start: int, stop: int) -> Array:
-        recording, base = self.recordings[number], number << OFFSET_BITS
-        stop = min(stop, recording.size)
-        pieces = read_samples(
-            [live.run for live in self.runs], base + min(start, stop), base + stop
-        )
-        return np.concatenate(
-            [np.empty(0, recording.dtype), *(p.astype(recording.dtype) for p in pieces)]
-        )
+    def counts(self) -> dict[str, int]:
+        return {"series": self.rows}

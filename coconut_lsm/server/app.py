@@ -7,10 +7,8 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
-from .. import __version__, inputs
+from .. import Index, RecordingIndex, __version__, inputs, internal
 from ..errors import CoconutError
-from ..lsm.index import Index
-from ..lsm.recordings import RecordingIndex
 from . import decoding, messages, recordings, search, series, uploads
 from .access import Access
 from .gate import Gate
@@ -64,7 +62,7 @@ def _add_status_routes(
     @app.get("/health", response_model=messages.Health)
     async def health() -> Response:
         """200, or 503 while storage refuses writes."""
-        if index._engine.writer.compactor.failure:
+        if internal.refuses_writes(index):
             raise Refusal(503, "storage refuses writes. The reply to a write says why.")
         return reply({"status": "ok"})
 

@@ -11,12 +11,9 @@ from typing import Any
 
 import uvicorn
 
-from .. import inputs
+from .. import Index, RecordingIndex, inputs, open, open_recordings
 from ..errors import InputError
-from ..lsm.index import Index, open
-from ..lsm.recordings import RecordingIndex, open_recordings
-from ..storage import manifest
-from ..storage.folder import Folder, clear_errors
+from ..internal import Folder, clear_errors, manifest
 from . import app, connections, limits
 from .access import Access
 from .work import Work

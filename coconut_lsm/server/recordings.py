@@ -8,9 +8,9 @@ import numpy as np
 from fastapi import FastAPI, Path, Query, Request, Response
 from starlette.convertors import PathConvertor, register_url_convertor
 
+from .. import RecordingIndex, internal
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
-from ..lsm.recordings import RecordingIndex
 from . import decoding, limits, messages, uploads
 from .metrics import Metrics
 from .replies import Refusal, reply
@@ -41,7 +41,7 @@ def add_routes(app: FastAPI, index: RecordingIndex, work: Work, metrics: Metrics
                 decoding.from_json(body.tobytes(), messages.NewSamples).samples, np.float64
             )
         with locks[hash(name) % len(locks)]:
-            size = _size(index, name)
+            size = internal.samples_in(index, name)
             if start not in (None, size):
                 raise Refusal(
                     409, f"start is {start}, but the recording ends at {size}. Go on from there."
@@ -94,13 +94,8 @@ def add_routes(app: FastAPI, index: RecordingIndex, work: Work, metrics: Metrics
         return reply({"deleted": await work.write(lambda: delete(name))})
 
 
-def _size(index: RecordingIndex, name: str) -> int:
-    view = index._view()
-    return view.recordings[view.numbers[name]].size if name in view.numbers else 0
-
-
 def _samples(index: RecordingIndex, name: str, start: int, stop: int | None) -> Response:
-    end = min(_size(index, name), HIGHEST if stop is None else stop)
+    end = min(internal.samples_in(index, name), HIGHEST if stop is None else stop)
     if end - start > limits.VALUES:
         raise InputError(
             f"that is {end - start:,} samples, and a reply holds {limits.VALUES:,}. "

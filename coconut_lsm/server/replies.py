@@ -7,8 +7,8 @@ import numpy as np
 from starlette.responses import Response
 
 from ..errors import CoconutError, InputError
+from ..internal import UnknownRecording
 from ..kernels.layout import Array
-from ..search.view import UnknownRecording
 
 
 class Refusal(CoconutError):

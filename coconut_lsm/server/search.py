@@ -4,11 +4,9 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 
+from .. import Hits, Index, RecordingIndex, internal
 from ..errors import InputError
 from ..kernels.layout import Array
-from ..lsm.index import Index
-from ..lsm.recordings import RecordingIndex, _exclusion
-from ..search.hits import Hits
 from . import decoding, limits, messages, replies, uploads
 from .work import Work
 
@@ -73,7 +71,8 @@ def _find(index: Index | RecordingIndex, asked: messages.Search) -> Hits | list[
 def _most_hits_each(index: Index | RecordingIndex, queries: int, exclusion: int | None) -> int:
     most = min(limits.K, limits.HITS // queries)
     if isinstance(index, RecordingIndex) and queries * len(index) > limits.CANDIDATES:
-        hidden = 2 * (_exclusion(exclusion, index.length) // index._view().settings.stride) + 1
+        stride = internal.view_of(index).settings.stride
+        hidden = 2 * (internal.exclusion_for(exclusion, index.length) // stride) + 1
         most = min(most, limits.CANDIDATES // (queries * hidden))
     return most
 

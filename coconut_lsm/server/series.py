@@ -6,10 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 from fastapi import FastAPI, Path, Query, Request, Response
 
-from .. import inputs
+from .. import Index, inputs, internal
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST, Array
-from ..lsm.index import Index
 from . import decoding, limits, messages, replies, uploads
 from .metrics import Metrics
 from .replies import Refusal, reply
@@ -39,7 +38,7 @@ def add_routes(app: FastAPI, index: Index, work: Work, metrics: Metrics) -> None
         return store(new.series, new.ids, new.times, new.labels)
 
     def store_npy(body: Array, first_id: int | None, time: str | None, label: Any) -> Response:
-        rows = inputs.rows(decoding.from_npy(body), length)[0]
+        rows = inputs.rows(decoding.from_npy(body), internal.view_of(index).settings.shape)[0]
         decoding.at_most(limits.ROWS, len(rows), "rows")
         if first_id is not None and first_id + len(rows) - 1 > HIGHEST:
             raise InputError("first_id is so large that the ids pass 64 bits. Use a smaller one.")

@@ -12,8 +12,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from .. import Index
 from ..errors import CoconutError, InputError
-from ..lsm.index import Index
 from . import decoding, limits, uploads
 from .messages import Line
 from .metrics import Metrics

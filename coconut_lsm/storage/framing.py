@@ -41,7 +41,8 @@ def check_stamp(data: Any, magic: bytes, path: str) -> None:
 
 
 def frame(content: Any) -> bytes:
-    body = json.dumps(content, separators=(",", ":")).encode()
+    """Dataclasses are written as objects."""
+    body = json.dumps(content, separators=(",", ":"), default=vars).encode()
     return _FRAME.pack(len(body), xxh64_intdigest(body)) + body
 
 

@@ -8,7 +8,6 @@ import struct
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from xxhash import xxh64_intdigest
@@ -18,12 +17,12 @@ from ..kernels.layout import HIGHEST, Array
 from ..summary._summarizer import Summarizer
 from . import files, framing
 from .folder import Folder, map_stored
-from .record import Record, decode
+from .record import TOMBSTONE_BYTES, Record, decode
 from .settings import Settings
 
 MAGIC = b"COCONUTL"
 FULL_BYTES = 256 << 20  # a log that has reached this takes no further record
-_PIECE = 2 << 20  # bytes that are worth a sync of their own, ahead of the one that counts
+_SYNC_STEP = 2 << 20  # bytes that are worth a sync of their own, ahead of the one that counts
 
 # After each sync, the mark says how far the log is durable. It needs no sync of its own: whenever
 # it reaches the disk, it is true. Past the mark a bad record is a torn tail; before it, damage.
@@ -57,19 +56,26 @@ class Contents:
     clean_as_of: int = 0  # no row here was killed by a write with a lower sequence number
 
     def include(self, record: Record) -> None:
-        self.kills += len(record.kills)
+        self.kills += len(record.tombstones) // TOMBSTONE_BYTES
         if rows := len(record.values):
             first, last = record.sequence, record.sequence + rows - 1
             if record.sequences:
                 first, last = int(record.sequence_array().min()), int(record.sequence_array().max())
-            self.include_rows(rows, first, last)
+            self.rows += rows
+            if first < self.first_sequence:
+                self.first_sequence = first
+            if last > self.last_sequence:
+                self.last_sequence = last
 
-    def include_rows(self, rows: int, first: int, last: int) -> None:
-        self.rows += rows
-        if first < self.first_sequence:
-            self.first_sequence = first
-        if last > self.last_sequence:
-            self.last_sequence = last
+
+@dataclass(frozen=True)
+class LogEntry:
+    """A log as the manifest names it. `size` bytes of it are durable."""
+
+    name: str
+    size: int
+    salt: int
+    contents: Contents
 
 
 class Store:
@@ -92,14 +98,13 @@ class Log(Store):
         self.salt, self.contents = salt, contents
 
     @classmethod
-    def open(cls, folder: Folder, entry: dict[str, Any]) -> "Log":
-        path, size = folder.file(entry["name"]), entry["size"]
-        return cls(path, size, map_stored(path, size), entry["salt"], Contents(**entry["contents"]))
+    def open(cls, folder: Folder, entry: LogEntry) -> "Log":
+        path, contents = folder.file(entry.name), dataclasses.replace(entry.contents)
+        return cls(path, entry.size, map_stored(path, entry.size), entry.salt, contents)
 
-    def entry(self) -> dict[str, Any]:
-        """What `open` needs."""
-        name, contents = os.path.basename(self.path), dataclasses.asdict(self.contents)
-        return {"name": name, "size": self.size, "salt": self.salt, "contents": contents}
+    def entry(self) -> LogEntry:
+        contents = dataclasses.replace(self.contents)
+        return LogEntry(os.path.basename(self.path), self.size, self.salt, contents)
 
     def prefix(self, size: int) -> "Log":
         return Log(self.path, size, self._mapped, self.salt, Contents())
@@ -141,7 +146,7 @@ class Log(Store):
         if offset < self.size:
             raise framing.damaged(self.path, f"has a damaged record at byte {offset:,}")
 
-    def live_records(self, summarizer: Summarizer, start: int = 0) -> Iterator[Record]:
+    def follow(self, summarizer: Summarizer, start: int = 0) -> Iterator[Record]:
         """As `records`, for a log that may have grown since the manifest; `size` follows."""
         durable = self.marked()  # before the file's size, which a live writer only ever raises
         try:
@@ -170,7 +175,7 @@ class Log(Store):
 
 def intact_rows(record: Record, summarizer: Summarizer) -> Array:
     checks = np.frombuffer(record.checks, np.uint32)
-    if record.values.shape[1] == summarizer.length:
+    if record.values.shape[1] == summarizer.shape.points:
         return summarizer.intact(record.values, checks)
     return np.asarray(np.array([row_check(row) for row in record.values], np.uint32) == checks)
 
@@ -221,33 +226,26 @@ class LogWriter:
         return record.encode(self.log.size, self.log.salt)
 
     def append(self, record: Record, head: bytes) -> None:
+        self._refuse_after_failure()
         log, values = self.log, record.values
+        end = record.values_at + values.nbytes
+        log.reserve(end)
         if values.nbytes < 65536:
-            self.append_bytes(head + values.tobytes())
+            files.system.write(self._file, log.size, head + values.tobytes())
+            log.size = end
         else:
             self._append_large(head, values.reshape(-1).view(np.uint8))
         log.contents.include(record)
 
-    def append_bytes(self, record: bytes) -> None:
-        """Write a record that is already encoded. The caller adds it to the log's `contents`."""
-        self._refuse_after_failure()
-        log = self.log
-        end = log.size + len(record)
-        log.reserve(end)
-        files.system.write(self._file, log.size, record)
-        log.size = end
-
     def _append_large(self, head: bytes, values: Array) -> None:
-        self._refuse_after_failure()
         log, start = self.log, self.log.size + len(head)
-        log.reserve(start + len(values))
         files.system.write(self._file, log.size, head)
-        for at in range(0, len(values), _PIECE):
+        for at in range(0, len(values), _SYNC_STEP):
             if at:
                 self._sync_soon(start + at)
-            files.system.write(self._file, start + at, values[at : at + _PIECE])
+            files.system.write(self._file, start + at, values[at : at + _SYNC_STEP])
         log.size = start + len(values)
-        if len(values) >= _PIECE:
+        if len(values) >= _SYNC_STEP:
             self._sync_soon(log.size)
 
     def _sync_soon(self, size: int) -> None:

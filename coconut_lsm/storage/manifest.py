@@ -4,6 +4,7 @@ import base64
 import os
 import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,23 +13,76 @@ from ..errors import CorruptionError, InputError
 from ..summary._summarizer import Summarizer
 from . import files, framing
 from .folder import MANIFEST, NEXT_MANIFEST, Folder, write_file
-from .log import Log, Store
-from .run import LiveRun, Run
+from .log import Contents, Log, LogEntry, Store
+from .run import Description, LiveRun, Run
 from .settings import Settings
 
 MAGIC = b"COCONUTM"
-Manifest = dict[str, Any]
 _T = TypeVar("_T")
 
 
-def commit(folder: Folder, settings: Settings, runs: Sequence[LiveRun], **rest: Any) -> None:
+@dataclass(frozen=True)
+class RunEntry:
+    name: str
+    description: Description
+    logs: list[LogEntry]
+    dead: str = ""  # a bit a row, through zlib and base64
+    dead_rows: int = 0
+
+    @classmethod
+    def of(cls, live: LiveRun) -> "RunEntry":
+        run, dead = live.run, b"" if live.dead is None else zlib.compress(live.dead.data, 1)
+        name, logs = os.path.basename(run.path), [log.entry() for log in run.logs]
+        return cls(name, run.description, logs, base64.b64encode(dead).decode(), live.dead_rows)
+
+    def open(self, folder: Folder, summarizer: Summarizer, first: Sequence[Store] = ()) -> Run:
+        """`first` are stores that come before the run's logs."""
+        stores = [*first, *(Log.open(folder, log) for log in self.logs)]
+        return Run.open(folder.file(self.name), self.description, stores, summarizer)
+
+    def with_dead(self, run: Run) -> LiveRun:
+        if not self.dead:
+            return LiveRun(run)
+        dead = np.frombuffer(zlib.decompress(base64.b64decode(self.dead)), np.uint8)
+        return LiveRun(run, dead, self.dead_rows)
+
+
+@dataclass(frozen=True)
+class CatalogEntry:
+    next_id: int = 0  # or the next recording's number
+    next_sequence: int = 0
+    clock: int = 0
+    recordings: Sequence[Sequence[Any]] = ()  # number, name, samples and dtype
+
+
+@dataclass(frozen=True)
+class Manifest:
+    settings: Settings
+    runs: Sequence[RunEntry] = ()  # oldest first
+    logs: Sequence[LogEntry] = ()  # whose rows are in no run yet
+    catalog: CatalogEntry = field(default_factory=CatalogEntry)
+    source: dict[str, Any] | None = None  # a plain tree's raw file
+    next_file: int = 0
+
+
+def _parsed(content: dict[str, Any]) -> Manifest:
+    def logs(owner: dict[str, Any]) -> list[LogEntry]:
+        entries = owner.get("logs", ())
+        return [LogEntry(**log | {"contents": Contents(**log["contents"])}) for log in entries]
+
+    runs = [
+        RunEntry(**run | {"description": Description(**run["description"]), "logs": logs(run)})
+        for run in content["runs"]
+    ]
+    catalog = CatalogEntry(**{n: content[n] for n in vars(CatalogEntry()) if n in content})
+    settings, source = Settings(**content["settings"]), content.get("source")
+    return Manifest(settings, runs, logs(content), catalog, source, content["next_file"])
+
+
+def commit(folder: Folder, manifest: Manifest) -> None:
     """Replace the manifest. The files that it names must have been synced."""
-    content = {
-        "settings": settings.as_dict(),
-        "next_file": folder.new_number(),
-        "runs": [_entry(run) for run in runs],
-        **rest,
-    }
+    content = vars(manifest) | vars(manifest.catalog) | {"next_file": folder.new_number()}
+    del content["catalog"]
     write_file(folder.file(NEXT_MANIFEST), [framing.stamp(MAGIC) + framing.frame(content)])
     folder.sync()  # the manifest must never name a file that a crash can lose
     files.system.rename(folder.file(NEXT_MANIFEST), folder.file(MANIFEST))
@@ -45,13 +99,13 @@ def read(folder: Folder) -> Manifest:
     content, end = framing.unframe(data, framing.STAMP_BYTES, path)
     if end != len(data):
         raise framing.damaged(path, "has bytes past its end")
-    return dict(content)
+    return _parsed(content)
 
 
 def stored_settings(folder: Folder) -> Settings:
     if not folder.holds_index():
         raise InputError(f"there is no index at {folder.path}. Check the path.")
-    return Settings(**read(folder)["settings"])
+    return read(folder).settings
 
 
 def consistently(folder: Folder, use: Callable[[Manifest], _T]) -> _T:
@@ -64,37 +118,6 @@ def consistently(folder: Folder, use: Callable[[Manifest], _T]) -> _T:
             tried, manifest = manifest, read(folder)
             if manifest == tried:
                 raise
-
-
-def _entry(live: LiveRun) -> dict[str, Any]:
-    dead = b"" if live.dead is None else zlib.compress(live.dead.data, 1)
-    return {
-        "name": os.path.basename(live.run.path),
-        "description": live.run.description,
-        "logs": [log.entry() for log in live.run.logs],
-        "dead": base64.b64encode(dead).decode(),
-        "dead_rows": live.dead_rows,
-    }
-
-
-def open_run(
-    folder: Folder, entry: dict[str, Any], summarizer: Summarizer, first: Sequence[Store] = ()
-) -> Run:
-    """`first` are stores that come before the run's logs."""
-    stores = [*first, *(Log.open(folder, log) for log in entry["logs"])]
-    return Run.open(folder.file(entry["name"]), entry["description"], stores, summarizer)
-
-
-def open_logs(folder: Folder, content: Manifest) -> list[Log]:
-    """The logs whose rows are in no run yet."""
-    return [Log.open(folder, entry) for entry in content["logs"]]
-
-
-def with_dead(run: Run, entry: dict[str, Any]) -> LiveRun:
-    if not entry["dead"]:
-        return LiveRun(run)
-    dead = np.frombuffer(zlib.decompress(base64.b64decode(entry["dead"])), np.uint8)
-    return LiveRun(run, dead, entry["dead_rows"])
 
 
 def paths(runs: Sequence[LiveRun]) -> list[str]:

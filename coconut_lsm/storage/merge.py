@@ -35,7 +35,7 @@ class _Cursor:
 
     def look_ahead(self) -> None:
         self.codes = self.run.codes(self.row, min(self.run.rows, self.row + self.step))
-        self.keys = self.run.summarizer.keys(self.codes)
+        self.keys = self.run.summarizer.key.of(self.codes)
 
     def last_safe_key(self) -> int:
         """No row after those looked at has a lower key."""

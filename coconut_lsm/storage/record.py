@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,15 @@ from ..kernels.layout import DTYPE_CODES, DTYPES, ITEM_SIZES, Array, Columns, lo
 
 MAGIC = b"\xc0REC"
 _HEAD = struct.Struct("<4sBBBxIIQQq")
-_SINGLE = struct.Struct(_HEAD.format + "qq4s")  # then the id, time and check of one row
 _CHECKSUM = struct.Struct("<Q")
 _HAS_SEQUENCES, _HAS_LABELS = 1, 2
 
-# A kill is three int64: (subject, victim, sequence number of the write that made it). A victim of
-# 0 or more is the sequence number of one row, and the subject its id. Otherwise:
-EXPIRED = -1  # every earlier row whose time is before the subject
-DROPPED = -2  # every window of the recording that the subject numbers
-NO_KILLS = np.empty((0, 3), np.int64)
+TOMBSTONE_BYTES = 24  # lsm/tombstones.py says what they mean
 
 
 @dataclass(slots=True)
 class Record:
-    """Rows to add, after some kills. A chunk of a recording is one row, labelled with its name.
+    """Tombstones, then rows to add. A chunk of a recording is one row, labelled with its name.
 
     The columns are kept as bytes, which costs a small write much less than arrays would.
     """
@@ -37,7 +32,7 @@ class Record:
     checks: bytes | bytearray  # uint32
     labels: Sequence[bytes | None] | None = None
     clock: Clock = Clock.ARRIVAL
-    kills: Array = field(default_factory=NO_KILLS.view)
+    tombstones: bytes = b""
     sequence: int = 0  # of the first row; the others count on, unless `sequences` has them
     sequences: bytes = b""
     # Where the values and each label lie in the log, once written or read.
@@ -45,8 +40,8 @@ class Record:
     labels_at: Array | None = None
 
     @classmethod
-    def of_kills(cls, kills: Array) -> "Record":
-        return cls(np.empty((0, 0)), b"", b"", b"", kills=kills)
+    def of_tombstones(cls, tombstones: bytes, sequence: int = 0) -> "Record":
+        return cls(np.empty((0, 0)), b"", b"", b"", tombstones=tombstones, sequence=sequence)
 
     def id_array(self) -> Array:
         return np.frombuffer(self.ids, np.int64)
@@ -61,16 +56,15 @@ class Record:
 
     def encode(self, offset: int, salt: int) -> bytes:
         """All that goes before the values, for a record at `offset`."""
-        values, kills, rest = self.values, self.kills, self.sequences
-        flags, heap = _HAS_SEQUENCES if rest else 0, b""
-        if kills.size:
-            rest += kills.tobytes()
+        values, rest = self.values, self.sequences + self.tombstones
+        flags, heap = _HAS_SEQUENCES if self.sequences else 0, b""
+        dead = len(self.tombstones) // TOMBSTONE_BYTES
         if self.labels is not None:
             relative, heap = _pack_labels(self.labels)
             flags, rest = flags | _HAS_LABELS, rest + relative.tobytes() + heap
         (rows, width), code = values.shape, DTYPE_CODES[values.dtype]
         head = _HEAD.pack(
-            MAGIC, code, flags, self.clock, rows, width, len(kills), len(heap), self.sequence
+            MAGIC, code, flags, self.clock, rows, width, dead, len(heap), self.sequence
         )
         body = b"".join((head, self.ids, self.times, self.checks, rest))
         end = offset + len(body)
@@ -80,41 +74,16 @@ class Record:
         return body + _CHECKSUM.pack(xxh64_intdigest(body, salt + offset))
 
 
-def encode_single(
-    row: Array, check: bytearray, sequence: int, id_: int, now: int, seed: int
-) -> bytes:
-    """A whole record of one row and nothing else. `seed` is the salt plus the record's offset."""
-    code = DTYPE_CODES[row.dtype]
-    body = _SINGLE.pack(MAGIC, code, 0, 0, 1, row.size, 0, 0, sequence, id_, now, check)
-    return body + _CHECKSUM.pack(xxh64_intdigest(body, seed)) + row.tobytes()
-
-
-def _single_fields(dtype: np.dtype[Any], size: int) -> np.dtype[Any]:
-    width = (size - _SINGLE.size - _CHECKSUM.size) // dtype.itemsize
-    numbers = [(name, "i8") for name in ("sequences", "ids", "times")]
-    rest = [("checks", "u4"), ("checksum", "u8"), ("series", dtype, (width,))]
-    return np.dtype([("head", "u1", (_HEAD.size - 8,)), *numbers, *rest])
-
-
-def single_columns(singles: dict[int, bytes], dtype: np.dtype[Any]) -> Columns:
-    """`row_columns` and the `series` of records from `encode_single`, given by their offsets."""
-    data = b"".join(singles.values())
-    fields = np.frombuffer(data, _single_fields(dtype, len(data) // len(singles)))
-    values_at = np.fromiter(singles, np.int64) + _SINGLE.size + _CHECKSUM.size
-    columns = {name: fields[name] for name in ("ids", "times", "checks", "sequences", "series")}
-    return columns | {"locations": location(0, values_at, DTYPE_CODES[dtype])}
-
-
 def decode(data: Array, offset: int, salt: int) -> Record | None:
     """The record at `offset`, or None if no whole one is there. Its values are not checked."""
     if offset + _HEAD.size > len(data):
         return None
     view = data.data
-    magic, code, flags, clock, rows, width, kills, heap, sequence = _HEAD.unpack_from(view, offset)
+    magic, code, flags, clock, rows, width, dead, heap, sequence = _HEAD.unpack_from(view, offset)
     if magic != MAGIC or code >= len(DTYPES):
         return None
-    sizes = [8 * rows, 8 * rows, 4 * rows, 8 * rows * bool(flags & _HAS_SEQUENCES), 24 * kills]
-    sizes += [8 * rows * bool(flags & _HAS_LABELS), heap]
+    sizes = [8 * rows, 8 * rows, 4 * rows, 8 * rows * bool(flags & _HAS_SEQUENCES)]
+    sizes += [TOMBSTONE_BYTES * dead, 8 * rows * bool(flags & _HAS_LABELS), heap]
     body_end = offset + _HEAD.size + sum(sizes)
     values_at = body_end + _CHECKSUM.size
     end = values_at + rows * width * DTYPES[code].itemsize
@@ -128,11 +97,10 @@ def decode(data: Array, offset: int, salt: int) -> Record | None:
     for size in sizes:
         parts.append(bytes(view[at : at + size]))
         at += size
-    ids, times, checks, sequences, dead, places, texts = parts
+    ids, times, checks, sequences, tombstones, places, texts = parts
     values = data[values_at:end].view(DTYPES[code]).reshape(rows, width)
-    killed = np.frombuffer(dead, np.int64).reshape(-1, 3) if kills else NO_KILLS
     record = Record(
-        values, ids, times, checks, None, Clock(clock), killed, sequence, sequences, values_at
+        values, ids, times, checks, None, Clock(clock), tombstones, sequence, sequences, values_at
     )
     if flags & _HAS_LABELS:
         relative = np.frombuffer(places, np.int64)

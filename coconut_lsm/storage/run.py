@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from ..kernels.layout import (
     split_location,
     windows_of,
 )
-from ..kernels.twin_part import Pages, Part
+from ..kernels.reference.run import KernelRun, Pages
+from ..kernels.request import FilteredRun
 from ..summary._summarizer import Summarizer
 from . import files, framing
 from .folder import map_stored
@@ -35,17 +36,30 @@ DERIVED = ("envelopes", "fences", "leaf_starts", "id_order", "samples")
 NO_STRIPS = np.empty((0, 3), np.int64)
 
 
-class Run:
-    """`description` has `rows`, `leaf_size` and the `ranges` of ids, times and sequences.
+@dataclass(frozen=True)
+class Description:
+    """What a run's file and the manifest say of it. A run in memory has the first five."""
 
-    A run of a recording index also has `strips`: for each recording, the id of the first sample
-    held here, the number held, and where they start in the `samples` column.
-    """
+    rows: int
+    leaf_size: int  # 0 if leaves vary
+    ranges: dict[str, list[int]]  # the least and greatest of ids, times and sequences
+    # For each recording: the id of its first sample here, how many, and their place in `samples`.
+    strips: list[list[int]] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)  # of those recordings
+    settings: dict[str, Any] = field(default_factory=dict)  # for repair, should the manifest go
+    columns: dict[str, list[Any]] = field(default_factory=dict)  # offset, dtype and shape
+    body: int = 0  # the bytes that page checksums cover
+    salt: int = 0
+    size: int = 0  # of the file
+
+
+class Run:
+    """An immutable Coconut-Tree. Bytes from a file are checked as they are first read."""
 
     def __init__(
         self,
         summarizer: Summarizer,
-        description: dict[str, Any],
+        description: Description,
         columns: Columns,
         stores: Sequence[Store],
         path: str = "",
@@ -54,20 +68,19 @@ class Run:
         self.summarizer, self.description, self.stores = summarizer, description, tuple(stores)
         self.path, self.columns, self._pages = path, columns, pages
         self.logs = [store for store in stores if isinstance(store, Log)]  # all but a raw file
-        self.rows: int = description["rows"]
-        self.ranges: dict[str, list[int]] = description["ranges"]
-        self.strips = np.array(description.get("strips", NO_STRIPS), np.int64).reshape(-1, 3)
+        self.rows, self.ranges = description.rows, description.ranges
+        self.strips = np.array(description.strips, np.int64).reshape(-1, 3)
         self.leaves = len(columns.get("fences", ()))
         self.weight = max(self.rows, len(columns.get("samples", ())))  # what a merge must move
         self._whole: set[str] = set()
 
     @classmethod
     def open(
-        cls, path: str, description: dict[str, Any], stores: Sequence[Store], summarizer: Summarizer
+        cls, path: str, description: Description, stores: Sequence[Store], summarizer: Summarizer
     ) -> "Run":
-        data = map_stored(path, description["size"], exact=True)
+        data = map_stored(path, description.size, exact=True)
         files.expect(data[:PAGE])
-        files.expect(data[description["body"] :][-_TAIL:])
+        files.expect(data[description.body :][-_TAIL:])
         framing.check_stamp(data, MAGIC, path)
         if read_description(data, path) != description:
             raise framing.damaged(path, "is not the file that the manifest names")
@@ -78,18 +91,18 @@ class Run:
         cls,
         data: Array,
         path: str,
-        description: dict[str, Any],
+        description: Description,
         stores: Sequence[Store],
         summarizer: Summarizer,
     ) -> "Run":
         columns = {
             name: np.ndarray(shape, dtype, data, offset)
-            for name, (offset, dtype, shape) in description["columns"].items()
+            for name, (offset, dtype, shape) in description.columns.items()
         }
-        body = description["body"]
+        body = description.body
         count = -(-body // PAGE)
         sums = data[body : body + 8 * count].view(np.uint64)
-        pages = (data[:body], sums, np.zeros(count, np.uint8), description["salt"])
+        pages = (data[:body], sums, np.zeros(count, np.uint8), description.salt)
         run = cls(summarizer, description, columns, stores, path, pages)
         run.data = data
         return run
@@ -97,12 +110,12 @@ class Run:
     data: Array  # the whole file, for a run that has one
 
     @functools.cached_property
-    def part(self) -> Part:
+    def for_kernel(self) -> KernelRun:
         """The run as the search kernel takes it."""
         values = self.columns.get("samples", self.columns.get("series"))
-        return self.summarizer.kernels.part(
+        return self.summarizer.kernels.run(
             self.rows,
-            self.description["leaf_size"],
+            self.description.leaf_size,
             {**self.columns, "strips": self.strips},
             0 if values is None else DTYPE_CODES[values.dtype],
             [store.data for store in self.stores],
@@ -132,7 +145,7 @@ class Run:
         column = self.columns[name]
         piece = column[start:stop]
         if self._pages and name not in self._whole and len(piece):
-            offset = self.description["columns"][name][0] + start * column.strides[0]
+            offset = self.description.columns[name][0] + start * column.strides[0]
             if len(self.bad_pages(offset // PAGE, -(-(offset + piece.nbytes) // PAGE))):
                 raise self.damaged()
             if len(piece) == len(column):
@@ -179,10 +192,9 @@ class Run:
         yield from read_series(places, self.stores, self.summarizer)
 
 
-def read_description(data: Array, path: str) -> dict[str, Any]:
+def read_description(data: Array, path: str) -> Description:
     start = int.from_bytes(data[-8:].tobytes(), "little")
-    description: dict[str, Any] = framing.unframe(data[:-8], start, path)[0]
-    return {**description, "size": len(data)}
+    return Description(**{**framing.unframe(data[:-8], start, path)[0], "size": len(data)})
 
 
 def read_labels(entries: Array, stores: Sequence[Store]) -> list[bytes | None]:
@@ -215,7 +227,9 @@ def stored_series(
 def read_series(
     columns: Columns, stores: Sequence[Store], summarizer: Summarizer
 ) -> Iterator[tuple[Array, Array]]:
-    for store, which, values in stored_series(columns["locations"], stores, summarizer.length):
+    for store, which, values in stored_series(
+        columns["locations"], stores, summarizer.shape.points
+    ):
         if not summarizer.intact(values, columns["checks"][which]).all():
             raise store.damaged()
         yield which, values
@@ -236,6 +250,10 @@ class LiveRun:
     @property
     def weight(self) -> int:
         return max(1, self.run.weight - self.dead_rows)
+
+    @functools.cached_property
+    def unfiltered(self) -> FilteredRun:
+        return FilteredRun(self.run.for_kernel, self.dead)
 
     def no_bits(self) -> Array:
         return np.zeros(-(-self.run.rows // BLOCK) * (BLOCK // 8), np.uint8)

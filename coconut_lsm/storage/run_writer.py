@@ -1,8 +1,8 @@
 """Packing sorted rows into a run, bottom-up: blocks, envelopes, leaves and fences."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,33 +10,11 @@ import numpy as np
 from ..kernels.layout import BLOCK, PAGE, Array, Columns, to_blocks
 from ..summary._summarizer import Summarizer
 from . import files, framing
+from .fences import Cut, Fences, RunKeys
 from .log import Store, new_salt
-from .run import ID_SECTION, MAGIC, Run
+from .run import ID_SECTION, MAGIC, Description, Run
 
 _RANGED = ("ids", "times", "sequences")
-
-
-class Keys:
-    """The keys of a run that is being written. They are not stored: the codes give them."""
-
-    def __init__(self, codes: Array, rows: int, summarizer: Summarizer) -> None:
-        self._codes, self.rows, self._summarizer = codes, rows, summarizer
-
-    def at(self, rows: Array) -> Array:
-        codes = self._codes[rows // BLOCK, :, rows % BLOCK]
-        return self._summarizer.keys(np.ascontiguousarray(codes))
-
-    def first_from(self, keys: Array) -> Array:
-        """The first row whose key is not below each of `keys`."""
-        below = np.zeros(len(keys), np.int64)
-        for bit in reversed(range(self.rows.bit_length())):
-            more = np.minimum(below + (1 << bit), self.rows)
-            below = np.where(self.at(more - 1) < keys, more, below)
-        return below
-
-
-# A way to cut leaves gives the first row and the fence of each. An int cuts every so many rows.
-Cut = int | Callable[[Keys], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -53,13 +31,8 @@ def _envelopes(codes: Array) -> Array:
     return np.stack([to_blocks(codes.min(axis=2)), to_blocks(codes.max(axis=2))], axis=1)
 
 
-def _leaves(cut: Cut, keys: Keys) -> Columns:
-    if isinstance(cut, int):
-        starts = np.arange(0, keys.rows, cut)
-        fences = keys.at(starts)
-    else:
-        starts, fences = cut(keys)
-    return {"fences": fences, "leaf_starts": np.append(starts, keys.rows)}
+def _fences(cut: Cut, codes: Array, rows: int, summarizer: Summarizer) -> Columns:
+    return Fences.cut(cut, RunKeys(codes, rows, summarizer.key)).columns(rows)
 
 
 def _id_order(ids: Array) -> Iterator[Array]:
@@ -67,16 +40,14 @@ def _id_order(ids: Array) -> Iterator[Array]:
         yield np.argsort(ids[start : start + ID_SECTION]).astype(np.uint32)
 
 
-def _describe(rows: int, cut: Cut, columns: Columns, samples: Samples | None) -> dict[str, Any]:
+def _describe(rows: int, cut: Cut, columns: Columns, samples: Samples | None) -> Description:
     ranges = {n: [int(columns[n].min()), int(columns[n].max())] for n in _RANGED if n in columns}
-    description = {"rows": rows, "leaf_size": cut if isinstance(cut, int) else 0, "ranges": ranges}
-    if samples:
-        description |= {"strips": samples.strips.tolist(), "names": samples.names}
-    return description
+    strips, names = (samples.strips.tolist(), samples.names) if samples else ([], [])
+    return Description(rows, cut if isinstance(cut, int) else 0, ranges, strips, names)
 
 
 def sorted_rows(columns: Columns, summarizer: Summarizer) -> Columns:
-    order = np.argsort(summarizer.keys(columns["codes"]))
+    order = np.argsort(summarizer.key.of(columns["codes"]))
     return {name: column.take(order, axis=0) for name, column in columns.items()}
 
 
@@ -92,7 +63,7 @@ def pack_run(
     packed = dict(columns) if rows else {}
     if rows:
         codes = packed["codes"] = to_blocks(columns["codes"])
-        packed |= {"envelopes": _envelopes(codes), **_leaves(cut, Keys(codes, rows, summarizer))}
+        packed |= {"envelopes": _envelopes(codes), **_fences(cut, codes, rows, summarizer)}
     if "sequences" in packed:
         packed["id_order"] = np.concatenate(list(_id_order(packed["ids"])))
     if samples:
@@ -174,7 +145,7 @@ def write_run(
             layout.append(
                 "envelopes", map(_envelopes, np.split(codes, range(step, len(codes), step)))
             )
-            for name, column in _leaves(cut, Keys(codes, rows, summarizer)).items():
+            for name, column in _fences(cut, codes, rows, summarizer).items():
                 layout.append(name, [column])
         if "sequences" in written:
             layout.append("id_order", _id_order(written["ids"]))
@@ -183,15 +154,19 @@ def write_run(
 
         body, salt = layout.end, new_salt()
         sums = summarizer.kernels.hash_pages(layout.mapped(), salt)
-        description = _describe(rows, cut, written, samples)
-        description["settings"] = summarizer.settings  # for repair, should the manifest be lost
-        description |= {"columns": layout.columns, "body": body, "salt": salt}
+        description = replace(
+            _describe(rows, cut, written, samples),
+            settings=summarizer.settings,
+            columns=layout.columns,
+            body=body,
+            salt=salt,
+        )
         start = body + 8 * -(-body // PAGE)
-        tail = bytes(sums) + framing.frame(description) + start.to_bytes(8, "little")
+        tail = bytes(sums) + framing.frame(vars(description)) + start.to_bytes(8, "little")
         files.system.write(file, body, tail)
         if sync:
             files.system.sync(file)
-        return Run.open(path, {**description, "size": body + len(tail)}, stores, summarizer)
+        return Run.open(path, replace(description, size=body + len(tail)), stores, summarizer)
     except BaseException:
         with contextlib.suppress(OSError):
             files.system.remove(path)

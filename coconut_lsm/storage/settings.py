@@ -7,6 +7,7 @@ from typing import Any
 from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import BLOCK
+from ..shape import Shape
 from ..summary._summarizer import BASES, Summarizer
 
 OPENERS = {
@@ -34,6 +35,10 @@ class Settings:
         # Windows have no sketch to stand between the summary and the samples, so theirs is finer.
         defaults = {"layout": "summary", "segments": 32} if kind == "recordings" else {}
         return cls(kind, **{**defaults, **asked})
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.length)
 
     def summarizer(self, threads: int) -> Summarizer:
         return Summarizer(self.as_dict(), threads)

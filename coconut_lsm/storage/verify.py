@@ -14,7 +14,7 @@ def verify_run(run: Run) -> None:
     """Check a run and its logs. Pages that it has checked before are taken as good."""
     framing.check_stamp(run.data, MAGIC, run.path)
     read_description(run.data, run.path)
-    pages, step = -(-run.description["body"] // PAGE), 4096
+    pages, step = -(-run.description.body // PAGE), 4096
     if any(len(run.bad_pages(first, min(pages, first + step))) for first in range(0, pages, step)):
         raise run.damaged()
     for log in run.logs:
@@ -22,8 +22,8 @@ def verify_run(run: Run) -> None:
         verify_log(log, run.summarizer)
 
 
-def verify_log(log: Log, summarizer: Summarizer, live: bool = False) -> None:
-    for _ in log.live_records(summarizer) if live else log.records(summarizer):
+def verify_log(log: Log, summarizer: Summarizer, growing: bool = False) -> None:
+    for _ in log.follow(summarizer) if growing else log.records(summarizer):
         pass
 
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
-from ..kernels import twin_math
 from ..kernels.layout import Array
+from ..kernels.reference import arithmetic
 
 
 def segment_edges(length: int, segments: int) -> Array:
@@ -39,7 +39,7 @@ def paa(series: ArrayLike, segments: int = 16) -> NDArray[np.float64]:
     if array.ndim not in (1, 2) or not array.shape[-1]:
         raise InputError(f"series has shape {array.shape}. Pass (rows, length) or (length,).")
     edges = segment_edges(array.shape[-1], inputs.whole("segments", segments, 1))
-    normalized, _ = twin_math.normalize(
+    normalized, _ = arithmetic.normalize(
         inputs.finite(np.atleast_2d(array), inputs.MAX_FLOAT, "row")
     )
     means: Array = np.add.reduceat(normalized, edges[:-1], axis=1) / np.diff(edges)
@@ -102,7 +102,7 @@ def mindist(query: ArrayLike, words: ArrayLike, *, bits: int = 8) -> NDArray[np.
     weights = np.sqrt(np.diff(segment_edges(len(series), segments)))
     point = paa(series, segments) * weights
     low, high = cuts[:-1][symbols] * weights, cuts[1:][symbols] * weights
-    return twin_math.box_gap(low, high, point - 1e-12 * weights, point + 1e-12 * weights)
+    return arithmetic.box_gap(low, high, point - 1e-12 * weights, point + 1e-12 * weights)
 
 
 def _symbols(values: Any, bits: int, name: str) -> Array:

@@ -11,7 +11,9 @@ import numpy as np
 
 from .. import inputs, kernels
 from ..kernels.layout import DTYPE_CODES, TERMS, Array, Columns, plane_bytes
-from ._sax import breakpoints, segment_edges
+from ..shape import Shape
+from ._keys import InvSaxKey
+from ._sax import segment_edges
 
 
 def segment_basis(length: int, segments: int) -> Array:
@@ -32,31 +34,23 @@ def fourier_basis(length: int, segments: int) -> Array:
 BASES: dict[str, Callable[[int, int], Array]] = {"sax": segment_basis, "dft": fourier_basis}
 
 
-def key_table(segments: int) -> Array:
-    """For each code, its SAX symbol's bits where the first segment has them in a 64-bit key."""
-    symbols = np.searchsorted(breakpoints(8), (np.arange(256) - 127.5) / 32).astype(np.uint64)
-    table = np.zeros(256, np.uint64)
-    for bit in range(min(8, -(-64 // segments))):
-        table |= (symbols >> np.uint64(7 - bit) & np.uint64(1)) << np.uint64(63 - bit * segments)
-    return table
-
-
 class Summarizer:
     def __init__(self, settings: dict[str, Any], threads: int) -> None:
         self.settings = settings
         length: int = settings["length"]
         normalize, layout = bool(settings["normalize"]), str(settings["layout"])
         basis = BASES[settings["summary"]](length, settings["segments"])
-        self.kernels = kernels.load(basis, normalize, key_table(len(basis)))
-        self.length, self.threads, self.normalize = length, threads, normalize
+        self.kernels = kernels.load(basis, normalize, InvSaxKey.table(len(basis)))
+        self.key = InvSaxKey(self.kernels)
+        self.shape, self.threads, self.normalize = Shape(length), threads, normalize
         self.materialized = layout == "full"
         self.most = inputs.MAX_FLOAT if normalize else inputs.MAX_RAW
-        self._shapes = {"codes": (len(basis), "u1")}
+        self._columns = {"codes": (len(basis), "u1")}
         if layout != "summary":
-            self._shapes["coarse"] = self._shapes["fine"] = (TERMS + plane_bytes(length), "u1")
+            self._columns["coarse"] = self._columns["fine"] = (TERMS + plane_bytes(length), "u1")
         if not normalize:
-            self._shapes["moments"] = (2, "f8")
-        summaries = sum(width * np.dtype(kind).itemsize for width, kind in self._shapes.values())
+            self._columns["moments"] = (2, "f8")
+        summaries = sum(width * np.dtype(kind).itemsize for width, kind in self._columns.values())
         self.row_bytes = 64 + summaries + 8 * length * self.materialized  # at most, in a run
 
     def checks(self, series: Array, first_row: int = 0) -> bytearray:
@@ -77,14 +71,11 @@ class Summarizer:
     def of_windows(self, samples: Array, starts: Array) -> Columns:
         columns = {
             name: np.empty((len(starts), width), kind)
-            for name, (width, kind) in self._shapes.items()
+            for name, (width, kind) in self._columns.items()
         }
         self.kernels.summarize(samples, DTYPE_CODES[samples.dtype], starts, columns, self.threads)
         return columns
 
     def of_series(self, series: Array) -> Columns:
-        columns = self.of_windows(series, np.arange(0, series.size, self.length))
+        columns = self.of_windows(series, np.arange(0, series.size, self.shape.points))
         return {**columns, "series": series} if self.materialized else columns
-
-    def keys(self, codes: Array) -> Array:
-        return np.frombuffer(self.kernels.keys(codes), np.uint64)

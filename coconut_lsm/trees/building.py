@@ -7,18 +7,20 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from xxhash import xxh64
 
+from ..bulk.budget import Budget
+from ..bulk.external_sort import ExternalSort
+from ..bulk.sources import Rows, counted
 from ..kernels.layout import Columns
+from ..storage.fences import Cut, Fences, RunKeys
 from ..storage.folder import Folder
 from ..storage.log import Log, LogSeries, Store
 from ..storage.record import Record, row_columns
 from ..storage.run import LiveRun, Run
-from ..storage.run_writer import Cut, Keys, write_run
+from ..storage.run_writer import write_run
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 from . import leaves
-from .external_sort import Budget, ExternalSort
 from .raw_file import RawFile
-from .sources import Rows, counted
 
 _SMALL_LOG = 1 << 20
 
@@ -87,7 +89,6 @@ def _cut(settings: Settings, old: Run | None) -> Cut:
     return functools.partial(
         leaves.regrown,
         leaf_size=size,
-        fences=old.read("fences"),
-        old_starts=np.array(old.read("leaf_starts")[:-1]),
-        old=Keys(old.read("codes"), old.rows, old.summarizer),
+        fences=Fences(np.array(old.read("leaf_starts")[:-1]), old.read("fences")),
+        old=RunKeys(old.read("codes"), old.rows, old.summarizer.key),
     )

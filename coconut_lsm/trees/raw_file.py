@@ -71,7 +71,7 @@ class RawFile(Store):
         modified = self._stat().st_mtime_ns
         if thorough or modified != self._modified:
             current = RawFile({**self.entry, "modified": modified})  # the path may be a new file's
-            rows, digest, step = current.rows, xxh64(), 1 + (1 << 22) // summarizer.length
+            rows, digest, step = current.rows, xxh64(), 1 + (1 << 22) // summarizer.shape.points
             for start in range(0, len(rows), step):
                 piece = rows[start : start + step]
                 code = DTYPE_CODES[piece.dtype]

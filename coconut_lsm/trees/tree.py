@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs, readers
+from ..bulk import sources
+from ..bulk.budget import Budget
+from ..bulk.sources import Progress, Rows
 from ..errors import InputError
 from ..search import fan_out
 from ..search.hits import Hits
@@ -19,27 +22,25 @@ from ..search.searchable import Searchable
 from ..search.view import View
 from ..storage import manifest, settings
 from ..storage.folder import MANIFEST, Folder, clear_errors, staged
+from ..storage.manifest import Manifest, RunEntry
 from ..storage.run import LiveRun, Run
 from ..storage.settings import Settings
 from ..storage.verify import total_bytes, verify_run
-from . import sources
 from .building import write_tree
-from .external_sort import Budget
 from .raw_file import RawFile
-from .sources import Progress, Rows
 
 _Tree = TypeVar("_Tree", bound="_StaticIndex")
-_MOST_HELD = 1 << 26
+_MOST_SORTED_ROWS = 1 << 26
 
 
 def _load(folder: Folder, kind: str, threads: int, source: str | None) -> View:
-    def use(content: manifest.Manifest) -> View:
-        stored = Settings(**content["settings"])
+    def use(content: Manifest) -> View:
+        stored = content.settings
         summarizer, first = stored.summarizer(threads), []
-        if entry := content["source"]:
+        if entry := content.source:
             first = [RawFile({**entry, "path": source, "modified": None} if source else entry)]
             first[0].confirm(summarizer)
-        run = manifest.open_run(folder, content["runs"][0], summarizer, first)
+        run = content.runs[0].open(folder, summarizer, first)
         return View(stored, summarizer, [LiveRun(run)])
 
     with clear_errors(folder.path):
@@ -53,7 +54,8 @@ def _raw_file(run: Run) -> RawFile | None:
 
 def _commit(folder: Folder, stored: Settings, run: Run) -> None:
     raw = _raw_file(run)
-    manifest.commit(folder, stored, [LiveRun(run)], source=raw and raw.entry)
+    runs = [RunEntry.of(LiveRun(run))]
+    manifest.commit(folder, Manifest(stored, runs, source=raw.entry if raw else None))
 
 
 class _StaticIndex(Searchable):
@@ -118,9 +120,9 @@ class _StaticIndex(Searchable):
                 options |= settings.checked(length=_length_of(first))
             stored = Settings(cls._kind, layout=layout, fill_factor=float(fill_factor), **options)
             summarizer = stored.summarizer(workers)
-            budget = Budget.of(size, summarizer, _MOST_HELD)
-            batches = (Rows.of(stored.length, item) for item in itertools.chain(first, items))
-            records = sources.records(batches, summarizer, budget.piece)
+            budget = Budget.of(size, summarizer, _MOST_SORTED_ROWS)
+            batches = (Rows.of(stored.shape, item) for item in itertools.chain(first, items))
+            records = sources.records(batches, summarizer, budget.input_batch_rows)
             if raw and not named:
                 records = raw.same_as(source, records)
             if progress and not sources.is_path(source):
@@ -177,7 +179,7 @@ class _StaticIndex(Searchable):
             self._folder.lock()
             try:
                 view = self._load()  # another handle may have added rows, or built it anew
-                rows = Rows.checked(view.settings.length, batch)
+                rows = Rows.checked(view.settings.shape, batch)
                 if len(rows.values):
                     self._merge_in(rows, view)
             finally:
@@ -186,9 +188,9 @@ class _StaticIndex(Searchable):
 
     def _merge_in(self, rows: Rows, view: View) -> None:
         folder, summarizer = self._folder, view.summarizer
-        folder.number_from(manifest.read(folder)["next_file"])
-        budget = Budget.of(self._memory, summarizer, _MOST_HELD)
-        records = sources.records([rows], summarizer, budget.piece)
+        folder.number_from(manifest.read(folder).next_file)
+        budget = Budget.of(self._memory, summarizer, _MOST_SORTED_ROWS)
+        records = sources.records([rows], summarizer, budget.input_batch_rows)
         run = write_tree(folder, view.settings, summarizer, budget, records, view.runs[0].run)
         _commit(folder, view.settings, run)
         self._loaded = View(view.settings, summarizer, [LiveRun(run)])
@@ -214,7 +216,7 @@ class _StaticIndex(Searchable):
             "series": run.rows,
             "leaves": run.leaves,
             "leaf_fill": run.rows / max(1, run.leaves * view.settings.leaf_size),
-            "index_bytes": run.description["size"] + total_bytes([self._folder.file(MANIFEST)]),
+            "index_bytes": run.description.size + total_bytes([self._folder.file(MANIFEST)]),
             "series_bytes": sum(log.size for log in run.logs),
         }
 

@@ -73,9 +73,9 @@ def test_a_call_goes_through_when_its_worker_is_killed(client, index, fault, cal
 
 
 def test_late_duplicates_of_old_writes_change_nothing(client, index, path, monkeypatch):
-    tenure, sent = index._tenure, []
-    on_shards = tenure.on_shards
-    monkeypatch.setattr(tenure, "on_shards", lambda jobs: sent.append(jobs) or on_shards(jobs))
+    lease, sent = index._lease, []
+    on_shards = lease.on_shards
+    monkeypatch.setattr(lease, "on_shards", lambda jobs: sent.append(jobs) or on_shards(jobs))
     index.load(ROWS[:30])
     index.add(ROWS[30:60], ids=range(30))
     index.delete(range(20))
@@ -85,7 +85,7 @@ def test_late_duplicates_of_old_writes_change_nothing(client, index, path, monke
 
     for crash in (False, True):
         if crash:  # what the next worker knows must come from the shard's log alone
-            victim = tenure.dispatcher.homes[0]
+            victim = lease.dispatcher.homes[0]
             os.kill(client.run(os.getpid, workers=[victim])[victim], signal.SIGKILL)
         for jobs in reversed(sent):
             on_shards(jobs)
@@ -93,7 +93,7 @@ def test_late_duplicates_of_old_writes_change_nothing(client, index, path, monke
 
     index.close()
     with pytest.raises(LockedError, match="has been closed"):
-        tenure.dispatcher.on_shards(tenure.ticket, sent[1])
+        lease.dispatcher.on_shards(lease.ticket, sent[1])
     with ShardedIndex(client, path) as again:
         assert_exact(again.search(QUERY, 99), rows, QUERY, ids=ids)
 

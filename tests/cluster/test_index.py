@@ -82,9 +82,9 @@ def test_last_follows_the_order_of_arrival_inside_a_batch_and_after_reopening(cl
 def test_the_first_round_bounds_what_the_second_returns(index, monkeypatch):
     rows = walks(6000, LENGTH)
     index.add(rows)
-    tenure, rounds = index._tenure, []
-    on_shards = tenure.on_shards
-    monkeypatch.setattr(tenure, "on_shards", lambda j: rounds.append(on_shards(j)) or rounds[-1])
+    lease, rounds = index._lease, []
+    on_shards = lease.on_shards
+    monkeypatch.setattr(lease, "on_shards", lambda j: rounds.append(on_shards(j)) or rounds[-1])
     assert_exact(found := index.search(rows[5], 10), rows, rows[5], 10)
     assert found.stats["runs_visited"] == sum(
         h.stats["runs_visited"] for h, _ in rounds[1].values()
@@ -96,15 +96,15 @@ def test_the_first_round_bounds_what_the_second_returns(index, monkeypatch):
 def test_a_delete_between_the_rounds_loses_no_hit(index, monkeypatch):
     rows = walks(200, LENGTH)
     index.add(rows)
-    tenure = index._tenure
+    lease = index._lease
 
     def round_then_delete(jobs):
         monkeypatch.undo()
-        answers = tenure.on_shards(jobs)
+        answers = lease.on_shards(jobs)
         index.delete(0)
         return answers
 
-    monkeypatch.setattr(tenure, "on_shards", round_then_delete)
+    monkeypatch.setattr(lease, "on_shards", round_then_delete)
     assert_exact(index.search(rows[0], 3), rows[1:], rows[0], 3, ids=np.arange(1, 200))
 
 

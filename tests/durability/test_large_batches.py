@@ -23,7 +23,7 @@ BATCHES = np.split(ROWS, 3)
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(log, "_PIECE", PIECE)
+    monkeypatch.setattr(log, "_SYNC_STEP", PIECE)
     monkeypatch.setattr(writer, "OVERLAP_BYTES", PIECE)
 
 

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from coconut_lsm.kernels.layout import FOUND, HIGHEST, LOWEST
+from coconut_lsm.kernels.layout import FOUND, HIGHEST
+from coconut_lsm.kernels.request import FilteredRun, Request
 from coconut_lsm.storage.run_writer import pack_run, sorted_rows
 from tests import oracle
 from tests.conftest import SOAK
@@ -33,8 +34,8 @@ def searcher(kernel_set, rows, band, options):
     run = pack_run(sorted_rows(columns, shape), shape, 64)
 
     def search(queries, k, radii):
-        targets = ((run.part, None, LOWEST, HIGHEST, LOWEST),)
-        raw, _, _ = shape.kernels.search(targets, queries, np.array(radii), k, band, 0, 0, 0, 1)
+        sources = (FilteredRun(run.for_kernel),)
+        raw, _, _ = shape.kernels.search(Request(sources, queries, np.array(radii), k, band))
         return np.frombuffer(raw, FOUND)
 
     return search

@@ -5,6 +5,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm.kernels.layout import FOUND, HIGHEST, LOWEST, location
+from coconut_lsm.kernels.request import FilteredRun, Request
 from tests import oracle
 from tests.kernels.shapes import COMPILED, summarizer
 
@@ -34,15 +35,14 @@ def prepared(run, rows=ROWS, dtype=0, stores=None, pages=None, **changed):
     columns = {name: column.copy() for name, column in run.columns.items()}
     columns = {**columns, "strips": run.strips, **changed}
     stores = [store.data[: store.size].copy() for store in run.stores] if stores is None else stores
-    return run.summarizer.kernels.part(rows, 0, columns, dtype, stores, pages)
+    return run.summarizer.kernels.run(rows, 0, columns, dtype, stores, pages)
 
 
 def search(run, part, excluded=None, **changed):
     queries = oracle.walks(2, LENGTH, 1, "f8")
     arguments = {"queries": queries, "radii": np.full(2, np.inf), "k": ROWS, "band": 0}
-    arguments |= {"leaves": 0, "spread": 0, "gap": 0, "threads": 2, **changed}
-    targets = ((part, excluded, LOWEST, HIGHEST, LOWEST),)
-    return run.summarizer.kernels.search(targets, *arguments.values())[0]
+    arguments |= {"leaves": 0, "matches": 0, "gap": 0, "threads": 2, **changed}
+    return run.summarizer.kernels.search(Request((FilteredRun(part, excluded),), **arguments))[0]
 
 
 def test_a_column_of_the_wrong_size_is_refused(run):
@@ -77,7 +77,7 @@ def test_garbage_in_any_column_gives_an_error_or_rows_of_the_run(run):
                 {},
                 {"k": 3},
                 {"k": 3, "band": 2},
-                {"leaves": 2, "spread": 2, "gap": 4},
+                {"leaves": 2, "matches": 2, "gap": 4},
             ]:
                 rows = np.frombuffer(search(run, part, **options) or b"", FOUND)["row"]
                 assert ((rows >= 0) & (rows < ROWS)).all()
@@ -107,7 +107,7 @@ def test_a_search_with_arguments_that_do_not_fit_is_refused(run, kernel_set):
             search(run, part, **wrong)
     with pytest.raises(REFUSED):
         summarizer(kernel_set, 99).kernels.search(
-            ((part, None, LOWEST, HIGHEST, LOWEST),), np.zeros(99), np.ones(1), 1, 0, 0, 0, 0, 1
+            Request((FilteredRun(part),), np.zeros(99), np.ones(1), 1)
         )
 
 

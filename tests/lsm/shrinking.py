@@ -4,8 +4,8 @@ import sys
 
 SIZES = {
     "BUFFER_ROWS": 12,
-    "SMALL_SLAB": 40,
-    "MOST_SMALL_SLABS": 2,
+    "SMALL_RUN_ROWS": 40,
+    "MOST_SMALL_RUNS": 2,
     "LEVEL_0_RUNS": 2,
     "MOST_RUNS": 4,
     "SMALL_LOG": 1500,

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import coconut_lsm
-from coconut_lsm.lsm import policy
+from coconut_lsm.lsm.compaction import levels as policy
 from tests.conftest import SOAK
 from tests.durability.seams import wait_until_idle
 from tests.oracle import assert_exact, assert_same, walks

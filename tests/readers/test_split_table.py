@@ -1,4 +1,4 @@
-"""The compiled loop under the text reader, and its twin."""
+"""The compiled loop under the text reader, and its reference."""
 
 import random
 
@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from coconut_lsm.kernels.numbers import split_table, split_table_twin
+from coconut_lsm.kernels.numbers import split_table, split_table_reference
 
-both = pytest.mark.parametrize("split", [split_table, split_table_twin])
+both = pytest.mark.parametrize("split", [split_table, split_table_reference])
 
 
 @both
@@ -41,17 +41,19 @@ def test_everyday_numbers_are_rounded_as_python_rounds_them(spelling):
     assert found.tobytes() == np.array(list(map(float, cells))).tobytes()
 
 
-def test_loop_and_twin_agree_wherever_both_answer():
+def test_loop_and_reference_agree_wherever_both_answer():
     rng = random.Random(0)
     cells = ["1", "-2.5", " 3 ", "+.5e1", '"4"', "nan", "-Inf", "", "é", '"a,b"', " x", "1e", '"']
     answered = 0
     for _ in range(5000):
         roles = "n" + "".join(rng.choices("ntxe", k=2))
         text = ",".join(rng.choices(cells, k=3)) + rng.choice(["", "\n", "\r\n"])
-        found, twin = (split(text, ",", ".", roles) for split in (split_table, split_table_twin))
-        if found and twin:
-            assert_array_equal(found[0], twin[0])
-            assert [c.cells() for c in found[1]] == [c.cells() for c in twin[1]]
+        found, reference = (
+            split(text, ",", ".", roles) for split in (split_table, split_table_reference)
+        )
+        if found and reference:
+            assert_array_equal(found[0], reference[0])
+            assert [c.cells() for c in found[1]] == [c.cells() for c in reference[1]]
             answered += 1
     assert answered > 500
 

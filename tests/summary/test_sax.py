@@ -64,7 +64,7 @@ def test_mindist_is_close_to_the_distance_between_walks():
 def test_the_key_of_a_run_is_the_head_of_invsax(kernel_set):
     shape, codes = summarizer(kernel_set, 16), np.arange(256, dtype="u1").reshape(16, 16)
     words = np.searchsorted(_sax.breakpoints(8), (codes - 127.5) / 32)
-    assert shape.keys(codes).astype(">u8").tobytes() == invsax(words)[:, :8].tobytes()
+    assert shape.key.of(codes).astype(">u8").tobytes() == invsax(words)[:, :8].tobytes()
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import CoconutTree, CoconutTrie, InputError
-from coconut_lsm.trees import external_sort
+from coconut_lsm.bulk import external_sort
 from tests.oracle import assert_same, walks
 
 ROWS = walks(2000, 16)

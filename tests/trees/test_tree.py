@@ -20,7 +20,7 @@ VARIANTS = list(itertools.product(KINDS, [False, True]))
 def leaves(tree):
     """The keys of each leaf, and the fences."""
     run = tree._view().runs[0].run
-    keys = run.summarizer.keys(run.codes(0, run.rows))
+    keys = run.summarizer.key.of(run.codes(0, run.rows))
     assert (keys[:-1] <= keys[1:]).all()
     return np.split(keys, run.read("leaf_starts")[1:-1]), run.read("fences")
 

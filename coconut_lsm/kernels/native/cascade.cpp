@@ -9,7 +9,7 @@ namespace {
 constexpr size_t kDense = 12;  // rows of a block that make it worth one pass over them
 constexpr size_t kFruitless = 16;
 // Laying a block out pays from this many queries, and then for those that want this many rows.
-constexpr size_t kCrowd = 3, kSpreadRows = 24;
+constexpr size_t kCrowd = 3, kTransposeRows = 24;
 constexpr size_t kMostPatience = 16384;  // bounds a thread's memory
 
 void prefetch(const uint8_t* at, size_t bytes) {
@@ -35,14 +35,14 @@ uint64_t where(uint64_t mask, Test test) {
     return kept;
 }
 
-uint64_t within(const Part& part, const int64_t* column, size_t first, Range range, uint64_t rows) {
-    const int64_t* values = part.checked(column + first, std::min(kBlock, part.rows - first));
+uint64_t within(const Run& run, const int64_t* column, size_t first, Range range, uint64_t rows) {
+    const int64_t* values = run.checked(column + first, std::min(kBlock, run.rows - first));
     return where(rows, [&](int i) { return (range.low <= values[i]) & (values[i] <= range.high); });
 }
 
 }  // namespace
 
-void Cascade::Seeker::work_out() {
+void Cascade::QueryLimits::work_out() {
     limit = query->best.limit();
     const double now = query->reach();
     reach = float(std::min(now, 1e15));
@@ -52,23 +52,23 @@ void Cascade::Seeker::work_out() {
 }
 
 void Cascade::begin(std::deque<Query>& queries) {
-    seekers_.clear();
-    for (Query& query : queries) seekers_.push_back({&query});
+    limits_.clear();
+    for (Query& query : queries) limits_.push_back({&query});
 }
 
-void Cascade::visit(const Askers& askers, const Target& target, size_t block, uint64_t rows) {
-    const Part& part = *target.part;
-    if (const size_t left = part.rows - block * kBlock; left < kBlock) rows &= (uint64_t(1) << left) - 1;
-    if (target.excluded) rows &= ~read_as<uint64_t>(target.excluded + block * 8);
+void Cascade::visit(const QuerySet& wanting, const FilteredRun& source, size_t block, uint64_t rows) {
+    const Run& run = *source.run;
+    if (const size_t left = run.rows - block * kBlock; left < kBlock) rows &= (uint64_t(1) << left) - 1;
+    if (source.excluded) rows &= ~read_as<uint64_t>(source.excluded + block * 8);
     if (!rows) return;
-    const uint8_t* codes = part.codes + block * kBlock * shape_.segments;
+    const uint8_t* codes = run.codes + block * kBlock * shape_.segments;
     if (!blocks_.full()) prefetch(codes, kBlock * shape_.segments);
-    blocks_.push({askers, &target, block, rows}, [&](const Block& at) { test_summaries(at, codes); });
+    blocks_.push({wanting, &source, block, rows}, [&](const Block& at) { test_summaries(at, codes); });
 }
 
 void Cascade::finish() {
     blocks_.drain([&](const Block& at) { test_summaries(at, nullptr); });
-    dense_.drain([&](const Turn& turn) { test_coarse_block(turn, {}); });
+    dense_.drain([&](const BlockRows& block) { test_coarse_block(block, {}); });
     coarse_.drain([&](const Row& at) { test_coarse(at); });
     fine_.drain([&](const Row& at) { test_fine(at); });
     read_candidates();
@@ -76,163 +76,163 @@ void Cascade::finish() {
 
 // The queries take turns at the block while it is in the cache.
 void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
-    const Part& part = *at.target->part;
+    const Run& run = *at.source->run;
     const size_t segments = shape_.segments, held = count_bits(at.rows);
-    const uint8_t* codes = part.checked(part.codes + at.block * kBlock * segments, kBlock * segments);
-    const bool needs_gaps = !part.coarse || !shape_.normalize || seekers_[0].query->band;
+    const uint8_t* codes = run.checked(run.codes + at.block * kBlock * segments, kBlock * segments);
+    const bool needs_gaps = !run.coarse || !shape_.normalize || limits_[0].query->band;
     const bool crowded =
-        !needs_gaps && seekers_.size() > 1 && count_bits(at.askers.bits[0]) + count_bits(at.askers.bits[1]) >= kCrowd;
+        !needs_gaps && limits_.size() > 1 && count_bits(at.wanting.bits[0]) + count_bits(at.wanting.bits[1]) >= kCrowd;
     if (crowded) {
-        spread_codes_.resize(2 * segments + 6);
-        loops_.spread_codes(codes, segments, spread_codes_[0].bytes);
+        transposed_codes_.resize(2 * segments + 6);
+        loops_.transpose_codes(codes, segments, transposed_codes_[0].bytes);
         if (ahead) prefetch(ahead, kBlock * segments);
     }
     if (!ahead) ahead = codes;
-    Turn wide[Askers::kMost];
-    size_t turns = 0;
+    BlockRows wide[QuerySet::kMost];
+    size_t blocks = 0;
     uint16_t gaps[kBlock];
-    for (size_t word = 0; word < Askers::kMost / 64; ++word)
-        for (uint64_t bits = at.askers.bits[word]; bits; bits &= bits - 1) {
-            Seeker& seeker = seekers_[word * 64 + __builtin_ctzll(bits)];
-            seeker.catch_up();
+    for (size_t word = 0; word < QuerySet::kMost / 64; ++word)
+        for (uint64_t bits = at.wanting.bits[word]; bits; bits &= bits - 1) {
+            QueryLimits& limits = limits_[word * 64 + __builtin_ctzll(bits)];
+            limits.catch_up();
             counts.passed_envelope += held;
             uint64_t rows = at.rows;
             // While summaries rule nothing out, as on noise, only one block in eight tries them.
-            if (needs_gaps || !seeker.use_coarse || seeker.fruitless < kFruitless || ++seeker.fruitless % 8 == 0) {
-                const Query& query = *seeker.query;
-                if (crowded) rows &= loops_.codes_spread(spread_codes_[0].bytes, segments, query.point, seeker.near.spread);
-                else if (needs_gaps) rows &= loops_.codes_block(codes, ahead, segments, query.box, seeker.most_gap, gaps);
-                else rows &= loops_.codes_near(codes, ahead, segments, query.point, seeker.near.square);
-                seeker.fruitless = count_bits(rows) >= kBlock - 4 ? seeker.fruitless + 1 : 0;
+            if (needs_gaps || !limits.use_coarse || limits.fruitless < kFruitless || ++limits.fruitless % 8 == 0) {
+                const Query& query = *limits.query;
+                if (crowded) rows &= loops_.codes_transposed(transposed_codes_[0].bytes, segments, query.point, limits.near.transposed);
+                else if (needs_gaps) rows &= loops_.codes_block(codes, ahead, segments, query.box, limits.most_gap, gaps);
+                else rows &= loops_.codes_near(codes, ahead, segments, query.point, limits.near.square);
+                limits.fruitless = count_bits(rows) >= kBlock - 4 ? limits.fruitless + 1 : 0;
                 if (!rows) continue;
             }
-            Turn turn{&seeker, at.target, at.block, rows};
-            turn.rows = filtered(turn, codes, gaps);
-            const size_t passed = count_bits(turn.rows);
+            BlockRows block{&limits, at.source, at.block, rows};
+            block.rows = filtered(block, codes, gaps);
+            const size_t passed = count_bits(block.rows);
             counts.passed_summary += passed;
-            if (!part.coarse || !seeker.use_coarse || passed < kDense) pass_rows(turn, gaps);
-            else if (passed < kSpreadRows) queue_coarse_block(turn);
-            else wide[turns++] = turn;
+            if (!run.coarse || !limits.use_coarse || passed < kDense) pass_rows(block, gaps);
+            else if (passed < kTransposeRows) queue_coarse_block(block);
+            else wide[blocks++] = block;
         }
-    if (turns > kCrowd) return test_crowded_block(wide, turns);
-    for (size_t i = 0; i < turns; ++i) queue_coarse_block(wide[i]);
+    if (blocks > kCrowd) return test_crowded_block(wide, blocks);
+    for (size_t i = 0; i < blocks; ++i) queue_coarse_block(wide[i]);
 }
 
-uint64_t Cascade::filtered(const Turn& turn, const uint8_t* codes, const uint16_t* gaps) {
-    const Target& target = *turn.target;
-    const size_t first = turn.block * kBlock;
-    uint64_t rows = turn.rows;
-    if (!target.times.all()) rows = within(*target.part, target.part->times, first, target.times, rows);
-    if (!target.sequences.all()) rows = within(*target.part, target.part->sequences, first, target.sequences, rows);
+uint64_t Cascade::filtered(const BlockRows& block, const uint8_t* codes, const uint16_t* gaps) {
+    const FilteredRun& source = *block.source;
+    const size_t first = block.block * kBlock;
+    uint64_t rows = block.rows;
+    if (!source.times.all()) rows = within(*source.run, source.run->times, first, source.times, rows);
+    if (!source.sequences.all()) rows = within(*source.run, source.run->sequences, first, source.sequences, rows);
     if (shape_.normalize) return rows;
-    const Query& query = *turn.seeker->query;
+    const Query& query = *block.limits->query;
     return where(rows, [&](int i) {
-        const Moments row = moments({turn.seeker, &target, first + i});
+        const Moments row = moments({block.limits, &source, first + i});
         if (query.band) return !query.beyond_envelope(codes + i, kBlock, row);
         const double reach = query.reach(row);
         return reach >= 0 && gaps[i] <= query.most_gap(reach);
     });
 }
 
-void Cascade::pass_rows(const Turn& turn, const uint16_t* gaps) {
-    const Part& part = *turn.target->part;
-    const Query& query = *turn.seeker->query;
-    for (uint64_t rows = turn.rows; rows; rows &= rows - 1) {
+void Cascade::pass_rows(const BlockRows& block, const uint16_t* gaps) {
+    const Run& run = *block.source->run;
+    const Query& query = *block.limits->query;
+    for (uint64_t rows = block.rows; rows; rows &= rows - 1) {
         const size_t i = __builtin_ctzll(rows);
-        const Row row{turn.seeker, turn.target, turn.block * kBlock + i};
-        if (!part.coarse) {
+        const Row row{block.limits, block.source, block.block * kBlock + i};
+        if (!run.coarse) {
             const double gap = std::sqrt(double(gaps[i])) * shape_.step;
             keep(row, query.band && !shape_.normalize ? 0 : query.distance_from(gap, moments(row), -1));
             continue;
         }
-        fetch(row, part.coarse);
-        if (turn.seeker->use_coarse) coarse_.push(row, [&](const Row& next) { test_coarse(next); });
+        fetch(row, run.coarse);
+        if (block.limits->use_coarse) coarse_.push(row, [&](const Row& next) { test_coarse(next); });
         else queue_fine(row);
     }
 }
 
 Moments Cascade::moments(const Row& at) const {
-    const Part& part = *at.target->part;
-    return shape_.normalize ? Moments{0, 1} : *part.checked(part.moments + at.row);
+    const Run& run = *at.source->run;
+    return shape_.normalize ? Moments{0, 1} : *run.checked(run.moments + at.row);
 }
 
 const uint8_t* Cascade::half(const Row& at, const uint8_t* column) const {
-    return at.target->part->checked(column + at.row * shape_.sketch_bytes(), shape_.sketch_bytes());
+    return at.source->run->checked(column + at.row * shape_.sketch_bytes(), shape_.sketch_bytes());
 }
 
-const uint8_t* Cascade::halves(const Turn& turn, const uint8_t* column) const {
-    const Part& part = *turn.target->part;
-    const size_t first = turn.block * kBlock, bytes = shape_.sketch_bytes();
-    return part.checked(column + first * bytes, std::min(kBlock, part.rows - first) * bytes);
+const uint8_t* Cascade::halves(const BlockRows& block, const uint8_t* column) const {
+    const Run& run = *block.source->run;
+    const size_t first = block.block * kBlock, bytes = shape_.sketch_bytes();
+    return run.checked(column + first * bytes, std::min(kBlock, run.rows - first) * bytes);
 }
 
 void Cascade::fetch(const Row& at, const uint8_t* column) const {
     const size_t bytes = shape_.sketch_bytes();
     prefetch(column + at.row * bytes, bytes);
-    at.target->part->announce(column + at.row * bytes, bytes);
+    at.source->run->announce(column + at.row * bytes, bytes);
 }
 
 void Cascade::test_coarse(const Row& at) {
-    at.seeker->catch_up();
-    const Cone cone = shape_.normalize ? at.seeker->cone : at.query().cone(at.query().reach(moments(at)));
-    const uint8_t* coarse = half(at, at.target->part->coarse);
+    at.limits->catch_up();
+    const Cone cone = shape_.normalize ? at.limits->cone : at.query().cone(at.query().reach(moments(at)));
+    const uint8_t* coarse = half(at, at.source->run->coarse);
     const auto terms = read_as<CoarseTerms>(coarse);
     const float dot = float(loops_.plane_dot(coarse + sizeof terms, shape_.plane, cone.steps));
     if (!cone.excludes(terms.base, terms.scale, terms.along, terms.across, dot)) queue_fine(at);
 }
 
-void Cascade::queue_coarse_block(const Turn& turn) {
+void Cascade::queue_coarse_block(const BlockRows& block) {
     const size_t bytes = shape_.sketch_bytes();
-    const Halves ahead{turn.target->part->coarse + turn.block * kBlock * bytes, turn.rows};
-    turn.target->part->announce(ahead.block, (kBlock - __builtin_clzll(turn.rows)) * bytes);
-    dense_.push(turn, [&](const Turn& next) { test_coarse_block(next, ahead); });
+    const Halves ahead{block.source->run->coarse + block.block * kBlock * bytes, block.rows};
+    block.source->run->announce(ahead.block, (kBlock - __builtin_clzll(block.rows)) * bytes);
+    dense_.push(block, [&](const BlockRows& next) { test_coarse_block(next, ahead); });
 }
 
-void Cascade::test_coarse_block(const Turn& turn, Halves ahead) {
-    turn.seeker->catch_up();
-    const Halves coarse{halves(turn, turn.target->part->coarse), turn.rows};
-    queue_fine(Turn{turn.seeker, turn.target, turn.block, loops_.coarse_block(coarse, ahead, shape_.plane, turn.seeker->cone)});
+void Cascade::test_coarse_block(const BlockRows& block, Halves ahead) {
+    block.limits->catch_up();
+    const Halves coarse{halves(block, block.source->run->coarse), block.rows};
+    queue_fine(BlockRows{block.limits, block.source, block.block, loops_.coarse_block(coarse, ahead, shape_.plane, block.limits->cone)});
 }
 
 // Several queries want most of one block, so arithmetic is the limit, and memory has time to spare.
-void Cascade::test_crowded_block(Turn* turns, size_t count) {
-    const Part& part = *turns->target->part;
-    const size_t first = turns->block * kBlock, held = std::min(kBlock, part.rows - first);
+void Cascade::test_crowded_block(BlockRows* blocks, size_t count) {
+    const Run& run = *blocks->source->run;
+    const size_t first = blocks->block * kBlock, held = std::min(kBlock, run.rows - first);
     const size_t bytes = held * shape_.sketch_bytes();
-    const uint8_t *coarse = halves(*turns, part.coarse), *fine = part.fine + first * shape_.sketch_bytes();
-    spread_coarse_.resize(sizeof(CoarseTerms) + 2 * shape_.plane);
-    loops_.spread_coarse(coarse, held, shape_.plane, spread_coarse_[0].bytes);
+    const uint8_t *coarse = halves(*blocks, run.coarse), *fine = run.fine + first * shape_.sketch_bytes();
+    transposed_coarse_.resize(sizeof(CoarseTerms) + 2 * shape_.plane);
+    loops_.transpose_coarse(coarse, held, shape_.plane, transposed_coarse_[0].bytes);
     size_t fetched = 0, passed = 0;
-    for (Turn* turn = turns; turn < turns + count; ++turn) {
-        turn->seeker->catch_up();
-        turn->rows &= loops_.coarse_spread(spread_coarse_[0].bytes, shape_.plane, turn->seeker->cone);
-        passed += count_bits(turn->rows);
+    for (BlockRows* block = blocks; block < blocks + count; ++block) {
+        block->limits->catch_up();
+        block->rows &= loops_.coarse_transposed(transposed_coarse_[0].bytes, shape_.plane, block->limits->cone);
+        passed += count_bits(block->rows);
         for (const size_t end = std::min(bytes, fetched + 256); fetched < end; fetched += 64)
             __builtin_prefetch(fine + fetched, 0, 2), __builtin_prefetch(coarse + bytes + fetched, 0, 2);
     }
     const bool at_once = passed >= kBlock / 2;
-    if (at_once) halves(*turns, part.fine);
-    for (Turn* turn = turns; turn < turns + count; ++turn) {
-        const Seeker& seeker = *turn->seeker;
-        if (at_once && turn->rows)
-            turn->rows = loops_.fine_block({coarse, turn->rows}, fine, shape_.plane, seeker.query->probe, seeker.reach);
-        queue_fine(*turn);
+    if (at_once) halves(*blocks, run.fine);
+    for (BlockRows* block = blocks; block < blocks + count; ++block) {
+        const QueryLimits& limits = *block->limits;
+        if (at_once && block->rows)
+            block->rows = loops_.fine_block({coarse, block->rows}, fine, shape_.plane, limits.query->probe, limits.reach);
+        queue_fine(*block);
     }
 }
 
-void Cascade::queue_fine(const Turn& turn) {
-    for (uint64_t rows = turn.rows; rows; rows &= rows - 1)
-        queue_fine(Row{turn.seeker, turn.target, turn.block * kBlock + __builtin_ctzll(rows)});
+void Cascade::queue_fine(const BlockRows& block) {
+    for (uint64_t rows = block.rows; rows; rows &= rows - 1)
+        queue_fine(Row{block.limits, block.source, block.block * kBlock + __builtin_ctzll(rows)});
 }
 
 void Cascade::queue_fine(const Row& at) {
-    fetch(at, at.target->part->fine);
+    fetch(at, at.source->run->fine);
     fine_.push(at, [&](const Row& next) { test_fine(next); });
 }
 
 void Cascade::test_fine(const Row& at) {
     Query& query = at.query();
-    const uint8_t *coarse = half(at, at.target->part->coarse), *fine = half(at, at.target->part->fine);
+    const uint8_t *coarse = half(at, at.source->run->coarse), *fine = half(at, at.source->run->fine);
     const Terms terms = read_as<Terms>(fine);
     const Moments row = moments(at);
     if (query.band) {
@@ -247,7 +247,7 @@ void Cascade::test_fine(const Row& at) {
     const double estimate = probe.estimate(terms, float(dot));
     const double error = double(probe.error) + terms.error;
     // Most rows end here, without the wait for a square root.
-    if (const double most = at.seeker->reach * 1.00001 + error; estimate - probe.slack > most * most) return;
+    if (const double most = at.limits->reach * 1.00001 + error; estimate - probe.slack > most * most) return;
     const double least = std::sqrt(std::max(0.0, estimate - probe.slack)) - error;
     const double bound = query.distance_from(std::max(0.0, least), row, -1);
     if (bound > query.best.limit()) return;
@@ -260,19 +260,19 @@ void Cascade::keep(const Row& at, double bound) {
     ++counts.passed_sketch;
     candidates_.push_back({at, bound, {}});
     // A Euclidean sketch tightens the best-so-far by itself, so its series can wait.
-    const bool can_wait = at.target->part->coarse && !at.query().band;
+    const bool can_wait = at.source->run->coarse && !at.query().band;
     if (candidates_.size() < (can_wait ? kMostPatience : patience_)) return;
     read_candidates();
-    patience_ = std::min(patience_ + patience_ / 2, at.target->part->locations ? kMostPatience : 256);
+    patience_ = std::min(patience_ + patience_ / 2, at.source->run->locations ? kMostPatience : 256);
 }
 
 // With sketches the bounds are tight: reading the nearest first leaves most unread. Without them
 // most must be read, and file order suits the disk (the papers' SIMS).
 void Cascade::read_candidates() {
     if (candidates_.empty()) return;
-    const Part& any = *candidates_[0].target->part;
+    const Run& any = *candidates_[0].source->run;
     const bool file_order = !any.coarse && any.locations;
-    const auto locate = [&](Candidate& c) { c.place = c.target->part->locate(c.row, shape_.length); };
+    const auto locate = [&](Candidate& c) { c.place = c.source->run->locate(c.row, shape_.length); };
     if (file_order) {
         std::for_each(candidates_.begin(), candidates_.end(), locate);
         std::sort(candidates_.begin(), candidates_.end(), [](const Candidate& a, const Candidate& b) {
@@ -290,8 +290,8 @@ void Cascade::read_candidates() {
         if (!file_order) locate(candidate);
         const size_t bytes = shape_.length * kItemSize[candidate.place.dtype];
         prefetch(candidate.place.values, bytes);
-        if (any.coarse) candidate.target->part->announce_series(candidate.place.values, bytes);
-        if (const uint32_t* checks = candidate.target->part->checks) __builtin_prefetch(checks + candidate.row);
+        if (any.coarse) candidate.source->run->announce_series(candidate.place.values, bytes);
+        if (const uint32_t* checks = candidate.source->run->checks) __builtin_prefetch(checks + candidate.row);
         ahead.push(&candidate, measure_if_wanted);
     }
     ahead.drain(measure_if_wanted);
@@ -300,11 +300,11 @@ void Cascade::read_candidates() {
 }
 
 void Cascade::measure(const Candidate& at) {
-    if (++counts.series_read % 64 == 0) team_.poll();
+    if (++counts.series_read % 64 == 0) call_.poll();
     const Query& query = at.query();
     const size_t length = shape_.length;
     double* series = series_.data();
-    at.target->part->read(shape_, at.row, at.place, series);
+    at.source->run->read(shape_, at.row, at.place, series);
     if (shape_.normalize) {
         // Against a flat series all others tie, and rounding must not decide their order.
         const bool flat = loops_.normalize(series, length).deviation == 0;
@@ -315,7 +315,7 @@ void Cascade::measure(const Candidate& at) {
 
     if (std::sqrt(loops_.square_gap(series, query.low.data(), query.high.data(), length)) > query.best.limit())
         return;
-    if (!lanes_.empty() && lanes_[0].seeker != at.seeker) warp_lanes();
+    if (!lanes_.empty() && lanes_[0].limits != at.limits) warp_lanes();
     lane_series_.resize(length * kLanes), lane_ahead_.resize(length * kLanes);
     double ahead = 0;
     for (size_t i = length, cell = (length - 1) * kLanes + lanes_.size(); i--; cell -= kLanes) {
@@ -337,7 +337,7 @@ void Cascade::warp_lanes() {
     const double limit = query.best.limit();
     double squares[kLanes];
     loops_.warp({query.values.data(), lane_series_.data(), lane_ahead_.data(), cells_.data(), length,
-                 query.band, limit * limit, [](void* team) { static_cast<Team*>(team)->poll(); }, &team_},
+                 query.band, limit * limit, [](void* call) { static_cast<CallThreads*>(call)->poll(); }, &call_},
                 squares);
     for (size_t lane = 0; lane < lanes_.size(); ++lane) offer(lanes_[lane], squares[lane]);
     lanes_.clear();
@@ -346,8 +346,8 @@ void Cascade::warp_lanes() {
 void Cascade::offer(const Row& at, double square) {
     const double distance = std::sqrt(square);
     if (!(distance <= at.query().best.limit())) return;
-    const Part& part = *at.target->part;
-    at.query().best.offer({distance, *part.checked(part.ids + at.row), at.target->index, at.row});
+    const Run& run = *at.source->run;
+    at.query().best.offer({distance, *run.checked(run.ids + at.row), at.source->index, at.row});
 }
 
 }  // namespace coconut

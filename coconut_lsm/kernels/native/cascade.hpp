@@ -21,8 +21,8 @@ struct Range {
 };
 
 // A run, and which of its rows a search may return.
-struct Target {
-    const Part* part;
+struct FilteredRun {
+    const Run* run;
     const uint8_t* excluded;  // a bit a row, padded to whole blocks; may be null
     Range times, sequences;
     size_t index;
@@ -52,30 +52,30 @@ private:
 };
 
 // Which of the queries in hand want a block.
-struct Askers {
+struct QuerySet {
     static constexpr size_t kMost = 128;
     uint64_t bits[kMost / 64];
 
     void add(size_t q) { bits[q / 64] |= uint64_t(1) << q % 64; }
-    static Askers only(size_t q) {
-        Askers one{};
+    static QuerySet only(size_t q) {
+        QuerySet one{};
         return one.add(q), one;
     }
 };
 
 class alignas(64) Cascade {
 public:
-    Cascade(const Shape& shape, Team& team) : shape_(shape), loops_(shape.loops), team_(team) {}
+    Cascade(const Shape& shape, CallThreads& call) : shape_(shape), loops_(shape.loops), call_(call) {}
 
     void begin(std::deque<Query>& queries);
-    void visit(const Askers& askers, const Target& target, size_t block, uint64_t rows = ~uint64_t(0));
+    void visit(const QuerySet& wanting, const FilteredRun& source, size_t block, uint64_t rows = ~uint64_t(0));
     void finish();
 
     Counts counts;
 
 private:
     // A query's best-so-far in the units of each stage, worked out again only when it has moved.
-    struct Seeker {
+    struct QueryLimits {
         Query* query;
         double limit = -1;
         float reach = 0;
@@ -91,37 +91,37 @@ private:
         void work_out();
     };
     struct Block {
-        Askers askers;
-        const Target* target;
+        QuerySet wanting;
+        const FilteredRun* source;
         size_t block;
         uint64_t rows;
     };
-    struct Turn {  // one query's rows of a block
-        Seeker* seeker;
-        const Target* target;
+    struct BlockRows {  // one query's rows of a block
+        QueryLimits* limits;
+        const FilteredRun* source;
         size_t block;
         uint64_t rows;
     };
     struct Row {
-        Seeker* seeker;
-        const Target* target;
+        QueryLimits* limits;
+        const FilteredRun* source;
         size_t row;
 
-        Query& query() const { return *seeker->query; }
+        Query& query() const { return *limits->query; }
     };
     struct Candidate : Row {
         double bound;
-        Part::Place place;
+        Run::Place place;
     };
 
     void test_summaries(const Block& at, const uint8_t* ahead);
-    uint64_t filtered(const Turn& turn, const uint8_t* codes, const uint16_t* gaps);
-    void pass_rows(const Turn& turn, const uint16_t* gaps);
+    uint64_t filtered(const BlockRows& block, const uint8_t* codes, const uint16_t* gaps);
+    void pass_rows(const BlockRows& block, const uint16_t* gaps);
     void test_coarse(const Row& at);
-    void queue_coarse_block(const Turn& turn);
-    void test_coarse_block(const Turn& turn, Halves ahead);
-    void test_crowded_block(Turn* turns, size_t count);
-    void queue_fine(const Turn& turn);
+    void queue_coarse_block(const BlockRows& block);
+    void test_coarse_block(const BlockRows& block, Halves ahead);
+    void test_crowded_block(BlockRows* blocks, size_t count);
+    void queue_fine(const BlockRows& block);
     void queue_fine(const Row& at);
     void test_fine(const Row& at);
     void keep(const Row& at, double bound);
@@ -133,14 +133,14 @@ private:
     Moments moments(const Row& at) const;
     void fetch(const Row& at, const uint8_t* column) const;
     const uint8_t* half(const Row& at, const uint8_t* column) const;
-    const uint8_t* halves(const Turn& turn, const uint8_t* column) const;
+    const uint8_t* halves(const BlockRows& block, const uint8_t* column) const;
 
     const Shape& shape_;
     const Loops& loops_;
-    Team& team_;
-    std::vector<Seeker> seekers_;
+    CallThreads& call_;
+    std::vector<QueryLimits> limits_;
     Queue<Block, 4> blocks_;
-    Queue<Turn, 1> dense_;
+    Queue<BlockRows, 1> dense_;
     Queue<Row, 16> coarse_, fine_;
     std::vector<Candidate> candidates_;
     size_t patience_ = 32;  // candidates gathered before they are read
@@ -148,7 +148,7 @@ private:
     struct alignas(64) Line {
         uint8_t bytes[kBlock];
     };
-    std::vector<Line> spread_codes_, spread_coarse_;
+    std::vector<Line> transposed_codes_, transposed_coarse_;
     std::vector<Row> lanes_;
     std::vector<double> lane_series_, lane_ahead_, cells_;
 };

@@ -61,7 +61,7 @@ inline uint64_t at_most(const uint16_t* values, uint16_t most) {
 constexpr size_t kWordRows = sizeof(Bytes) / 4, kWordVectors = kBlock / kWordRows;
 
 // [64 rows] as int32, then [segments / 2][64 rows][2 segments] as int16.
-void spread_codes(const uint8_t* codes, size_t segments, uint8_t* spread) {
+void transpose_codes(const uint8_t* codes, size_t segments, uint8_t* transposed) {
     const Bytes middle = SIMD(set1_epi16)(128);
     Bytes squares[kWordVectors] = {};
     for (size_t s = 0; s < segments; s += 2, codes += 2 * kBlock)
@@ -69,20 +69,20 @@ void spread_codes(const uint8_t* codes, size_t segments, uint8_t* spread) {
             const Bytes second = s + 1 < segments ? load_as_words(codes + kBlock + v * kWordRows) : SIMD(set1_epi32)(128);
             const Bytes pair = SIMD(sub_epi16)(load_as_words(codes + v * kWordRows) | SIMD(slli_epi32)(second, 16), middle);
             squares[v] = SIMD(add_epi32)(squares[v], SIMD(madd_epi16)(pair, pair));
-            store(spread + ((s / 2 + 1) * kWordVectors + v) * sizeof(Bytes), pair);
+            store(transposed + ((s / 2 + 1) * kWordVectors + v) * sizeof(Bytes), pair);
         }
     static_assert(Point::kFine / 2 == 1 << 3);
-    for (size_t v = 0; v < kWordVectors; ++v) store(spread + v * sizeof(Bytes), SIMD(slli_epi32)(squares[v], 3));
+    for (size_t v = 0; v < kWordVectors; ++v) store(transposed + v * sizeof(Bytes), SIMD(slli_epi32)(squares[v], 3));
 }
 
-ALWAYS_INLINE uint64_t near_point(const uint8_t* spread, size_t segments, const Point& point, int32_t most) {
+ALWAYS_INLINE uint64_t near_point(const uint8_t* transposed, size_t segments, const Point& point, int32_t most) {
     Bytes sums[kWordVectors];
-    for (size_t v = 0; v < kWordVectors; ++v) sums[v] = load(spread + v * sizeof(Bytes));
+    for (size_t v = 0; v < kWordVectors; ++v) sums[v] = load(transposed + v * sizeof(Bytes));
     for (size_t s = 0; s < segments; s += 2) {
-        spread += 4 * kBlock;
+        transposed += 4 * kBlock;
         const Bytes two = repeat_word(point.at + s);
         for (size_t v = 0; v < kWordVectors; ++v)
-            sums[v] = in_order(SIMD(sub_epi32)(sums[v], SIMD(madd_epi16)(two, load(spread + v * sizeof(Bytes)))));
+            sums[v] = in_order(SIMD(sub_epi32)(sums[v], SIMD(madd_epi16)(two, load(transposed + v * sizeof(Bytes)))));
     }
     uint64_t beyond = 0;
     for (size_t v = 0; v < kWordVectors; ++v) beyond |= words_above(sums[v], SIMD(set1_epi32)(most)) << v * kWordRows;
@@ -129,7 +129,7 @@ inline uint64_t at_most(const uint16_t* values, uint16_t most) {
 }
 
 // [64 rows] as int32, then [segments][64 rows] as int16.
-void spread_codes(const uint8_t* codes, size_t segments, uint8_t* spread) {
+void transpose_codes(const uint8_t* codes, size_t segments, uint8_t* transposed) {
     int32_t squares[kBlock] = {};
     for (size_t s = 0; s < segments; ++s) {
         int16_t centred[kBlock];
@@ -137,16 +137,16 @@ void spread_codes(const uint8_t* codes, size_t segments, uint8_t* spread) {
             centred[i] = int16_t(codes[s * kBlock + i] - 128);
             squares[i] += Point::kFine / 2 * int16_t(centred[i] * centred[i]);
         }
-        std::memcpy(spread + sizeof squares + s * sizeof centred, centred, sizeof centred);
+        std::memcpy(transposed + sizeof squares + s * sizeof centred, centred, sizeof centred);
     }
-    std::memcpy(spread, squares, sizeof squares);
+    std::memcpy(transposed, squares, sizeof squares);
 }
 
-ALWAYS_INLINE uint64_t near_point(const uint8_t* spread, size_t segments, const Point& point, int32_t most) {
+ALWAYS_INLINE uint64_t near_point(const uint8_t* transposed, size_t segments, const Point& point, int32_t most) {
     int32_t sums[kBlock];
-    std::memcpy(sums, spread, sizeof sums);
+    std::memcpy(sums, transposed, sizeof sums);
     for (size_t s = 0; s < segments; ++s)
-        for (size_t i = 0; i < kBlock; ++i) sums[i] -= item<int16_t>(spread + sizeof sums, s * kBlock + i) * point.at[s];
+        for (size_t i = 0; i < kBlock; ++i) sums[i] -= item<int16_t>(transposed + sizeof sums, s * kBlock + i) * point.at[s];
     uint16_t beyond[kBlock];
     for (size_t i = 0; i < kBlock; ++i) beyond[i] = sums[i] > most;
     return at_most(beyond, 0);
@@ -174,8 +174,8 @@ uint64_t codes_near(const uint8_t* codes, const uint8_t* ahead, size_t segments,
     return at_most(squares, most);
 }
 
-uint64_t codes_spread(const uint8_t* spread, size_t segments, const Point& point, int32_t most) {
-    return segments == 16 ? near_point(spread, 16, point, most) : near_point(spread, segments, point, most);
+uint64_t codes_transposed(const uint8_t* transposed, size_t segments, const Point& point, int32_t most) {
+    return segments == 16 ? near_point(transposed, 16, point, most) : near_point(transposed, segments, point, most);
 }
 
 }  // namespace

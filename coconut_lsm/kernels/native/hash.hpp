@@ -1,5 +1,5 @@
 // XXH64, so that a search can check a page or a series without returning to Python.
-// The xxhash package is its twin.
+// The xxhash package is its reference.
 #pragma once
 
 #include <cstddef>

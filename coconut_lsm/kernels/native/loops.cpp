@@ -1,7 +1,7 @@
 // The float64 loops, and the table for one instruction set.
 //
 // Sums run in kLanes stripes and fold in a fixed order, whatever the vector width, so every set
-// and the NumPy twins give the same distances to the last bit. Nothing here instantiates a
+// and the NumPy reference give the same distances to the last bit. Nothing here instantiates a
 // standard template: the linker could hand this set's copy of it to a CPU that lacks the set.
 #include "loops.hpp"
 
@@ -266,7 +266,7 @@ void warp(const Warp& job, double* out) {
 }  // namespace
 
 const Loops LOOPS_NAME = {widen, bounded, normalize, project, square_distance, square_gap, sketch, unsketch,
-                          gaps, at_most, codes_block, codes_near, spread_codes, codes_spread,
-                          plane_dot, sketch_dot, coarse_block, spread_coarse, coarse_spread, fine_block, warp};
+                          gaps, at_most, codes_block, codes_near, transpose_codes, codes_transposed,
+                          plane_dot, sketch_dot, coarse_block, transpose_coarse, coarse_transposed, fine_block, warp};
 
 }  // namespace coconut

@@ -113,17 +113,17 @@ struct Loops {
                            uint16_t most);
     // For a block that many queries test, a squared distance is cheaper as a dot product. The
     // layout has 64 int32 norms and then the codes as int16, in an order of each set's own.
-    void (*spread_codes)(const uint8_t* codes, size_t segments, uint8_t* spread);
+    void (*transpose_codes)(const uint8_t* codes, size_t segments, uint8_t* transposed);
     // The rows c with kFine |c|^2 / 2 - c . point <= most.
-    uint64_t (*codes_spread)(const uint8_t* spread, size_t segments, const Point& point, int32_t most);
+    uint64_t (*codes_transposed)(const uint8_t* transposed, size_t segments, const Point& point, int32_t most);
     int32_t (*plane_dot)(const uint8_t* bits, size_t plane, const int8_t* steps);
     int64_t (*sketch_dot)(const uint8_t* high, const uint8_t* low, size_t plane, const int8_t* steps);
     // The rows that the cone does not exclude. Those `ahead` are prefetched meanwhile.
     uint64_t (*coarse_block)(Halves coarse, Halves ahead, size_t plane, const Cone& cone);
     // The same for a block that many queries test, laid out once so that no sum crosses lanes:
     //     [4 terms][64 rows] as float32, then [plane / 2][64 rows][4 points] as bytes
-    void (*spread_coarse)(const uint8_t* block, size_t rows, size_t plane, uint8_t* spread);
-    uint64_t (*coarse_spread)(const uint8_t* spread, size_t plane, const Cone& cone);
+    void (*transpose_coarse)(const uint8_t* block, size_t rows, size_t plane, uint8_t* transposed);
+    uint64_t (*coarse_transposed)(const uint8_t* transposed, size_t plane, const Cone& cone);
     // The rows whose whole sketch leaves them within `reach`.
     uint64_t (*fine_block)(Halves coarse, const uint8_t* fine, size_t plane, const Probe& probe, float reach);
     // Squared DTW distances of kLanes candidates; infinity if all of them pass the limit.

@@ -1,5 +1,5 @@
 // The bindings. Every size that Python hands over is checked here, before any loop relies on it.
-// kernels/twins.py documents each function.
+// kernels/reference/ documents each function.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
@@ -49,7 +49,7 @@ private:
 };
 
 // An exiting interpreter ends a daemon thread that asks for the GIL by unwinding it, which C++
-// frames turn into an abort. Such a thread sleeps here until the process is gone.
+// frames block into an abort. Such a thread sleeps here until the process is gone.
 __attribute__((noinline)) void take_gil(PyThreadState* state) {
     struct Sleeper {
         bool unwinding = true;
@@ -61,20 +61,20 @@ __attribute__((noinline)) void take_gil(PyThreadState* state) {
 
 struct Interrupted {};
 
-// Runs work(team) without the GIL, stopping early for Ctrl-C.
+// Runs work(call) without the GIL, stopping early for Ctrl-C.
 template <class Work>
 void without_gil(size_t threads, Work work) {
     PyThreadState* state = PyEval_SaveThread();
     std::exception_ptr failure;
     bool signalled = false;
     try {
-        Team team(threads, [&] {
+        CallThreads call(threads, [&] {
             take_gil(state);
             signalled = signalled || PyErr_CheckSignals();
             PyEval_SaveThread();
             if (signalled) throw Interrupted{};
         });
-        work(team);
+        work(call);
     } catch (...) {
         failure = std::current_exception();
     }
@@ -88,9 +88,9 @@ template <class Work>
 void in_slices(size_t count, size_t bytes_each, size_t threads, Work work) {
     const size_t slice = std::max<size_t>(1, (128 << 10) / bytes_each);
     if (count <= slice) return work(0, count);
-    without_gil(threads, [&](Team& team) {
-        team.run((count + slice - 1) / slice, [&](size_t) {
-            for (size_t task; team.next(task);) work(task * slice, std::min(count, (task + 1) * slice));
+    without_gil(threads, [&](CallThreads& call) {
+        call.run((count + slice - 1) / slice, [&](size_t) {
+            for (size_t task; call.next(task);) work(task * slice, std::min(count, (task + 1) * slice));
         });
     });
 }
@@ -107,9 +107,9 @@ std::vector<std::pair<std::string, const Loops*>> runnable() {
     return sets;
 }
 
-struct BoundPart : Part {
-    BoundPart() = default;
-    BoundPart(const BoundPart&) = delete;
+struct BoundRun : Run {
+    BoundRun() = default;
+    BoundRun(const BoundRun&) = delete;
     std::deque<Buffer> held;
     size_t length = 0, segments = 0;
 };
@@ -137,60 +137,60 @@ void make_kernels(Kernels* self, const std::string& name, nb::handle basis, size
 
 using Pages = std::tuple<nb::object, nb::object, nb::object, uint64_t>;
 
-std::unique_ptr<BoundPart> make_part(const Kernels& shape, size_t rows, size_t leaf_size, nb::dict columns,
+std::unique_ptr<BoundRun> make_run(const Kernels& shape, size_t rows, size_t leaf_size, nb::dict columns,
                                      unsigned dtype, nb::list stores, std::optional<Pages> pages) {
-    auto made = std::make_unique<BoundPart>();
-    BoundPart& part = *made;
+    auto made = std::make_unique<BoundRun>();
+    BoundRun& run = *made;
     require(rows >= 1 && rows < uint64_t(1) << kOffsetBits && dtype < kDtypes, "rows or dtype");
-    part.rows = rows, part.dtype = dtype, part.length = shape.length, part.segments = shape.segments;
+    run.rows = rows, run.dtype = dtype, run.length = shape.length, run.segments = shape.segments;
     if (pages) {
         const auto& [file, sums, seen, salt] = *pages;
-        part.file = part.held.emplace_back(file).span(), part.salt = salt;
-        const size_t count = (part.file.size + kPage - 1) / kPage;
-        part.sums = part.held.emplace_back(sums).as<uint64_t>(count, "page sums");
-        part.seen = part.held.emplace_back(seen, true).as<uint8_t>(count, "page flags");
-        part.asked.resize(count / 64 + 1);
+        run.file = run.held.emplace_back(file).span(), run.salt = salt;
+        const size_t count = (run.file.size + kPage - 1) / kPage;
+        run.sums = run.held.emplace_back(sums).as<uint64_t>(count, "page sums");
+        run.seen = run.held.emplace_back(seen, true).as<uint8_t>(count, "page flags");
+        run.asked.resize(count / 64 + 1);
     }
     const auto hold = [&](const char* name) -> const Buffer& {
         require(columns.contains(name), name);
-        const Buffer& column = part.held.emplace_back(columns[name]);
-        const auto offset = uintptr_t(column.span().data) - uintptr_t(part.file.data);
-        require(!pages || (offset <= part.file.size && column.size() <= part.file.size - offset), name);
+        const Buffer& column = run.held.emplace_back(columns[name]);
+        const auto offset = uintptr_t(column.span().data) - uintptr_t(run.file.data);
+        require(!pages || (offset <= run.file.size && column.size() <= run.file.size - offset), name);
         return column;
     };
     const auto bind = [&](auto*& field, const char* name, size_t count, bool needed) {
         if (needed || columns.contains(name))
             field = hold(name).as<std::remove_reference_t<decltype(*field)>>(count, name);
     };
-    part.leaves = hold("fences").count<uint64_t>();
-    require(part.leaves >= 1, "fences");
-    part.leaves_are_blocks = leaf_size == kBlock;
-    bind(part.fences, "fences", part.leaves, true);
-    bind(part.leaf_starts, "leaf_starts", part.leaves + 1, true);
-    bind(part.codes, "codes", part.blocks() * shape.segments * kBlock, true);
-    bind(part.envelopes, "envelopes", part.groups() * 2 * shape.segments * kBlock, true);
-    bind(part.ids, "ids", rows, true);
-    bind(part.times, "times", rows, false);
-    bind(part.sequences, "sequences", rows, false);
-    bind(part.moments, "moments", rows, !shape.normalize);
-    bind(part.coarse, "coarse", rows * shape.sketch_bytes(), false);
-    bind(part.fine, "fine", rows * shape.sketch_bytes(), part.coarse != nullptr);
+    run.leaves = hold("fences").count<uint64_t>();
+    require(run.leaves >= 1, "fences");
+    run.leaves_are_blocks = leaf_size == kBlock;
+    bind(run.fences, "fences", run.leaves, true);
+    bind(run.leaf_starts, "leaf_starts", run.leaves + 1, true);
+    bind(run.codes, "codes", run.blocks() * shape.segments * kBlock, true);
+    bind(run.envelopes, "envelopes", run.groups() * 2 * shape.segments * kBlock, true);
+    bind(run.ids, "ids", rows, true);
+    bind(run.times, "times", rows, false);
+    bind(run.sequences, "sequences", rows, false);
+    bind(run.moments, "moments", rows, !shape.normalize);
+    bind(run.coarse, "coarse", rows * shape.sketch_bytes(), false);
+    bind(run.fine, "fine", rows * shape.sketch_bytes(), run.coarse != nullptr);
     if (columns.contains("samples")) {
-        part.values = hold("samples").span();
+        run.values = hold("samples").span();
         const Buffer table(columns["strips"]);
         const Strip* strips = table.as<Strip>(table.count<Strip>(), "strips");
-        part.strips.assign(strips, strips + table.count<Strip>());
-        const auto samples = int64_t(part.values.size / kItemSize[dtype]);
-        require(!part.strips.empty(), "strips");
-        for (const Strip& s : part.strips)
+        run.strips.assign(strips, strips + table.count<Strip>());
+        const auto samples = int64_t(run.values.size / kItemSize[dtype]);
+        require(!run.strips.empty(), "strips");
+        for (const Strip& s : run.strips)
             require(s.first >= 0 && s.count >= 0 && s.start >= 0 && s.count <= samples - s.start, "strips");
     } else if (columns.contains("series")) {
-        part.values = hold("series").span();
-        require(part.values.size == rows * shape.length * kItemSize[dtype], "series");
+        run.values = hold("series").span();
+        require(run.values.size == rows * shape.length * kItemSize[dtype], "series");
     } else {
-        bind(part.locations, "locations", rows, true);
-        bind(part.checks, "checks", rows, true);
-        for (nb::handle store : stores) part.stores.push_back(part.held.emplace_back(store).span());
+        bind(run.locations, "locations", rows, true);
+        bind(run.checks, "checks", rows, true);
+        for (nb::handle store : stores) run.stores.push_back(run.held.emplace_back(store).span());
     }
     return made;
 }
@@ -296,51 +296,57 @@ nb::bytearray find_ids(const Kernels&, nb::handle column, nb::handle sorted, siz
 
 struct Found {
     double distance;
-    int64_t id, time, target, row;
+    int64_t id, time, source, row;
 };
 
-// Returns (hits, ends, counts), or (None, target, store) for damage.
-nb::tuple run_search(const Kernels& shape, nb::tuple chosen, nb::handle queries, nb::handle radii, size_t k,
-                     size_t band, size_t leaves, size_t spread, int64_t gap, size_t threads) {
+// Returns (hits, ends, counts), or (None, source, store) for damage.
+nb::tuple run_search(const Kernels& shape, nb::handle asked) {
+    const auto number = [&](const char* name) {
+        size_t value = 0;
+        require(nb::try_cast(asked.attr(name), value), name);
+        return value;
+    };
+    const size_t k = number("k"), band = number("band"), gap = number("gap"), threads = number("threads");
+    const auto chosen = nb::cast<nb::tuple>(asked.attr("sources"));
     std::deque<Buffer> held;
-    std::vector<Target> targets;
+    std::vector<FilteredRun> sources;
     for (nb::handle item : chosen) {
         const auto [object, excluded, since, until, oldest] =
             nb::cast<std::tuple<nb::handle, nb::handle, int64_t, int64_t, int64_t>>(item);
-        const BoundPart& part = nb::cast<const BoundPart&>(object);
-        Target target{&part, nullptr, {since, until}, {oldest, INT64_MAX}, targets.size()};
-        require(part.length == shape.length && part.segments == shape.segments, "run");
-        require((shape.normalize || part.moments) && (target.times.all() || part.times) &&
-                    (target.sequences.all() || part.sequences), "columns");
-        if (!excluded.is_none()) target.excluded = held.emplace_back(excluded).as<uint8_t>(part.blocks() * 8, "excluded");
-        targets.push_back(target);
+        const BoundRun& run = nb::cast<const BoundRun&>(object);
+        FilteredRun source{&run, nullptr, {since, until}, {oldest, INT64_MAX}, sources.size()};
+        require(run.length == shape.length && run.segments == shape.segments, "run");
+        require((shape.normalize || run.moments) && (source.times.all() || run.times) &&
+                    (source.sequences.all() || run.sequences), "columns");
+        if (!excluded.is_none()) source.excluded = held.emplace_back(excluded).as<uint8_t>(run.blocks() * 8, "excluded");
+        sources.push_back(source);
     }
-    const Buffer values(queries), limits(radii);
+    const Buffer values(nb::object(asked.attr("queries"))), limits(nb::object(asked.attr("radii")));
     const size_t count = limits.count<double>();
     const Request request{values.as<double>(count * shape.length, "queries"), limits.as<double>(count, "radii"),
-                          count, k, band, leaves, {spread, gap}, shape.key_table.data()};
-    require(k >= 1 && band < shape.length && gap >= 0 && gap < int64_t(1) << kOffsetBits, "k, band or gap");
+                          count, k, band, number("leaves"), {number("matches"), int64_t(gap)}, shape.key_table.data()};
+    require(k >= 1 && band < shape.length && gap < uint64_t(1) << kOffsetBits, "k, band or gap");
     require(shape.loops.bounded(values.span().data, F8, count * shape.length, __DBL_MAX__), "queries");
 
     std::vector<Found> found;
     std::vector<int64_t> ends;
     Counts counts;
     try {
-        without_gil(std::min<size_t>(threads, 256), [&](Team& team) {
-            Answer answer = search(shape, targets, request, team);
+        without_gil(std::min<size_t>(threads, 256), [&](CallThreads& call) {
+            Answer answer = search(shape, sources, request, call);
             counts = answer.counts;
             for (auto& hits : answer.hits) {
                 for (const Hit& hit : std::vector<Hit>(std::move(hits))) {
-                    const Part& part = *targets[hit.target].part;
-                    const int64_t time = part.times ? *part.checked(part.times + hit.row) : 0;
-                    found.push_back({hit.distance, hit.id, time, int64_t(hit.target), int64_t(hit.row)});
+                    const Run& run = *sources[hit.source].run;
+                    const int64_t time = run.times ? *run.checked(run.times + hit.row) : 0;
+                    found.push_back({hit.distance, hit.id, time, int64_t(hit.source), int64_t(hit.row)});
                 }
                 ends.push_back(found.size());
             }
         });
     } catch (const Damage& damage) {
-        for (const Target& target : targets)
-            if (target.part == damage.part) return nb::make_tuple(nb::none(), target.index, damage.store);
+        for (const FilteredRun& source : sources)
+            if (source.run == damage.run) return nb::make_tuple(nb::none(), source.index, damage.store);
         throw;
     }
     return nb::make_tuple(bytes_of(found), ends,
@@ -361,10 +367,10 @@ NB_MODULE(_native, module) {
         return names;
     });
     bind_numbers(module);
-    nb::class_<BoundPart>(module, "Part");
+    nb::class_<BoundRun>(module, "Run");
     nb::class_<Kernels>(module, "Kernels")
         .def("__init__", make_kernels)
-        .def("part", make_part, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
+        .def("run", make_run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
         .def("check_rows", check_rows)
         .def("summarize", summarize)
         .def("keys", keys)

@@ -42,29 +42,29 @@ public:
         return *pool;
     }
 
-    void offer(Team& team) {
+    void offer(CallThreads& call) {
         {
             std::lock_guard<std::mutex> hold(mutex_);
-            grow(team.wanted_);
-            teams_.push_back(&team);
-            offers_ = teams_.size();
+            grow(call.wanted_);
+            calls_.push_back(&call);
+            offers_ = calls_.size();
         }
         offered_.notify_all();
     }
 
-    // On return no pool thread touches the team.
-    void withdraw(Team& team) {
+    // On return no pool thread touches the call.
+    void withdraw(CallThreads& call) {
         std::unique_lock<std::mutex> hold(mutex_);
-        remove(team);
+        remove(call);
         hold.unlock();
-        const auto idle = [&] { return team.working_ == 0; };
+        const auto idle = [&] { return call.working_ == 0; };
         if (spin_until(idle)) return;
         for (hold.lock(); !finished_.wait_for(hold, 20ms, idle); hold.lock()) {
             hold.unlock();
             try {
-                team.poll();
+                call.poll();
             } catch (...) {
-                team.fail();
+                call.fail();
             }
         }
     }
@@ -78,9 +78,9 @@ private:
         }
     }
 
-    void remove(Team& team) {
-        teams_.erase(std::remove(teams_.begin(), teams_.end(), &team), teams_.end());
-        offers_ = teams_.size();
+    void remove(CallThreads& call) {
+        calls_.erase(std::remove(calls_.begin(), calls_.end(), &call), calls_.end());
+        offers_ = calls_.size();
     }
 
     void serve() {
@@ -91,15 +91,15 @@ private:
         for (;;) {
             spin_until([&] { return offers_ > 0; });
             std::unique_lock<std::mutex> hold(mutex_);
-            offered_.wait(hold, [&] { return !teams_.empty(); });
-            Team& team = *teams_.front();
-            const size_t member = ++team.joined_;
-            if (member == team.wanted_) remove(team);
-            ++team.working_;
+            offered_.wait(hold, [&] { return !calls_.empty(); });
+            CallThreads& call = *calls_.front();
+            const size_t member = ++call.joined_;
+            if (member == call.wanted_) remove(call);
+            ++call.working_;
             hold.unlock();
-            team.take_part(member);
+            call.take_part(member);
             hold.lock();
-            --team.working_;
+            --call.working_;
             hold.unlock();
             finished_.notify_all();
         }
@@ -107,15 +107,15 @@ private:
 
     std::mutex mutex_;
     std::condition_variable offered_, finished_;
-    std::vector<Team*> teams_;
+    std::vector<CallThreads*> calls_;
     std::atomic<size_t> offers_{0};
     size_t threads_ = 0;
 };
 
-Team::Team(size_t threads, std::function<void()> interrupt)
+CallThreads::CallThreads(size_t threads, std::function<void()> interrupt)
     : threads_(std::max<size_t>(threads, 1)), interrupt_(std::move(interrupt)) {}
 
-void Team::run(size_t tasks, const std::function<void(size_t)>& body) {
+void CallThreads::run(size_t tasks, const std::function<void(size_t)>& body) {
     if (!tasks) return;
     body_ = &body, tasks_ = tasks, next_ = 0;
     wanted_ = std::min(threads_, tasks) - 1, joined_ = 0;
@@ -125,7 +125,7 @@ void Team::run(size_t tasks, const std::function<void(size_t)>& body) {
     if (failed_) std::rethrow_exception(failure_);
 }
 
-void Team::take_part(size_t member) {
+void CallThreads::take_part(size_t member) {
     try {
         (*body_)(member);
     } catch (...) {
@@ -133,11 +133,11 @@ void Team::take_part(size_t member) {
     }
 }
 
-void Team::fail() {
+void CallThreads::fail() {
     if (!failed_.exchange(true)) failure_ = std::current_exception();
 }
 
-void Team::poll() {
+void CallThreads::poll() {
     if (failed_.load(std::memory_order_relaxed)) throw Stopped{};
     if (std::this_thread::get_id() != caller_ || Clock::now() - polled_ < 50ms) return;
     interrupt_();

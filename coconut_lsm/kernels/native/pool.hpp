@@ -11,10 +11,10 @@
 namespace coconut {
 
 // The calling thread, and up to `threads - 1` of the pool's, for the length of one native call.
-class Team {
+class CallThreads {
 public:
     // `interrupt` runs on the calling thread every few hundredths of a second, and may throw.
-    Team(size_t threads, std::function<void()> interrupt);
+    CallThreads(size_t threads, std::function<void()> interrupt);
 
     size_t size() const { return threads_; }
 

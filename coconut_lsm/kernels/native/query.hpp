@@ -5,19 +5,19 @@
 //
 //     distance^2 = length * ((mq - mx)^2 + (sq - sx)^2) + sq * sx * (normalised distance)^2
 //
-// so the best-so-far turns into a *reach*: the normalised distance that a row must be within.
+// so the best-so-far blocks into a *reach*: the normalised distance that a row must be within.
 #pragma once
 
 #include <vector>
 
-#include "best.hpp"
-#include "part.hpp"
+#include "best_so_far.hpp"
+#include "run.hpp"
 
 namespace coconut {
 
 struct Query {
-    Query(const Shape& shape, size_t band, size_t k, double radius, Spread spread)
-        : shape(shape), band(band), best(k, radius, spread) {}
+    Query(const Shape& shape, size_t band, size_t k, double radius, Separation separation)
+        : shape(shape), band(band), best(k, radius, separation) {}
 
     void prepare(const double* series, const uint64_t* key_table);
 
@@ -28,7 +28,7 @@ struct Query {
     }
     struct Near {
         uint16_t square;  // for Loops::codes_near
-        int32_t spread;   // for Loops::codes_spread
+        int32_t transposed;// for Loops::codes_transposed
     };
     Near near(double reach) const;
     Cone cone(double reach) const;

@@ -18,29 +18,29 @@ uint64_t bits_between(size_t begin, size_t end) {
 
 class FanOut {
 public:
-    FanOut(const Shape& shape, const std::vector<Target>& targets, const Request& request, Team& team)
-        : shape_(shape), targets_(targets), request_(request), team_(team), cascades_(team.size()) {
-        for (const Target& target : targets) {
+    FanOut(const Shape& shape, const std::vector<FilteredRun>& sources, const Request& request, CallThreads& call)
+        : shape_(shape), sources_(sources), request_(request), call_(call), cascades_(call.size()) {
+        for (const FilteredRun& source : sources) {
             first_group_.push_back(groups_);
-            groups_ += target.part->groups();
+            groups_ += source.run->groups();
         }
         // Stretches shrink towards the end, so that the threads finish together.
         size_t left = groups_;
-        for (const Target& target : targets)
-            for (size_t group = 0, size; group < target.part->groups(); group += size, left -= size) {
-                size = std::min(std::clamp<size_t>(left / (8 * team.size()), 1, 16), target.part->groups() - group);
-                stretches_.push_back({&target, group, group + size});
+        for (const FilteredRun& source : sources)
+            for (size_t group = 0, size; group < source.run->groups(); group += size, left -= size) {
+                size = std::min(std::clamp<size_t>(left / (8 * call.size()), 1, 16), source.run->groups() - group);
+                stretches_.push_back({&source, group, group + size});
             }
     }
 
     Answer run() {
         const size_t each = groups_ * (kBlock * sizeof(uint16_t) + 8) + 32 * shape_.padded();
-        const size_t most = request_.band && !request_.leaves ? 1 : Askers::kMost;
+        const size_t most = request_.band && !request_.leaves ? 1 : QuerySet::kMost;
         const size_t together = std::clamp<size_t>(kPlanBytes / each, 1, most);
         for (size_t first = 0; first < request_.count; first += together) {
             queries_.clear();
             for (size_t q = first; q < std::min(first + together, request_.count); ++q)
-                queries_.emplace_back(shape_, request_.band, request_.k, request_.radii[q], request_.spread);
+                queries_.emplace_back(shape_, request_.band, request_.k, request_.radii[q], request_.separation);
             for (const auto& cascade : cascades_)
                 if (cascade) cascade->begin(queries_);
             share(queries_.size(), [&](Cascade& cascade, size_t q) {
@@ -61,16 +61,16 @@ public:
 
 private:
     struct Stretch {
-        const Target* target;
+        const FilteredRun* source;
         size_t begin, end;  // groups
     };
 
     template <class Task>
     void share(size_t tasks, Task task) {
-        team_.run(tasks, [&](size_t member) {
+        call_.run(tasks, [&](size_t member) {
             auto& cascade = cascades_[member];
-            if (!cascade) (cascade = std::make_unique<Cascade>(shape_, team_))->begin(queries_);
-            for (size_t next; team_.next(next);) task(*cascade, next);
+            if (!cascade) (cascade = std::make_unique<Cascade>(shape_, call_))->begin(queries_);
+            for (size_t next; call_.next(next);) task(*cascade, next);
             cascade->finish();
         });
     }
@@ -79,22 +79,22 @@ private:
     void approximate(Cascade& cascade, size_t q) {
         const Query& query = queries_[q];
         std::vector<std::pair<size_t, size_t>> read;  // the leaves [first, second) of each run
-        for (const Target& target : targets_) read.emplace_back(target.part->home_leaf(query.key), 0);
+        for (const FilteredRun& source : sources_) read.emplace_back(source.run->home_leaf(query.key), 0);
         for (size_t rank = 0, more = 1; more; ++rank) {
-            if (rank % 64 == 63) team_.poll();
+            if (rank % 64 == 63) call_.poll();
             if (rank >= request_.leaves || (rank & (rank - 1)) == 0) cascade.finish();
             if (rank >= request_.leaves && query.best.full()) break;
             more = 0;
-            for (const Target& target : targets_) {
-                if (rank >= target.part->leaves) continue;
-                auto& [low, high] = read[target.index];
+            for (const FilteredRun& source : sources_) {
+                if (rank >= source.run->leaves) continue;
+                auto& [low, high] = read[source.index];
                 if (rank == 0) high = low;
-                const bool up = rank == 0 || low == 0 || (rank % 2 && high < target.part->leaves);
+                const bool up = rank == 0 || low == 0 || (rank % 2 && high < source.run->leaves);
                 size_t begin, end;
-                target.part->leaf_rows(up ? high++ : --low, begin, end);
+                source.run->leaf_rows(up ? high++ : --low, begin, end);
                 for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
                     const size_t base = block * kBlock;
-                    cascade.visit(Askers::only(q), target, block, bits_between(std::max(begin, base) - base, end - base));
+                    cascade.visit(QuerySet::only(q), source, block, bits_between(std::max(begin, base) - base, end - base));
                 }
                 ++cascade.counts.leaves, ++more;
             }
@@ -114,73 +114,73 @@ private:
         share(std::size(kSweeps) * stretches_.size(), [&](Cascade& cascade, size_t task) {
             sweep(cascade, stretches_[task % stretches_.size()], kSweeps[task / stretches_.size()]);
         });
-        for (size_t q = 0; q < count; ++q, team_.poll())
-            for (const Target& target : targets_) answer_.counts.leaves += leaves_visited(q, target);
+        for (size_t q = 0; q < count; ++q, call_.poll())
+            for (const FilteredRun& source : sources_) answer_.counts.leaves += leaves_visited(q, source);
     }
 
-    size_t slot(size_t q, const Target& target, size_t group) const {
-        return (first_group_[target.index] + group) * queries_.size() + q;
+    size_t slot(size_t q, const FilteredRun& source, size_t group) const {
+        return (first_group_[source.index] + group) * queries_.size() + q;
     }
 
     void seed(Cascade& cascade, size_t q) {
-        for (const Target& target : targets_) {
+        for (const FilteredRun& source : sources_) {
             size_t begin, end;
-            target.part->leaf_rows(target.part->home_leaf(queries_[q].key), begin, end);
+            source.run->leaf_rows(source.run->home_leaf(queries_[q].key), begin, end);
             for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
-                if (block % kBlock == 0) team_.poll();
-                visited_[slot(q, target, block / kBlock)] |= uint64_t(1) << block % kBlock;
-                cascade.visit(Askers::only(q), target, block);
+                if (block % kBlock == 0) call_.poll();
+                visited_[slot(q, source, block / kBlock)] |= uint64_t(1) << block % kBlock;
+                cascade.visit(QuerySet::only(q), source, block);
             }
         }
         cascade.finish();
     }
 
     void bound_envelopes(const Stretch& stretch) {
-        const Part& part = *stretch.target->part;
+        const Run& run = *stretch.source->run;
         const size_t side = shape_.segments * kBlock;
         for (size_t group = stretch.begin; group < stretch.end; ++group) {
-            const uint8_t* low = part.checked(part.envelopes + group * 2 * side, 2 * side);
+            const uint8_t* low = run.checked(run.envelopes + group * 2 * side, 2 * side);
             for (size_t q = 0; q < queries_.size(); ++q)
                 shape_.loops.gaps(low, low + side, shape_.segments, queries_[q].box,
-                                  &gaps_[slot(q, *stretch.target, group) * kBlock]);
+                                  &gaps_[slot(q, *stretch.source, group) * kBlock]);
         }
     }
 
     void sweep(Cascade& cascade, const Stretch& stretch, double portion) {
-        const Target& target = *stretch.target;
+        const FilteredRun& source = *stretch.source;
         for (size_t group = stretch.begin; group < stretch.end; ++group) {
-            const uint64_t present = bits_between(0, target.part->blocks() - group * kBlock);
-            Askers askers[kBlock];
+            const uint64_t present = bits_between(0, source.run->blocks() - group * kBlock);
+            QuerySet wanting[kBlock];
             uint64_t any = 0;
             for (size_t q = 0; q < queries_.size(); ++q) {
                 const Query& query = queries_[q];
-                const size_t at = slot(q, target, group);
+                const size_t at = slot(q, source, group);
                 const auto most = uint16_t(query.most_gap(query.reach()) * portion);
                 uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], most) & present;
                 if (!blocks) continue;
                 // Another thread may be here on another sweep, and a block must be visited only once.
                 blocks &= ~__atomic_fetch_or(&visited_[at], blocks, __ATOMIC_RELAXED);
-                for (uint64_t fresh = blocks & ~any; fresh; fresh &= fresh - 1) askers[__builtin_ctzll(fresh)] = {};
-                for (any |= blocks; blocks; blocks &= blocks - 1) askers[__builtin_ctzll(blocks)].add(q);
+                for (uint64_t fresh = blocks & ~any; fresh; fresh &= fresh - 1) wanting[__builtin_ctzll(fresh)] = {};
+                for (any |= blocks; blocks; blocks &= blocks - 1) wanting[__builtin_ctzll(blocks)].add(q);
             }
-            if (any) team_.poll();
+            if (any) call_.poll();
             for (; any; any &= any - 1) {
                 const int block = __builtin_ctzll(any);
-                cascade.visit(askers[block], target, group * kBlock + block);
+                cascade.visit(wanting[block], source, group * kBlock + block);
             }
         }
     }
 
-    size_t leaves_visited(size_t q, const Target& target) const {
-        const Part& part = *target.part;
-        const auto visited = [&](size_t group) { return visited_[slot(q, target, group)]; };
+    size_t leaves_visited(size_t q, const FilteredRun& source) const {
+        const Run& run = *source.run;
+        const auto visited = [&](size_t group) { return visited_[slot(q, source, group)]; };
         size_t total = 0;
-        if (part.leaves_are_blocks) {
-            for (size_t group = 0; group < part.groups(); ++group) total += __builtin_popcountll(visited(group));
+        if (run.leaves_are_blocks) {
+            for (size_t group = 0; group < run.groups(); ++group) total += __builtin_popcountll(visited(group));
             return total;
         }
-        for (size_t leaf = 0, begin, end; leaf < part.leaves; ++leaf) {
-            part.leaf_rows(leaf, begin, end);
+        for (size_t leaf = 0, begin, end; leaf < run.leaves; ++leaf) {
+            run.leaf_rows(leaf, begin, end);
             size_t block = begin / kBlock;
             while (block * kBlock < end && !(visited(block / kBlock) >> block % kBlock & 1)) ++block;
             total += block * kBlock < end;
@@ -189,9 +189,9 @@ private:
     }
 
     const Shape& shape_;
-    const std::vector<Target>& targets_;
+    const std::vector<FilteredRun>& sources_;
     const Request& request_;
-    Team& team_;
+    CallThreads& call_;
     std::vector<std::unique_ptr<Cascade>> cascades_;
     std::vector<size_t> first_group_;
     size_t groups_ = 0;
@@ -204,8 +204,8 @@ private:
 
 }  // namespace
 
-Answer search(const Shape& shape, const std::vector<Target>& targets, const Request& request, Team& team) {
-    return FanOut(shape, targets, request, team).run();
+Answer search(const Shape& shape, const std::vector<FilteredRun>& sources, const Request& request, CallThreads& call) {
+    return FanOut(shape, sources, request, call).run();
 }
 
 }  // namespace coconut

@@ -12,7 +12,7 @@ struct Request {
     size_t count, k;
     size_t band;    // of DTW, in points; 0 is Euclidean
     size_t leaves;  // a run, for an approximate answer; 0 is exact
-    Spread spread;
+    Separation separation;
     const uint64_t* key_table;
 };
 
@@ -21,6 +21,6 @@ struct Answer {
     Counts counts;
 };
 
-Answer search(const Shape& shape, const std::vector<Target>& targets, const Request& request, Team& team);
+Answer search(const Shape& shape, const std::vector<FilteredRun>& sources, const Request& request, CallThreads& call);
 
 }  // namespace coconut

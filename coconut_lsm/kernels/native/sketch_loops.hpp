@@ -75,7 +75,7 @@ ALWAYS_INLINE unsigned coarse_four(const uint8_t* const* bits, size_t plane, con
     return 15 ^ _mm_movemask_ps(__m128(cone.excludes(base, scale, along, across, dots)));
 }
 
-inline void spread_dots(const uint8_t* points, size_t plane, const int8_t* steps, int32_t* out) {
+inline void transposed_dots(const uint8_t* points, size_t plane, const int8_t* steps, int32_t* out) {
     constexpr size_t vectors = 4, rows = vectors * sizeof(Bytes) / 4;
     for (size_t first = 0; first < kBlock; first += rows) {
         Bytes wide[vectors] = {};
@@ -98,7 +98,7 @@ inline void spread_dots(const uint8_t* points, size_t plane, const int8_t* steps
 }
 
 // Sixteen bytes of each row at a time, as a 4 by 4 transposition in each 128-bit lane.
-void spread_coarse(const uint8_t* block, size_t rows, size_t plane, uint8_t* spread) {
+void transpose_coarse(const uint8_t* block, size_t rows, size_t plane, uint8_t* transposed) {
     const size_t stride = sizeof(CoarseTerms) + plane;
     const Bytes nibble = SIMD(set1_epi8)(15);
     for (size_t first = 0; first < rows; first += sizeof(Bytes) / 4) {
@@ -112,7 +112,7 @@ void spread_coarse(const uint8_t* block, size_t rows, size_t plane, uint8_t* spr
             const Bytes words[] = {SIMD(unpacklo_epi64)(a, b), SIMD(unpackhi_epi64)(a, b),
                                    SIMD(unpacklo_epi64)(c, d), SIMD(unpackhi_epi64)(c, d)};
             for (size_t i = 0; i < 4; ++i) {
-                uint8_t* out = spread + (at + 4 * i) * kBlock + first * 4;
+                uint8_t* out = transposed + (at + 4 * i) * kBlock + first * 4;
                 store(out, at ? words[i] & nibble : words[i]);
                 if (at) store(out + plane * kBlock, SIMD(srli_epi16)(words[i], 4) & nibble);
             }
@@ -144,7 +144,7 @@ inline unsigned coarse_four(const uint8_t* const* bits, size_t plane, const Cone
     return passed;
 }
 
-inline void spread_dots(const uint8_t* points, size_t plane, const int8_t* steps, int32_t* out) {
+inline void transposed_dots(const uint8_t* points, size_t plane, const int8_t* steps, int32_t* out) {
     int32_t wide[4 * kBlock] = {};
     for (size_t start = 0; start < plane / 2; start += 16) {  // sixteen products fit int16
         int16_t narrow[4 * kBlock] = {};
@@ -160,10 +160,10 @@ inline void spread_dots(const uint8_t* points, size_t plane, const int8_t* steps
         out[row] = wide[4 * row] + wide[4 * row + 1] + wide[4 * row + 2] + wide[4 * row + 3];
 }
 
-void spread_coarse(const uint8_t* block, size_t rows, size_t plane, uint8_t* spread) {
-    uint8_t* points = spread + kBlock * sizeof(CoarseTerms);
+void transpose_coarse(const uint8_t* block, size_t rows, size_t plane, uint8_t* transposed) {
+    uint8_t* points = transposed + kBlock * sizeof(CoarseTerms);
     for (size_t row = 0; row < rows; ++row, block += sizeof(CoarseTerms) + plane) {
-        for (size_t term = 0; term < 4; ++term) std::memcpy(spread + (term * kBlock + row) * 4, block + term * 4, 4);
+        for (size_t term = 0; term < 4; ++term) std::memcpy(transposed + (term * kBlock + row) * 4, block + term * 4, 4);
         for (size_t quad = 0; quad < plane / 4; ++quad) {
             uint32_t both;
             std::memcpy(&both, block + sizeof(CoarseTerms) + 4 * quad, 4);
@@ -226,12 +226,12 @@ uint64_t fine_block(Halves coarse, const uint8_t* fine, size_t plane, const Prob
     return kept;
 }
 
-uint64_t coarse_spread(const uint8_t* spread, size_t plane, const Cone& given) {
+uint64_t coarse_transposed(const uint8_t* transposed, size_t plane, const Cone& given) {
     const Cone cone = given;
     int32_t dots[kBlock];
     uint16_t outside[kBlock];
-    spread_dots(spread + kBlock * sizeof(CoarseTerms), plane, cone.steps, dots);
-    const auto term = [&](size_t which, size_t row) { return item<float>(spread, which * kBlock + row); };
+    transposed_dots(transposed + kBlock * sizeof(CoarseTerms), plane, cone.steps, dots);
+    const auto term = [&](size_t which, size_t row) { return item<float>(transposed, which * kBlock + row); };
     for (size_t row = 0; row < kBlock; ++row)
         outside[row] = cone.excludes(term(0, row), term(1, row), term(2, row), term(3, row), float(dots[row]));
     return at_most(outside, 0);

@@ -1,0 +1,1 @@
+"""Private: bulk loading, which the LSM index and the static trees share."""

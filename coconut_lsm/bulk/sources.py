@@ -1,0 +1,130 @@
+"""What bulk loads read: arrays, files and streams of batches, as records of bounded size."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import clock, inputs
+from ..clock import Clock
+from ..errors import InputError
+from ..kernels.layout import Array
+from ..readers import Batch, read
+from ..readers.batch import BATCH_BYTES
+from ..shape import Shape
+from ..storage.folder import SourceFailed
+from ..storage.record import Record
+from ..summary._summarizer import Summarizer
+
+Progress = Callable[[int, int | None], None]
+
+
+@dataclass(slots=True)
+class Rows:
+    """A checked batch, apart from its values: `records` checks those as it converts them."""
+
+    values: Array
+    ids: Array | None = None
+    times: Array | None = None
+    labels: list[bytes | None] | None = None
+    clock: Clock = Clock.ARRIVAL
+
+    @classmethod
+    def checked(
+        cls, shape: Shape, series: Any, ids: Any = None, times: Any = None, labels: Any = None
+    ) -> "Rows":
+        rows = cls(inputs.rows(series, shape)[0])
+        count = len(rows.values)
+        if ids is not None:
+            rows.ids = inputs.new_ids(ids, count)
+        if times is not None:
+            rows.times, rows.clock = clock.of_rows(times, count)
+        if labels is not None:
+            rows.labels = inputs.labels(labels, count)
+        return rows
+
+    @classmethod
+    def of(cls, shape: Shape, item: Any) -> "Rows":
+        if not isinstance(item, Batch):
+            return cls.checked(shape, item)
+        if item.recording is not None:
+            raise InputError(
+                f"{inputs.shown(item.recording)} is a recording, not a set of series. Append it "
+                "to an index from open_recordings()."
+            )
+        return cls.checked(shape, item.values, item.ids, item.times, item.labels)
+
+    def part(self, start: int, stop: int) -> "Rows":
+        ids, times = (None if c is None else c[start:stop] for c in (self.ids, self.times))
+        return Rows(
+            self.values[start:stop], ids, times, self.labels and self.labels[start:stop], self.clock
+        )
+
+    def record(self, summarizer: Summarizer, first_row: int = 0) -> Record:
+        """Missing ids and times are left empty, for the writer to fill."""
+        values = inputs.stored(self.values)
+        ids = b"" if self.ids is None else self.ids.tobytes()
+        times = b"" if self.times is None else self.times.tobytes()
+        return Record(
+            values, ids, times, summarizer.checks(values, first_row), self.labels, self.clock
+        )
+
+
+_Piece = TypeVar("_Piece", Rows, Record)
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def items(
+    source: Any, length: int | None, progress: Progress | None, options: dict[str, Any]
+) -> Iterable[Any]:
+    """The batches of a file or an iterator, or an array as one batch."""
+    if is_path(source):
+        return read(source, length=length, progress=progress, **options)
+    if options:
+        raise InputError(f"{next(iter(options))} is not an option here: the source is not a file.")
+    listed = isinstance(source, list | tuple) and source and isinstance(source[0], Batch)
+    return source if listed or isinstance(source, Iterator) else [source]
+
+
+def batches(
+    source: Any, shape: Shape, progress: Progress | None, options: dict[str, Any]
+) -> Iterator[Rows]:
+    """The checked `items`. `read` reports a file's progress, and this any other source's."""
+    checked = (Rows.of(shape, item) for item in items(source, shape.length, progress, options))
+    if not progress or is_path(source):
+        return checked
+    step = max(1, BATCH_BYTES // (8 * shape.points))
+    parts = (
+        rows.part(at, at + step) for rows in checked for at in range(0, len(rows.values), step)
+    )
+    return reported(parts, progress, source)
+
+
+def reported(pieces: Iterator[_Piece], progress: Progress, source: Any) -> Iterator[_Piece]:
+    """Count each piece once it has been used. Only an array knows its total."""
+    done, total = 0, getattr(source, "nbytes", None)
+    for piece in pieces:
+        yield piece
+        done += piece.values.nbytes
+        progress(done, total)
+
+
+def records(batches: Iterable[Rows], summarizer: Summarizer, most: int) -> Iterator[Record]:
+    """Records of at most `most` rows. Errors count rows from the start of the first batch."""
+    done = 0
+    try:
+        for rows in batches:
+            for start in range(0, len(rows.values), most):
+                yield rows.part(start, start + most).record(summarizer, done + start)
+            done += len(rows.values)
+    except OSError as error:
+        raise SourceFailed(error) from None
+
+
+def counted(first: int, count: int) -> bytes:
+    return first.to_bytes(8, "little") if count == 1 else (first + np.arange(count)).tobytes()

@@ -1,0 +1,94 @@
+"""Private: the one door from `server`, `cluster` and `cli` to the index's parts.
+
+Beyond the public names and the modules that check input, those fronts use only what is here.
+"""
+
+from collections.abc import Iterable
+
+from .bulk import sources
+from .bulk.sources import Progress, Rows
+from .kernels.layout import Array
+from .lsm import updates
+from .lsm.catalog import Catalog
+from .lsm.engine import read_view
+from .lsm.handles import IndexHandle
+from .lsm.index import Snapshot
+from .recordings.catalog import RecordingCatalog
+from .recordings.index import RecordingIndex, exclusion_for
+from .recordings.view import RecordingView, UnknownRecording
+from .search import fan_out, filters
+from .search.fan_out import Question
+from .search.hits import Hits
+from .search.searchable import Searchable
+from .search.view import View
+from .storage import files, framing, manifest, settings
+from .storage.folder import LOCK, MANIFEST, Folder, clear_errors, write_file
+from .storage.record import Record
+from .storage.settings import Settings
+from .summary._summarizer import Summarizer
+
+__all__ = [
+    "LOCK",
+    "MANIFEST",
+    "Folder",
+    "Progress",
+    "Question",
+    "Record",
+    "Rows",
+    "Settings",
+    "Summarizer",
+    "UnknownRecording",
+    "View",
+    "clear_errors",
+    "exclusion_for",
+    "fan_out",
+    "files",
+    "filters",
+    "framing",
+    "manifest",
+    "settings",
+    "sources",
+    "write_file",
+]
+
+hits_of, hit_columns, hit_panels = Searchable._hits, Hits._columns, Hits._panels
+batches_of = Snapshot._batches
+
+
+def view_of(handle: Searchable) -> View:
+    return handle._view()
+
+
+def catalog_of(index: IndexHandle) -> Catalog:
+    return index._engine.version.catalog
+
+
+def refuses_writes(index: IndexHandle) -> bool:
+    return index._engine.writer.compactor.failure is not None
+
+
+def samples_in(index: RecordingIndex, name: str) -> int:
+    view = index._recordings()
+    return view.recordings[view.numbers[name]].size if name in view.numbers else 0
+
+
+def is_empty(path: str, kind: str) -> bool:
+    view = read_view(path, RecordingCatalog if kind == "recordings" else Catalog)
+    return not (view.recordings if isinstance(view, RecordingView) else view.rows)
+
+
+def load_checked(index: IndexHandle, batches: Iterable[Rows]) -> None:
+    updates.load(index._engine.writer, batches)
+
+
+def commit_once(index: IndexHandle, record: Record, replaced: Array) -> None:
+    """Write a record that has its sequence number, unless the index has passed that number."""
+    version = index._engine.version
+
+    def prepare() -> Record | None:
+        if record.sequence < version.catalog.next_sequence:
+            return None
+        record.tombstones = updates.tombstones_for(version, replaced, record.sequence)
+        return record if len(record.values) or record.tombstones else None
+
+    index._engine.writer.commit(prepare)

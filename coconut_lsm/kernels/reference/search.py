@@ -1,0 +1,158 @@
+"""The reference for the search kernel: the same cascade and answers, one query at a time."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..layout import BLOCK, FOUND, HIGHEST, LOWEST, Array, from_blocks
+from . import arithmetic
+from .best_so_far import BestSoFar
+from .run import KernelRun
+
+if TYPE_CHECKING:
+    from ..request import FilteredRun
+
+
+class Query:
+    """One query and its best-so-far. `place` is that of the run that was read last."""
+
+    def __init__(
+        self, basis: Array, normalize: bool, series: Array, band: int, k: int, radius: float
+    ) -> None:
+        self.basis, self.normalize, self.band = basis, normalize, band
+        self.step = np.sqrt(basis.shape[1] / len(basis)) / 32
+        normalized, moments = arithmetic.normalize(series[None])
+        self.normalized, self.flat = normalized[0], moments[0, 1] == 0
+        self.values = self.normalized if normalize else series
+        self.low, self.high = arithmetic.envelope(self.values, band)
+        ends = basis * self.low, basis * self.high
+        self.box = np.minimum(*ends).sum(1), np.maximum(*ends).sum(1)
+        rounding = 1e-11 * np.abs(self.values).max() * basis.shape[1] + 1e-150
+        self.best, self.place = BestSoFar(k, radius, rounding), 0
+        self.counts: Counter[str] = Counter()
+
+    def exact(self, sources: Sequence[FilteredRun], key: int) -> None:
+        seeds = []
+        for self.place, source in enumerate(sources):
+            begin, end = next(leaves_outward(source.run, key))
+            seeds.append(np.arange(begin // BLOCK, -(-end // BLOCK)))
+            self.visit(source, rows_of(seeds[-1]))
+        for self.place, source in enumerate(sources):
+            run, seed = source.run, seeds[self.place]
+            bounds = self.envelope_bounds(run)
+            bounds[seed] = -1
+            order = np.argsort(bounds, kind="stable")[len(seed) :]
+            done, size = 0, 4
+            while done < len(order) and bounds[order[done]] <= self.best.limit():
+                blocks = order[done : done + size]
+                blocks = blocks[bounds[blocks] <= self.best.limit()]
+                self.visit(source, rows_of(blocks))
+                done, size = done + len(blocks), min(2 * size, 1 + 2**15 // run.length)
+            starts = run.take("leaf_starts", np.arange(len(run.columns["leaf_starts"])))
+            read = np.sort(np.concatenate([seed, order[:done]])) * BLOCK
+            inside = np.searchsorted(read, starts[1:]) > np.searchsorted(
+                read + BLOCK - 1, starts[:-1]
+            )
+            self.counts["leaves_visited"] += int(inside.sum())
+
+    def approximate(self, sources: Sequence[FilteredRun], key: int, leaves: int) -> None:
+        walks = [leaves_outward(source.run, key) for source in sources]
+        for rank in range(max((len(t.run.columns["fences"]) for t in sources), default=0)):
+            if rank >= leaves and self.best.full():
+                break
+            for self.place, source in enumerate(sources):
+                if leaf := next(walks[self.place], None):
+                    self.visit(source, np.arange(*leaf))
+                    self.counts["leaves_visited"] += 1
+
+    def envelope_bounds(self, run: KernelRun) -> Array:
+        blocks = len(run.columns["codes"])
+        if not self.normalize:
+            return np.zeros(blocks)
+        groups = run.take("envelopes", np.arange(len(run.columns["envelopes"])))
+        low, high = (from_blocks(groups[:, side])[:blocks] for side in (0, 1))
+        return self.code_bounds(low, high, np.zeros((1, 1)), np.ones((1, 1)))
+
+    def code_bounds(self, low: Array, high: Array, mean: Array, deviation: Array) -> Array:
+        level, cell = mean * self.basis.sum(1), deviation * self.step
+        bottom = np.where(low == 0, -np.inf, level + cell * (low - 128.001))
+        top = np.where(high == 255, np.inf, level + cell * (high - 126.999))
+        return arithmetic.box_gap(bottom, top, *self.box)
+
+    def visit(self, source: FilteredRun, rows: Array) -> None:
+        step = 2**21 // source.run.length  # a large leaf is not widened to float64 all at once
+        for start in range(0, len(rows), step):
+            self.sift(source, rows[start : start + step])
+
+    def sift(self, source: FilteredRun, rows: Array) -> None:
+        run, excluded, since, until, oldest = source
+        rows = rows[rows < run.rows]
+        if excluded is not None:
+            rows = rows[excluded[rows >> 3] >> (rows & 7) & 1 == 0]
+        self.counts["passed_envelope"] += len(rows)
+        for name, low, high in (("times", since, until), ("sequences", oldest, HIGHEST)):
+            if (low, high) != (LOWEST, HIGHEST):
+                values = run.take(name, rows)
+                rows = rows[(low <= values) & (values <= high)]
+        run.take("codes", np.unique(rows // BLOCK))
+        codes = run.columns["codes"][rows // BLOCK, :, rows % BLOCK]
+        rows = rows[self.code_bounds(codes, codes, *self.moments(run, rows)) <= self.best.limit()]
+        self.counts["passed_summary"] += len(rows)
+        if "coarse" in run.columns:
+            halves = run.take("coarse", rows), run.take("fine", rows)
+            rounded, error = arithmetic.unsketch(*halves, run.length)
+            mean, deviation = self.moments(run, rows)
+            rounded = mean + deviation * rounded
+            bounds = arithmetic.box_gap(rounded, rounded, self.low, self.high)
+            rows = rows[bounds - deviation[:, 0] * error <= self.best.limit()]
+        self.counts.update(passed_sketch=len(rows), series_read=len(rows))
+        if len(rows):
+            self.offer(run, rows, self.distances(run.series(rows)))
+
+    def moments(self, run: KernelRun, rows: Array) -> tuple[Array, Array]:
+        both = np.array([[0.0, 1.0]]) if self.normalize else run.take("moments", rows)
+        return both[:, :1], both[:, 1:]
+
+    def distances(self, series: Array) -> Array:
+        if self.normalize:
+            series, moments = arithmetic.normalize(series)
+        if self.band:
+            squares = np.full(len(series), np.inf)
+            near = arithmetic.box_gap(series, series, self.low, self.high) <= self.best.limit()
+            if near.any():
+                squares[near] = arithmetic.warp(series[near], self.values, self.band)
+        else:
+            squares = arithmetic.striped_sum(np.square(series - self.values))
+        if self.normalize:
+            flat = moments[:, 1] == 0
+            squares = np.where(flat | self.flat, (flat != self.flat) * series.shape[1], squares)
+        return np.asarray(np.sqrt(squares))
+
+    def offer(self, run: KernelRun, rows: Array, distances: Array) -> None:
+        near = distances <= self.best.limit()
+        new = np.zeros(near.sum(), FOUND)
+        new["distance"], new["run"], new["row"] = distances[near], self.place, rows[near]
+        new["id"] = run.take("ids", rows[near])
+        if "times" in run.columns:
+            new["time"] = run.take("times", rows[near])
+        self.best.offer(new)
+
+
+def rows_of(blocks: Array) -> Array:
+    return np.asarray((blocks[:, None] * BLOCK + np.arange(BLOCK)).ravel())
+
+
+def leaves_outward(run: KernelRun, key: int) -> Iterator[tuple[int, int]]:
+    """The rows of the key's own leaf, then of its neighbours, a side at a time."""
+    count = len(run.columns["fences"])
+    fences = run.take("fences", np.arange(count))
+    home = max(0, int(np.searchsorted(fences, np.uint64(key), "right")) - 1)
+    for turn in range(2 * count):
+        leaf = home + (turn + 1) // 2 * (1 if turn % 2 else -1)
+        if 0 <= leaf < count:
+            begin, end = run.take("leaf_starts", np.array([leaf, leaf + 1])).tolist()
+            yield begin, end

@@ -1,0 +1,33 @@
+"""What the search kernel is asked. native/module.cpp reads these fields by name and by place."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .layout import HIGHEST, LOWEST, Array
+from .reference.run import KernelRun
+
+
+class FilteredRun(NamedTuple):
+    """A run, and which of its rows may be returned. The bounds are inclusive."""
+
+    run: KernelRun
+    excluded: Array | None = None  # a bit for each row
+    first_time: int = LOWEST
+    last_time: int = HIGHEST
+    first_sequence: int = LOWEST
+
+
+@dataclass(slots=True)
+class Request:
+    """The k nearest rows within each query's radius, by distance and then id."""
+
+    sources: tuple[FilteredRun, ...]
+    queries: Array  # float64, a row for each
+    radii: Array
+    k: int
+    band: int = 0  # of DTW, in points
+    leaves: int = 0  # to read in each run, or 0 for the exact answer
+    # Hits may be left out beyond the distance within which `matches` lie over `gap` ids apart.
+    matches: int = 0
+    gap: int = 0
+    threads: int = 1

@@ -1,0 +1,75 @@
+"""The catalog: what an index knows apart from its rows."""
+
+import struct
+from collections.abc import Sequence
+from typing import ClassVar, TypeVar
+
+from ..clock import Clock
+from ..search.view import View
+from ..storage.log import Store
+from ..storage.manifest import CatalogEntry
+from ..storage.record import Record
+from ..storage.run import LiveRun, Run
+from ..storage.run_writer import Samples
+from ..storage.settings import Settings
+from ..summary._summarizer import Summarizer
+from .buffer import Buffer, SeriesBuffer
+from .tombstones import Tombstones
+
+_ID = struct.Struct("<q")
+_Catalog = TypeVar("_Catalog", bound="Catalog")
+
+
+class Catalog:
+    """The counters of an index of series. All that differs for recordings is in a subclass."""
+
+    kind: ClassVar[str] = "series"
+    rows_stay_in_logs: ClassVar[bool] = True  # runs point into logs, and hold no values
+    # More would make recovery, and searches of the recent past, slower.
+    most_memtable_rows: ClassVar[int] = 1 << 17
+
+    def __init__(self, settings: Settings, summarizer: Summarizer, stored: CatalogEntry) -> None:
+        self.settings, self.summarizer = settings, summarizer
+        self.next_id, self.next_sequence = stored.next_id, stored.next_sequence
+        self.clock = Clock(stored.clock)
+
+    def entry(self) -> CatalogEntry:
+        return CatalogEntry(self.next_id, self.next_sequence, int(self.clock))
+
+    def copy(self: _Catalog) -> _Catalog:
+        return type(self)(self.settings, self.summarizer, self.entry())
+
+    def size_of(self, record: Record) -> int:
+        """The rows or samples that a record adds."""
+        return len(record.values)
+
+    def count(self, record: Record, size: int) -> None:
+        """Advance the counters. A replayed record may be older than they are."""
+        if (after := record.next_sequence()) > self.next_sequence:
+            self.next_sequence = after
+        self.clock = self.clock or record.clock
+        if size:
+            self._count_rows(record)
+
+    def _count_rows(self, record: Record) -> None:
+        ids = record.ids
+        highest = _ID.unpack(ids)[0] if len(ids) == 8 else int(record.id_array().max())
+        if highest >= self.next_id:
+            self.next_id = highest + 1
+
+    def bury(self, tombstones: Tombstones) -> None:
+        """Forget what these remove. Ids are never used again, so series leave nothing to do."""
+
+    def new_buffer(self, stores: Sequence[Store]) -> Buffer:
+        return SeriesBuffer(self.settings, self.summarizer, stores)
+
+    def samples(self, runs: Sequence[Run]) -> Samples | None:
+        """The samples that the merge of these neighbours must hold."""
+        return None
+
+    def waste(self, live: LiveRun) -> float:
+        """The share of a run that rewriting it would free."""
+        return live.dead_rows / max(1, live.run.rows)
+
+    def view(self, runs: Sequence[LiveRun]) -> View:
+        return View(self.settings, self.summarizer, runs, self.clock)

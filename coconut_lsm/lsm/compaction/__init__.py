@@ -1,0 +1,1 @@
+"""Flushes and merges: when (`levels`), on which thread (`worker`), and how (`job`)."""

@@ -1,0 +1,96 @@
+"""Adds, deletes and expiry, each as a record for the commit point."""
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .. import clock, inputs
+from ..bulk import sources
+from ..bulk.sources import Rows
+from ..errors import InputError
+from ..kernels.layout import HIGHEST, Array
+from ..storage.record import Record
+from .bulk_load import BulkLoad
+from .catalog import Catalog
+from .tombstones import Tombstones
+from .version import Version
+from .writer import Writer
+
+_MOST_LOGGED_POINTS = 1 << 25
+
+
+def add(writer: Writer, rows: Rows) -> Array:
+    version = writer.version
+    if len(rows.values) > writer.budget.memtable_rows or rows.values.size > _MOST_LOGGED_POINTS:
+        first, count = load(writer, [rows])
+        return first + np.arange(count) if rows.ids is None else rows.ids
+    record = rows.record(version.summarizer)
+    writer.commit(lambda: _completed(record, version.catalog, version))
+    return np.frombuffer(bytearray(record.ids), np.int64)
+
+
+def _completed(record: Record, catalog: Catalog, version: Version) -> Record | None:
+    """With its sequence number, automatic ids and times, and tombstones for what it replaces."""
+    if not (count := len(record.values)):
+        return None
+    record.sequence = catalog.next_sequence
+    if record.clock:
+        catalog.clock.joined(record.clock)
+    if not record.times:
+        record.times = time.time_ns().to_bytes(8, "little") * count
+    if record.ids:
+        record.tombstones = tombstones_for(version, record.id_array(), record.sequence)
+    elif catalog.next_id + count - 1 > HIGHEST:
+        raise InputError("automatic ids have run out, since a very large id was used. Pass ids.")
+    else:
+        record.ids = sources.counted(catalog.next_id, count)
+    return record
+
+
+def tombstones_for(version: Version, ids: Array, sequence: int) -> bytes:
+    if not len(ids) or ids.min() >= version.catalog.next_id:
+        return b""
+    return Tombstones.of_ids(version.all_runs(ids), ids, sequence).data
+
+
+def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
+    """Add all the batches or none. Returns the first automatic id, and the number of rows."""
+    version, bulk = writer.version, BulkLoad(writer)
+
+    def complete(record: Record, catalog: Catalog) -> None:
+        if record.ids and len(again := bulk.holds(ids := record.id_array())):
+            raise inputs.repeated_id(int(ids[again[0]]), bulk.size + int(again[0]))
+        _completed(record, catalog, version)
+
+    step = writer.budget.input_batch_rows
+    bulk.commit(sources.records(batches, version.summarizer, step), complete)
+    return bulk.first_id, bulk.size
+
+
+def delete(writer: Writer, ids: Array) -> int:
+    version, record, ids = writer.version, Record.of_tombstones(b""), np.unique(ids)
+
+    def prepare() -> Record | None:
+        record.sequence = version.catalog.next_sequence
+        record.tombstones = tombstones_for(version, ids, record.sequence)
+        return record if record.tombstones else None
+
+    writer.commit(prepare)
+    return len(Tombstones(record.tombstones))
+
+
+def expire(writer: Writer, before: Any) -> int:
+    version, gone = writer.version, 0
+
+    def prepare() -> Record | None:
+        nonlocal gone
+        view, sequence = version.view(), version.catalog.next_sequence
+        moment = clock.bound(before, "before", view.clock, not view.rows)
+        tombstones = Tombstones.of_expiry(moment, sequence)
+        gone = tombstones.victims_in(view.runs)
+        return Record.of_tombstones(tombstones.data, sequence) if gone else None
+
+    writer.commit(prepare)
+    return gone
