@@ -48,7 +48,7 @@ def parse(values: Any, name: str) -> tuple[Array, Clock]:
             return _nanoseconds(array, name), Clock.DATES
         if array.dtype.kind not in "OU":
             return inputs.integers(array, name), Clock.INTEGERS
-    items = inputs.listed(values)
+    items = [_from_obspy(item) for item in inputs.listed(values)]
     if items and isinstance(items[0], datetime.timedelta):
         raise InputError(
             f"{name} is a length of time. Pass a moment, such as now less that length."
@@ -92,6 +92,14 @@ def bound(value: Any, name: str, clock: Clock, empty: bool = True) -> int:
             f"an integer counts nanoseconds. Pass a date: np.datetime64({moment}, '{unit}')."
         )
     return moment
+
+
+def _from_obspy(item: Any) -> Any:
+    """ObsPy's UTCDateTime is no datetime. Other items pass unchanged."""
+    if type(item).__name__ != "UTCDateTime":
+        return item
+    seconds, nanoseconds = divmod(item.ns, 10**9)
+    return f"{np.datetime64(seconds, 's')}.{nanoseconds:09d}"
 
 
 def _nanoseconds(dates: Array, name: str) -> Array:

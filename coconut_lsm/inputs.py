@@ -4,13 +4,14 @@ import math
 import operator
 import os
 import re
+import warnings
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError
-from .kernels.layout import DTYPE_CODES, HIGHEST, Array
+from .kernels.layout import DTYPE_CODES, HIGHEST, LOWEST, Array
 from .shape import Shape
 
 MAX_LENGTH = 65_536
@@ -64,10 +65,20 @@ def real(name: str, value: Any, most: float = math.inf) -> float:
 
 def memory_bytes(value: Any) -> int:
     if not isinstance(value, str):
-        return whole("memory", value, 1)
+        return _bare_size(whole("memory", value, 1))
     match = re.fullmatch(r"\s*(\d{1,18}(?:\.\d+)?)\s*(?:([kmgt])i?)?b?\s*", value.lower())
     if not match or not (size := int(float(match[1]) * _UNITS[match[2] or ""])):
         raise InputError(f'memory must be bytes or a size such as "256MB", not {shown(value)}.')
+    return _bare_size(size) if value.strip()[-1].isdigit() else size
+
+
+def _bare_size(size: int) -> int:
+    if size < 1 << 16:
+        warnings.warn(
+            f"memory={size} is {size:,} bytes, which makes writing slow. "
+            f'For megabytes, use "{size}MB".',
+            stacklevel=5,
+        )
     return size
 
 
@@ -202,6 +213,14 @@ def finite(series: Array, most: float, name: str) -> Array:
 
 def integers(values: Any, name: str) -> Array:
     """A new 1-D int64 array, from one whole number or a collection of them."""
+    if isinstance(values, range):
+        if values[MAX_BATCH:]:
+            raise InputError(
+                f"{name} is {shown(values)}, which has more than {MAX_BATCH:,} numbers. Pass only "
+                "those that are needed; ids() lists the ids that are stored."
+            )
+        if len(values) > 1 and max(abs(values.start), abs(values.stop)) < 2**62:
+            return values[0] + (values[1] - values[0]) * np.arange(len(values), dtype=np.int64)
     if isinstance(values, Iterable) and not isinstance(values, str | bytes):
         values = values if hasattr(values, "__array__") else list(values)
     if np.ma.is_masked(values):
@@ -227,6 +246,13 @@ def integers(values: Any, name: str) -> Array:
     return np.array([int(item) for item in items], np.int64)
 
 
+def rising(values: range) -> range:
+    """The numbers of a range that fit in 64 bits, from the least."""
+    values = values if values.step > 0 else values[::-1]
+    below = max(0, -((values.start - LOWEST) // values.step))
+    return range(values.start + below * values.step, min(values.stop, HIGHEST + 1), values.step)
+
+
 def _is_int64(item: Any) -> bool:
     """A float counts only below the size at which its neighbours may have been rounded to it."""
     if isinstance(item, float | np.floating):
@@ -242,6 +268,8 @@ def one_each(name: str, count: int, rows: int) -> None:
 
 
 def new_ids(values: Any, rows: int) -> Array:
+    if isinstance(values, range) and not values[MAX_BATCH:]:
+        one_each("ids", len(values), rows)  # before a long one is spelled out
     ids = integers(values, "ids")
     one_each("ids", len(ids), rows)
     if rows > 1 and not (ids[1:] > ids[:-1]).all():

@@ -12,7 +12,6 @@ from .lsm import updates
 from .lsm.catalog import Catalog
 from .lsm.engine import read_view
 from .lsm.handles import IndexHandle
-from .lsm.index import Snapshot
 from .recordings.catalog import RecordingCatalog
 from .recordings.index import RecordingIndex, exclusion_for
 from .recordings.view import RecordingView, UnknownRecording
@@ -52,7 +51,6 @@ __all__ = [
 ]
 
 hits_of, hit_columns, hit_panels = Searchable._hits, Hits._columns, Hits._panels
-batches_of = Snapshot._batches
 
 
 def view_of(handle: Searchable) -> View:
@@ -88,7 +86,7 @@ def commit_once(index: IndexHandle, record: Record, replaced: Array) -> None:
     def prepare() -> Record | None:
         if record.sequence < version.catalog.next_sequence:
             return None
-        record.tombstones = updates.tombstones_for(version, replaced, record.sequence)
+        record.tombstones = version.tombstones_for(replaced, record.sequence)
         return record if len(record.values) or record.tombstones else None
 
     index._engine.writer.commit(prepare)

@@ -220,7 +220,7 @@ def test_a_bad_option_is_named_and_creates_nothing(tmp_path, create, own):
         for value in values:
             with pytest.raises(InputError, match=name):
                 create(tmp_path / "new", **{"length": 8, name: value})
-    for path in ("", None, 3, "a\0b"):
+    for path in ("", 3, "a\0b"):
         with pytest.raises(InputError, match="path"):
             create(path, length=8)
     assert not list(tmp_path.iterdir())

@@ -20,11 +20,11 @@ ORDER = (
     "recordings repair internal __init__ server cluster cli __main__"
 )
 
-READS = "close length search search_within"
+READS = "close length search search_within settings"
 CARE = "backup compact delete flush get load refresh snapshot stats verify"
 MEMBERS = {
-    "Index": f"{READS} {CARE} add expire ingest",
-    "Snapshot": f"{READS} get",
+    "Index": f"{READS} {CARE} add expire ids ingest scan",
+    "Snapshot": f"{READS} get ids scan",
     "RecordingIndex": f"{READS} {CARE} append recordings",
     "RecordingSnapshot": f"{READS} get recordings",
     "CoconutTree": f"{READS} add build open stats verify",

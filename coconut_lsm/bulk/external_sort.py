@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from ..kernels.layout import BLOCK, Array, Columns
+from ..kernels.layout import BLOCK, Columns
 from ..storage.folder import Folder
 from ..storage.log import Store
 from ..storage.merge import merge
@@ -51,11 +51,6 @@ class ExternalSort:
             self._spilled.append(self._spill(self._in_memory))
             self._in_memory = []
 
-    def holds(self, ids: Array) -> Array:
-        """Which of `ids` some row has already."""
-        found = (live.find(ids)[0] for live in self.runs)
-        return next((which for which in found if len(which)), ids[:0])
-
     def sorted(self, *others: LiveRun) -> Iterator[Columns]:
         """All rows in key order, with those of `others`, after as many passes as that takes."""
         while len(self._spilled) > FAN_IN:
@@ -85,7 +80,7 @@ class ExternalSort:
         chunks = self._merge(runs)
         samples = self._samples([live.run for live in runs])
         return LiveRun(
-            write_run(path, chunks, rows, self._summarizer, 1 << 20, (), samples, sync=False)
+            write_run(path, chunks, rows, self._summarizer, 1 << 20, (), samples, spill=True)
         )
 
     def __enter__(self) -> "ExternalSort":

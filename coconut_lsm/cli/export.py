@@ -68,7 +68,7 @@ def export(args: Args) -> None:
 
 def _of_series(snapshot: Snapshot) -> Contents:
     def pieces() -> Iterator[Piece]:
-        for batch in internal.batches_of(snapshot, max(1, _PIECE_VALUES // snapshot.length)):
+        for batch in snapshot.scan():
             keys = {"id": np.asarray(batch.ids), "time": np.asarray(batch.times)}
             yield Piece(keys | {"label": np.array(batch.labels, object)}, batch.values)
         if not len(snapshot):

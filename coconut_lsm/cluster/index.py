@@ -6,7 +6,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ class ShardedIndex:
         )
         count = None if shards is None else inputs.whole("shards", shards, 1, MOST_SHARDS)
         options = {
-            "memory": inputs.memory_bytes(memory),
+            "memory": f"{inputs.memory_bytes(memory)}B",
             "threads": None if threads is None else inputs.thread_count(threads),
             "sync": inputs.flag("sync", sync),
         }
@@ -91,6 +91,11 @@ class ShardedIndex:
     def length(self) -> int:
         """The number of points in a series."""
         return self._lease.settings.length
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """As `Index.settings`."""
+        return self._lease.settings.options()
 
     def add(
         self,

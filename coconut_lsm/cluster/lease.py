@@ -36,7 +36,7 @@ class Lease:
         self.empty = View(self.settings, self.settings.summarizer(1), [])  # checks input
         self._evict_abandoned(stored.owner)
         self._lease = dispatcher.client.submit(int, key=handle)
-        creating = {name: value for name, value in self.settings.shown().items() if name != "kind"}
+        creating = dict(self.settings.options())
         self.ticket = Ticket(self.path, handle, stored.owner, creating | options)
         try:
             each = self.on_all(Shard.counters)

@@ -35,17 +35,16 @@ class Merged:
 def select(lease: Lease, since: Any, until: Any, last: Any, among: Any, label: Any) -> list[Filter]:
     """Each shard's filter. Times are judged by the whole index's clock, which a shard may lack."""
     kind, empty = lease.counters.clock, not lease.counters.next_sequence
-    among = None if among is None else inputs.integers(among, "among")
+    spelled = among is not None and not isinstance(among, range)  # a range goes whole to each
+    among = inputs.integers(among, "among") if spelled else among
     label = None if label is None else inputs.listed(label)
     filters.select(dataclasses.replace(lease.empty, clock=kind), since, until, last, among, label)
     start = None if since is None else clock.bound(since, "since", kind, empty)
     end = None if until is None else clock.bound(until, "until", kind, empty)
     shares = None if last is None else _shares_of_last(lease, int(last))
-    homes = None if among is None else shard_of(among, lease.shards)
+    homes = shard_of(among, lease.shards) if spelled else None
     return [
-        Filter(
-            start, end, shares and shares[n], None if among is None else among[homes == n], label
-        )
+        Filter(start, end, shares and shares[n], among[homes == n] if spelled else among, label)
         for n in range(lease.shards)
     ]
 

@@ -22,7 +22,7 @@ class Filter:
     since: int | None
     until: int | None
     last: int | None
-    among: Array | None
+    among: Array | range | None
     label: list[str] | None
 
 

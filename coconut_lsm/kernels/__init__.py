@@ -5,11 +5,11 @@ import importlib
 import os
 import warnings
 from types import ModuleType
-from typing import Any, cast
+from typing import Any
 
 from ..errors import InputError
 from .layout import Array
-from .reference import Kernels
+from .reference import Kernels, storage
 
 __all__: list[str] = []
 
@@ -57,8 +57,9 @@ def kernel_info() -> dict[str, Any]:
     return {"kernels": name, "compiled": name != "numpy", "available": available()}
 
 
-def load(basis: Array, normalize: bool, key_table: Array) -> Kernels:
+def load(basis: Array, normalize: bool, key_table: Array) -> tuple[Kernels, ModuleType]:
+    """The kernels for one shape of row, and the module with `read_log` and `Order`."""
     name, module = chosen(), native()
     if name == "numpy" or module is None:
-        return Kernels(basis, normalize, key_table)
-    return cast(Kernels, module.Kernels(name, basis, basis.shape[1], normalize, key_table))
+        return Kernels(basis, normalize, key_table), storage
+    return module.Kernels(name, basis, basis.shape[1], normalize, key_table), module

@@ -1,5 +1,6 @@
 """How bytes are laid out for the kernels. native/loops.hpp and native/run.hpp say the same."""
 
+import struct
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,7 +21,19 @@ ITEM_SIZES = np.array([dtype.itemsize for dtype in DTYPES])
 
 TERMS = 16  # bytes before each half of a sketch: four float32
 FOUND = np.dtype([("distance", "f8"), *((name, "i8") for name in ("id", "time", "run", "row"))])
+LOGGED = np.dtype(
+    [
+        *((name, "i8") for name in ("ids", "times", "sequences", "locations", "label_at")),
+        *((name, "u4") for name in ("checks", "widths")),
+    ]
+)
 COUNTS = ("leaves_visited", "passed_envelope", "passed_summary", "passed_sketch", "series_read")
+
+RECORD_MAGIC = b"\xc0REC"
+# The magic; dtype, flags and clock; rows and width; tombstones and label bytes; sequence number.
+RECORD_HEAD = struct.Struct("<4sBBBxIIQQq")
+HAS_SEQUENCES, HAS_LABELS = 1, 2
+TOMBSTONE_BYTES = 24  # lsm/tombstones.py says what they mean
 
 
 def plane_bytes(length: int) -> int:
@@ -53,3 +66,13 @@ def windows_of(values: Array, size: int) -> Array:
     """Every stretch of `size` items of a 1-D array, as a view."""
     shape = (max(0, len(values) - size + 1), size)
     return np.lib.stride_tricks.as_strided(values, shape, values.strides * 2, writeable=False)
+
+
+def label_offsets(places: Array, texts_at: int) -> Array:
+    """From each label's place among a record's texts, or -1, to its offset in the log, or 0."""
+    return np.where(places < 0, 0, places + texts_at)
+
+
+def set_bits(bits: Array, rows: Array) -> None:
+    """In an array that has a bit for each row."""
+    np.bitwise_or.at(bits, rows >> 3, (1 << (rows & 7)).astype(np.uint8))

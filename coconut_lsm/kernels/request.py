@@ -15,6 +15,7 @@ class FilteredRun(NamedTuple):
     first_time: int = LOWEST
     last_time: int = HIGHEST
     first_sequence: int = LOWEST
+    listed: Array | None = None  # if set, the only rows to visit: int64, ascending, at least one
 
 
 @dataclass(slots=True)

@@ -1,4 +1,4 @@
-"""A memtable's buffer, where small writes wait untouched until a search needs them."""
+"""A memtable's buffer. Small writes wait in the log, untouched, until a search needs them."""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -6,83 +6,180 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from sortedcontainers import SortedList
 
-from ..kernels.layout import Array, Columns
-from ..storage.log import Store
-from ..storage.merge import concatenate
-from ..storage.record import Record, row_columns
-from ..storage.run import LiveRun, Run
+from ..kernels.layout import BLOCK, HIGHEST, LOWEST, Array, Columns, set_bits
+from ..storage.log import Log, Store
+from ..storage.record import Record, logged_columns, row_columns
+from ..storage.run import Description, LiveRun, Run, gathered, read_series
 from ..storage.run_writer import pack_run, sorted_rows
-from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 
 BUFFER_ROWS = 1024
 BUFFER_POINTS = 1 << 19
+_FIRST_KEY = np.zeros(1, np.uint64)
+
+Older = Callable[[], Sequence[Run]]  # every sorted run of the index, for windows that reach back
 
 
 class Buffer(abc.ABC):
-    def __init__(self, settings: Settings, summarizer: Summarizer, stores: Sequence[Store]) -> None:
-        self._settings, self._summarizer, self._stores = settings, summarizer, stores
-        self._waiting: list[Record] = []
-        self._run: LiveRun | None = None
+    """The latest small records of a log. `size` counts their rows or samples."""
+
+    def __init__(self, summarizer: Summarizer, log: Log) -> None:
+        self._summarizer, self._log = summarizer, log
         self.size, self.capacity = 0, BUFFER_ROWS
+        self._start = self._end = 0  # in the log
+        self._live: LiveRun | None = None
+
+    @staticmethod
+    @abc.abstractmethod
+    def run_of(
+        summarizer: Summarizer,
+        record: Record,
+        older: Older,
+        stores: Sequence[Store],
+        store: int = 0,
+    ) -> Run:
+        """A sorted run of one record, which lies in the log numbered `store`."""
 
     @abc.abstractmethod
-    def run_of(self, record: Record, older: Sequence[LiveRun], store: int = 0) -> Run:
-        """A run of this record alone. `older` are all the runs before it."""
+    def run_of_logged(self, rows: Array, older: Older) -> Run:
+        """A sorted run of LOGGED rows."""
 
-    @abc.abstractmethod
-    def _build(self, older: Sequence[LiveRun]) -> Run: ...
-
-    def emptied(self) -> "Buffer":
-        return type(self)(self._settings, self._summarizer, self._stores)
-
-    def add(self, record: Record, size: int) -> None:
-        record.values = record.values.copy()  # the caller's array is theirs again on return
-        self._waiting.append(record)
-        self._run = None
+    def add(self, record: Record, size: int, start: int) -> None:
+        """Take the record that begins at `start` in the log."""
+        self._start, self._end = self._start or start, record.values_at + record.values.nbytes
         self.size += size
+        self._live = None
 
-    def may_hold(self, ids: Array) -> bool:
-        return self.size > 0
+    def live(self, older: Older) -> LiveRun:
+        """The rows as a search takes them."""
+        if self._live is None:
+            self._live = LiveRun(self.run_of_logged(self._read(self._start), older))
+        return self._live
 
-    def run(self, older: Callable[[], list[LiveRun]]) -> LiveRun:
-        if self._run is None:
-            self._run = LiveRun(self._build(older()))
-        return self._run
+    def sorted(self, older: Older) -> Run:
+        """The live rows in key order."""
+        return self.live(older).run
+
+    def sequence_of(self, id_: int) -> int:
+        """That of the live row with this id, or -1."""
+        return -1
+
+    def bury_row(self, id_: int, victim: int) -> bool:
+        """Whether that row was alive here."""
+        return False
+
+    def _read(self, start: int) -> Array:
+        return self._log.read(self._summarizer, start, self._end, self._end).rows
 
 
 class SeriesBuffer(Buffer):
-    """Rows in NumPy columns, and their invSAX order in a sorted list."""
+    """Rows stay in order of arrival, and a sorted list keeps their invSAX order.
 
-    def __init__(self, settings: Settings, summarizer: Summarizer, stores: Sequence[Store]) -> None:
-        super().__init__(settings, summarizer, stores)
-        self.capacity = min(BUFFER_ROWS, BUFFER_POINTS // settings.shape.points)
-        self._columns: Columns = {}
-        self._order = SortedList()  # of key << 32 | row
-        self._ids: set[int] = set()
+    Nothing moves when a row is added, so a search takes the columns as they are, as one leaf.
+    Views of them stay valid, since a row is never changed.
+    """
 
-    def add(self, record: Record, size: int) -> None:
-        self._ids.update(memoryview(record.ids).cast("q"))
-        super().add(record, size)
+    def __init__(self, summarizer: Summarizer, log: Log) -> None:
+        super().__init__(summarizer, log)
+        self.capacity = min(BUFFER_ROWS, BUFFER_POINTS // summarizer.shape.points)
+        self._rows: dict[int, int] = {}  # the live row of each id
+        self._sequences: list[int] = []
+        self._dead: list[int] = []
+        self._columns: Columns = {}  # with room for `capacity` rows
+        self._ranges = {name: [HIGHEST, LOWEST] for name in ("ids", "times", "sequences")}
+        self._order, self._summarized_to = SortedList(), 0  # of key << 32 | row; in the log
 
-    def may_hold(self, ids: Array) -> bool:
-        return len(ids) > 4096 or not self._ids.isdisjoint(ids.tolist())
+    @staticmethod
+    def run_of(
+        summarizer: Summarizer,
+        record: Record,
+        older: Older,
+        stores: Sequence[Store],
+        store: int = 0,
+    ) -> Run:
+        columns = row_columns([record], store) | summarizer.of_series(record.values)
+        return pack_run(sorted_rows(columns, summarizer), summarizer, summarizer.leaf_size, stores)
 
-    def run_of(self, record: Record, older: Sequence[LiveRun], store: int = 0) -> Run:
-        columns = row_columns([record], store) | self._summarizer.of_series(record.values)
-        return self._packed(sorted_rows(columns, self._summarizer))
+    def run_of_logged(self, rows: Array, older: Older) -> Run:
+        return self._packed(sorted_rows(self._summarized(rows), self._summarizer))
 
-    def _build(self, older: Sequence[LiveRun]) -> Run:
-        if waiting := self._waiting:
-            values = np.concatenate([record.values for record in waiting])
-            new = row_columns(waiting) | self._summarizer.of_series(values)
-            keys = enumerate(self._summarizer.key.of(new["codes"]).tolist(), len(self._order))
-            order = self._order.copy()  # Ctrl-C must leave them all in step
-            order.update([key << 32 | row for row, key in keys])
-            columns = concatenate([self._columns, new]) if self._columns else new
-            self._columns, self._order, self._waiting = columns, order, []
-        rows = np.array([entry & 0xFFFFFFFF for entry in self._order], np.intp)
+    def add(self, record: Record, size: int, start: int) -> None:
+        row = self.size
+        if size == 1 and not record.sequences:
+            self._rows[int.from_bytes(record.ids, "little", signed=True)] = row
+            self._sequences.append(record.sequence)
+        else:
+            self._rows.update(zip(record.id_array().tolist(), range(row, row + size), strict=True))
+            self._sequences += record.sequence_array().tolist()
+        super().add(record, size, start)
+
+    def sequence_of(self, id_: int) -> int:
+        return -1 if (row := self._rows.get(id_)) is None else self._sequences[row]
+
+    def bury_row(self, id_: int, victim: int) -> bool:
+        if self.sequence_of(id_) != victim:
+            return False
+        self._dead.append(self._rows.pop(id_))
+        self._live = None
+        return True
+
+    def live(self, older: Older) -> LiveRun:
+        if self._live is None:
+            self._summarize_new_rows()
+            size, blocks = self.size, -(-self.size // BLOCK)
+            columns = {name: column[:size] for name, column in self._columns.items()}
+            columns["codes"], columns["envelopes"] = self._blocks[:blocks], self._envelopes
+            columns["fences"], columns["leaf_starts"] = _FIRST_KEY, np.array([0, size])
+            run = Run(self._summarizer, Description(size, 0, self._ranges), columns, [self._log])
+            dead = np.zeros(blocks * BLOCK // 8, np.uint8) if self._dead else None
+            if dead is not None:
+                set_bits(dead, np.array(self._dead))
+            self._live = LiveRun(run, dead, len(self._dead))
+        return self._live
+
+    def sorted(self, older: Older) -> Run:
+        self._summarize_new_rows()
+        rows = np.array([entry & 0xFFFFFFFF for entry in self._order])
+        rows = rows[~np.isin(rows, self._dead)] if self._dead else rows
         return self._packed({name: c.take(rows, axis=0) for name, c in self._columns.items()})
 
+    def _summarize_new_rows(self) -> None:
+        order, first = self._order, len(self._order)
+        if first == self.size:
+            return
+        new = self._summarized(self._read(self._summarized_to or self._start))
+        if not self._columns:
+            segments = new["codes"].shape[1]
+            self._blocks = np.zeros((-(-self.capacity // BLOCK), segments, BLOCK), np.uint8)
+            self._envelopes = np.zeros((1, 2, segments, BLOCK), np.uint8)
+            self._envelopes[:, 1] = 255  # they rule nothing out, and so need no upkeep
+        for name, values in new.items():
+            if name not in self._columns:
+                self._columns[name] = np.zeros((self.capacity, *values.shape[1:]), values.dtype)
+            self._columns[name][first : self.size] = values
+        for block in range(first // BLOCK, -(-self.size // BLOCK)):
+            low, high = max(first, block * BLOCK), min(self.size, (block + 1) * BLOCK)
+            codes = self._columns["codes"][low:high]
+            self._blocks[block, :, low % BLOCK : low % BLOCK + len(codes)] = codes.T
+        self._ranges = {n: _widened(ends, new[n].tolist()) for n, ends in self._ranges.items()}
+        keys = enumerate(self._summarizer.key.of(new["codes"]).tolist(), first)
+        try:
+            order.update([key << 32 | row for row, key in keys])
+            self._summarized_to = self._end
+        except BaseException:  # after Ctrl-C, the next call starts from the first row
+            self._order, self._summarized_to = SortedList(), 0
+            raise
+
+    def _summarized(self, rows: Array) -> Columns:
+        columns = logged_columns(rows, data := self._log.data)
+        return columns | self._summarizer.of_stored(data, columns["locations"])
+
     def _packed(self, columns: Columns) -> Run:
-        return pack_run(columns, self._summarizer, self._settings.leaf_size, self._stores)
+        summarizer, stores = self._summarizer, [self._log]
+        if summarizer.materialized and len(columns["ids"]):
+            columns["series"] = gathered(list(read_series(columns, stores, summarizer)))
+        return pack_run(columns, summarizer, summarizer.leaf_size, stores)
+
+
+def _widened(ends: list[int], values: list[int]) -> list[int]:
+    return [min(ends[0], min(values)), max(ends[1], max(values))]

@@ -1,53 +1,83 @@
-"""A write that is larger than a memtable: it is sorted externally, and committed as a run."""
+"""A write that is larger than a memtable: it is sorted externally, and committed as runs."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 
 from ..bulk.external_sort import ExternalSort
 from ..kernels.layout import Array
+from ..storage import manifest
 from ..storage.folder import clear_errors
 from ..storage.log import LogSeries, Store
 from ..storage.record import Record
+from ..storage.run import LiveRun, Run
 from ..storage.run_writer import write_run
 from .catalog import Catalog
+from .compaction import levels
 from .writer import Loaded, Writer
 
 Complete = Callable[[Record, Catalog], object]  # fills a record in, from the catalog as it will be
 
 
 class BulkLoad:
-    def __init__(self, writer: Writer) -> None:
-        self._writer = writer
+    """Each run takes a span of the input, up to the size that no merge may pass."""
+
+    def __init__(self, writer: Writer, complete: Complete) -> None:
+        self._writer, self._complete = writer, complete
+        self._written: list[LiveRun] = []
+        self._sorting: Callable[[], list[LiveRun]] = list
         self.first_id = self.size = 0  # the first automatic id; the rows or samples so far
 
     def holds(self, ids: Array) -> Array:
         """Which of `ids` this load has had already."""
-        return self._sort.holds(ids)
+        found = (live.find(ids)[0] for live in [*self._written, *self._sorting()])
+        return next((which for which in found if len(which)), ids[:0])
 
-    def commit(self, records: Iterable[Record], complete: Complete) -> None:
-        def prepare() -> Loaded | None:
-            self._writer.drain()
-            with clear_errors(self._writer.folder.path):
-                return self._build(records, complete)
+    def commit(self, records: Iterable[Record]) -> None:
+        try:
+            self._writer.commit(lambda: self._prepare(iter(records)))
+        finally:  # `complete` may refer to this load, and a cycle would keep the files mapped
+            self._written, self._sorting = [], list
+            del self._complete
 
-        self._writer.commit(prepare)
+    def _prepare(self, records: Iterator[Record]) -> Loaded | None:
+        folder = self._writer.folder
+        self._writer.drain()
+        catalog = self._writer.version.catalog.copy()
+        self.first_id = catalog.next_id
+        with clear_errors(folder.path), contextlib.ExitStack() as undo:
+            undo.callback(lambda: folder.discard(manifest.paths(self._written)))
+            for first in records:
+                self._written.append(
+                    LiveRun(self._write(itertools.chain([first], records), catalog))
+                )
+            undo.pop_all()
+        return Loaded([live.run for live in self._written], catalog) if self._written else None
 
-    def _build(self, records: Iterable[Record], complete: Complete) -> Loaded | None:
-        folder, version, budget = self._writer.folder, self._writer.version, self._writer.budget
-        catalog, older, summarizer = version.catalog.copy(), version.runs, version.summarizer
-        self.first_id, buffer = catalog.next_id, catalog.new_buffer([])
+    def _write(self, records: Iterator[Record], catalog: Catalog) -> Run:
+        """A run of as many of the records as one may hold."""
+        folder, summarizer = self._writer.folder, catalog.summarizer
+        earlier = [live.run for live in [*self._writer.version.stored_runs(), *self._written]]
         stores: list[Store] = []
-        sort = self._sort = ExternalSort(folder, summarizer, budget, stores, catalog.samples)
-        with LogSeries(folder, version.settings, stores) as logs, sort:
+        sort = ExternalSort(folder, summarizer, self._writer.budget, stores, catalog.samples)
+        self._sorting, room = lambda: sort.runs, levels.MOST_RUN_BYTES
+
+        def older() -> list[Run]:
+            return earlier + [live.run for live in sort.runs]
+
+        with LogSeries(folder, catalog.settings, stores) as logs, sort:
             for record in records:
-                complete(record, catalog)
+                self._complete(record, catalog)
                 catalog.count(record, size := catalog.size_of(record))
                 store = logs.append(record) if catalog.rows_stay_in_logs else 0
-                sort.add_run(buffer.run_of(record, [*older, *sort.runs], store))
+                sort.add_run(catalog.buffer.run_of(summarizer, record, older, (), store))
                 self.size += size
-            if not self.size:
-                return None
+                taken = size * summarizer.row_bytes + record.values.nbytes
+                if (room := room - taken) < taken:
+                    break
             logs.finish()
-            rows, path, cut = sort.sorted(), folder.new_file("run"), version.settings.leaf_size
+            rows, path = sort.sorted(), folder.new_file("run")
             samples = catalog.samples([live.run for live in sort.runs])
-            run = write_run(path, rows, sort.rows, summarizer, cut, stores, samples)
-        return Loaded(run, catalog)
+            return write_run(
+                path, rows, sort.rows, summarizer, summarizer.leaf_size, stores, samples
+            )

@@ -1,19 +1,21 @@
 """The catalog: what an index knows apart from its rows."""
 
+import os
 import struct
 from collections.abc import Sequence
 from typing import ClassVar, TypeVar
 
 from ..clock import Clock
+from ..kernels.layout import Array
 from ..search.view import View
-from ..storage.log import Store
 from ..storage.manifest import CatalogEntry
-from ..storage.record import Record
+from ..storage.record import Logged, Record
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import Samples
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 from .buffer import Buffer, SeriesBuffer
+from .marked_run import MarkedRun
 from .tombstones import Tombstones
 
 _ID = struct.Struct("<q")
@@ -24,6 +26,7 @@ class Catalog:
     """The counters of an index of series. All that differs for recordings is in a subclass."""
 
     kind: ClassVar[str] = "series"
+    buffer: ClassVar[type[Buffer]] = SeriesBuffer
     rows_stay_in_logs: ClassVar[bool] = True  # runs point into logs, and hold no values
     # More would make recovery, and searches of the recent past, slower.
     most_memtable_rows: ClassVar[int] = 1 << 17
@@ -31,10 +34,10 @@ class Catalog:
     def __init__(self, settings: Settings, summarizer: Summarizer, stored: CatalogEntry) -> None:
         self.settings, self.summarizer = settings, summarizer
         self.next_id, self.next_sequence = stored.next_id, stored.next_sequence
-        self.clock = Clock(stored.clock)
+        self.clock, self.identity = Clock(stored.clock), stored.identity or os.urandom(16).hex()
 
     def entry(self) -> CatalogEntry:
-        return CatalogEntry(self.next_id, self.next_sequence, int(self.clock))
+        return CatalogEntry(self.next_id, self.next_sequence, int(self.clock), (), self.identity)
 
     def copy(self: _Catalog) -> _Catalog:
         return type(self)(self.settings, self.summarizer, self.entry())
@@ -60,16 +63,27 @@ class Catalog:
     def bury(self, tombstones: Tombstones) -> None:
         """Forget what these remove. Ids are never used again, so series leave nothing to do."""
 
-    def new_buffer(self, stores: Sequence[Store]) -> Buffer:
-        return SeriesBuffer(self.settings, self.summarizer, stores)
+    def replay(self, logged: Logged, data: Array) -> tuple[Array, int]:
+        """`count` and `bury` for many records of the log with these bytes.
+
+        Returns the rows that are still alive at their end, and how many rows or samples they add.
+        """
+        self.next_sequence = max(self.next_sequence, logged.next_sequence)
+        self.clock = self.clock or Clock(logged.clock)
+        return self._replay_rows(logged.rows, Tombstones(logged.tombstones), data)
+
+    def _replay_rows(self, rows: Array, tombstones: Tombstones, data: Array) -> tuple[Array, int]:
+        self.next_id = max(self.next_id, int(rows["ids"].max(initial=-1)) + 1)
+        alive = rows[tombstones.survivors(rows["times"], rows["sequences"])] if tombstones else rows
+        return alive, len(rows)
 
     def samples(self, runs: Sequence[Run]) -> Samples | None:
         """The samples that the merge of these neighbours must hold."""
         return None
 
-    def waste(self, live: LiveRun) -> float:
+    def waste(self, marked: MarkedRun) -> float:
         """The share of a run that rewriting it would free."""
-        return live.dead_rows / max(1, live.run.rows)
+        return marked.dead_rows / max(1, marked.run.rows)
 
     def view(self, runs: Sequence[LiveRun]) -> View:
         return View(self.settings, self.summarizer, runs, self.clock)

@@ -1,9 +1,9 @@
 """An open index, as its handle sees it: a version, and a writer unless it is read-only."""
 
 import contextlib
-import os
+import shutil
+import tempfile
 import threading
-import weakref
 from typing import Any
 
 from .. import inputs
@@ -11,15 +11,13 @@ from ..errors import CoconutError, InputError, StorageError
 from ..search.view import View
 from ..storage import manifest
 from ..storage.folder import Folder, clear_errors
-from ..storage.manifest import Manifest
+from ..storage.manifest import CatalogEntry, Manifest
 from ..storage.settings import Settings
-from . import recovery
+from . import process, recovery
 from .catalog import Catalog
+from .compaction.activity import Counts
 from .version import Version
 from .writer import Writer
-
-_engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
-_registering = threading.RLock()
 
 
 class Engine:
@@ -33,15 +31,33 @@ class Engine:
         sync: Any,
         read_only: Any,
     ) -> None:
-        self.folder = folder = Folder(inputs.path(path))
         self.threads, size = inputs.thread_count(threads), inputs.memory_bytes(memory)
         sync, read_only = inputs.flag("sync", sync), inputs.flag("read_only", read_only)
         self._writer: Writer | None = None
-        self._version: Version | None = None
+        self.open_version: Version | None = None
         self._forked = False
         self._refreshing = threading.Lock()
         self._manifest: Manifest | None = None
         self.kind = kind
+        self._temporary = path is None
+        if path is not None:
+            self.folder = Folder(inputs.path(path))
+            self._open(asked, size, sync, read_only)
+        elif read_only or "length" not in asked:
+            raise InputError(
+                "the path is None, which makes a new, temporary index. Give `length`, and leave "
+                "read_only off; or give the path of an index."
+            )
+        else:
+            with clear_errors("the temporary folder"), contextlib.ExitStack() as undo:
+                self.folder = Folder(inputs.path(tempfile.mkdtemp(prefix="coconut-")))
+                undo.callback(self._remove_if_temporary)
+                self._open(asked, size, False, False)  # nothing of it outlives a power cut
+                undo.pop_all()
+        process.register(self)
+
+    def _open(self, asked: dict[str, Any], memory: int, sync: bool, read_only: bool) -> None:
+        folder, kind = self.folder, self.kind
         with clear_errors(folder.path):
             if folder.holds_index():
                 settings = manifest.stored_settings(folder)
@@ -55,25 +71,25 @@ class Engine:
             settings.confirm(folder.path, kind.kind, asked)
             self.settings, self._summarizer = settings, settings.summarizer(self.threads)
             if read_only:
-                self._version = manifest.consistently(folder, self._caught_up)
+                self.open_version = manifest.consistently(folder, self._caught_up)
             else:
-                self._start_writing(settings, size, sync)
-        with _registering:
-            _engines.add(self)
+                self._start_writing(settings, memory, sync)
 
     def _start_writing(self, settings: Settings, memory: int, sync: bool) -> None:
         folder = self.folder
+        process.yield_at_exit(folder.path)
         if not folder.holds_index():
             folder.make()
         folder.lock("Close that handle, or open this one with read_only=True.")
         try:
             if not folder.holds_index():
-                manifest.commit(folder, Manifest(settings))
+                empty = self.kind(settings, self._summarizer, CatalogEntry())
+                manifest.commit(folder, Manifest(settings, catalog=empty.entry()))
             content = manifest.read(folder)
             self._confirm(content)
             folder.number_from(content.next_file)
-            self._version = recovery.recover(folder, content, self.kind, self._summarizer)
-            self._writer = Writer(folder, self._version, memory, sync)
+            self.open_version = recovery.recover(folder, content, self.kind, self._summarizer)
+            self._writer = Writer(folder, self.open_version, memory, sync)
             self._writer.start()
         except BaseException:
             folder.unlock()
@@ -81,13 +97,13 @@ class Engine:
 
     @property
     def version(self) -> Version:
-        if (version := self._version) is None:
+        if (version := self.open_version) is None:
             raise InputError(f"{self.folder.path} is closed. Open it again.")
         return version
 
     @property
     def writer(self) -> Writer:
-        if (writer := self._writer) and self._version:
+        if (writer := self._writer) and self.open_version:
             return writer
         self.version  # noqa: B018 - raises if closed
         if self._forked:
@@ -100,10 +116,10 @@ class Engine:
     def refresh(self) -> None:
         with self._refreshing, clear_errors(self.folder.path):
             if self.version and not self._writer:
-                self._version = manifest.consistently(self.folder, self._caught_up)
+                self.open_version = manifest.consistently(self.folder, self._caught_up)
 
     def _caught_up(self, content: Manifest) -> Version:
-        version, known = self._version, self._manifest
+        version, known = self.open_version, self._manifest
         self._manifest = None  # if this fails partway, the next try starts afresh
         if version is None or content != known:
             self._confirm(content)
@@ -120,23 +136,33 @@ class Engine:
 
     def close(self) -> None:
         writer = self._writer
-        if writer and threading.current_thread() is writer.compactor.thread:
+        if writer and threading.current_thread() in writer.compactor.threads:
             threading.Thread(target=self.close).start()  # the collector can run on any thread
             return
         try:
             if writer:
+                if self._temporary:
+                    writer.give_up()
                 writer.close()
         finally:
             if not writer or writer.released:  # else Ctrl-C came first, and close can be repeated
                 with self._refreshing:
-                    self._version = self._writer = None
+                    self.open_version = self._writer = None
+                self._remove_if_temporary()
+
+    def _remove_if_temporary(self) -> None:
+        if self._temporary and not self._forked:
+            shutil.rmtree(self.folder.path, ignore_errors=True)
+
+    def activity(self) -> Counts:
+        return writer.compactor.activity.counts if (writer := self._writer) else Counts()
 
     def abandon(self) -> None:
         """Close for a handle that was dropped. A folder that was deleted first is no error."""
         with contextlib.suppress(*([StorageError] if self.folder.lost() else [])):
             self.close()
 
-    def _become_child(self) -> None:
+    def become_child(self) -> None:
         """The child has no background thread, and must not keep the parent's lock alive."""
         self._forked, self._writer = self._forked or self._writer is not None, None
         self._refreshing, self._manifest = threading.Lock(), None
@@ -145,29 +171,3 @@ class Engine:
 
 def read_view(path: str, kind: type[Catalog]) -> View:
     return Engine(path, kind, {}, "1GB", None, True, True).version.view()
-
-
-_held: list[Version] = []
-
-
-def _before_fork() -> None:
-    """No version is half changed in the child."""
-    _registering.acquire()
-    _held.extend(version for engine in _engines if (version := engine._version))
-    for version in _held:
-        version.lock.acquire()
-
-
-def _after_fork() -> None:
-    while _held:
-        _held.pop().lock.release()
-    _registering.release()
-
-
-def _in_child() -> None:
-    _after_fork()
-    for engine in _engines:
-        engine._become_child()
-
-
-os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)

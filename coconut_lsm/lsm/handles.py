@@ -71,7 +71,7 @@ class IndexHandle(_OfEngine):
 
     def _hold(self, engine: Engine) -> None:
         self._engine = engine
-        weakref.finalize(self, engine.abandon)
+        weakref.finalize(self, engine.abandon).atexit = False  # the engine sees to that
 
     def flush(self) -> None:
         """Write the memtable to a run, and wait for the merges that are due.
@@ -90,7 +90,7 @@ class IndexHandle(_OfEngine):
 
     def verify(self) -> None:
         """Read and check every stored byte. Raises CorruptionError, naming the file."""
-        verify(self._engine.folder, self._engine.version.summarizer)
+        verify(self._engine.folder, self._engine.version)
 
     def backup(self, path: str | os.PathLike[str]) -> None:
         """Write a checked copy of the index as it is now to a new folder. Writes may go on."""
@@ -101,7 +101,7 @@ class IndexHandle(_OfEngine):
 
     def stats(self) -> dict[str, Any]:
         """The settings, counts, runs and sizes, ready for JSON."""
-        return stats(self._engine.folder, self._engine.version)
+        return stats(self._engine.folder, self._engine.version, self._engine.activity())
 
     def close(self) -> None:
         """Flush, finish the merges that are due, and release the lock. Harmless to repeat."""

@@ -13,15 +13,19 @@ from .. import inputs
 from ..bulk import sources
 from ..bulk.sources import Progress, Rows
 from ..errors import InputError
+from ..kernels.layout import Array
 from ..readers import Batch
 from ..search import fan_out, filters
+from ..search.filters import Filter
 from ..search.hits import Hits
-from ..search.searchable import Searchable, decoded
+from ..search.searchable import Searchable
+from ..search.view import View
 from ..storage import settings
 from . import ingest, updates
 from .catalog import Catalog
 from .engine import Engine
 from .handles import IndexHandle, SnapshotHandle
+from .scan import scan
 
 
 class _SeriesQueries(Searchable):
@@ -75,7 +79,8 @@ class _SeriesQueries(Searchable):
 
         Rows of different dtypes come in their common one. Raises KeyError for an unknown id.
         """
-        found = self._view().series(inputs.integers(ids, "ids"))
+        view = self._view()
+        found = view.series(_stored_ids(view, ids))
         return found[0] if np.ndim(ids) == 0 and not isinstance(ids, Iterable) else found  # type: ignore[arg-type]
 
     def __contains__(self, id: object) -> bool:
@@ -86,20 +91,31 @@ class _SeriesQueries(Searchable):
             return False
         return any(True for _ in view.find(ids))
 
-    def _batches(self, rows: int) -> Iterator[Batch]:
-        """Every live series, in order of id, for export. Memory grows by 8 bytes a series."""
+    def ids(
+        self,
+        *,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        label: str | Iterable[str] | None = None,
+    ) -> NDArray[np.int64]:
+        """The ids of the series that pass every filter, in ascending order."""
         view = self._view()
-        pieces = [piece for live in view.runs if live.rows for piece in live.scan("ids")]
-        ids = np.concatenate([np.empty(0, np.int64), *pieces])
-        ids.sort()
-        for start in range(0, len(ids), rows):
-            some = ids[start : start + rows]
-            times, labels = np.empty(len(some), np.int64), np.empty(len(some), object)
-            for run, which, places in view.find(some):
-                times[which], labels[which] = run.take("times", places), decoded(run.labels(places))
-            yield Batch(
-                view.series(some), labels=labels.tolist(), times=view.clock.show(times), ids=some
-            )
+        return Filter.checked(view, since, until, last, None, label).ids(view)
+
+    def scan(self, ids: ArrayLike | Iterable[int] | None = None) -> Iterator[Batch]:
+        """The series as they are now, in order of id, with their ids, times and labels."""
+        view = self._view()
+        if ids is None:
+            return scan(view, None)
+        view.require(wanted := np.unique(_stored_ids(view, ids)))
+        return scan(view, wanted)
+
+
+def _stored_ids(view: View, ids: Any) -> Array:
+    """Of a range that is longer than the index, enough to show that one is unknown."""
+    short_enough = isinstance(ids, range) and not ids[inputs.MAX_BATCH :]
+    return inputs.integers(ids[: view.rows + 1] if short_enough else ids, "ids")
 
 
 class Snapshot(_SeriesQueries, SnapshotHandle):
@@ -168,7 +184,7 @@ class Index(_SeriesQueries, IndexHandle):
 
 
 def open(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | None,
     length: int | None = None,
     *,
     normalize: bool | None = None,

@@ -1,79 +1,90 @@
 """The memtable: the rows of one log, in key order, until they are flushed."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..kernels.layout import HIGHEST
+from ..kernels.layout import HIGHEST, LOWEST
 from ..storage.log import Log
 from ..storage.merge import concatenate, merge
 from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import pack_run
-from .buffer import Buffer
+from .buffer import Older
 from .catalog import Catalog
+from .marked_run import MarkedRun
 from .tombstones import Tombstones
 
 SMALL_RUN_ROWS = 8192
 MOST_SMALL_RUNS = 5
 _SAMPLES_A_ROW = 8  # that take as much memory as one
 
-Older = Callable[[], list[LiveRun]]  # every sorted run of the index, for windows that reach back
-
 
 class Memtable:
-    """Small writes gather in a sorted buffer. That, once full, or a large write, becomes a run in
-    memory, so that search, deletes and merges know one kind of thing.
+    """Small writes gather in a buffer that keeps their key order. A full buffer, or a large write,
+    becomes a run in memory, so that search, deletes and merges know one kind of thing.
 
     Its Version owns it, and holds the lock for every change.
     """
 
     def __init__(self, log: Log, catalog: Catalog) -> None:
-        self.log, self.buffer = log, catalog.new_buffer([log])
-        self.runs: list[LiveRun] = []
+        self.log, self._summarizer = log, catalog.summarizer
+        self.buffer = catalog.buffer(catalog.summarizer, log)
+        self.runs: list[MarkedRun] = []
         self.size = 0  # rows or samples, dead ones included, and tombstones
         self.frozen = self.flushed = False
 
-    def add(self, record: Record, size: int, run: Run | None, older: Older) -> None:
-        """`run` holds the record's rows, if they are too many for the buffer."""
-        if run or self.buffer.size + size > self.buffer.capacity:
-            self.seal_buffer(older)
-        if run:
-            self._append(LiveRun(run), self.buffer)
-        elif size:
-            self.buffer.add(record, size)
-        self.size += size
+    def run_of(self, record: Record, older: Older) -> Run:
+        """For a record that is too large for the buffer. Needs no lock."""
+        return self.buffer.run_of(self._summarizer, record, older, [self.log])
 
-    def bury(self, tombstones: Tombstones, older: Older) -> None:
-        # A buffer has no dead rows: one that may hold a victim becomes a run first.
-        ids = tombstones.named_rows()[0]
-        if len(ids) < len(tombstones) or self.buffer.may_hold(ids):
+    def add(self, record: Record, size: int, start: int, older: Older) -> None:
+        """Take a small record, which begins at `start` in the log."""
+        if self.buffer.size + size > self.buffer.capacity:
             self.seal_buffer(older)
-        self.runs = [tombstones.applied(live) for live in self.runs]
-        self.size += 0 if self.frozen else len(tombstones)
+        self.buffer.add(record, size, start)
+
+    def add_run(self, run: Run | None, older: Older) -> None:
+        self.seal_buffer(older)
+        self.runs = self._with(run)
 
     def seal_buffer(self, older: Older) -> None:
         if self.buffer.size:
-            self._append(self.buffer.run(older), self.buffer.emptied())
+            empty = type(self.buffer)(self._summarizer, self.log)
+            # Both change at once, in case of Ctrl-C.
+            self.runs, self.buffer = self._with(self.buffer.sorted(older)), empty
+
+    def _with(self, run: Run | None) -> list[MarkedRun]:
+        if not run or not run.weight:
+            return self.runs
+        self.size += _repeated(run) // _SAMPLES_A_ROW
+        return [*self.runs, MarkedRun(LiveRun(run))]
+
+    def make_way_for(self, tombstones: Tombstones, older: Older) -> None:
+        """The buffer buries rows only one at a time, so for more it becomes a run first."""
+        if self.buffer.size:
+            victims = tombstones.victims([(self.buffer.live(older), LOWEST)])
+            if tombstones.dropped_recordings() or any(len(rows) for _, rows in victims):
+                self.seal_buffer(older)
 
     def mostly_dead(self) -> bool:
-        return 2 * (sum(live.rows for live in self.runs) + self.buffer.size) < self.size
+        return 2 * (sum([run.rows for run in self.runs]) + self.buffer.size) < self.size
 
-    def tidied(self, catalog: Catalog) -> list[LiveRun] | None:
-        """The runs with the small ones at the end merged, if there are many. Needs no lock."""
+    def small_runs(self) -> list[LiveRun]:
+        """The runs at the end, if they are so many and so small that they should merge."""
         small = self.runs[-1 - MOST_SMALL_RUNS :]
-        if len(small) <= MOST_SMALL_RUNS or any(
-            live.run.weight - _repeated(live.run) >= SMALL_RUN_ROWS for live in small
-        ):
-            return None
-        rows = concatenate(list(merge(small, [self.log], HIGHEST >> 24)))
-        samples, stores = catalog.samples([live.run for live in small]), small[0].run.stores
-        run = pack_run(rows, catalog.summarizer, catalog.settings.leaf_size, stores, samples)
-        return [*self.runs[: -len(small)], LiveRun(run)]
+        sizes = (marked.run.weight - _repeated(marked.run) for marked in small)
+        many = len(small) > MOST_SMALL_RUNS and max(sizes) < SMALL_RUN_ROWS
+        return [marked.live() for marked in small] if many else []
 
-    def _append(self, live: LiveRun, buffer: Buffer) -> None:
-        self.runs, self.buffer = [*self.runs, live], buffer  # at once, in case of Ctrl-C
-        self.size += _repeated(live.run) // _SAMPLES_A_ROW
+    def merged(self, small: Sequence[LiveRun], catalog: Catalog) -> Run:
+        """Needs no lock."""
+        rows = concatenate(list(merge(small, [self.log], HIGHEST >> 24)))
+        samples = catalog.samples([live.run for live in small])
+        return pack_run(rows, self._summarizer, self._summarizer.leaf_size, [self.log], samples)
+
+    def replace_last(self, count: int, run: Run) -> None:
+        self.runs = [*self.runs[:-count], MarkedRun(LiveRun(run))]
 
 
 def _repeated(run: Run) -> int:

@@ -16,7 +16,7 @@ def recover(
     known: Version | None = None,
 ) -> Version:
     """Changes no file. Runs that `known` has open are shared, with the pages they have checked."""
-    opened = {live.run.description.salt: live.run for live in known.runs} if known else {}
+    opened = {m.run.description.salt: m.run for m in known.runs} if known else {}
     runs = [
         entry.with_dead(opened.get(entry.description.salt) or entry.open(folder, summarizer))
         for entry in manifest.runs

@@ -1,37 +1,53 @@
 """What `stats()` reports."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 from ..storage.folder import MANIFEST, Folder
 from ..storage.run import LiveRun
 from ..storage.verify import total_bytes
-from .compaction import levels as policy
+from .compaction import levels
+from .compaction.activity import Counts
 from .version import Version
 
 
-def stats(folder: Folder, version: Version) -> dict[str, Any]:
+def stats(folder: Folder, version: Version, activity: Counts) -> dict[str, Any]:
     with version.lock:
-        view, runs, logs = version.view(), version.runs, sum(log.size for log in version.logs())
-    levels = policy.levels([live.weight for live in runs])
+        view, runs = version.view(), version.stored_runs()
+        log_bytes = sum(log.size for log in version.logs())
     run_bytes = sum(live.run.description.size for live in runs)
+    by_level = itertools.groupby(reversed(runs), lambda live: live.level)
+    sizes = [_level_stats(level, list(some)) for level, some in by_level]
     return {
         **version.settings.shown(),
         **view.counts(),
         "memtable_rows": view.rows - sum(live.rows for live in runs),
-        "runs": [_run_stats(live, level) for live, level in zip(runs, levels, strict=True)],
-        "levels": len(set(levels)),
+        "runs": [_run_stats(live) for live in runs],
+        "levels": len(sizes),
         "run_bytes": run_bytes,
-        "log_bytes": logs,
-        "disk_bytes": run_bytes + logs + total_bytes([folder.file(MANIFEST)]),
+        "log_bytes": log_bytes,
+        "disk_bytes": run_bytes + log_bytes + total_bytes([folder.file(MANIFEST)]),
+        "level_sizes": sizes,
+        **vars(activity),
     }
 
 
-def _run_stats(live: LiveRun, level: int) -> dict[str, int]:
-    size = live.run.description.size
+def _run_stats(live: LiveRun) -> dict[str, int]:
     return {
-        "level": level,
+        "level": live.level,
         "rows": live.rows,
         "dead_rows": live.dead_rows,
         "leaves": live.run.leaves,
-        "bytes": size,
+        "bytes": live.run.description.size,
+    }
+
+
+def _level_stats(level: int, runs: Sequence[LiveRun]) -> dict[str, int | None]:
+    return {
+        "level": level,
+        "runs": len(runs),
+        "rows": sum(live.rows for live in runs),
+        "disk_bytes": sum(live.run.disk_bytes for live in runs),
+        "capacity_bytes": levels.capacity(level) if level else None,
     }

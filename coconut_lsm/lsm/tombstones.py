@@ -1,12 +1,17 @@
 """Tombstones: how deletes, replacements and expiry are written down and applied."""
 
+import struct
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ..kernels.layout import OFFSET_BITS, Array
+from ..kernels.layout import LOWEST, OFFSET_BITS, TOMBSTONE_BYTES, Array
+from ..search.conditions import Between, Condition, OfRecordings, live_rows
 from ..storage.log import Contents
 from ..storage.run import LiveRun
+
+FEW_ROWS = 32
+_ONE = struct.Struct("<3q")
 
 # A victim of 0 or more is the sequence number of one row, and the subject is its id. Otherwise:
 _EXPIRED = -1  # every earlier row whose time is before the subject
@@ -19,11 +24,21 @@ class Tombstones:
     Victims go by sequence number, so applying a tombstone twice, or to a later run, is harmless.
     """
 
+    __slots__ = ("data",)
+
     def __init__(self, data: bytes) -> None:
-        self.data, self._table = data, np.frombuffer(data, np.int64).reshape(-1, 3)
+        self.data = data
 
     def __len__(self) -> int:
-        return len(self._table)
+        return len(self.data) // TOMBSTONE_BYTES
+
+    @property
+    def _table(self) -> Array:
+        return np.frombuffer(self.data, np.int64).reshape(-1, 3)
+
+    @staticmethod
+    def packed(subject: int, victim: int, sequence: int) -> bytes:
+        return _ONE.pack(subject, victim, sequence)
 
     @classmethod
     def of_ids(cls, runs: Iterable[LiveRun], ids: Array, sequence: int) -> "Tombstones":
@@ -38,44 +53,64 @@ class Tombstones:
 
     @classmethod
     def of_expiry(cls, before: int, sequence: int) -> "Tombstones":
-        return cls(np.array([before, _EXPIRED, sequence]).tobytes())
+        return cls(_ONE.pack(before, _EXPIRED, sequence))
 
     @classmethod
     def of_recording(cls, number: int, sequence: int) -> "Tombstones":
-        return cls(np.array([number, _DROPPED, sequence]).tobytes())
+        return cls(_ONE.pack(number, _DROPPED, sequence))
 
     def named_rows(self) -> tuple[Array, Array]:
         """The id and the sequence number of each victim that is one row."""
-        ids, victims, _ = self._table[self._table[:, 1] >= 0].T
+        table = self._table
+        ids, victims, _ = table[table[:, 1] >= 0].T
         return np.ascontiguousarray(ids), victims
 
-    def expiries(self) -> list[list[int]]:
-        """The time and the sequence number that an expired row comes before."""
-        return list(self._table[self._table[:, 1] == _EXPIRED, ::2].tolist())
+    def few_rows(self) -> list[tuple[int, int, int]] | None:
+        """As tuples, if each names one row and they are too few to be worth NumPy's overhead."""
+        if len(self.data) > FEW_ROWS * TOMBSTONE_BYTES:
+            return None
+        each = list(_ONE.iter_unpack(self.data))
+        return None if any(victim < 0 for _, victim, _ in each) else each
+
+    def expired_before(self) -> int:
+        """Rows older than all these tombstones have expired if their time is before this."""
+        table = self._table
+        return int(table[table[:, 1] == _EXPIRED, 0].max(initial=LOWEST))
 
     def dropped_recordings(self) -> list[int]:
-        return list(self._table[self._table[:, 1] == _DROPPED, 0].tolist())
+        table = self._table
+        return list(table[table[:, 1] == _DROPPED, 0].tolist())
 
-    def applied(self, live: LiveRun) -> LiveRun:
-        return live.without(self._rows_in(live)) if live.rows and self.data else live
+    def survivors(self, times: Array, sequences: Array) -> Array:
+        """Which of these rows are left alive. They may be older or newer than any tombstone."""
+        table = self._table
+        expiries = table[table[:, 1] == _EXPIRED]
+        expiries = expiries[np.argsort(expiries[:, 2])]
+        reach = np.maximum.accumulate(np.append(expiries[:, 0], LOWEST)[::-1])[::-1]  # from each on
+        unexpired = times >= reach[np.searchsorted(expiries[:, 2], sequences, "right")]
+        return np.asarray(unexpired & ~np.isin(sequences, self.named_rows()[1]))
 
-    def victims_in(self, runs: Iterable[LiveRun]) -> int:
-        return sum(live.rows - self.applied(live).rows for live in runs)
+    def victims(self, runs: Iterable[tuple[LiveRun, int]]) -> Iterator[tuple[int, Array]]:
+        """The live rows that these kill in runs older than them all: (which run, rows), in pieces.
 
-    def _rows_in(self, live: LiveRun) -> Iterator[Array]:
-        run, (ids, victims) = live.run, self.named_rows()
-        if len(ids):
-            which, rows = live.find(ids)
-            yield rows[run.take("sequences", rows) == victims[which]]
-        for before, sequence in self.expiries():
-            if run.ranges["times"][0] < before:
-                both = zip(run.scan("times"), run.scan("sequences"), strict=True)
-                for (start, times), (_, born) in both:
-                    yield start + np.flatnonzero((times < before) & (born < sequence))
-        for number in self.dropped_recordings():
-            if number in run.strips[:, 0] >> OFFSET_BITS:
-                for start, ids in run.scan("ids"):
-                    yield start + np.flatnonzero(ids >> OFFSET_BITS == number)
+        Each run comes with a time before which its rows are known to be dead.
+        """
+        (ids, victims), before = self.named_rows(), self.expired_before()
+        dropped = set(self.dropped_recordings())
+        for place, (live, expired) in enumerate(runs):
+            run, conditions = live.run, list[Condition]()
+            if not live.rows:
+                continue
+            if len(ids):
+                which, rows = live.find(ids)
+                # A journal has a tombstone twice if its log was replayed after Ctrl-C.
+                yield place, np.unique(rows[run.take("sequences", rows) == victims[which]])
+            if before > expired and before > run.ranges["times"][0]:
+                conditions.append(Between("times", expired, before - 1))
+            if dropped and not dropped.isdisjoint((run.strips[:, 0] >> OFFSET_BITS).tolist()):
+                conditions.append(OfRecordings(dropped))
+            for condition in conditions:
+                yield from ((place, rows) for rows in live_rows(live, [condition]))
 
     def still_needed(self, logs: Sequence[Contents]) -> "Tombstones":
         """Those whose victims may still lie in one of `logs`.

@@ -41,7 +41,7 @@ def _completed(record: Record, catalog: Catalog, version: Version) -> Record | N
     if not record.times:
         record.times = time.time_ns().to_bytes(8, "little") * count
     if record.ids:
-        record.tombstones = tombstones_for(version, record.id_array(), record.sequence)
+        record.tombstones = version.tombstones_for(record.id_array(), record.sequence)
     elif catalog.next_id + count - 1 > HIGHEST:
         raise InputError("automatic ids have run out, since a very large id was used. Pass ids.")
     else:
@@ -49,23 +49,17 @@ def _completed(record: Record, catalog: Catalog, version: Version) -> Record | N
     return record
 
 
-def tombstones_for(version: Version, ids: Array, sequence: int) -> bytes:
-    if not len(ids) or ids.min() >= version.catalog.next_id:
-        return b""
-    return Tombstones.of_ids(version.all_runs(ids), ids, sequence).data
-
-
 def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
     """Add all the batches or none. Returns the first automatic id, and the number of rows."""
-    version, bulk = writer.version, BulkLoad(writer)
+    version = writer.version
 
     def complete(record: Record, catalog: Catalog) -> None:
         if record.ids and len(again := bulk.holds(ids := record.id_array())):
             raise inputs.repeated_id(int(ids[again[0]]), bulk.size + int(again[0]))
         _completed(record, catalog, version)
 
-    step = writer.budget.input_batch_rows
-    bulk.commit(sources.records(batches, version.summarizer, step), complete)
+    bulk, step = BulkLoad(writer, complete), writer.budget.input_batch_rows
+    bulk.commit(sources.records(batches, version.summarizer, step))
     return bulk.first_id, bulk.size
 
 
@@ -74,7 +68,7 @@ def delete(writer: Writer, ids: Array) -> int:
 
     def prepare() -> Record | None:
         record.sequence = version.catalog.next_sequence
-        record.tombstones = tombstones_for(version, ids, record.sequence)
+        record.tombstones = version.tombstones_for(ids, record.sequence)
         return record if record.tombstones else None
 
     writer.commit(prepare)
@@ -89,7 +83,7 @@ def expire(writer: Writer, before: Any) -> int:
         view, sequence = version.view(), version.catalog.next_sequence
         moment = clock.bound(before, "before", view.clock, not view.rows)
         tombstones = Tombstones.of_expiry(moment, sequence)
-        gone = tombstones.victims_in(view.runs)
+        gone = version.count_victims(tombstones)
         return Record.of_tombstones(tombstones.data, sequence) if gone else None
 
     writer.commit(prepare)

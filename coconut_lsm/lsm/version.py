@@ -3,26 +3,34 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 
-from ..kernels.layout import Array
+from ..kernels.layout import LOWEST, TOMBSTONE_BYTES, Array
 from ..search.view import View
 from ..storage.log import Contents, Log
 from ..storage.manifest import Manifest, RunEntry
 from ..storage.record import Record
 from ..storage.run import LiveRun, Run
+from .buffer import Buffer
 from .catalog import Catalog
+from .compaction.levels import MOST_WASTE
+from .marked_run import MarkedRun, bury
 from .memtable import Memtable
-from .tombstones import Tombstones
+from .tombstones import FEW_ROWS, Tombstones
 
 
 class Version:
-    """Only its own methods change it, under `lock`. Searches work on a View, with no lock."""
+    """Only its own methods change it, under `lock`. Searches work on a View, with no lock.
+
+    The lock is never held across a write or a sync. It is held while mapped pages are read: to
+    find the rows that tombstones name, and to summarise a buffer's rows from the log.
+    """
 
     def __init__(self, catalog: Catalog, runs: Sequence[LiveRun]) -> None:
         self.catalog, self.settings, self.summarizer = catalog, catalog.settings, catalog.summarizer
         self.lock = threading.RLock()
         self.changed = threading.Condition(self.lock)
-        self.runs = list(runs)  # both from oldest to newest
+        self.runs = [MarkedRun(live) for live in runs]  # both from oldest to newest
         self.memtables: list[Memtable] = []
+        self.level_0_runs = sum(not live.level for live in runs)
         self._journals: dict[int, list[bytes]] = {}
         self._view: View | None = None
 
@@ -30,32 +38,66 @@ class Version:
         if (view := self._view) is None:
             with self.lock:
                 if (view := self._view) is None:
-                    view = self._view = self.catalog.view(self.all_runs())
+                    runs = [marked.live() for marked in self._marked()] + self._buffered()
+                    view = self._view = self.catalog.view(runs)
         return view
 
-    def sorted_runs(self) -> list[LiveRun]:
-        with self.lock:
-            return [*self.runs, *(live for memtable in self.memtables for live in memtable.runs)]
+    def _marked(self) -> list[MarkedRun]:
+        return self.runs + [marked for memtable in self.memtables for marked in memtable.runs]
 
-    def all_runs(self, holding: Array | None = None) -> list[LiveRun]:
-        """With `holding`, a buffer that has none of those ids is left out, and so not sorted."""
+    def _buffered(self) -> list[LiveRun]:
+        return [m.buffer.live(self._older) for m in self.memtables if m.buffer.size]
+
+    def _older(self) -> list[Run]:
+        return [marked.run for marked in self._marked()]
+
+    def _newest_first(self) -> Iterator[Buffer | MarkedRun]:
+        for memtable in reversed(self.memtables):
+            yield memtable.buffer
+            yield from reversed(memtable.runs)
+        yield from reversed(self.runs)
+
+    def stored_runs(self) -> list[LiveRun]:
         with self.lock:
-            runs = self.sorted_runs()
-            for buffer in (memtable.buffer for memtable in self.memtables):
-                if buffer.size and (holding is None or buffer.may_hold(holding)):
-                    runs.append(buffer.run(self.sorted_runs))
-            return runs
+            return [marked.live() for marked in self.runs]
+
+    def sorted_memtables(self) -> list[Run]:
+        """The memtables' runs, and each buffer as the run that it would become."""
+        with self.lock:
+            buffers = [m.buffer.sorted(self._older) for m in self.memtables if m.buffer.size]
+            return self._older()[len(self.runs) :] + buffers
 
     def logs(self) -> Iterator[Log]:
-        for live in self.runs:
-            yield from live.run.logs
+        for marked in self.runs:
+            yield from marked.run.logs
         yield from (memtable.log for memtable in self.memtables)
 
     def manifest(self) -> Callable[[], Manifest]:
         """Needs the lock. What it returns does not, and packs the dead rows of this moment."""
-        runs, catalog = self.runs, self.catalog.entry()
+        runs, catalog = self.stored_runs(), self.catalog.entry()
         logs = [memtable.log.entry() for memtable in self.memtables]
         return lambda: Manifest(self.settings, [RunEntry.of(live) for live in runs], logs, catalog)
+
+    def tombstones_for(self, ids: Array, sequence: int) -> bytes:
+        """For the live rows that have these ids, none of which is repeated."""
+        if len(ids) > FEW_ROWS:
+            new = ids.min() >= self.catalog.next_id
+            return b"" if new else Tombstones.of_ids(self.view().runs, ids, sequence).data
+        found = b""
+        with self.lock:
+            for id_ in ids.tolist():
+                for holder in self._newest_first() if id_ < self.catalog.next_id else ():
+                    if (victim := holder.sequence_of(id_)) >= 0:
+                        found += Tombstones.packed(id_, victim, sequence)
+                        break
+        return found
+
+    def count_victims(self, tombstones: Tombstones) -> int:
+        """Of one expiry, or of the deletion of one recording."""
+        with self.lock:
+            runs = [(marked.live(), marked.expired_before) for marked in self._marked()]
+            runs += [(live, LOWEST) for live in self._buffered()]
+        return sum(len(rows) for _, rows in tombstones.victims(runs))
 
     def start_memtable(self, log: Log) -> None:
         with self.lock:
@@ -63,25 +105,39 @@ class Version:
 
     def freeze(self) -> None:
         with self.lock:
-            self.memtables[-1].seal_buffer(self.sorted_runs)
+            self.memtables[-1].seal_buffer(self._older)
             self.memtables[-1].frozen = True
+            self._view = None
             self.changed.notify_all()
 
-    def apply(self, record: Record, run: Run | None = None) -> None:
-        """Take in a record of the newest log, and its run if that is made. For the writer only."""
-        memtable, size = self.memtables[-1], self.catalog.size_of(record)
-        before = len(memtable.runs)
+    def apply(self, record: Record, size: int, start: int, run: Run | None = None) -> None:
+        """Take in the record at `start` in the newest log, and its run if that is made."""
+        memtable = self.memtables[-1]
+        before = memtable.runs
         if not run and 4 * size > memtable.buffer.capacity:
-            run = memtable.buffer.run_of(record, self.all_runs())
+            run = memtable.run_of(record, lambda: [live.run for live in self.view().runs])
         with self.lock:
             self._view = None
             if record.tombstones:
                 self._bury(Tombstones(record.tombstones))
-            memtable.add(record, size, run, self.sorted_runs)
+            if run:
+                memtable.add_run(run, self._older)
+            elif size:
+                memtable.add(record, size, start, self._older)
+            memtable.size += size + len(record.tombstones) // TOMBSTONE_BYTES
             self.catalog.count(record, size)
-        if len(memtable.runs) > before and (tidied := memtable.tidied(self.catalog)):
+        if memtable.runs is not before:
+            self._tidy(memtable)
+
+    def _tidy(self, memtable: Memtable) -> None:
+        """Only the thread that applies records marks rows, so the merge needs no lock."""
+        with self.lock:
+            small = memtable.small_runs()
+        if small:
+            merged = memtable.merged(small, self.catalog)
             with self.lock:
-                memtable.runs, self._view = tidied, None
+                self._view = None
+                memtable.replace_last(len(small), merged)
 
     def replay(self, log: Log) -> None:
         """Build a log's memtable from its first record."""
@@ -90,24 +146,45 @@ class Version:
         self.catch_up(0)
 
     def replay_again(self) -> None:
-        """After Ctrl-C in mid-write, the log says whether the write happened."""
-        self.catalog = self.catalog.copy()
-        self.replay(self.memtables.pop().log)
+        """After Ctrl-C in mid-write, the log says whether the write happened. Needs the lock."""
+        self.catalog, self._view, log = self.catalog.copy(), None, self.memtables.pop().log
+        self.replay(log)
 
     def catch_up(self, start: int) -> None:
-        log = self.memtables[-1].log
-        for record in log.follow(self.summarizer, start):
-            log.contents.include(record)
-            self.apply(record)
+        """Apply the newest log's records from `start`, all at once."""
+        memtable = self.memtables[-1]
+        log, logged = memtable.log, memtable.log.follow(self.summarizer, start)
+        if not len(logged.rows) and not logged.tombstones:
+            return
+        log.contents.include_all(logged.rows["sequences"], logged.tombstones)
+        catalog, tombstones = self.catalog.copy(), Tombstones(logged.tombstones)
+        alive, size = catalog.replay(logged, log.data)
+        run = memtable.buffer.run_of_logged(alive, self._older) if len(alive) else None
+        with self.lock:
+            self.catalog, self._view = catalog, None
+            if tombstones:
+                self._bury(tombstones)
+            memtable.add_run(run, self._older)
+            memtable.size += size + len(tombstones)
+        self._tidy(memtable)
 
     def _bury(self, tombstones: Tombstones) -> None:
-        for memtable in self.memtables:
-            memtable.bury(tombstones, self.sorted_runs)
-        self.runs = [tombstones.applied(live) for live in self.runs]
+        if (few := tombstones.few_rows()) is not None:
+            for id_, victim, _ in few:
+                for holder in self._newest_first():
+                    if holder.bury_row(id_, victim):
+                        if holder in self.runs and self.catalog.waste(holder) >= MOST_WASTE:
+                            self.changed.notify_all()
+                        break
+        else:
+            for memtable in self.memtables:
+                memtable.make_way_for(tombstones, self._older)
+            bury(tombstones, self._marked())
+            self.catalog.bury(tombstones)
+            if any(self.catalog.waste(marked) >= MOST_WASTE for marked in self.runs):
+                self.changed.notify_all()
         for journal in self._journals.values():
             journal.append(tombstones.data)
-        self.catalog.bury(tombstones)
-        self.changed.notify_all()
 
     def open_journal(self) -> list[bytes]:
         """A list that gets every later tombstone, until `install`. Needs the lock."""
@@ -115,31 +192,35 @@ class Version:
         self._journals[id(journal)] = journal
         return journal
 
-    def install(self, new: LiveRun, old: Memtable | list[Run], journal: list[bytes]) -> bool:
+    def install(self, live: LiveRun, old: Memtable | list[Run], journal: list[bytes]) -> bool:
         """Put a run in place of a memtable or of neighbours. False if it is empty, and left out."""
         # Most tombstones that came meanwhile are applied without the lock, the last few with it.
-        seen = len(journal)
-        new = Tombstones(b"".join(journal[:seen])).applied(new)
-        kept = bool(new.run.weight or new.run.stores)
+        new, seen = [MarkedRun(live)], len(journal)
+        bury(Tombstones(b"".join(journal[:seen])), new)
+        kept = bool(live.run.weight or live.run.stores)
         with self.lock:
-            new = Tombstones(b"".join(self._journals.pop(id(journal))[seen:])).applied(new)
+            bury(Tombstones(b"".join(self._journals.pop(id(journal))[seen:])), new)
             if isinstance(old, Memtable):
                 self.memtables.remove(old)
                 old = []
-            self._replace(old, [new] if kept else [])
+            self._replace(old, new if kept else [])
         return kept
 
-    def install_loaded(self, run: Run, catalog: Catalog) -> None:
-        """Add a bulk-loaded run. Needs the lock, and is harmless to repeat."""
-        self.catalog = catalog
-        for log in run.logs:  # read back, as there may be more tombstones than memory holds
-            for record in log.records(None) if log.contents.kills else ():
-                self._bury(Tombstones(record.tombstones))
-        listed = any(live.run is run for live in self.runs)
-        self._replace([run] if listed else [], [LiveRun(run)])
+    def move_down(self, place: int, level: int) -> None:
+        """Needs the lock."""
+        self._replace([self.runs[place].run], [self.runs[place].moved_to(level)])
 
-    def _replace(self, old: Sequence[Run], new: Sequence[LiveRun]) -> None:
-        start = [live.run for live in self.runs].index(old[0]) if old else len(self.runs)
+    def install_loaded(self, runs: Sequence[Run], catalog: Catalog) -> None:
+        """Add the runs of a bulk load. Needs the lock, and is harmless to repeat."""
+        self.catalog = catalog
+        for log in (log for run in runs for log in run.logs if log.contents.tombstones):
+            for record in log.records(None):  # there may be more tombstones than memory holds
+                self._bury(Tombstones(record.tombstones))
+        listed = any(marked.run is runs[0] for marked in self.runs)
+        self._replace(runs if listed else [], [MarkedRun(LiveRun(run)) for run in runs])
+
+    def _replace(self, old: Sequence[Run], new: Sequence[MarkedRun]) -> None:
+        start = [marked.run for marked in self.runs].index(old[0]) if old else len(self.runs)
         self.runs = [*self.runs[:start], *new, *self.runs[start + len(old) :]]
-        self._view = None
+        self.level_0_runs, self._view = sum(not marked.level for marked in self.runs), None
         self.changed.notify_all()

@@ -15,6 +15,8 @@ from ..storage.log import LogWriter
 from ..storage.record import Record
 from ..storage.run import Run
 from .catalog import Catalog
+from .compaction import levels
+from .compaction.pacer import Pacer
 from .compaction.worker import Compactor
 from .overlap import alongside
 from .version import Version
@@ -27,7 +29,7 @@ OVERLAP_BYTES = 2 << 20  # a batch this large is summarised and sorted while it 
 class Loaded:
     """The synced files of a bulk load, and the catalog as it is with them."""
 
-    run: Run
+    runs: list[Run]
     catalog: Catalog
 
 
@@ -45,20 +47,21 @@ class Writer:
         self._unsaved = False  # Ctrl-C can stop a load between its install and its manifest
         self._closed = self._reported = self.released = False
         self.compactor = Compactor(version, folder, self.budget, self._save_manifest)
+        self._pacer = Pacer(version, self.compactor)
 
     def start(self) -> None:
-        """Clear away what a crash left, and start the background thread."""
+        """Clear away what a crash left, and start the background threads."""
         version = self.version
         self.folder.sync()  # the manifest that was read must be the one that survives
         self.folder.stamp()
         self.folder.discard_all_but(
-            [*manifest.paths(version.runs), *(m.log.path for m in version.memtables)]
+            [*manifest.paths(version.stored_runs()), *(m.log.path for m in version.memtables)]
         )
         for memtable in version.memtables:
             LogWriter.seal_recovered(memtable.log)
         if version.memtables:
             version.freeze()
-        self.compactor.thread.start()
+        self.compactor.start()
 
     def commit(self, prepare: Callable[[], Record | Loaded | None]) -> None:
         """The commit point. Every write is whole or absent, and on return as durable as asked.
@@ -71,43 +74,52 @@ class Writer:
             with self._write_lock:
                 if self._closed or self.compactor.failure:
                     self._refuse()
+                if self._sync:
+                    self._or_fail(self.folder.confirm)
+                if paced := self.version.level_0_runs > levels.SLOW_RUNS:
+                    self._pacer.before_write()
+                    self._report()
                 if (write := prepare()) is None:
                     return
-                if isinstance(write, Loaded):
-                    return self._install(write)
-                log, size = self._append(write)
-            if self._sync:
+                if isinstance(write, Record):
+                    log = self._append(write)
+                    size = log.log.size
+                else:
+                    self._install(write)
+                if paced:
+                    self._pacer.after_write()
+            if self._sync and isinstance(write, Record):
                 self._or_fail(log.sync, size)
         finally:
             self._inside.discard(thread)
 
-    def _append(self, record: Record) -> tuple[LogWriter, int]:
-        """Log and apply a record. Returns the log, and how far it must be synced."""
-        version = self.version
+    def _append(self, record: Record) -> LogWriter:
+        """Log and apply a record. Returns the log that holds it."""
+        version, size = self.version, self.version.catalog.size_of(record)
         try:
-            log = self._log_with_room(version.catalog.size_of(record))
-            memtable, head, run = version.memtables[-1], log.place(record), None
+            log = self._log_with_room(size)
+            memtable, start, run = version.memtables[-1], log.log.size, None
+            head = log.place(record)
             try:
                 if record.values.nbytes >= OVERLAP_BYTES and self._overlaps:
-                    run_of = memtable.buffer.run_of
-                    run = alongside(lambda: run_of(record, ()), lambda: log.append(record, head))
+                    run_of = memtable.run_of
+                    run = alongside(lambda: run_of(record, list), lambda: log.append(record, head))
                 else:
                     log.append(record, head)
-                version.apply(record, run)
+                version.apply(record, size, start, run)
             except BaseException as error:
                 self._mend(error, version.replay_again)
                 raise
-            size = log.log.size
-            if record.tombstones and size > WASTEFUL_LOG and memtable.mostly_dead():
+            if record.tombstones and log.log.size > WASTEFUL_LOG and memtable.mostly_dead():
                 self._freeze()
         except OSError as error:
             self._failed(error)
-        return log, size
+        return log
 
     def drain(self) -> None:
         """Flush every earlier write, so that a bulk load can follow them. For `prepare` only."""
         self._freeze_now()
-        self.compactor.wait_until(lambda: not self.version.memtables and self.compactor.has_room())
+        self.compactor.wait_until(lambda: not self.version.memtables)
         self._refuse_if_unusable()
 
     @contextlib.contextmanager
@@ -133,31 +145,36 @@ class Writer:
     def _install(self, loaded: Loaded) -> None:
         def add_run() -> None:
             self._unsaved = True
-            self.version.install_loaded(loaded.run, loaded.catalog)
+            self.version.install_loaded(loaded.runs, loaded.catalog)
 
         self._change(add_run)
         self._freeze_now()  # saves the manifest
 
     def flush(self) -> None:
         """Waits for the merges that are due too, unless other threads keep making more."""
-        with self._writing():
-            self._freeze_now()
-            waiting, sequence = list(self.version.memtables), self.version.catalog.next_sequence
-
-        def done() -> bool:
-            flushed = all(memtable.flushed for memtable in waiting)
-            return flushed and (
-                self.version.catalog.next_sequence > sequence or self.compactor.idle()
-            )
-
-        self.compactor.wait_until(done)
+        sequence = self._flush_memtables()
+        self.compactor.wait_until(
+            lambda: self.version.catalog.next_sequence > sequence or self.compactor.idle()
+        )
         self._report()
 
     def compact(self) -> None:
-        with self._writing():
-            self._freeze_now()
+        self._flush_memtables()
         self.compactor.compact()
         self._report()
+
+    def _flush_memtables(self) -> int:
+        """Returns the sequence number after the writes that they held."""
+        with self._writing():
+            self._freeze_now()
+            waiting, sequence = list(self.version.memtables), self.version.catalog.next_sequence
+        self.compactor.wait_until(lambda: all(memtable.flushed for memtable in waiting))
+        return sequence
+
+    def give_up(self) -> None:
+        """Stop flushing and merging, for an index that is about to be removed."""
+        self._reported = True
+        self.compactor.fail(InputError(f"{self.folder.path} is closed. Open it again."))
 
     def close(self) -> None:
         with self._writing():
@@ -228,7 +245,7 @@ class Writer:
             self._unsaved = False
         if log := self._log:
             log.seal()
-            self.compactor.wait_until(self.compactor.has_room)
+            self._pacer.wait_for_flush()
             self._report()
             self._change(hand_over)
             log.close()

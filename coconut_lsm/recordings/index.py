@@ -17,8 +17,10 @@ from ..kernels.layout import HIGHEST, OFFSET_BITS, OFFSET_MASK, Array
 from ..lsm.engine import Engine
 from ..lsm.handles import IndexHandle, SnapshotHandle
 from ..readers import Batch, read
-from ..search import fan_out, filters
+from ..search import fan_out
+from ..search.conditions import OfRecordings
 from ..search.fan_out import Answer, Question
+from ..search.filters import Filter
 from ..search.hits import Hits
 from ..search.searchable import Searchable
 from ..search.view import Selection, View
@@ -107,7 +109,7 @@ def _narrowed(view: RecordingView, question: Question, exclusion: Any, among: An
             (size - length) // (question.exclusion + 1) + 1 for size in sizes if size >= length
         )
         question.k = max(1, min(question.k, most))
-    return filters.select_recordings(view, numbers)
+    return view.unfiltered if numbers is None else Filter([OfRecordings(numbers)]).select(view)
 
 
 def _chunk(name: Any, samples: Any) -> tuple[bytes, Array]:
@@ -166,7 +168,7 @@ class RecordingIndex(_WindowQueries, IndexHandle):
 
 
 def open_recordings(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | None,
     length: int | None = None,
     *,
     stride: int | None = None,

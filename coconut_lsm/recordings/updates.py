@@ -30,13 +30,13 @@ def append(writer: Writer, name: bytes, samples: Array) -> None:
 
 def append_all(writer: Writer, chunks: Iterable[tuple[bytes, Array]]) -> int:
     """Append all the (name, samples) or none. Returns the number of samples."""
-    bulk, step = BulkLoad(writer), writer.budget.memtable_rows
+    bulk, step = BulkLoad(writer, _placed), writer.budget.memtable_rows
     records = (
         _chunk(writer, name, samples[start : start + step], start)
         for name, samples in chunks
         for start in range(0, len(samples), step)
     )
-    bulk.commit(records, _placed)
+    bulk.commit(records)
     return bulk.size
 
 
@@ -47,7 +47,7 @@ def delete(writer: Writer, name: Any) -> int:
         nonlocal gone
         view, sequence = cast(RecordingView, version.view()), version.catalog.next_sequence
         tombstones = Tombstones.of_recording(view.number(name), sequence)
-        gone = tombstones.victims_in(view.runs)
+        gone = version.count_victims(tombstones)
         return Record.of_tombstones(tombstones.data, sequence)
 
     writer.commit(prepare)

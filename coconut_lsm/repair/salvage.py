@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import CorruptionError, InputError
-from ..kernels.layout import PAGE, Array
+from ..kernels.layout import PAGE, RECORD_MAGIC, Array
 from ..storage import files, framing, log, manifest, record, run
 from ..storage.folder import MANIFEST, Folder
 from ..storage.log import Contents, Log, LogEntry
@@ -137,8 +137,8 @@ class DamagedIndex:
         """A record's checksum is seeded with its place, so no series can pass for one."""
         data, step = source.data, 1 << 20
         for base in range(start, len(data), step):
-            piece, at = data[base : base + step + len(record.MAGIC) - 1].tobytes(), -1
-            while (at := piece.find(record.MAGIC, at + 1)) >= 0:
+            piece, at = data[base : base + step + len(RECORD_MAGIC) - 1].tobytes(), -1
+            while (at := piece.find(RECORD_MAGIC, at + 1)) >= 0:
                 if record.decode(data, base + at, source.salt):
                     return base + at
         return len(data)

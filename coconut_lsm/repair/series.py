@@ -127,8 +127,6 @@ def _alive(table: Columns, dead: Tombstones) -> Columns:
     ids, sequences = table["ids"], table["sequences"]
     rows = np.lexsort((sequences, ids))
     rows = rows[np.append(ids[rows[1:]] != ids[rows[:-1]], True)[: len(rows)]]
-    rows = rows[~np.isin(sequences[rows], dead.named_rows()[1])]
-    for before, sequence in dead.expiries():
-        rows = rows[(table["times"][rows] >= before) | (sequences[rows] >= sequence)]
+    rows = rows[dead.survivors(table["times"][rows], sequences[rows])]
     rows = rows[np.argsort(sequences[rows])]
     return {name: column[rows] for name, column in table.items()}

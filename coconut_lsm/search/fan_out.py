@@ -51,6 +51,10 @@ def within(view: View, queries: Any, radius: Any, limit: Any, dtw: Any) -> Quest
 def _question(view: View, queries: Any, k: int, radius: float, dtw: Any) -> Question:
     length, summarizer = view.settings.length, view.summarizer
     rows, single = inputs.rows(queries, summarizer.shape, "the query")
+    if not rows.size and np.ndim(queries) == 1:
+        raise InputError(
+            f"the query is empty. Pass {length:,} points; if it is a slice, it lies past the end."
+        )
     rows = np.array(rows if rows.itemsize <= 8 else inputs.stored(rows), np.float64, order="C")
     if not summarizer.kernels.check_rows(rows, 1, summarizer.most, 1)[1]:
         raise inputs.unbounded(rows, summarizer.most, name="query row")

@@ -1,107 +1,121 @@
-"""Filters, turned into the runs to search and the rows that each must leave out."""
+"""Filters, turned into the runs to search and the rows of each that may be returned."""
 
-import weakref
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .. import clock, inputs
 from ..errors import InputError
-from ..kernels.layout import HIGHEST, LOWEST, OFFSET_BITS, Array
+from ..kernels.layout import HIGHEST, LOWEST, Array
 from ..kernels.request import FilteredRun
-from ..storage.record import label_hashes
-from ..storage.run import LiveRun, Run
+from ..storage.run import LiveRun
+from .conditions import Between, Condition, Ids, Labels, live_rows, walk
 from .view import Selection, View
 
-Allowed = Callable[[LiveRun], Array]  # a bit for each row that may be returned
+# The kernel is given a list of rows, and bounds no envelopes, if they are at most this many, or at
+# most this share of a large run.
+LISTED_ROWS, _LISTED_SHARE = 2048, 1 / 512
 
-# The same labels and recordings tend to be asked for again, and a run never changes.
-_remembered: weakref.WeakKeyDictionary[Run, dict[Any, Array]] = weakref.WeakKeyDictionary()
-_REMEMBERED_EACH = 8
+
+@dataclass(slots=True)
+class Filter:
+    """The kernel tests the inclusive bounds by itself. The `sets` become bits or a list."""
+
+    sets: list[Condition] = field(default_factory=list)
+    first_time: int = LOWEST
+    last_time: int = HIGHEST
+    first_sequence: int = LOWEST
+
+    @classmethod
+    def checked(
+        cls, view: View, since: Any, until: Any, last: Any, among: Any, label: Any
+    ) -> "Filter":
+        empty = not view.rows
+        start = LOWEST if since is None else clock.bound(since, "since", view.clock, empty)
+        end = HIGHEST + 1 if until is None else clock.bound(until, "until", view.clock, empty)
+        if start > end:
+            raise InputError(
+                f"since ({inputs.shown(since)}) is after until ({inputs.shown(until)}). Swap them."
+            )
+        oldest = LOWEST if last is None else _oldest_of_last(view, inputs.whole("last", last, 0))
+        sets = [] if among is None else [_among(among)]
+        if label is not None:
+            sets.append(Labels([inputs.text(item, "label") for item in inputs.listed(label)]))
+        return cls(sets, start, end - 1, oldest)
+
+    def _runs(self, view: View) -> Iterator[tuple[LiveRun, "Filter", list[Condition]]]:
+        """Each run that the bounds reach, with only the bounds that cut it, and all its tests."""
+        for live in view.runs if self.first_time <= self.last_time else ():
+            ranges = live.run.ranges
+            earliest, latest = ranges.get("times", (LOWEST, HIGHEST))
+            oldest, newest = ranges.get("sequences", (LOWEST, HIGHEST))
+            if not live.rows or newest < self.first_sequence:
+                continue
+            if latest < self.first_time or earliest > self.last_time:
+                continue
+            cutting, conditions = Filter(), list(self.sets)
+            if self.first_time > earliest or self.last_time < latest:
+                cutting.first_time, cutting.last_time = self.first_time, self.last_time
+                conditions.append(Between("times", self.first_time, self.last_time))
+            if self.first_sequence > oldest:
+                cutting.first_sequence = self.first_sequence
+                conditions.append(Between("sequences", self.first_sequence, HIGHEST))
+            yield live, cutting, conditions
+
+    def select(self, view: View) -> Selection:
+        runs, sources = [], []
+        for live, bounds, conditions in self._runs(view):
+            run, excluded = live.run, live.dead
+            few = max(min(LISTED_ROWS, run.rows // 4), run.rows * _LISTED_SHARE)
+            fewest = min([condition.most_rows(run) for condition in conditions], default=HIGHEST)
+            if not fewest:
+                continue
+            if fewest <= few:
+                if not len(listed := _ascending(list(live_rows(live, conditions)))):
+                    continue
+                source = FilteredRun(run.for_kernel, listed=listed)
+            else:
+                for condition in self.sets:
+                    failed = ~condition.bits(live)
+                    excluded = failed if excluded is None else excluded | failed
+                if self.sets and excluded is not None and excluded.min() == 255:
+                    continue
+                times = bounds.first_time, bounds.last_time
+                source = FilteredRun(run.for_kernel, excluded, *times, bounds.first_sequence)
+            runs.append(run)
+            sources.append(source)
+        return runs, tuple(sources)
+
+    def ids(self, view: View) -> Array:
+        pieces: list[Array] = []
+        for live, _, conditions in self._runs(view):
+            if conditions:
+                pieces += (live.run.take("ids", rows) for rows in live_rows(live, conditions))
+            else:
+                pieces += live.scan("ids")
+        return _ascending(pieces)
 
 
 def select(view: View, since: Any, until: Any, last: Any, among: Any, label: Any) -> Selection:
     if since is None and until is None and last is None and among is None and label is None:
         return view.unfiltered
-    start = LOWEST if since is None else clock.bound(since, "since", view.clock, not view.rows)
-    end = HIGHEST + 1 if until is None else clock.bound(until, "until", view.clock, not view.rows)
-    if start > end:
-        raise InputError(
-            f"since ({inputs.shown(since)}) is after until ({inputs.shown(until)}). Swap them."
-        )
-    oldest = LOWEST if last is None else _oldest_of_last(view, inputs.whole("last", last, 0))
-    tests = [] if among is None else [_among(inputs.integers(among, "among"))]
-    if label is not None:
-        tests.append(_labelled([inputs.text(item, "label") for item in inputs.listed(label)]))
-    return _select(view, tests, start, end - 1, oldest)
+    return Filter.checked(view, since, until, last, among, label).select(view)
 
 
-def select_recordings(view: View, among: set[int] | None) -> Selection:
-    if among is None:
-        return view.unfiltered
-    numbers = sorted(among)
-
-    def allowed(live: LiveRun) -> Array:
-        return _where(live, "ids", tuple(numbers), lambda ids: np.isin(ids >> OFFSET_BITS, numbers))
-
-    return _select(view, [allowed], LOWEST, HIGHEST, LOWEST)
+def _ascending(pieces: list[Array]) -> Array:
+    values = np.concatenate([np.empty(0, np.int64), *pieces])
+    values.sort()
+    return values
 
 
-def _select(view: View, tests: list[Allowed], since: int, through: int, oldest: int) -> Selection:
-    runs, sources = [], []
-    for live in view.runs if since <= through else ():
-        ranges = live.run.ranges
-        earliest, latest = ranges.get("times", (LOWEST, HIGHEST))
-        first, newest = ranges.get("sequences", (LOWEST, HIGHEST))
-        if not live.rows or latest < since or earliest > through or newest < oldest:
-            continue
-        excluded = live.dead
-        for test in tests:
-            excluded = ~test(live) if excluded is None else excluded | ~test(live)
-        if tests and excluded is not None and excluded.min() == 255:
-            continue
-        # A bound that the whole run meets is left open, so that the kernel does not test it.
-        times = LOWEST if since <= earliest else since, HIGHEST if through >= latest else through
-        runs.append(live.run)
-        sequence = LOWEST if oldest <= first else oldest
-        sources.append(FilteredRun(live.run.for_kernel, excluded, *times, sequence))
-    return runs, tuple(sources)
-
-
-def _among(ids: Array) -> Allowed:
-    def allowed(live: LiveRun) -> Array:
-        bits, rows = live.no_bits(), live.find(ids)[1]
-        np.bitwise_or.at(bits, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
-        return bits
-
-    return allowed
-
-
-def _labelled(labels: list[bytes]) -> Allowed:
-    hashes = label_hashes(labels)
-    hashes = hashes[np.argsort(hashes[:, 0])]
-
-    def matches(entries: Array) -> Array:
-        rows = np.flatnonzero(np.isin(entries[:, 1], hashes[:, 0]))
-        found = np.zeros(len(entries), bool)
-        found[rows] = hashes[np.searchsorted(hashes[:, 0], entries[rows, 1]), 1] == entries[rows, 2]
-        return found
-
-    return lambda live: _where(live, "labels", hashes.tobytes(), matches)
-
-
-def _where(live: LiveRun, column: str, key: Any, test: Callable[[Array], Array]) -> Array:
-    known = _remembered.setdefault(live.run, {})
-    if (bits := known.get(key)) is None:
-        bits = live.no_bits()
-        for start, piece in live.run.scan(column) if column in live.run.columns else ():
-            packed = np.packbits(test(piece), bitorder="little")
-            bits[start // 8 :][: len(packed)] = packed
-        if len(known) >= _REMEMBERED_EACH:
-            known.clear()
-        known[key] = bits
-    return bits
+def _among(among: Any) -> Condition:
+    if not isinstance(among, range):
+        return Ids(np.unique(inputs.integers(among, "among")))
+    if not (ids := inputs.rising(among)):
+        return Between("ids", 0, -1)
+    return Between("ids", ids[0], ids[-1], ids.step if ids[0] < ids[-1] else 1)
 
 
 def _oldest_of_last(view: View, count: int) -> int:
@@ -119,16 +133,11 @@ def _oldest_of_last(view: View, count: int) -> int:
 
 
 def _nth_newest(live: LiveRun, rank: int) -> int:
-    """Narrows the range by counting, so that memory does not grow with the run."""
     low, high = live.run.ranges["sequences"]
     if high - low + 1 == live.rows:
         return high - rank + 1
-    while low < high:
-        width, counts = (high - low) // 65536 + 1, np.zeros(65536, np.int64)
-        for piece in live.scan("sequences"):
-            ages = high - piece[(piece >= low) & (piece <= high)]
-            counts += np.bincount(ages // width, minlength=65536)
-        place = int(np.searchsorted(np.cumsum(counts), rank))
-        rank, high = rank - int(counts[:place].sum()), high - place * width
-        low = max(low, high - width + 1)
-    return low
+    for sequences in walk([live], "sequences", 2 * rank, falling=True):
+        if rank <= len(sequences):
+            break
+        rank -= len(sequences)
+    return int(sequences[rank - 1])

@@ -3,7 +3,7 @@
 import abc
 import inspect
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,11 @@ class Searchable(abc.ABC):
     def length(self) -> int:
         """The number of points in a series."""
         return self._view().settings.length
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """The options stored at creation, by the keywords that set them. Read-only."""
+        return self._view().settings.options()
 
     def __len__(self) -> int:
         return self._view().rows

@@ -11,7 +11,7 @@ from ..clock import Clock
 from ..kernels.layout import Array, Columns
 from ..kernels.request import FilteredRun
 from ..plot import Track
-from ..storage.run import LiveRun, Run
+from ..storage.run import LiveRun, Run, gathered
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 
@@ -42,21 +42,18 @@ class View:
             if len(which):
                 yield live.run, which, rows
 
-    def series(self, ids: Array) -> Array:
-        found = list(self.find(ids))
-        missing = np.ones(len(ids), bool)
+    def require(self, ids: Array) -> list[tuple[Run, Array, Array]]:
+        """As `find`. Raises KeyError unless every id is alive."""
+        found, missing = list(self.find(ids)), np.ones(len(ids), bool)
         for _, which, _ in found:
             missing[which] = False
         if missing.any():
             raise KeyError(f"there is no series with the id {ids[missing.argmax()]}")
-        groups = [
-            (which[some], values) for run, which, rows in found for some, values in run.series(rows)
-        ]
-        dtype = np.result_type(*{values.dtype for _, values in groups} or [np.float64])
-        out = np.empty((len(ids), self.settings.shape.points), dtype)
-        for which, values in groups:
-            out[which] = values
-        return out
+        return found
+
+    def series(self, ids: Array) -> Array:
+        groups = series_in(self.require(ids))
+        return gathered(groups) if groups else np.empty((0, self.settings.shape.points))
 
     def matches(self, hits: Columns) -> list[Array]:
         """The values of each hit. Raises KeyError for one that is gone, or has a new time."""
@@ -80,3 +77,10 @@ class View:
 
     def counts(self) -> dict[str, int]:
         return {"series": self.rows}
+
+
+def series_in(found: list[tuple[Run, Array, Array]]) -> list[tuple[Array, Array]]:
+    """The values of what `View.find` found, in groups of one dtype: (which ids, values)."""
+    return [
+        (which[some], values) for run, which, rows in found for some, values in run.series(rows)
+    ]

@@ -74,12 +74,15 @@ class Folder:
 
     def new_number(self) -> int:
         """Comes before every new file and manifest, so a writer that lost its folder stops here."""
+        self.confirm()
+        return next(self._numbers)
+
+    def confirm(self) -> None:
         if self.lost():
             raise StorageError(
                 f"{self.file(LOCK)} was removed or replaced while this handle had the index open, "
                 "so it writes no more. Open the index again."
             )
-        return next(self._numbers)
 
     def lost(self) -> bool:
         """The lock is on a file, and writes go by path: another index may be at the path by now."""
@@ -144,9 +147,9 @@ class Folder:
 
     def stamp(self) -> None:
         """Record in the lock file that an index lives here, once its manifest is durable."""
-        stamp = framing.stamp(b"COCONUTK")
-        if self._lock is not None and files.system.read(self.file(LOCK), len(stamp)) != stamp:
-            files.system.write(self._lock, 0, stamp)
+        magic = b"COCONUTK"
+        if self._lock is not None and files.system.read(self.file(LOCK), len(magic)) != magic:
+            files.system.write(self._lock, 0, framing.stamp(magic))
             files.system.sync(self._lock)
 
     def unlock(self) -> None:

@@ -8,7 +8,7 @@ from xxhash import xxh64_intdigest
 
 from ..errors import CorruptionError, FormatVersionError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # The stamp has its own checksum, so that a flipped bit is never taken for a newer format.
 _STAMP = struct.Struct("<8sI")
@@ -28,7 +28,8 @@ def stamp(magic: bytes, version: int = FORMAT_VERSION) -> bytes:
     return head + struct.pack("<I", xxh64_intdigest(head) & 0xFFFFFFFF)
 
 
-def check_stamp(data: Any, magic: bytes, path: str) -> None:
+def check_stamp(data: Any, magic: bytes, path: str) -> int:
+    """Returns the file's format version."""
     head = bytes(data[:STAMP_BYTES])
     version = int.from_bytes(head[8:12], "little")
     if head != stamp(magic, version):
@@ -38,6 +39,7 @@ def check_stamp(data: Any, magic: bytes, path: str) -> None:
             f"{path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade coconut_lsm."
         )
+    return version
 
 
 def frame(content: Any) -> bytes:

@@ -13,11 +13,11 @@ import numpy as np
 from xxhash import xxh64_intdigest
 
 from ..errors import CorruptionError
-from ..kernels.layout import HIGHEST, Array
+from ..kernels.layout import HIGHEST, LOGGED, TOMBSTONE_BYTES, Array
 from ..summary._summarizer import Summarizer
 from . import files, framing
 from .folder import Folder, map_stored
-from .record import TOMBSTONE_BYTES, Record, decode
+from .record import Logged, Record, decode
 from .settings import Settings
 
 MAGIC = b"COCONUTL"
@@ -50,17 +50,25 @@ class Contents:
     """What the manifest says of a log, so that compaction need not read it."""
 
     rows: int = 0
-    kills: int = 0
+    tombstones: int = 0
     first_sequence: int = HIGHEST
     last_sequence: int = -1
-    clean_as_of: int = 0  # no row here was killed by a write with a lower sequence number
+    clean_as_of: int = 0  # no row here was deleted by a write with a lower sequence number
 
     def include(self, record: Record) -> None:
-        self.kills += len(record.tombstones) // TOMBSTONE_BYTES
-        if rows := len(record.values):
-            first, last = record.sequence, record.sequence + rows - 1
-            if record.sequences:
-                first, last = int(record.sequence_array().min()), int(record.sequence_array().max())
+        if record.sequences:
+            self.include_all(record.sequence_array(), record.tombstones)
+        else:
+            rows = len(record.values)
+            self._include(rows, record.sequence, record.sequence + rows - 1, record.tombstones)
+
+    def include_all(self, sequences: Array, tombstones: bytes) -> None:
+        first, last = int(sequences.min(initial=HIGHEST)), int(sequences.max(initial=-1))
+        self._include(len(sequences), first, last, tombstones)
+
+    def _include(self, rows: int, first: int, last: int, tombstones: bytes) -> None:
+        self.tombstones += len(tombstones) // TOMBSTONE_BYTES
+        if rows:
             self.rows += rows
             if first < self.first_sequence:
                 self.first_sequence = first
@@ -127,40 +135,41 @@ class Log(Store):
             raise framing.damaged(self.path, "is not the file that the manifest names")
         return end
 
-    def records(
-        self, summarizer: Summarizer | None, start: int = 0, end: int | None = None
-    ) -> Iterator[Record]:
-        """The records from `start`, with their values checked unless `summarizer` is None.
-
-        A bad record before `size` is damage. With `end`, reading goes on to the first bad one.
-        """
-        data, offset = (
-            self._mapped[: self.size if end is None else end],
-            start or self.first_record(),
-        )
+    def records(self, summarizer: Summarizer | None) -> Iterator[Record]:
+        """Each record in turn, with its values checked unless `summarizer` is None."""
+        data, offset = self.data, self.first_record()
         while (record := decode(data, offset, self.salt)) is not None:
             if summarizer and not intact_rows(record, summarizer).all():
                 break
             offset = record.values_at + record.values.nbytes
             yield record
-        if offset < self.size:
+        self._require(offset, len(data))
+
+    def read(self, summarizer: Summarizer, start: int, end: int, least: int) -> Logged:
+        """The records in [start, end) at once. A bad one ends them; before `least` it is damage."""
+        found = summarizer.read_log(self._mapped[:end], start, self.salt, summarizer.threads)
+        logged = Logged(np.frombuffer(found[0], LOGGED), *found[1:])
+        self._require(logged.end, least)
+        return logged
+
+    def _require(self, offset: int, least: int) -> None:
+        if offset < least:
             raise framing.damaged(self.path, f"has a damaged record at byte {offset:,}")
 
-    def follow(self, summarizer: Summarizer, start: int = 0) -> Iterator[Record]:
-        """As `records`, for a log that may have grown since the manifest; `size` follows."""
+    def follow(self, summarizer: Summarizer, start: int = 0) -> Logged:
+        """`read` to the end of a log that may have grown since the manifest; `size` follows."""
         durable = self.marked()  # before the file's size, which a live writer only ever raises
         try:
             end = files.system.size(self.path)
             self.reserve(end)
         except FileNotFoundError:
             raise framing.damaged(self.path, "is missing") from None
-        self.size = max(self.size, durable)
-        if end < self.size:
-            self.size, needed = end, self.size
-            raise framing.damaged(self.path, f"has {end:,} bytes, and should have {needed:,}")
-        for record in self.records(summarizer, start, end):
-            self.size = max(self.size, record.values_at + record.values.nbytes)
-            yield record
+        if end < (least := max(self.size, durable)):
+            raise framing.damaged(self.path, f"has {end:,} bytes, and should have {least:,}")
+        self.size = least
+        logged = self.read(summarizer, start or self.first_record(), end, least)
+        self.size = logged.end
+        return logged
 
     def check_sealed(self) -> None:
         if self.marked() != self.size:

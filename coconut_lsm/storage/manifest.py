@@ -4,14 +4,14 @@ import base64
 import os
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..errors import CorruptionError, InputError
 from ..summary._summarizer import Summarizer
-from . import files, framing
+from . import files, framing, migration
 from .folder import MANIFEST, NEXT_MANIFEST, Folder, write_file
 from .log import Contents, Log, LogEntry, Store
 from .run import Description, LiveRun, Run
@@ -28,12 +28,14 @@ class RunEntry:
     logs: list[LogEntry]
     dead: str = ""  # a bit a row, through zlib and base64
     dead_rows: int = 0
+    level: int = 0
 
     @classmethod
     def of(cls, live: LiveRun) -> "RunEntry":
         run, dead = live.run, b"" if live.dead is None else zlib.compress(live.dead.data, 1)
         name, logs = os.path.basename(run.path), [log.entry() for log in run.logs]
-        return cls(name, run.description, logs, base64.b64encode(dead).decode(), live.dead_rows)
+        text = base64.b64encode(dead).decode()
+        return cls(name, run.description, logs, text, live.dead_rows, live.level)
 
     def open(self, folder: Folder, summarizer: Summarizer, first: Sequence[Store] = ()) -> Run:
         """`first` are stores that come before the run's logs."""
@@ -42,9 +44,9 @@ class RunEntry:
 
     def with_dead(self, run: Run) -> LiveRun:
         if not self.dead:
-            return LiveRun(run)
+            return LiveRun(run, level=self.level)
         dead = np.frombuffer(zlib.decompress(base64.b64decode(self.dead)), np.uint8)
-        return LiveRun(run, dead, self.dead_rows)
+        return LiveRun(run, dead, self.dead_rows, self.level)
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class CatalogEntry:
     next_sequence: int = 0
     clock: int = 0
     recordings: Sequence[Sequence[Any]] = ()  # number, name, samples and dtype
+    identity: str = ""  # random; it tells this index from another at the same path
 
 
 @dataclass(frozen=True)
@@ -67,22 +70,21 @@ class Manifest:
 
 def _parsed(content: dict[str, Any]) -> Manifest:
     def logs(owner: dict[str, Any]) -> list[LogEntry]:
-        entries = owner.get("logs", ())
+        entries = owner["logs"]
         return [LogEntry(**log | {"contents": Contents(**log["contents"])}) for log in entries]
 
     runs = [
         RunEntry(**run | {"description": Description(**run["description"]), "logs": logs(run)})
         for run in content["runs"]
     ]
-    catalog = CatalogEntry(**{n: content[n] for n in vars(CatalogEntry()) if n in content})
-    settings, source = Settings(**content["settings"]), content.get("source")
+    settings, catalog = Settings(**content["settings"]), CatalogEntry(**content["catalog"])
+    source = content.get("source")
     return Manifest(settings, runs, logs(content), catalog, source, content["next_file"])
 
 
 def commit(folder: Folder, manifest: Manifest) -> None:
     """Replace the manifest. The files that it names must have been synced."""
-    content = vars(manifest) | vars(manifest.catalog) | {"next_file": folder.new_number()}
-    del content["catalog"]
+    content = replace(manifest, next_file=folder.new_number())
     write_file(folder.file(NEXT_MANIFEST), [framing.stamp(MAGIC) + framing.frame(content)])
     folder.sync()  # the manifest must never name a file that a crash can lose
     files.system.rename(folder.file(NEXT_MANIFEST), folder.file(MANIFEST))
@@ -95,11 +97,11 @@ def read(folder: Folder) -> Manifest:
         data = files.system.read(path)
     except FileNotFoundError:
         raise framing.damaged(path, "is missing") from None
-    framing.check_stamp(data, MAGIC, path)
+    version = framing.check_stamp(data, MAGIC, path)
     content, end = framing.unframe(data, framing.STAMP_BYTES, path)
     if end != len(data):
         raise framing.damaged(path, "has bytes past its end")
-    return _parsed(content)
+    return _parsed(migration.upgraded(content, version))
 
 
 def stored_settings(folder: Folder) -> Settings:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..kernels.layout import BLOCK, Array, Columns, location, split_location
+from .copies import key_order
 from .log import Store
 from .run import DERIVED, LiveRun
 
@@ -88,7 +89,7 @@ def merge(
         chunk = concatenate([empty, *(cursor.advance(last_key) for cursor in cursors)])
         keys = chunk.pop("keys")
         if len(cursors) > 1:
-            order = np.argsort(keys, kind="stable")
+            order = key_order(keys, chunk, merging=True)
             for name in chunk:
                 chunk[name] = chunk[name].take(order, axis=0)
         if len(keys):

@@ -1,4 +1,4 @@
-"""A log record: one atomic write, and its bytes. docs/formats.md draws the layout."""
+"""A log record: one atomic write, and its bytes. docs/design/formats.md draws the layout."""
 
 import struct
 from collections.abc import Sequence
@@ -9,14 +9,22 @@ import numpy as np
 from xxhash import xxh3_128_digest, xxh64_intdigest
 
 from ..clock import Clock
-from ..kernels.layout import DTYPE_CODES, DTYPES, ITEM_SIZES, Array, Columns, location
+from ..kernels.layout import (
+    DTYPE_CODES,
+    HAS_LABELS,
+    HAS_SEQUENCES,
+    ITEM_SIZES,
+    RECORD_HEAD,
+    RECORD_MAGIC,
+    TOMBSTONE_BYTES,
+    Array,
+    Columns,
+    label_offsets,
+    location,
+)
+from ..kernels.reference.storage import read_record
 
-MAGIC = b"\xc0REC"
-_HEAD = struct.Struct("<4sBBBxIIQQq")
 _CHECKSUM = struct.Struct("<Q")
-_HAS_SEQUENCES, _HAS_LABELS = 1, 2
-
-TOMBSTONE_BYTES = 24  # lsm/tombstones.py says what they mean
 
 
 @dataclass(slots=True)
@@ -57,56 +65,51 @@ class Record:
     def encode(self, offset: int, salt: int) -> bytes:
         """All that goes before the values, for a record at `offset`."""
         values, rest = self.values, self.sequences + self.tombstones
-        flags, heap = _HAS_SEQUENCES if self.sequences else 0, b""
+        flags, heap = HAS_SEQUENCES if self.sequences else 0, b""
         dead = len(self.tombstones) // TOMBSTONE_BYTES
         if self.labels is not None:
             relative, heap = _pack_labels(self.labels)
-            flags, rest = flags | _HAS_LABELS, rest + relative.tobytes() + heap
+            flags, rest = flags | HAS_LABELS, rest + relative.tobytes() + heap
         (rows, width), code = values.shape, DTYPE_CODES[values.dtype]
-        head = _HEAD.pack(
-            MAGIC, code, flags, self.clock, rows, width, dead, len(heap), self.sequence
+        head = RECORD_HEAD.pack(
+            RECORD_MAGIC, code, flags, self.clock, rows, width, dead, len(heap), self.sequence
         )
         body = b"".join((head, self.ids, self.times, self.checks, rest))
         end = offset + len(body)
         self.values_at = end + 8
         if self.labels is not None:
-            self.labels_at = _absolute(relative, end - len(heap))
+            self.labels_at = label_offsets(relative, end - len(heap))
         return body + _CHECKSUM.pack(xxh64_intdigest(body, salt + offset))
 
 
 def decode(data: Array, offset: int, salt: int) -> Record | None:
     """The record at `offset`, or None if no whole one is there. Its values are not checked."""
-    if offset + _HEAD.size > len(data):
+    if (found := read_record(data, offset, salt)) is None:
         return None
-    view = data.data
-    magic, code, flags, clock, rows, width, dead, heap, sequence = _HEAD.unpack_from(view, offset)
-    if magic != MAGIC or code >= len(DTYPES):
-        return None
-    sizes = [8 * rows, 8 * rows, 4 * rows, 8 * rows * bool(flags & _HAS_SEQUENCES)]
-    sizes += [TOMBSTONE_BYTES * dead, 8 * rows * bool(flags & _HAS_LABELS), heap]
-    body_end = offset + _HEAD.size + sum(sizes)
-    values_at = body_end + _CHECKSUM.size
-    end = values_at + rows * width * DTYPES[code].itemsize
-    if end > len(data):
-        return None
-    if _CHECKSUM.unpack_from(view, body_end)[0] != xxh64_intdigest(
-        view[offset:body_end], salt + offset
-    ):
-        return None
-    parts, at = [], offset + _HEAD.size
-    for size in sizes:
-        parts.append(bytes(view[at : at + size]))
-        at += size
-    ids, times, checks, sequences, tombstones, places, texts = parts
-    values = data[values_at:end].view(DTYPES[code]).reshape(rows, width)
-    record = Record(
-        values, ids, times, checks, None, Clock(clock), tombstones, sequence, sequences, values_at
-    )
-    if flags & _HAS_LABELS:
-        relative = np.frombuffer(places, np.int64)
-        record.labels = [None if at < 0 else label_at(texts, at) for at in relative.tolist()]
-        record.labels_at = _absolute(relative, body_end - heap)
-    return record
+    labels = None if found.labels_at is None else labels_at(data, found.labels_at)
+    parts: dict[str, Any] = found._asdict() | {"labels": labels, "clock": Clock(found.clock)}
+    return Record(**parts)
+
+
+@dataclass(slots=True)
+class Logged:
+    """Many records, read at once and checked."""
+
+    rows: Array  # LOGGED
+    tombstones: bytes
+    end: int  # in the log
+    next_sequence: int
+    clock: int
+
+
+def logged_columns(rows: Array, data: Array) -> Columns:
+    """As `row_columns`, for LOGGED rows of the log whose bytes are `data`."""
+    columns = {name: rows[name] for name in ("ids", "times", "checks", "sequences")}
+    columns["locations"] = np.ascontiguousarray(rows["locations"])
+    if np.count_nonzero(places := rows["label_at"]):
+        labels = columns["labels"] = np.empty((len(rows), 3), np.int64)
+        labels[:, 0], labels[:, 1:] = location(0, places), label_hashes(labels_at(data, places))
+    return columns
 
 
 def _pack_labels(labels: Sequence[bytes | None]) -> tuple[Array, bytes]:
@@ -120,13 +123,14 @@ def _pack_labels(labels: Sequence[bytes | None]) -> tuple[Array, bytes]:
     return np.array([places[label] for label in labels], np.int64), bytes(heap)
 
 
-def _absolute(relative: Array, heap_at: int) -> Array:
-    return np.where(relative < 0, 0, relative + heap_at)
+def label_at(data: memoryview, at: int) -> bytes:
+    return bytes(data[at + 2 : at + 2 + int.from_bytes(data[at : at + 2], "little")])
 
 
-def label_at(data: Any, at: int) -> bytes:
-    size = int.from_bytes(bytes(data[at : at + 2]), "little")
-    return bytes(data[at + 2 : at + 2 + size])
+def labels_at(data: Array, offsets: Array) -> list[bytes | None]:
+    view, places = data.data, offsets.tolist()
+    known = {at: label_at(view, at) if at else None for at in set(places)}
+    return [known[at] for at in places]
 
 
 def label_hashes(labels: Sequence[bytes | None]) -> Array:

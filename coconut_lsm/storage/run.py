@@ -20,6 +20,7 @@ from ..kernels.layout import (
     windows_of,
 )
 from ..kernels.reference.run import KernelRun, Pages
+from ..kernels.reference.storage import Order
 from ..kernels.request import FilteredRun
 from ..summary._summarizer import Summarizer
 from . import files, framing
@@ -28,11 +29,26 @@ from .log import Log, Store
 from .record import label_at, label_hashes
 
 MAGIC = b"COCONUTR"
-ID_SECTION = 1 << 20  # rows whose ids are sorted together; bounds the memory that takes
+ORDER_SECTION = 1 << 20  # rows that are sorted together in an order; bounds the memory that takes
+# Each column that rows are looked up by: the column that sorts it, and which word of a row counts.
+ORDERS = {
+    "sequences": ("sequence_order", 0),
+    "ids": ("id_order", 0),
+    "times": ("time_order", 0),
+    "labels": ("label_order", 1),
+}
 SCAN_ROWS = 1 << 18
 _TAIL = 2 << 20  # bytes of page checksums and description that opening reads ahead
 # Columns that are derived from the rows, and not carried through a merge.
-DERIVED = ("envelopes", "fences", "leaf_starts", "id_order", "samples")
+DERIVED = (
+    "envelopes",
+    "fences",
+    "leaf_starts",
+    "copies",
+    "samples",
+    *(s for s, _ in ORDERS.values()),
+)
+_BAD_PAGE = "has a page that fails its checksum"
 NO_STRIPS = np.empty((0, 3), np.int64)
 
 
@@ -73,6 +89,7 @@ class Run:
         self.leaves = len(columns.get("fences", ()))
         self.weight = max(self.rows, len(columns.get("samples", ())))  # what a merge must move
         self._whole: set[str] = set()
+        self._orders: dict[str, tuple[Order, Array]] = {}
 
     @classmethod
     def open(
@@ -110,6 +127,11 @@ class Run:
     data: Array  # the whole file, for a run that has one
 
     @functools.cached_property
+    def disk_bytes(self) -> int:
+        """With its logs."""
+        return self.description.size + sum(log.size for log in self.logs)
+
+    @functools.cached_property
     def for_kernel(self) -> KernelRun:
         """The run as the search kernel takes it."""
         values = self.columns.get("samples", self.columns.get("series"))
@@ -125,7 +147,7 @@ class Run:
     def damaged(self, store: int = -1) -> CorruptionError:
         if store >= 0:
             return self.stores[store].damaged()
-        return framing.damaged(self.path, "has a page that fails its checksum")
+        return framing.damaged(self.path, _BAD_PAGE)
 
     def bad_pages(self, first: int, end: int) -> Array:
         """Check the pages [first, end) that were not checked before."""
@@ -146,7 +168,8 @@ class Run:
         piece = column[start:stop]
         if self._pages and name not in self._whole and len(piece):
             offset = self.description.columns[name][0] + start * column.strides[0]
-            if len(self.bad_pages(offset // PAGE, -(-(offset + piece.nbytes) // PAGE))):
+            first, end = offset // PAGE, -(-(offset + piece.nbytes) // PAGE)
+            if 0 in self._pages[2][first:end].tobytes() and len(self.bad_pages(first, end)):
                 raise self.damaged()
             if len(piece) == len(column):
                 self._whole.add(name)
@@ -154,13 +177,23 @@ class Run:
 
     def take(self, name: str, rows: Array) -> Array:
         """Checked rows of a column."""
+        column = self.columns[name]
         if self._pages and name not in self._whole:
-            if len(rows) * 8 * PAGE >= self.columns[name].nbytes:
+            if len(rows) * 8 * PAGE >= column.nbytes:
                 self.read(name)
             else:
-                for row in rows.tolist():
+                size, seen = column.strides[0], self._pages[2]
+                starts = self.description.columns[name][0] + rows * size
+                checked = seen[starts // PAGE] & seen[(starts + (size - 1)) // PAGE]
+                for row in (rows if size > PAGE else rows[checked == 0]).tolist():
                     self.read(name, row, row + 1)
-        return self.columns[name].take(rows, axis=0)
+        return column.take(rows, axis=0)
+
+    def sequence_at(self, row: int) -> int:
+        pages = self._pages
+        if pages and not pages[2][(self.description.columns["sequences"][0] + 8 * row) // PAGE]:
+            self.read("sequences", row, row + 1)
+        return int(self.columns["sequences"].item(row))
 
     def scan(self, name: str) -> Iterator[tuple[int, Array]]:
         """A column in pieces, each with its first row, which is a multiple of BLOCK."""
@@ -172,11 +205,38 @@ class Run:
         rows = from_blocks(self.read("codes", first, -(-stop // BLOCK)))
         return rows[start - first * BLOCK : stop - first * BLOCK]
 
+    def has_order(self, name: str) -> bool:
+        """Format version 1 has an order only for ids. A run in memory sorts when first asked."""
+        return ORDERS[name][0] in self.columns if self.path else "sequences" in self.columns
+
+    def order(self, name: str) -> Order:
+        return (self._orders.get(name) or self._open_order(name))[0]
+
+    def _open_order(self, name: str) -> tuple[Order, Array]:
+        column, (sorter, word) = self.columns[name], ORDERS[name]
+        if (order := self.columns.get(sorter)) is None:
+            # Of equal ids, which only a memtable's buffer has, the newest must come first.
+            values = sections(column, word)
+            order = np.concatenate([len(v) - 1 - v[::-1].argsort(kind="stable") for v in values])
+            order = order.astype(np.uint32)
+        damaged = functools.partial(framing.damaged, self.path, _BAD_PAGE)
+        made = self.summarizer.new_order(column, word, order, ORDER_SECTION, self._pages, damaged)
+        return self._orders.setdefault(name, (made, order))
+
+    def rows_between(self, name: str, low: int, high: int) -> Iterator[Array]:
+        """In pieces, the rows whose value in a column with an order is from `low` to `high`."""
+        for section, (begin, end) in enumerate(self.order(name).places(low, high)):
+            for start in range(begin, end, SCAN_ROWS):
+                stop = min(end, start + SCAN_ROWS)
+                if self.path:
+                    rows = self.read(ORDERS[name][0], start, stop)
+                else:
+                    rows = self._orders[name][1][start:stop]
+                yield np.add(rows, section * ORDER_SECTION, dtype=np.int64)
+
     def find(self, ids: Array) -> Array:
         """The row of each id, dead or alive, or -1."""
-        kernels = self.summarizer.kernels
-        found = kernels.find_ids(self.read("ids"), self.read("id_order"), ID_SECTION, ids)
-        return np.frombuffer(found, np.int64)
+        return np.frombuffer(self.order("ids").rows_of(ids), np.int64)
 
     def labels(self, rows: Array) -> list[bytes | None]:
         if "labels" not in self.columns:
@@ -192,6 +252,12 @@ class Run:
         yield from read_series(places, self.stores, self.summarizer)
 
 
+def sections(column: Array, word: int) -> Iterator[Array]:
+    """The values that an order sorts, a section at a time."""
+    values = column.reshape(len(column), -1)[:, word]
+    return (values[start : start + ORDER_SECTION] for start in range(0, len(values), ORDER_SECTION))
+
+
 def read_description(data: Array, path: str) -> Description:
     start = int.from_bytes(data[-8:].tobytes(), "little")
     return Description(**{**framing.unframe(data[:-8], start, path)[0], "size": len(data)})
@@ -200,7 +266,7 @@ def read_description(data: Array, path: str) -> Description:
 def read_labels(entries: Array, stores: Sequence[Store]) -> list[bytes | None]:
     places, first, inverse = np.unique(entries[:, 0], return_index=True, return_inverse=True)
     where = list(zip(*(part.tolist() for part in split_location(places)[:2]), strict=True))
-    labels = [label_at(stores[store].data, at) if at else None for store, at in where]
+    labels = [label_at(stores[store].data.data, at) if at else None for store, at in where]
     if len(bad := np.flatnonzero((label_hashes(labels) != entries[first, 1:]).any(axis=1))):
         raise stores[where[bad[0]][0]].damaged()
     return [labels[place] for place in inverse.tolist()]
@@ -235,6 +301,15 @@ def read_series(
         yield which, values
 
 
+def gathered(groups: Sequence[tuple[Array, Array]]) -> Array:
+    """One array, in their common dtype, of groups of (which rows, values). There must be one."""
+    dtype, rows = np.result_type(*{v.dtype for _, v in groups}), sum(len(v) for _, v in groups)
+    out = np.empty((rows, groups[0][1].shape[1]), dtype)
+    for which, values in groups:
+        out[which] = values
+    return out
+
+
 @dataclass(frozen=True)
 class LiveRun:
     """A run, less its dead rows. `dead` has a bit a row, and is never changed once shared."""
@@ -242,14 +317,11 @@ class LiveRun:
     run: Run
     dead: Array | None = None
     dead_rows: int = 0
+    level: int = 0
 
     @property
     def rows(self) -> int:
         return self.run.rows - self.dead_rows
-
-    @property
-    def weight(self) -> int:
-        return max(1, self.run.weight - self.dead_rows)
 
     @functools.cached_property
     def unfiltered(self) -> FilteredRun:
@@ -285,14 +357,3 @@ class LiveRun:
                 alive = self.alive(rows)
                 return which[alive], rows[alive]
         return ids[:0], ids[:0]
-
-    def without(self, pieces: Iterator[Array]) -> "LiveRun":
-        """With these rows dead too. Returns itself if they all were."""
-        now, dead = self, None
-        for rows in pieces:
-            if len(rows := np.unique(rows[now.alive(rows)])):
-                if dead is None:
-                    dead = self.no_bits() if self.dead is None else self.dead.copy()
-                np.bitwise_or.at(dead, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
-                now = LiveRun(self.run, dead, now.dead_rows + len(rows))
-        return now

@@ -1,7 +1,7 @@
 """Packing sorted rows into a run, bottom-up: blocks, envelopes, leaves and fences."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,11 +10,14 @@ import numpy as np
 from ..kernels.layout import BLOCK, PAGE, Array, Columns, to_blocks
 from ..summary._summarizer import Summarizer
 from . import files, framing
+from .copies import copies_column, key_order
 from .fences import Cut, Fences, RunKeys
 from .log import Store, new_salt
-from .run import ID_SECTION, MAGIC, Description, Run
+from .run import MAGIC, ORDERS, Description, Run, sections
 
 _RANGED = ("ids", "times", "sequences")
+# A large run is synced as it is written: the log's syncs would queue behind one large write-back.
+_SYNC_STEP = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Samples:
     names: list[str] = field(default_factory=list)  # for repair, should the manifest be lost
 
 
-def _envelopes(codes: Array) -> Array:
+def envelopes_of(codes: Array) -> Array:
     return np.stack([to_blocks(codes.min(axis=2)), to_blocks(codes.max(axis=2))], axis=1)
 
 
@@ -35,9 +38,22 @@ def _fences(cut: Cut, codes: Array, rows: int, summarizer: Summarizer) -> Column
     return Fences.cut(cut, RunKeys(codes, rows, summarizer.key)).columns(rows)
 
 
-def _id_order(ids: Array) -> Iterator[Array]:
-    for start in range(0, len(ids), ID_SECTION):
-        yield np.argsort(ids[start : start + ID_SECTION]).astype(np.uint32)
+def _write_orders(layout: "_Layout", written: Columns, names: Iterable[str]) -> None:
+    """Ids, times and sequence numbers mostly rise together, and then share one order's bytes."""
+    known: dict[str, Array] = {}
+    for name in names:
+        column, (sorter, word) = written[name], ORDERS[name]
+        if shared := next((n for n, order in known.items() if sorts(order, column, word)), None):
+            layout.columns[sorter] = layout.columns[shared]
+        else:
+            layout.append(sorter, (np.argsort(v).astype("u4") for v in sections(column, word)))
+            known[sorter] = layout.arrays()[sorter]
+
+
+def sorts(order: Array, column: Array, word: int) -> bool:
+    pairs = zip(sections(order, 0), sections(column, word), strict=True)
+    ordered = (values[places] for places, values in pairs)
+    return all((values[1:] >= values[:-1]).all() for values in ordered)
 
 
 def _describe(rows: int, cut: Cut, columns: Columns, samples: Samples | None) -> Description:
@@ -47,7 +63,7 @@ def _describe(rows: int, cut: Cut, columns: Columns, samples: Samples | None) ->
 
 
 def sorted_rows(columns: Columns, summarizer: Summarizer) -> Columns:
-    order = np.argsort(summarizer.key.of(columns["codes"]))
+    order = key_order(summarizer.key.of(columns["codes"]), columns)
     return {name: column.take(order, axis=0) for name, column in columns.items()}
 
 
@@ -58,24 +74,25 @@ def pack_run(
     stores: Sequence[Store] = (),
     samples: Samples | None = None,
 ) -> Run:
-    """A run in memory, of sorted rows."""
+    """A run in memory, of sorted rows. One with no `stores` is only for merging."""
     rows = len(columns["ids"]) if columns else 0
     packed = dict(columns) if rows else {}
     if rows:
         codes = packed["codes"] = to_blocks(columns["codes"])
-        packed |= {"envelopes": _envelopes(codes), **_fences(cut, codes, rows, summarizer)}
-    if "sequences" in packed:
-        packed["id_order"] = np.concatenate(list(_id_order(packed["ids"])))
+        packed |= {"envelopes": envelopes_of(codes), **_fences(cut, codes, rows, summarizer)}
     if samples:
         packed["samples"] = np.concatenate([np.empty(0, samples.dtype), *samples.pieces])
-    return Run(summarizer, _describe(rows, cut, packed, samples), packed, stores)
+    run = Run(summarizer, _describe(rows, cut, packed, samples), packed, stores)
+    packed |= copies_column(run) if stores else {}
+    return run
 
 
 class _Layout:
     """The columns of a file that is being written, each at a multiple of 64 bytes."""
 
-    def __init__(self, path: str, file: int) -> None:
+    def __init__(self, path: str, file: int, syncs: bool) -> None:
         self.path, self.file, self.end = path, file, 64
+        self._syncs, self._unsynced = syncs, 0
         self.columns: dict[str, list[Any]] = {}
         files.system.write(file, 0, framing.stamp(MAGIC))
 
@@ -87,6 +104,10 @@ class _Layout:
         if len(piece):
             offset = self.columns[name][0] + first * _row_bytes(piece)
             files.system.write(self.file, offset, np.ascontiguousarray(piece))
+            self._unsynced += piece.nbytes
+            if self._syncs and self._unsynced >= _SYNC_STEP:
+                files.system.sync(self.file)
+                self._unsynced = 0
 
     def append(self, name: str, pieces: Iterable[Array]) -> None:
         start, count = self.end, 0
@@ -99,6 +120,10 @@ class _Layout:
     def mapped(self) -> Array:
         files.system.write(self.file, self.end, b"\0")  # padding at the end must exist to be read
         return files.system.map(self.path, self.end)
+
+    def arrays(self) -> Columns:
+        data = self.mapped()
+        return {name: np.ndarray(s, t, data, at) for name, (at, t, s) in self.columns.items()}
 
 
 def _row_bytes(array: Array) -> int:
@@ -131,31 +156,39 @@ def write_run(
     cut: Cut,
     stores: Sequence[Store] = (),
     samples: Samples | None = None,
-    sync: bool = True,
+    spill: bool = False,
 ) -> Run:
-    """A run in a file, of `rows` sorted rows that come in chunks. A failure leaves no file."""
+    """A run in a file, of `rows` sorted rows that come in chunks. A failure leaves no file.
+
+    A `spill` is only for merging: it is never synced, and lacks what only searches need.
+    """
     file = files.system.create(path)
     try:
-        layout = _Layout(path, file)
+        layout = _Layout(path, file, not spill)
         _write_rows(layout, chunks, rows)
-        data = layout.mapped()
-        written = {n: np.ndarray(s, t, data, at) for n, (at, t, s) in layout.columns.items()}
+        written = layout.arrays()
+        description = _describe(rows, cut, written, samples)
         if rows:
             codes, step = written["codes"], BLOCK * BLOCK
-            layout.append(
-                "envelopes", map(_envelopes, np.split(codes, range(step, len(codes), step)))
-            )
+            groups = np.split(codes, range(step, len(codes), step))
+            layout.append("envelopes", map(envelopes_of, groups))
             for name, column in _fences(cut, codes, rows, summarizer).items():
                 layout.append(name, [column])
         if "sequences" in written:
-            layout.append("id_order", _id_order(written["ids"]))
+            _write_orders(
+                layout, written, ["ids"] if spill else [n for n in ORDERS if n in written]
+            )
         if samples:
             layout.append("samples", samples.pieces)
+        if not spill:
+            unchecked = Run(summarizer, description, layout.arrays(), stores)
+            for name, column in copies_column(unchecked).items():
+                layout.append(name, [column])
 
         body, salt = layout.end, new_salt()
         sums = summarizer.kernels.hash_pages(layout.mapped(), salt)
         description = replace(
-            _describe(rows, cut, written, samples),
+            description,
             settings=summarizer.settings,
             columns=layout.columns,
             body=body,
@@ -164,7 +197,7 @@ def write_run(
         start = body + 8 * -(-body // PAGE)
         tail = bytes(sums) + framing.frame(vars(description)) + start.to_bytes(8, "little")
         files.system.write(file, body, tail)
-        if sync:
+        if not spill:
             files.system.sync(file)
         return Run.open(path, replace(description, size=body + len(tail)), stores, summarizer)
     except BaseException:

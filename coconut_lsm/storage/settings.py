@@ -1,7 +1,9 @@
 """What is fixed when an index is created."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 from .. import inputs
@@ -51,6 +53,15 @@ class Settings:
         own = {"recordings": "stride", "tree": "fill_factor"}.get(self.kind)
         foreign = {"stride", "fill_factor"} - {own}
         return {name: value for name, value in self.as_dict().items() if name not in foreign}
+
+    def options(self) -> Mapping[str, Any]:
+        """The keywords that would create an index like this one."""
+        options = self.shown()
+        if options.pop("kind") != "series":
+            del options["layout"]
+        if self.kind in ("tree", "trie"):
+            options["materialized"] = self.layout == "full"
+        return MappingProxyType(options)
 
     def confirm(self, path: str, kind: str, asked: dict[str, Any]) -> None:
         """Raise unless what the caller asked for is what was stored."""

@@ -1,4 +1,4 @@
-"""Checking every stored byte."""
+"""Checking every stored byte, and the structure that the bytes make."""
 
 import contextlib
 from collections.abc import Iterable
@@ -8,6 +8,7 @@ from ..summary._summarizer import Summarizer
 from . import files, framing
 from .log import Log
 from .run import MAGIC, Run, read_description
+from .structure import fault_in
 
 
 def verify_run(run: Run) -> None:
@@ -20,10 +21,16 @@ def verify_run(run: Run) -> None:
     for log in run.logs:
         log.check_sealed()
         verify_log(log, run.summarizer)
+    verify_structure(run, run.path)
 
 
-def verify_log(log: Log, summarizer: Summarizer, growing: bool = False) -> None:
-    for _ in log.follow(summarizer) if growing else log.records(summarizer):
+def verify_structure(run: Run, name: str) -> None:
+    if fault := fault_in(run):
+        raise framing.damaged(name, fault)
+
+
+def verify_log(log: Log, summarizer: Summarizer) -> None:
+    for _ in log.records(summarizer):
         pass
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import inputs, kernels
-from ..kernels.layout import DTYPE_CODES, TERMS, Array, Columns, plane_bytes
+from ..kernels.layout import DTYPE_CODES, TERMS, Array, Columns, location, plane_bytes
 from ..shape import Shape
 from ._keys import InvSaxKey
 from ._sax import segment_edges
@@ -40,9 +40,11 @@ class Summarizer:
         length: int = settings["length"]
         normalize, layout = bool(settings["normalize"]), str(settings["layout"])
         basis = BASES[settings["summary"]](length, settings["segments"])
-        self.kernels = kernels.load(basis, normalize, InvSaxKey.table(len(basis)))
+        self.kernels, storage = kernels.load(basis, normalize, InvSaxKey.table(len(basis)))
+        self.read_log, self.new_order = storage.read_log, storage.Order
         self.key = InvSaxKey(self.kernels)
         self.shape, self.threads, self.normalize = Shape(length), threads, normalize
+        self.leaf_size: int = settings["leaf_size"]
         self.materialized = layout == "full"
         self.most = inputs.MAX_FLOAT if normalize else inputs.MAX_RAW
         self._columns = {"codes": (len(basis), "u1")}
@@ -68,13 +70,20 @@ class Summarizer:
         )
         return np.asarray(np.frombuffer(found, np.uint32) == checks)
 
-    def of_windows(self, samples: Array, starts: Array) -> Columns:
-        columns = {
-            name: np.empty((len(starts), width), kind)
-            for name, (width, kind) in self._columns.items()
+    def empty_columns(self, rows: int) -> Columns:
+        return {
+            name: np.empty((rows, width), kind) for name, (width, kind) in self._columns.items()
         }
-        self.kernels.summarize(samples, DTYPE_CODES[samples.dtype], starts, columns, self.threads)
+
+    def of_stored(self, data: Array, locations: Array) -> Columns:
+        """The summaries and sketches of the series that lie at `locations` in `data`."""
+        columns = self.empty_columns(len(locations))
+        self.kernels.summarize(data, locations, columns, self.threads)
         return columns
+
+    def of_windows(self, samples: Array, starts: Array) -> Columns:
+        offsets = starts * samples.itemsize
+        return self.of_stored(samples, location(0, offsets, DTYPE_CODES[samples.dtype]))
 
     def of_series(self, series: Array) -> Columns:
         columns = self.of_windows(series, np.arange(0, series.size, self.shape.points))

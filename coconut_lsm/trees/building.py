@@ -10,7 +10,7 @@ from xxhash import xxh64
 from ..bulk.budget import Budget
 from ..bulk.external_sort import ExternalSort
 from ..bulk.sources import Rows, counted
-from ..kernels.layout import Columns
+from ..kernels.layout import Columns, set_bits
 from ..storage.fences import Cut, Fences, RunKeys
 from ..storage.folder import Folder
 from ..storage.log import Log, LogSeries, Store
@@ -69,8 +69,10 @@ def write_tree(
 
 def _before(log: Log, run: Run) -> LiveRun:
     """The run less the rows of its last log. In a tree, a row's id is its sequence number."""
-    first = log.contents.first_sequence
-    return LiveRun(run).without(at + np.flatnonzero(ids >= first) for at, ids in run.scan("ids"))
+    first, dead = log.contents.first_sequence, LiveRun(run).no_bits()
+    for at, ids in run.scan("ids"):
+        set_bits(dead, at + np.flatnonzero(ids >= first))
+    return LiveRun(run, dead, run.rows - first)
 
 
 def _joined(log: Log, summarizer: Summarizer) -> Iterator[Record]:

@@ -44,7 +44,7 @@ def failure(code):
 
 
 def in_background():
-    return threading.current_thread().name == "coconut-compactor"
+    return threading.current_thread().name in ("coconut-flush", "coconut-merge")
 
 
 def wait_until_idle(index):

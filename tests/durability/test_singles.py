@@ -1,5 +1,6 @@
-"""A row added alone, with no id, time or label, skips the Record: nothing else may differ."""
+"""Rows added one at a time, which wait in the log until a search needs them."""
 
+import os
 import time
 
 import numpy as np
@@ -7,7 +8,6 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import InputError
-from coconut_lsm.storage import log, run_writer
 from tests.durability.disk import FORGET, Disk, image_of, lay_out
 from tests.durability.seams import Recorder, Watched
 from tests.durability.test_interrupts import interrupted
@@ -26,8 +26,7 @@ def assert_holds(index, ids):
 def test_bare_rows_give_the_answers_and_the_log_of_rows_with_ids(root, monkeypatch, layout):
     shrink(monkeypatch)
     monkeypatch.setattr(time, "time_ns", lambda: 1234)
-    for module in (log, run_writer):
-        monkeypatch.setattr(module, "new_salt", lambda: 99)
+    monkeypatch.setattr(os, "urandom", lambda size: b"c" * size)
 
     def written(path, bare):
         alive = []
@@ -74,7 +73,7 @@ def test_a_row_is_kept_once_its_add_returns(root, sync):
     disk, seen = Disk(), 0
     with (
         Recorder(root / "first") as recorder,
-        coconut_lsm.open(root / "first/index", 8, memory=1, sync=sync) as index,
+        coconut_lsm.open(root / "first/index", 8, memory="1B", sync=sync) as index,
     ):
         for id_, row in enumerate(ROWS[:20]):
             index.add(row)

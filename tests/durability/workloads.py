@@ -46,7 +46,7 @@ class Workload:
         return (100 * self._random.standard_normal(shape).cumsum(-1)).astype(dtype)
 
     def open(self, path, **options):
-        memory = 1 if self._scale == 1 else 8000 * self._scale
+        memory = "1B" if self._scale == 1 else f"{8000 * self._scale}B"
         return self.opener(path, **{"memory": memory, "threads": 1, **options})
 
     def create(self, path, **options):
@@ -235,7 +235,7 @@ class Tree(Workload):
         if path.exists():
             return self.open(path)
         rows, settings = np.array(self.states[0]), {"leaf_size": 8, **self._settings}
-        return coconut_lsm.CoconutTree.build(rows, path, memory=1, threads=1, **settings)
+        return coconut_lsm.CoconutTree.build(rows, path, memory="1B", threads=1, **settings)
 
     def content(self, index):
         return len(index)

@@ -47,7 +47,8 @@ def search(run, part, excluded=None, **changed):
 
 def test_a_column_of_the_wrong_size_is_refused(run):
     assert len(np.frombuffer(search(run, prepared(run)), FOUND)) == 2 * ROWS
-    unread = {"id_order", *(["locations", "checks"] if "series" in run.columns else [])}
+    unread = {name for name in run.columns if name.endswith("_order")}
+    unread |= {*(["locations", "checks"] if "series" in run.columns else [])}
     for name in run.columns.keys() - unread:
         with pytest.raises(REFUSED):
             prepared(run, **{name: run.columns[name][:-1].copy()})
@@ -115,29 +116,36 @@ def test_summarizing_outside_the_values_or_the_output_is_refused(kernel_set):
     shape, values = summarizer(kernel_set, LENGTH, normalize=False), np.arange(30, dtype="f4")
     starts = np.array([0, 10])
     columns = shape.of_windows(values, starts)
-    for outside in (-1, 11, HIGHEST, LOWEST):
+    places = location(0, 4 * starts)
+    for outside in (-16, location(0, 41), location(0, 0, 1), location(0, 0, 10), HIGHEST, LOWEST):
         with pytest.raises(REFUSED):
-            shape.kernels.summarize(values, 0, np.array([0, outside]), columns, 1)
+            shape.kernels.summarize(values, np.array([0, outside]), columns, 1)
     for name, column in columns.items():
         for wrong in (column[:1], column.tobytes()):
             with pytest.raises(REFUSED):
-                shape.kernels.summarize(values, 0, starts, {**columns, name: wrong}, 1)
-    for wrong, dtype in [(values, 1), (values, 10), (values * np.nan, 0)]:
-        with pytest.raises(REFUSED):
-            shape.kernels.summarize(wrong, dtype, starts, columns, 1)
+                shape.kernels.summarize(values, places, {**columns, name: wrong}, 1)
+    with pytest.raises(REFUSED):
+        shape.kernels.summarize(values * np.nan, places, columns, 1)
 
 
 def test_the_small_kernels_refuse_partial_rows_and_wild_places(kernel_set):
-    loops, ids = summarizer(kernel_set, LENGTH).kernels, np.arange(10)
-    order = ids.astype("u4")
+    shape, ids = summarizer(kernel_set, LENGTH), np.arange(10)
+    loops, order = shape.kernels, ids.astype("u4")
+
+    def find(*arguments):
+        shape.new_order(*arguments, None, lambda: ValueError("damaged")).rows_of(ids)
+
+    find(ids, 0, order, 16)
     for kernel, *arguments in [
         (loops.check_rows, np.zeros(LENGTH + 1, "f4"), 0, 1.0, 1),
         (loops.check_rows, np.zeros(LENGTH, "f4"), 10, 1.0, 1),
         (loops.keys, np.zeros(17, "u1")),
-        (loops.find_ids, ids, order[:-1], 16, ids),
-        (loops.find_ids, ids, order + 10, 16, ids),
-        (loops.find_ids, ids, order, 4, ids),
-        (loops.find_ids, ids, order, 0, ids),
+        (find, ids, 0, order[:-1], 16),
+        (find, ids, 1, order, 16),
+        (find, ids, 0, order + 10, 16),
+        (find, ids, 0, order, 4),
+        (find, ids, 0, order, 0),
+        (shape.read_log, np.zeros(8, "u1"), 9, 0, 1),
     ]:
         with pytest.raises(REFUSED):
             kernel(*arguments)

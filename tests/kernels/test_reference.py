@@ -76,9 +76,15 @@ def test_ids_are_found_in_any_section(kernel_set, section):
     ids = np.random.default_rng(0).permutation([-(2**63), 2**63 - 1, *range(-98, 98, 2)])
     order = np.concatenate([np.argsort(ids[at : at + section]) for at in range(0, 100, section)])
     wanted = np.array([-(2**63), 2**63 - 1, *range(-200, 200)])
-    loops, rows = summarizer(kernel_set, 8).kernels, {id_: row for row, id_ in enumerate(ids)}
-    found = np.frombuffer(loops.find_ids(ids, order.astype("u4"), section, wanted), "i8")
-    assert found.tolist() == [rows.get(id_, -1) for id_ in wanted]
+    finder = summarizer(kernel_set, 8).new_order(ids, 0, order.astype("u4"), section, None, OSError)
+    rows = {id_: row for row, id_ in enumerate(ids)}
+    expected = [rows.get(id_, -1) for id_ in wanted]
+    assert np.frombuffer(finder.rows_of(wanted), "i8").tolist() == expected
+    assert [finder.row_of(id_) for id_ in wanted.tolist()] == expected
+    for low, high in [(-(2**63), 2**63 - 1), (-5, 40), (3, 3), (4, 4), (99, 2**63 - 1)]:
+        each = enumerate(finder.places(low, high))
+        found = [n * section + row for n, (begin, end) in each for row in order[begin:end]]
+        assert sorted(found) == np.flatnonzero((ids >= low) & (ids <= high)).tolist()
 
 
 @pytest.mark.parametrize("normalize", [True, False])

@@ -23,7 +23,7 @@ STORED = {
 }
 HANDLE = st.fixed_dictionaries(
     {
-        "memory": st.sampled_from([1, "64KB", "1GB"]),
+        "memory": st.sampled_from(["1B", "64KB", "1GB"]),
         "threads": st.sampled_from([1, 3]),
         "kernel_set": st.sampled_from(kernels.available()[::-1]),
     }

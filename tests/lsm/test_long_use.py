@@ -13,7 +13,6 @@ import psutil
 import pytest
 
 import coconut_lsm
-from coconut_lsm.lsm.compaction import levels as policy
 from tests.conftest import SOAK
 from tests.durability.seams import wait_until_idle
 from tests.oracle import assert_exact, assert_same, walks
@@ -62,7 +61,7 @@ def test_one_row_adds_and_many_flushes_do_not_pile_up(path):
                 index.flush()
                 files.append(len(os.listdir(path)))
                 assert process.num_fds() <= descriptors + 4
-        assert max(files) <= 2 * policy.MOST_RUNS
+        assert max(files) <= 32
         assert_exact(index.search(rows[77], 5), rows, rows[77], 5)
     assert process.num_fds() <= descriptors
 

@@ -14,7 +14,7 @@ find_package(Threads REQUIRED)
 # A fused multiply-add rounds differently, and every kernel set must give the same distances.
 set(OPTIONS -O3 -Wall -Wextra -ffp-contract=off -fno-math-errno -fno-trapping-math)
 nanobind_add_module(_native NOMINSIZE
-  module.cpp cascade.cpp numbers.cpp run.cpp pool.cpp query.cpp search.cpp)
+  module.cpp storage_module.cpp cascade.cpp numbers.cpp pages.cpp pool.cpp query.cpp run.cpp search.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 if(COCONUT_SANITIZE)
   list(APPEND OPTIONS -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)

@@ -45,6 +45,13 @@ public:
         if (keep(promises_, distance)) tighten(promises_.front());
     }
 
+    // Whether the hit would be among the k nearest so far.
+    bool wants(const Hit& hit) {
+        if (!(hit.distance <= limit())) return false;
+        std::lock_guard<std::mutex> hold(mutex_);
+        return !full() || hit < hits_.front();
+    }
+
     void offer(const Hit& hit) {
         if (!(hit.distance <= radius_)) return;
         std::lock_guard<std::mutex> hold(mutex_);

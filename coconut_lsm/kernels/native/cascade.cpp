@@ -61,6 +61,11 @@ void Cascade::visit(const QuerySet& wanting, const FilteredRun& source, size_t b
     if (const size_t left = run.rows - block * kBlock; left < kBlock) rows &= (uint64_t(1) << left) - 1;
     if (source.excluded) rows &= ~read_as<uint64_t>(source.excluded + block * 8);
     if (!rows) return;
+    if (run.copies && run.checked(run.copies + block)->group >= 0) {
+        for (size_t q = 0; q < limits_.size(); ++q)
+            if (wanting.has(q)) offer_copies({&limits_[q], &source, block, rows}, run.copies[block]);
+        return;
+    }
     const uint8_t* codes = run.codes + block * kBlock * shape_.segments;
     if (!blocks_.full()) prefetch(codes, kBlock * shape_.segments);
     blocks_.push({wanting, &source, block, rows}, [&](const Block& at) { test_summaries(at, codes); });
@@ -118,12 +123,19 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
     for (size_t i = 0; i < blocks; ++i) queue_coarse_block(wide[i]);
 }
 
-uint64_t Cascade::filtered(const BlockRows& block, const uint8_t* codes, const uint16_t* gaps) {
+uint64_t Cascade::in_ranges(const BlockRows& block) const {
     const FilteredRun& source = *block.source;
     const size_t first = block.block * kBlock;
     uint64_t rows = block.rows;
     if (!source.times.all()) rows = within(*source.run, source.run->times, first, source.times, rows);
     if (!source.sequences.all()) rows = within(*source.run, source.run->sequences, first, source.sequences, rows);
+    return rows;
+}
+
+uint64_t Cascade::filtered(const BlockRows& block, const uint8_t* codes, const uint16_t* gaps) {
+    const FilteredRun& source = *block.source;
+    const size_t first = block.block * kBlock;
+    const uint64_t rows = in_ranges(block);
     if (shape_.normalize) return rows;
     const Query& query = *block.limits->query;
     return where(rows, [&](int i) {
@@ -299,6 +311,29 @@ void Cascade::read_candidates() {
     warp_lanes();
 }
 
+// One row gives the distance of all its copies, and then their ids settle the tie.
+void Cascade::offer_copies(const BlockRows& block, const Copies& copies) {
+    QueryLimits& limits = *block.limits;
+    const Run& run = *block.source->run;
+    const size_t first = block.block * kBlock;
+    if (limits.copied_from != block.source || limits.copied_group != copies.group) {
+        limits.copied_from = block.source, limits.copied_group = copies.group;
+        limits.copied_distance = __builtin_inf();  // it stays so for a row beyond the limit
+        warp_lanes();
+        measured_ = &limits.copied_distance;
+        measure({{&limits, block.source, first}, 0, run.locate(first, shape_.length)});
+        warp_lanes();
+        measured_ = nullptr;
+    }
+    BestSoFar& best = limits.query->best;
+    if (!best.wants({limits.copied_distance, copies.least_id, 0, 0})) return;
+    for (uint64_t rows = in_ranges(block); rows; rows &= rows - 1) {
+        const size_t row = first + __builtin_ctzll(rows);
+        ++counts.passed_envelope;
+        best.offer({limits.copied_distance, *run.checked(run.ids + row), block.source->index, row});
+    }
+}
+
 void Cascade::measure(const Candidate& at) {
     if (++counts.series_read % 64 == 0) call_.poll();
     const Query& query = at.query();
@@ -346,6 +381,7 @@ void Cascade::warp_lanes() {
 void Cascade::offer(const Row& at, double square) {
     const double distance = std::sqrt(square);
     if (!(distance <= at.query().best.limit())) return;
+    if (measured_) return void(*measured_ = distance);
     const Run& run = *at.source->run;
     at.query().best.offer({distance, *run.checked(run.ids + at.row), at.source->index, at.row});
 }

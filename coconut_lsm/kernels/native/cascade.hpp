@@ -26,6 +26,10 @@ struct FilteredRun {
     const uint8_t* excluded;  // a bit a row, padded to whole blocks; may be null
     Range times, sequences;
     size_t index;
+    const uint64_t* listed = nullptr;  // if set, the only rows to visit, in ascending order
+    size_t listed_count = 0;
+
+    size_t swept_groups() const { return listed ? 0 : run->groups(); }
 };
 
 struct Counts {
@@ -57,6 +61,7 @@ struct QuerySet {
     uint64_t bits[kMost / 64];
 
     void add(size_t q) { bits[q / 64] |= uint64_t(1) << q % 64; }
+    bool has(size_t q) const { return bits[q / 64] >> q % 64 & 1; }
     static QuerySet only(size_t q) {
         QuerySet one{};
         return one.add(q), one;
@@ -83,6 +88,9 @@ private:
         Query::Near near{};
         bool use_coarse = false;
         Cone cone{};
+        const FilteredRun* copied_from = nullptr;  // the group of copies that was last measured
+        int64_t copied_group = -1;
+        double copied_distance = 0;
         size_t fruitless = 0;  // blocks in a row whose summaries passed nearly every row
 
         void catch_up() {
@@ -115,6 +123,7 @@ private:
     };
 
     void test_summaries(const Block& at, const uint8_t* ahead);
+    uint64_t in_ranges(const BlockRows& block) const;
     uint64_t filtered(const BlockRows& block, const uint8_t* codes, const uint16_t* gaps);
     void pass_rows(const BlockRows& block, const uint16_t* gaps);
     void test_coarse(const Row& at);
@@ -126,6 +135,7 @@ private:
     void test_fine(const Row& at);
     void keep(const Row& at, double bound);
     void read_candidates();
+    void offer_copies(const BlockRows& block, const Copies& copies);
     void measure(const Candidate& at);
     void warp_lanes();
     void offer(const Row& at, double square);
@@ -149,6 +159,7 @@ private:
         uint8_t bytes[kBlock];
     };
     std::vector<Line> transposed_codes_, transposed_coarse_;
+    double* measured_ = nullptr;  // if set, a row's distance goes here, and not to the best-so-far
     std::vector<Row> lanes_;
     std::vector<double> lane_series_, lane_ahead_, cells_;
 };

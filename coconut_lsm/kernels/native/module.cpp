@@ -1,99 +1,16 @@
 // The bindings. Every size that Python hands over is checked here, before any loop relies on it.
 // kernels/reference/ documents each function.
-#include <nanobind/nanobind.h>
-#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
-#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/unique_ptr.h>
 #include <nanobind/stl/vector.h>
-#include <unistd.h>
 
-#include <deque>
-#include <stdexcept>
-
+#include "binding.hpp"
 #include "hash.hpp"
 #include "search.hpp"
 
-namespace nb = nanobind;
 using namespace coconut;
 
 namespace {
-
-void require(bool holds, const char* what) {
-    if (!holds) throw std::invalid_argument(std::string("kernel argument does not fit: ") + what);
-}
-
-// The bytes of a contiguous array, held for as long as this lives.
-class Buffer {
-public:
-    explicit Buffer(nb::handle array, bool writable = false) {
-        if (PyObject_GetBuffer(array.ptr(), &view_, writable ? PyBUF_WRITABLE : PyBUF_SIMPLE))
-            throw nb::python_error();
-    }
-    Buffer(const Buffer&) = delete;
-    ~Buffer() { PyBuffer_Release(&view_); }
-
-    size_t size() const { return size_t(view_.len); }
-    Span span() const { return {static_cast<const uint8_t*>(view_.buf), size()}; }
-    template <class T>
-    size_t count() const { return size() / sizeof(T); }
-    template <class T>
-    T* as(size_t items, const char* what) const {
-        require(count<T>() == items && size() % sizeof(T) == 0, what);
-        require(reinterpret_cast<uintptr_t>(view_.buf) % alignof(T) == 0 || !items, what);
-        return static_cast<T*>(view_.buf);
-    }
-
-private:
-    Py_buffer view_;
-};
-
-// An exiting interpreter ends a daemon thread that asks for the GIL by unwinding it, which C++
-// frames block into an abort. Such a thread sleeps here until the process is gone.
-__attribute__((noinline)) void take_gil(PyThreadState* state) {
-    struct Sleeper {
-        bool unwinding = true;
-        ~Sleeper() { while (unwinding) pause(); }
-    } sleeper;
-    PyEval_RestoreThread(state);
-    sleeper.unwinding = false;
-}
-
-struct Interrupted {};
-
-// Runs work(call) without the GIL, stopping early for Ctrl-C.
-template <class Work>
-void without_gil(size_t threads, Work work) {
-    PyThreadState* state = PyEval_SaveThread();
-    std::exception_ptr failure;
-    bool signalled = false;
-    try {
-        CallThreads call(threads, [&] {
-            take_gil(state);
-            signalled = signalled || PyErr_CheckSignals();
-            PyEval_SaveThread();
-            if (signalled) throw Interrupted{};
-        });
-        work(call);
-    } catch (...) {
-        failure = std::current_exception();
-    }
-    take_gil(state);
-    if (signalled) throw nb::python_error();
-    if (failure) std::rethrow_exception(failure);
-}
-
-// Calls work(begin, end) over [0, count). Little work keeps the GIL, which is dearer to win back.
-template <class Work>
-void in_slices(size_t count, size_t bytes_each, size_t threads, Work work) {
-    const size_t slice = std::max<size_t>(1, (128 << 10) / bytes_each);
-    if (count <= slice) return work(0, count);
-    without_gil(threads, [&](CallThreads& call) {
-        call.run((count + slice - 1) / slice, [&](size_t) {
-            for (size_t task; call.next(task);) work(task * slice, std::min(count, (task + 1) * slice));
-        });
-    });
-}
 
 std::vector<std::pair<std::string, const Loops*>> runnable() {
     std::vector<std::pair<std::string, const Loops*>> sets{{"baseline", &baseline_loops}};
@@ -107,10 +24,7 @@ std::vector<std::pair<std::string, const Loops*>> runnable() {
     return sets;
 }
 
-struct BoundRun : Run {
-    BoundRun() = default;
-    BoundRun(const BoundRun&) = delete;
-    std::deque<Buffer> held;
+struct BoundRun : Bound<Run> {
     size_t length = 0, segments = 0;
 };
 
@@ -135,28 +49,16 @@ void make_kernels(Kernels* self, const std::string& name, nb::handle basis, size
     require(false, "kernel set");
 }
 
-using Pages = std::tuple<nb::object, nb::object, nb::object, uint64_t>;
-
 std::unique_ptr<BoundRun> make_run(const Kernels& shape, size_t rows, size_t leaf_size, nb::dict columns,
-                                     unsigned dtype, nb::list stores, std::optional<Pages> pages) {
+                                     unsigned dtype, nb::list stores, PageArrays pages) {
     auto made = std::make_unique<BoundRun>();
     BoundRun& run = *made;
     require(rows >= 1 && rows < uint64_t(1) << kOffsetBits && dtype < kDtypes, "rows or dtype");
     run.rows = rows, run.dtype = dtype, run.length = shape.length, run.segments = shape.segments;
-    if (pages) {
-        const auto& [file, sums, seen, salt] = *pages;
-        run.file = run.held.emplace_back(file).span(), run.salt = salt;
-        const size_t count = (run.file.size + kPage - 1) / kPage;
-        run.sums = run.held.emplace_back(sums).as<uint64_t>(count, "page sums");
-        run.seen = run.held.emplace_back(seen, true).as<uint8_t>(count, "page flags");
-        run.asked.resize(count / 64 + 1);
-    }
+    run.bind(pages);
     const auto hold = [&](const char* name) -> const Buffer& {
         require(columns.contains(name), name);
-        const Buffer& column = run.held.emplace_back(columns[name]);
-        const auto offset = uintptr_t(column.span().data) - uintptr_t(run.file.data);
-        require(!pages || (offset <= run.file.size && column.size() <= run.file.size - offset), name);
-        return column;
+        return run.hold_column(columns[name], name);
     };
     const auto bind = [&](auto*& field, const char* name, size_t count, bool needed) {
         if (needed || columns.contains(name))
@@ -173,6 +75,7 @@ std::unique_ptr<BoundRun> make_run(const Kernels& shape, size_t rows, size_t lea
     bind(run.times, "times", rows, false);
     bind(run.sequences, "sequences", rows, false);
     bind(run.moments, "moments", rows, !shape.normalize);
+    bind(run.copies, "copies", run.blocks(), false);
     bind(run.coarse, "coarse", rows * shape.sketch_bytes(), false);
     bind(run.fine, "fine", rows * shape.sketch_bytes(), run.coarse != nullptr);
     if (columns.contains("samples")) {
@@ -195,11 +98,6 @@ std::unique_ptr<BoundRun> make_run(const Kernels& shape, size_t rows, size_t lea
     return made;
 }
 
-template <class T>
-nb::bytearray bytes_of(const std::vector<T>& items) {
-    return nb::bytearray(items.data(), items.size() * sizeof(T));
-}
-
 nb::tuple check_rows(const Kernels& shape, nb::handle values, unsigned dtype, double most, size_t threads) {
     require(dtype < kDtypes, "dtype");
     const Buffer buffer(values);
@@ -216,14 +114,14 @@ nb::tuple check_rows(const Kernels& shape, nb::handle values, unsigned dtype, do
     return nb::make_tuple(bytes_of(checks), bounded.load());
 }
 
-void summarize(const Kernels& shape, nb::handle values, unsigned dtype, nb::handle starts, nb::dict columns,
-               size_t threads) {
-    require(dtype < kDtypes, "dtype");
-    const Buffer source(values), places(starts);
-    const size_t rows = places.count<int64_t>(), half = shape.sketch_bytes(), item = kItemSize[dtype];
-    const int64_t* start = places.as<int64_t>(rows, "starts");
-    const int64_t last = int64_t(source.size() / item) - int64_t(shape.length);
-    for (size_t row = 0; row < rows; ++row) require(start[row] >= 0 && start[row] <= last, "starts");
+void summarize(const Kernels& shape, nb::handle values, nb::handle locations, nb::dict columns, size_t threads) {
+    const Buffer source(values), places(locations);
+    const size_t rows = places.count<uint64_t>(), half = shape.sketch_bytes();
+    const uint64_t* location = places.as<uint64_t>(rows, "locations");
+    for (size_t row = 0; row < rows; ++row) {
+        const size_t dtype = location[row] & 15;
+        require(dtype < kDtypes && (location[row] >> 4) + shape.length * kItemSize[dtype] <= source.size(), "locations");
+    }
     std::deque<Buffer> held;
     const auto output = [&](const char* name, size_t bytes) {
         return columns.contains(name) ? held.emplace_back(columns[name], true).as<uint8_t>(rows * bytes, name) : nullptr;
@@ -234,7 +132,8 @@ void summarize(const Kernels& shape, nb::handle values, unsigned dtype, nb::hand
     in_slices(rows, shape.length * 4, threads, [&](size_t begin, size_t end) {
         std::vector<double> series(shape.padded());
         for (size_t row = begin; row < end; ++row) {
-            const uint8_t* at = source.span().data + start[row] * item;
+            const uint8_t* at = source.span().data + (location[row] >> 4);
+            const unsigned dtype = location[row] & 15;
             if (!shape.loops.bounded(at, dtype, shape.length, __DBL_MAX__)) require(false, "a value is not finite");
             shape.loops.widen(at, dtype, shape.length, series.data());
             const Moments found = shape.loops.normalize(series.data(), shape.length);
@@ -270,30 +169,6 @@ nb::bytearray hash_pages(const Kernels&, nb::handle data, uint64_t seed) {
     return bytes_of(sums);
 }
 
-nb::bytearray find_ids(const Kernels&, nb::handle column, nb::handle sorted, size_t section, nb::handle asked) {
-    const Buffer id_buffer(column), order_buffer(sorted), wanted_buffer(asked);
-    const size_t rows = id_buffer.count<int64_t>();
-    std::vector<int64_t> found(wanted_buffer.count<int64_t>(), -1);
-    const int64_t *ids = id_buffer.as<int64_t>(rows, "ids"), *wanted = wanted_buffer.as<int64_t>(found.size(), "wanted");
-    const uint32_t* order = order_buffer.as<uint32_t>(rows, "id order");
-    require(section >= 1 && section <= uint64_t(1) << 32, "section");
-    in_slices(found.size(), 512, 1, [&](size_t begin, size_t end) {
-        for (size_t base = 0; base < rows; base += section) {
-            const size_t count = std::min(section, rows - base);
-            const auto id_at = [&](uint32_t place) {
-                require(place < count, "id order");
-                return ids[base + place];
-            };
-            for (size_t i = begin; i < end; ++i) {
-                const uint32_t* at = std::partition_point(order + base, order + base + count,
-                                                          [&](uint32_t place) { return id_at(place) < wanted[i]; });
-                if (at != order + base + count && id_at(*at) == wanted[i]) found[i] = base + *at;
-            }
-        }
-    });
-    return bytes_of(found);
-}
-
 struct Found {
     double distance;
     int64_t id, time, source, row;
@@ -311,14 +186,21 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
     std::deque<Buffer> held;
     std::vector<FilteredRun> sources;
     for (nb::handle item : chosen) {
-        const auto [object, excluded, since, until, oldest] =
-            nb::cast<std::tuple<nb::handle, nb::handle, int64_t, int64_t, int64_t>>(item);
+        const auto [object, excluded, since, until, oldest, listed] =
+            nb::cast<std::tuple<nb::handle, nb::handle, int64_t, int64_t, int64_t, nb::handle>>(item);
         const BoundRun& run = nb::cast<const BoundRun&>(object);
         FilteredRun source{&run, nullptr, {since, until}, {oldest, INT64_MAX}, sources.size()};
         require(run.length == shape.length && run.segments == shape.segments, "run");
         require((shape.normalize || run.moments) && (source.times.all() || run.times) &&
                     (source.sequences.all() || run.sequences), "columns");
         if (!excluded.is_none()) source.excluded = held.emplace_back(excluded).as<uint8_t>(run.blocks() * 8, "excluded");
+        if (!listed.is_none()) {
+            const Buffer& rows = held.emplace_back(listed);
+            const size_t count = source.listed_count = rows.count<uint64_t>();
+            const uint64_t* row = source.listed = rows.as<uint64_t>(count, "listed rows");
+            require(count && row[count - 1] < run.rows, "listed rows");
+            require(std::adjacent_find(row, row + count, std::greater_equal<>()) == row + count, "listed rows");
+        }
         sources.push_back(source);
     }
     const Buffer values(nb::object(asked.attr("queries"))), limits(nb::object(asked.attr("radii")));
@@ -346,7 +228,7 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
         });
     } catch (const Damage& damage) {
         for (const FilteredRun& source : sources)
-            if (source.run == damage.run) return nb::make_tuple(nb::none(), source.index, damage.store);
+            if (source.run == damage.pages) return nb::make_tuple(nb::none(), source.index, damage.store);
         throw;
     }
     return nb::make_tuple(bytes_of(found), ends,
@@ -357,6 +239,7 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
 }  // namespace
 
 void bind_numbers(nb::module_& module);  // in numbers.cpp
+void bind_storage(nb::module_& module);  // in storage_module.cpp
 void regain_gil(PyThreadState* state) { take_gil(state); }
 
 NB_MODULE(_native, module) {
@@ -367,6 +250,7 @@ NB_MODULE(_native, module) {
         return names;
     });
     bind_numbers(module);
+    bind_storage(module);
     nb::class_<BoundRun>(module, "Run");
     nb::class_<Kernels>(module, "Kernels")
         .def("__init__", make_kernels)
@@ -375,6 +259,5 @@ NB_MODULE(_native, module) {
         .def("summarize", summarize)
         .def("keys", keys)
         .def("hash_pages", hash_pages)
-        .def("find_ids", find_ids)
         .def("search", run_search);
 }

@@ -1,16 +1,15 @@
-// A run as the kernels see it. docs/formats.md describes the columns.
+// A run as the kernels see it. docs/design/formats.md describes the columns.
 #pragma once
 
-#include <atomic>
 #include <cmath>
 #include <cstdint>
 #include <vector>
 
 #include "loops.hpp"
+#include "pages.hpp"
 
 namespace coconut {
 
-constexpr size_t kPage = 4096;
 constexpr int kOffsetBits = 40;  // of a location, and of a window's id
 
 // What an index's series and summaries look like.
@@ -30,46 +29,19 @@ struct Shape {
     std::vector<size_t> first, last;  // each row is zero outside [first, last)
 };
 
-struct Span {
-    const uint8_t* data = nullptr;
-    size_t size = 0;
-};
-
-// Thrown when stored bytes fail their check. `store` is -1 for the run's own file.
-struct Damage {
-    const struct Run* run;
-    int64_t store;
-};
-
 struct Strip {
     int64_t first, count, start;  // the id of its first sample, its size, its place in `samples`
 };
 
-struct Run {
+// Of a block whose rows all lie at one distance from any query.
+struct Copies {
+    int64_t group;  // shared by blocks that are copies of each other; -1 if this block's rows differ
+    int64_t least_id;
+};
+
+struct Run : Pages {
     size_t blocks() const { return (rows + kBlock - 1) / kBlock; }
     size_t groups() const { return (blocks() + kBlock - 1) / kBlock; }
-
-    // Every read of a column passes here first.
-    template <class T>
-    const T* checked(const T* at, size_t count = 1) const {
-        if (!seen) return at;
-        const size_t offset = reinterpret_cast<const uint8_t*>(at) - file.data;
-        for (size_t page = offset / kPage; page * kPage < offset + count * sizeof(T); ++page)
-            if (!__atomic_load_n(seen + page, __ATOMIC_RELAXED)) check_page(page);
-        return at;
-    }
-    void check_page(size_t page) const;
-
-    // A fault on a cold page reads megabytes around it, and waits. These ask for just the bytes
-    // that a scattered read will need, if they may be cold, and do not wait for them.
-    void announce(const uint8_t* at, size_t bytes) const {
-        if (!seen) return;
-        const size_t offset = at - file.data, last = (offset + bytes - 1) / kPage;
-        if (!__atomic_load_n(seen + last, __ATOMIC_RELAXED)) ask(offset / kPage, last + 1);
-    }
-    void announce_series(const uint8_t* at, size_t bytes) const;
-    void ask(size_t page, size_t end) const;
-    void read_ahead(size_t page) const;
 
     // Where a row's values lie, unchecked; `read` checks them and widens them to float64.
     struct Place {
@@ -90,19 +62,13 @@ struct Run {
     const int64_t *leaf_starts = nullptr, *ids = nullptr, *times = nullptr, *sequences = nullptr;
     const uint32_t* checks = nullptr;
     const Moments* moments = nullptr;
+    const Copies* copies = nullptr;  // a block each
 
     // A row's values are in one of three places: `values` row by row, `values` in strips, or a store.
     Span values;
     unsigned dtype = 0;
     std::vector<Strip> strips;
     std::vector<Span> stores;
-
-    Span file;  // these five are unset for a run in memory
-    const uint64_t* sums = nullptr;
-    uint8_t* seen = nullptr;
-    uint64_t salt = 0;
-    mutable std::vector<uint64_t> asked;  // a bit a page
-    mutable std::atomic<size_t> announced{0};
 };
 
 }  // namespace coconut

@@ -22,13 +22,13 @@ public:
         : shape_(shape), sources_(sources), request_(request), call_(call), cascades_(call.size()) {
         for (const FilteredRun& source : sources) {
             first_group_.push_back(groups_);
-            groups_ += source.run->groups();
+            groups_ += source.swept_groups();
         }
         // Stretches shrink towards the end, so that the threads finish together.
         size_t left = groups_;
         for (const FilteredRun& source : sources)
-            for (size_t group = 0, size; group < source.run->groups(); group += size, left -= size) {
-                size = std::min(std::clamp<size_t>(left / (8 * call.size()), 1, 16), source.run->groups() - group);
+            for (size_t group = 0, size; group < source.swept_groups(); group += size, left -= size) {
+                size = std::min(std::clamp<size_t>(left / (8 * call.size()), 1, 16), source.swept_groups() - group);
                 stretches_.push_back({&source, group, group + size});
             }
     }
@@ -86,7 +86,8 @@ private:
             if (rank >= request_.leaves && query.best.full()) break;
             more = 0;
             for (const FilteredRun& source : sources_) {
-                if (rank >= source.run->leaves) continue;
+                if (source.listed && rank == 0) visit_listed(cascade, q, source);
+                if (source.listed || rank >= source.run->leaves) continue;
                 auto& [low, high] = read[source.index];
                 if (rank == 0) high = low;
                 const bool up = rank == 0 || low == 0 || (rank % 2 && high < source.run->leaves);
@@ -115,7 +116,8 @@ private:
             sweep(cascade, stretches_[task % stretches_.size()], kSweeps[task / stretches_.size()]);
         });
         for (size_t q = 0; q < count; ++q, call_.poll())
-            for (const FilteredRun& source : sources_) answer_.counts.leaves += leaves_visited(q, source);
+            for (const FilteredRun& source : sources_)
+                if (!source.listed) answer_.counts.leaves += leaves_visited(q, source);
     }
 
     size_t slot(size_t q, const FilteredRun& source, size_t group) const {
@@ -124,6 +126,10 @@ private:
 
     void seed(Cascade& cascade, size_t q) {
         for (const FilteredRun& source : sources_) {
+            if (source.listed) {
+                visit_listed(cascade, q, source);
+                continue;
+            }
             size_t begin, end;
             source.run->leaf_rows(source.run->home_leaf(queries_[q].key), begin, end);
             for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
@@ -133,6 +139,17 @@ private:
             }
         }
         cascade.finish();
+    }
+
+    // So few rows pass the filters that reading them costs less than bounding every envelope.
+    void visit_listed(Cascade& cascade, size_t q, const FilteredRun& source) {
+        for (const uint64_t *row = source.listed, *end = row + source.listed_count; row < end;) {
+            const size_t block = *row / kBlock;
+            uint64_t rows = 0;
+            for (; row < end && *row / kBlock == block; ++row) rows |= uint64_t(1) << *row % kBlock;
+            if (++cascade.counts.leaves % 64 == 0) call_.poll();
+            cascade.visit(QuerySet::only(q), source, block, rows);
+        }
     }
 
     void bound_envelopes(const Stretch& stretch) {

@@ -9,7 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from xxhash import xxh64_intdigest
 
-from ..layout import COUNTS, DTYPES, FOUND, PAGE, Array, Columns, windows_of
+from ..layout import (
+    COUNTS,
+    DTYPES,
+    FOUND,
+    ITEM_SIZES,
+    PAGE,
+    Array,
+    Columns,
+    split_location,
+    windows_of,
+)
 from . import arithmetic
 from .run import Damage, KernelRun, Pages, row_checks
 from .search import Query
@@ -35,15 +45,17 @@ class Kernels:
         bounded = not rows.size or -most <= float(rows.min()) <= float(rows.max()) <= most
         return _raw(row_checks(rows)), bounded
 
-    def summarize(
-        self, values: Array, dtype: int, starts: Array, columns: Columns, threads: int, /
-    ) -> None:
-        """Fill `codes`, and `moments`, `coarse` and `fine` if given, for the series at `starts`."""
-        windows = windows_of(values.reshape(-1).view(DTYPES[dtype]), self._length)
-        step = 1 + 2**18 // self._length
-        for first in range(0, len(starts), step):
+    def summarize(self, data: Array, locations: Array, columns: Columns, threads: int, /) -> None:
+        """Fill `codes`, and `moments`, `coarse` and `fine` if given, for the series in `data`."""
+        (_, offsets, codes), step = split_location(locations), 1 + 2**18 // self._length
+        for first in range(0, len(locations), step):
             rows = slice(first, first + step)
-            normalized, moments = arithmetic.normalize(windows[starts[rows]])
+            series = np.empty((len(codes[rows]), self._length))
+            for code in np.unique(codes[rows]):
+                stored = windows_of(data.reshape(-1).view("u1"), self._length * ITEM_SIZES[code])
+                alike = codes[rows] == code
+                series[alike] = stored[offsets[rows][alike]].view(DTYPES[code])
+            normalized, moments = arithmetic.normalize(series)
             columns["codes"][rows] = self._encode(normalized)
             if "moments" in columns:
                 columns["moments"][rows] = moments
@@ -65,15 +77,6 @@ class Kernels:
         return _raw(
             np.array([xxh64_intdigest(data[at : at + PAGE].data, n) for n, at in pages], "u8")
         )
-
-    def find_ids(self, ids: Array, order: Array, section: int, wanted: Array, /) -> bytearray:
-        """The int64 row of each wanted id, or -1. `order` sorts each section of `ids`."""
-        found = np.full(len(wanted), -1, np.int64)
-        for base in range(0, len(ids), section):
-            some, by_id = ids[base : base + section], order[base : base + section].astype(np.intp)
-            rows = by_id[np.searchsorted(some, wanted, sorter=by_id).clip(max=len(some) - 1)]
-            found = np.where(some[rows] == wanted, base + rows, found)
-        return _raw(found)
 
     def run(
         self,

@@ -21,6 +21,24 @@ def row_checks(rows: Array) -> Array:
     return np.array([xxh64_intdigest(row.data) & 0xFFFFFFFF for row in rows], "u4")
 
 
+def checked_rows(pages: Pages | None, column: Array, rows: Array, count: int) -> Array:
+    """Rows of a column, checked together with the `count - 1` rows after each."""
+    if pages and len(rows):
+        data, sums, seen, salt = pages
+        size = column[:1].nbytes
+        starts = column.ctypes.data - data.ctypes.data + rows * size
+        within = np.append(np.arange(0, count * size, PAGE), count * size - 1)
+        touched = (starts[:, None] + within).ravel() // PAGE
+        for page in np.unique(touched[seen[touched] == 0]).tolist():
+            if (
+                xxh64_intdigest(data[page * PAGE : (page + 1) * PAGE].data, salt + page)
+                != sums[page]
+            ):
+                raise Damage(-1)
+            seen[page] = 1
+    return np.asarray(column[rows])
+
+
 @dataclass(frozen=True)
 class KernelRun:
     rows: int
@@ -30,20 +48,7 @@ class KernelRun:
     pages: Pages | None
 
     def take(self, name: str, rows: Array, count: int = 1) -> Array:
-        """Rows of a column, checked together with the `count - 1` rows after each."""
-        column = self.columns[name]
-        if self.pages and len(rows):
-            data, sums, seen, salt = self.pages
-            size = column[:1].nbytes
-            starts = column.ctypes.data - data.ctypes.data + rows * size
-            within = np.append(np.arange(0, count * size, PAGE), count * size - 1)
-            pages = (starts[:, None] + within).ravel() // PAGE
-            for page in np.unique(pages[seen[pages] == 0]).tolist():
-                found = xxh64_intdigest(data[page * PAGE : (page + 1) * PAGE].data, salt + page)
-                if found != sums[page]:
-                    raise Damage(-1)
-                seen[page] = 1
-        return np.asarray(column[rows])
+        return checked_rows(self.pages, self.columns[name], rows, count)
 
     def series(self, rows: Array) -> Array:
         if "samples" in self.columns:

@@ -35,13 +35,21 @@ class Query:
         self.best, self.place = BestSoFar(k, radius, rounding), 0
         self.counts: Counter[str] = Counter()
 
+    def after_listed(self, sources: Sequence[FilteredRun]) -> list[tuple[int, FilteredRun]]:
+        """Visit the runs that list their rows, and return the others with their places."""
+        for self.place, source in enumerate(sources):
+            if source.listed is not None:
+                self.visit(source, source.listed)
+                self.counts["leaves_visited"] += len(np.unique(source.listed // BLOCK))
+        return [(place, source) for place, source in enumerate(sources) if source.listed is None]
+
     def exact(self, sources: Sequence[FilteredRun], key: int) -> None:
-        seeds = []
-        for self.place, source in enumerate(sources):
+        seeds, swept = {}, self.after_listed(sources)
+        for self.place, source in swept:
             begin, end = next(leaves_outward(source.run, key))
-            seeds.append(np.arange(begin // BLOCK, -(-end // BLOCK)))
-            self.visit(source, rows_of(seeds[-1]))
-        for self.place, source in enumerate(sources):
+            seeds[self.place] = np.arange(begin // BLOCK, -(-end // BLOCK))
+            self.visit(source, rows_of(seeds[self.place]))
+        for self.place, source in swept:
             run, seed = source.run, seeds[self.place]
             bounds = self.envelope_bounds(run)
             bounds[seed] = -1
@@ -60,11 +68,12 @@ class Query:
             self.counts["leaves_visited"] += int(inside.sum())
 
     def approximate(self, sources: Sequence[FilteredRun], key: int, leaves: int) -> None:
-        walks = [leaves_outward(source.run, key) for source in sources]
+        walked = self.after_listed(sources)
+        walks = {place: leaves_outward(source.run, key) for place, source in walked}
         for rank in range(max((len(t.run.columns["fences"]) for t in sources), default=0)):
             if rank >= leaves and self.best.full():
                 break
-            for self.place, source in enumerate(sources):
+            for self.place, source in walked:
                 if leaf := next(walks[self.place], None):
                     self.visit(source, np.arange(*leaf))
                     self.counts["leaves_visited"] += 1
@@ -89,7 +98,7 @@ class Query:
             self.sift(source, rows[start : start + step])
 
     def sift(self, source: FilteredRun, rows: Array) -> None:
-        run, excluded, since, until, oldest = source
+        run, excluded, since, until, oldest, _ = source
         rows = rows[rows < run.rows]
         if excluded is not None:
             rows = rows[excluded[rows >> 3] >> (rows & 7) & 1 == 0]
@@ -98,6 +107,13 @@ class Query:
             if (low, high) != (LOWEST, HIGHEST):
                 values = run.take(name, rows)
                 rows = rows[(low <= values) & (values <= high)]
+        if "copies" in run.columns:
+            groups = run.take("copies", rows // BLOCK)[:, 0]
+            for group in np.unique(groups[groups >= 0]):
+                copies = rows[groups == group]
+                self.counts["series_read"] += 1
+                self.offer(run, copies, self.distances(run.series(copies[:1])).repeat(len(copies)))
+            rows = rows[groups < 0]
         run.take("codes", np.unique(rows // BLOCK))
         codes = run.columns["codes"][rows // BLOCK, :, rows % BLOCK]
         rows = rows[self.code_bounds(codes, codes, *self.moments(run, rows)) <= self.best.limit()]

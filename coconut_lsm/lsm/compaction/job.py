@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ...bulk.budget import Budget
-from ...kernels.layout import Columns, split_location
+from ...kernels.layout import TOMBSTONE_BYTES, Columns, split_location
 from ...storage.folder import Folder
 from ...storage.log import Log, LogSeries, Store
 from ...storage.merge import merge
-from ...storage.record import TOMBSTONE_BYTES, Record, row_columns
+from ...storage.record import Record, row_columns
 from ...storage.run import LiveRun, Run, read_labels, read_series
 from ...storage.run_writer import write_run
 from ..tombstones import Tombstones
@@ -28,8 +28,8 @@ class Job:
         self._other_logs = [log.contents for log in version.logs() if log not in logs]
         self._catalog, self.journal = version.catalog.copy(), version.open_journal()
 
-    def write(self, folder: Folder, budget: Budget, pause: Callable[[], None]) -> Run:
-        """The new run, with its files synced. `pause` is called between steps."""
+    def write(self, folder: Folder, budget: Budget, between: Callable[[], None]) -> Run:
+        """The new run, with its files synced. `between` is called after each step."""
         catalog = self._catalog
         kept, retired = self._sort_logs()
         stores: list[Store] = list(kept)
@@ -41,7 +41,7 @@ class Job:
                     if retired:
                         self._move_series(chunk, old, len(kept), fresh, budget.input_batch_rows)
                     yield chunk
-                    pause()
+                    between()
                 surviving = [*self._other_logs, *(log.contents for log in kept)]
                 for tombstones in _tombstones_of(retired):
                     if needed := tombstones.still_needed(surviving):
@@ -70,7 +70,7 @@ class Job:
                 counts = np.bincount(split_location(locations)[0], minlength=len(stores))
                 live.update(dict(zip(stores, counts.tolist(), strict=True)))
         uses = [
-            levels.LogUse(log.size, log.contents.rows, live[log], log.contents.kills)
+            levels.LogUse(log.size, log.contents.rows, live[log], log.contents.tombstones)
             for log in self.logs
         ]
         choices = list(zip(self.logs, levels.logs_to_rewrite(uses, self._thorough), strict=True))
@@ -99,7 +99,9 @@ class Job:
 def _tombstones_of(logs: Sequence[Log]) -> Iterator[Tombstones]:
     """In batches of bounded size."""
     waiting = bytearray()
-    for record in (record for log in logs if log.contents.kills for record in log.records(None)):
+    for record in (
+        record for log in logs if log.contents.tombstones for record in log.records(None)
+    ):
         waiting += record.tombstones
         if len(waiting) >= TOMBSTONE_BYTES << 16:
             yield Tombstones(bytes(waiting))

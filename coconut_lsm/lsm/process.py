@@ -1,0 +1,75 @@
+"""What a fork, and the end of the interpreter, do to the indexes that are open."""
+
+import atexit
+import contextlib
+import os
+import threading
+import weakref
+from typing import TYPE_CHECKING
+
+from .version import Version
+
+if TYPE_CHECKING:
+    from .engine import Engine
+
+_engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
+_registering = threading.RLock()
+_locked: list[Version] = []
+_open_at_exit: list["Engine"] = []
+
+
+def register(engine: "Engine") -> None:
+    with _registering:
+        _engines.add(engine)
+
+
+def _before_fork() -> None:
+    """No version is half changed in the child."""
+    _registering.acquire()
+    _locked.extend(version for engine in _engines if (version := engine.open_version))
+    for version in _locked:
+        version.lock.acquire()
+
+
+def _after_fork() -> None:
+    while _locked:
+        _locked.pop().lock.release()
+    _registering.release()
+
+
+def _in_child() -> None:
+    _after_fork()
+    for engine in _engines:
+        engine.become_child()
+
+
+os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)
+
+
+def yield_at_exit(path: str) -> None:
+    """An `atexit` handler may open an index whose handle the program never closed."""
+    for engine in _open_at_exit:
+        if engine.folder.path == path:
+            engine.abandon()
+
+
+class _Closer:
+    """Closes every index after the last `atexit` handler, even those registered before this one.
+
+    The interpreter drops its handlers only when all have run, and while threads still do.
+    """
+
+    exiting = False  # a forked child may drop the handlers without running them
+
+    def __call__(self) -> None:
+        self.exiting = True
+        with _registering:
+            _open_at_exit.extend(_engines)
+
+    def __del__(self) -> None:
+        with contextlib.ExitStack() as closing, _registering:
+            for engine in list(_engines) if self.exiting else ():
+                closing.callback(engine.abandon)
+
+
+atexit.register(_Closer())
