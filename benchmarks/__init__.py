@@ -1,4 +1,4 @@
-"""The benchmarks. docs/performance.md gives the method and the results."""
+"""The benchmarks. docs/benchmarks/performance.md gives the method and the results."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The pictures of docs/performance.md. Each function draws nothing if it has no results."""
+"""The plots of docs/benchmarks/performance.md. A function with no results draws nothing."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Write the saved results into docs/performance.md, and draw its plots.
+"""Write the saved results into docs/benchmarks/performance.md, and draw its plots.
 
 In the page, `<!-- bench: NAME -->` and `<!-- end -->` enclose what is rewritten. NAME is
 `machine`, `targets`, or the start of some tests' names, such as `test_search.test_one_query`.
@@ -14,7 +14,7 @@ from . import ROOT, TINY, plots, results
 from .results import met, number, shown
 from .workloads import NAMES
 
-PAGE = ROOT / "docs" / "performance.md"
+PAGE = ROOT / "docs" / "benchmarks" / "performance.md"
 
 _BLOCK = re.compile(r"(<!-- bench: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
@@ -23,7 +23,7 @@ Result = dict[str, Any]
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.report", description=__doc__)
-    parser.add_argument("--into", type=Path, help="the folder to write to, in place of docs/")
+    parser.add_argument("--into", type=Path, help="the folder to write to, in place of the manual")
     into = parser.parse_args().into or (results.FOLDER if TINY else PAGE.parent)
     saved = sorted(results.saved(), key=_order)
     if not saved:

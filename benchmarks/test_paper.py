@@ -14,7 +14,7 @@ GENERATED = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- /\1 -->", re.DOTALL)
 
 
 def run(folder, *arguments):
-    shutil.copy(ROOT / "docs" / "paper.md", folder)
+    shutil.copy(ROOT / "docs" / "benchmarks" / "paper.md", folder)
     command = [sys.executable, "-m", "benchmarks.paper", "--results", folder / "raw", *arguments]
     environment = {**os.environ, "COCONUT_BENCH": "tiny"}
     return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
@@ -23,7 +23,9 @@ def run(folder, *arguments):
 def test_every_experiment_is_saved_drawn_and_tabled_and_the_text_is_kept(tmp_path):
     done = run(tmp_path, "--docs", tmp_path)
     assert done.returncode == 0, done.stderr
-    old, new = ((docs / "paper.md").read_text() for docs in (ROOT / "docs", tmp_path))
+    old, new = (
+        (docs / "paper.md").read_text() for docs in (ROOT / "docs" / "benchmarks", tmp_path)
+    )
     assert GENERATED.sub("", new) == GENERATED.sub("", old)
     blocks = dict(GENERATED.findall(new))
     assert blocks.keys() == EXPERIMENTS.keys()

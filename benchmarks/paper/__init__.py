@@ -1,1 +1,1 @@
-"""The experiments of the Coconut papers, at a small scale. docs/paper.md discusses the results."""
+"""The experiments of the Coconut papers, at a small scale: see docs/benchmarks/paper.md."""

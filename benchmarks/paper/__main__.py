@@ -44,18 +44,18 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.paper", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(EXPERIMENTS)} (all)")
     parser.add_argument("--results", type=Path, default=BUILD / "paper", help="for raw results")
-    parser.add_argument("--docs", type=Path, help="the folder with paper.md (docs)")
+    parser.add_argument("--docs", type=Path, help="the folder with paper.md (docs/benchmarks)")
     parser.add_argument("--redraw", action="store_true", help="use the saved results")
     options = parser.parse_args()
-    docs = options.docs or ROOT / "docs"
+    docs = options.docs or ROOT / "docs" / "benchmarks"
     if unknown := [name for name in options.names if name not in EXPERIMENTS]:
         parser.error(
             f"there is no experiment {unknown[0]!r}. Choose from {', '.join(EXPERIMENTS)}."
         )
     if TINY and not options.docs:
-        parser.error("a tiny run would replace the manual's figures. Give --docs a copy of docs.")
+        parser.error("a tiny run would replace the manual's figures. Give --docs another folder.")
     if not (docs / "paper.md").is_file():
-        parser.error(f"there is no paper.md in {docs}. Copy docs/paper.md there.")
+        parser.error(f"there is no paper.md in {docs}. Copy docs/benchmarks/paper.md there.")
     options.results.mkdir(parents=True, exist_ok=True)
     for name in options.names or EXPERIMENTS:
         saved, start = options.results / f"{name}.json", time.perf_counter()
