@@ -213,6 +213,9 @@ def finite(series: Array, most: float, name: str) -> Array:
 
 def integers(values: Any, name: str) -> Array:
     """A new 1-D int64 array, from one whole number or a collection of them."""
+    one = values[0] if type(values) is list and len(values) == 1 else values
+    if type(one) in (int, np.int64) and LOWEST <= one <= HIGHEST:
+        return np.array([one], np.int64)
     if isinstance(values, range):
         if values[MAX_BATCH:]:
             raise InputError(

@@ -1,14 +1,15 @@
 """A memtable's buffer. Small writes wait in the log, untouched, until a search needs them."""
 
 import abc
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from sortedcontainers import SortedList
 
-from ..kernels.layout import BLOCK, HIGHEST, LOWEST, Array, Columns, set_bits
+from ..kernels.layout import BLOCK, HIGHEST, LOGGED, LOWEST, Array, Columns, set_bits
 from ..storage.log import Log, Store
-from ..storage.record import Record, logged_columns, row_columns
+from ..storage.record import OneRow, Record, logged_columns, row_columns
 from ..storage.run import Description, LiveRun, Run, gathered, read_series
 from ..storage.run_writer import pack_run, sorted_rows
 from ..summary._summarizer import Summarizer
@@ -86,7 +87,6 @@ class SeriesBuffer(Buffer):
         self._sequences: list[int] = []
         self._dead: list[int] = []
         self._columns: Columns = {}  # with room for `capacity` rows
-        self._ranges = {name: [HIGHEST, LOWEST] for name in ("ids", "times", "sequences")}
         self._order, self._summarized_to = SortedList(), 0  # of key << 32 | row; in the log
 
     @staticmethod
@@ -101,17 +101,20 @@ class SeriesBuffer(Buffer):
         return pack_run(sorted_rows(columns, summarizer), summarizer, summarizer.leaf_size, stores)
 
     def run_of_logged(self, rows: Array, older: Older) -> Run:
-        return self._packed(sorted_rows(self._summarized(rows), self._summarizer))
+        columns = logged_columns(rows, data := self._log.data)
+        columns |= self._summarizer.of_stored(data, columns["locations"])
+        return self._packed(sorted_rows(columns, self._summarizer))
 
     def add(self, record: Record, size: int, start: int) -> None:
-        row = self.size
-        if size == 1 and not record.sequences:
-            self._rows[int.from_bytes(record.ids, "little", signed=True)] = row
-            self._sequences.append(record.sequence)
-        else:
-            self._rows.update(zip(record.id_array().tolist(), range(row, row + size), strict=True))
-            self._sequences += record.sequence_array().tolist()
+        self._rows.update(zip(record.id_array().tolist(), itertools.count(self.size)))
+        self._sequences += record.sequence_array().tolist()
         super().add(record, size, start)
+
+    def add_row(self, row: OneRow, start: int) -> None:
+        self._rows[row.id] = self.size
+        self._sequences.append(row.sequence)
+        self._start, self._end, self._live = self._start or start, self._log.size, None
+        self.size += 1
 
     def sequence_of(self, id_: int) -> int:
         return -1 if (row := self._rows.get(id_)) is None else self._sequences[row]
@@ -128,9 +131,14 @@ class SeriesBuffer(Buffer):
             self._summarize_new_rows()
             size, blocks = self.size, -(-self.size // BLOCK)
             columns = {name: column[:size] for name, column in self._columns.items()}
-            columns["codes"], columns["envelopes"] = self._blocks[:blocks], self._envelopes
+            columns["codes"], columns["envelopes"] = (
+                self._beside["blocks"][:blocks],
+                self._envelopes,
+            )
             columns["fences"], columns["leaf_starts"] = _FIRST_KEY, np.array([0, size])
-            run = Run(self._summarizer, Description(size, 0, self._ranges), columns, [self._log])
+            ids, times, sequences = self._beside["ranges"].tolist()
+            ranges = {"ids": ids, "times": times, "sequences": sequences}
+            run = Run(self._summarizer, Description(size, 0, ranges), columns, [self._log])
             dead = np.zeros(blocks * BLOCK // 8, np.uint8) if self._dead else None
             if dead is not None:
                 set_bits(dead, np.array(self._dead))
@@ -147,39 +155,35 @@ class SeriesBuffer(Buffer):
         order, first = self._order, len(self._order)
         if first == self.size:
             return
-        new = self._summarized(self._read(self._summarized_to or self._start))
-        if not self._columns:
-            segments = new["codes"].shape[1]
-            self._blocks = np.zeros((-(-self.capacity // BLOCK), segments, BLOCK), np.uint8)
-            self._envelopes = np.zeros((1, 2, segments, BLOCK), np.uint8)
-            self._envelopes[:, 1] = 255  # they rule nothing out, and so need no upkeep
-        for name, values in new.items():
-            if name not in self._columns:
-                self._columns[name] = np.zeros((self.capacity, *values.shape[1:]), values.dtype)
-            self._columns[name][first : self.size] = values
-        for block in range(first // BLOCK, -(-self.size // BLOCK)):
-            low, high = max(first, block * BLOCK), min(self.size, (block + 1) * BLOCK)
-            codes = self._columns["codes"][low:high]
-            self._blocks[block, :, low % BLOCK : low % BLOCK + len(codes)] = codes.T
-        self._ranges = {n: _widened(ends, new[n].tolist()) for n, ends in self._ranges.items()}
-        keys = enumerate(self._summarizer.key.of(new["codes"]).tolist(), first)
+        rows, data = self._read(self._summarized_to or self._start), self._log.data
+        columns = self._columns or self._allocate()
+        keys, labelled = self._summarizer.kernels.fill(data, rows, columns, self._beside, first)
+        if labelled:
+            labels = columns.setdefault("labels", np.zeros((self.capacity, 3), np.int64))
+            labels[first : self.size] = logged_columns(rows, data)["labels"]
         try:
-            order.update([key << 32 | row for row, key in keys])
+            order.update([key << 32 | row for row, key in enumerate(keys, first)])
             self._summarized_to = self._end
         except BaseException:  # after Ctrl-C, the next call starts from the first row
             self._order, self._summarized_to = SortedList(), 0
             raise
 
-    def _summarized(self, rows: Array) -> Columns:
-        columns = logged_columns(rows, data := self._log.data)
-        return columns | self._summarizer.of_stored(data, columns["locations"])
+    def _allocate(self) -> Columns:
+        columns = self._summarizer.empty_columns(self.capacity)
+        for name in ("ids", "times", "sequences", "locations", "checks"):
+            columns[name] = np.empty(self.capacity, LOGGED[name])
+        segments = columns["codes"].shape[1]
+        self._beside = {
+            "blocks": np.zeros((-(-self.capacity // BLOCK), segments, BLOCK), np.uint8),
+            "ranges": np.array([[HIGHEST, LOWEST]] * 3),
+        }
+        self._envelopes = np.zeros((1, 2, segments, BLOCK), np.uint8)
+        self._envelopes[:, 1] = 255  # they rule nothing out, and so need no upkeep
+        self._columns = columns
+        return columns
 
     def _packed(self, columns: Columns) -> Run:
         summarizer, stores = self._summarizer, [self._log]
         if summarizer.materialized and len(columns["ids"]):
             columns["series"] = gathered(list(read_series(columns, stores, summarizer)))
         return pack_run(columns, summarizer, summarizer.leaf_size, stores)
-
-
-def _widened(ends: list[int], values: list[int]) -> list[int]:
-    return [min(ends[0], min(values)), max(ends[1], max(values))]

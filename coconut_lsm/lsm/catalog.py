@@ -1,7 +1,6 @@
 """The catalog: what an index knows apart from its rows."""
 
 import os
-import struct
 from collections.abc import Sequence
 from typing import ClassVar, TypeVar
 
@@ -9,7 +8,7 @@ from ..clock import Clock
 from ..kernels.layout import Array
 from ..search.view import View
 from ..storage.manifest import CatalogEntry
-from ..storage.record import Logged, Record
+from ..storage.record import Logged, OneRow, Record
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import Samples
 from ..storage.settings import Settings
@@ -18,7 +17,6 @@ from .buffer import Buffer, SeriesBuffer
 from .marked_run import MarkedRun
 from .tombstones import Tombstones
 
-_ID = struct.Struct("<q")
 _Catalog = TypeVar("_Catalog", bound="Catalog")
 
 
@@ -55,10 +53,12 @@ class Catalog:
             self._count_rows(record)
 
     def _count_rows(self, record: Record) -> None:
-        ids = record.ids
-        highest = _ID.unpack(ids)[0] if len(ids) == 8 else int(record.id_array().max())
-        if highest >= self.next_id:
-            self.next_id = highest + 1
+        self.next_id = max(self.next_id, int(record.id_array().max()) + 1)
+
+    def count_row(self, row: OneRow) -> None:
+        self.next_sequence, self.clock = row.sequence + 1, self.clock or row.clock
+        if row.id >= self.next_id:
+            self.next_id = row.id + 1
 
     def bury(self, tombstones: Tombstones) -> None:
         """Forget what these remove. Ids are never used again, so series leave nothing to do."""

@@ -7,10 +7,10 @@ import numpy as np
 from ..kernels.layout import HIGHEST, LOWEST
 from ..storage.log import Log
 from ..storage.merge import concatenate, merge
-from ..storage.record import Record
+from ..storage.record import OneRow, Record
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import pack_run
-from .buffer import Older
+from .buffer import Older, SeriesBuffer
 from .catalog import Catalog
 from .marked_run import MarkedRun
 from .tombstones import Tombstones
@@ -44,6 +44,13 @@ class Memtable:
             self.seal_buffer(older)
         self.buffer.add(record, size, start)
 
+    def add_row(self, row: OneRow, start: int, older: Older) -> None:
+        if self.buffer.size >= self.buffer.capacity:
+            self.seal_buffer(older)
+        assert isinstance(self.buffer, SeriesBuffer)
+        self.buffer.add_row(row, start)
+        self.size += 1
+
     def add_run(self, run: Run | None, older: Older) -> None:
         self.seal_buffer(older)
         self.runs = self._with(run)
@@ -68,7 +75,8 @@ class Memtable:
                 self.seal_buffer(older)
 
     def mostly_dead(self) -> bool:
-        return 2 * (sum([run.rows for run in self.runs]) + self.buffer.size) < self.size
+        alive = sum([marked.run.rows - marked.dead_rows for marked in self.runs]) + self.buffer.size
+        return 2 * alive < self.size - self.log.contents.tombstones
 
     def small_runs(self) -> list[LiveRun]:
         """The runs at the end, if they are so many and so small that they should merge."""

@@ -11,7 +11,7 @@ from ..bulk import sources
 from ..bulk.sources import Rows
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
-from ..storage.record import Record
+from ..storage.record import OneRow, Record
 from .bulk_load import BulkLoad
 from .catalog import Catalog
 from .tombstones import Tombstones
@@ -23,12 +23,44 @@ _MOST_LOGGED_POINTS = 1 << 25
 
 def add(writer: Writer, rows: Rows) -> Array:
     version = writer.version
+    if len(rows.values) == 1 and not rows.labels:
+        return _add_row(writer, rows)
     if len(rows.values) > writer.budget.memtable_rows or rows.values.size > _MOST_LOGGED_POINTS:
         first, count = load(writer, [rows])
         return first + np.arange(count) if rows.ids is None else rows.ids
     record = rows.record(version.summarizer)
     writer.commit(lambda: _completed(record, version.catalog, version))
     return np.frombuffer(bytearray(record.ids), np.int64)
+
+
+def _add_row(writer: Writer, rows: Rows) -> Array:
+    """`add` and `_completed` for one row, at half their cost."""
+    version, values = writer.version, inputs.stored(rows.values)
+    row = OneRow(values, version.summarizer.checks(values), rows.clock)
+
+    def prepare() -> OneRow:
+        catalog = version.catalog
+        row.sequence = catalog.next_sequence
+        if rows.times is None:
+            row.time = time.time_ns()
+        else:
+            catalog.clock.joined(row.clock)
+            row.time = rows.times.item()
+        if rows.ids is None:
+            row.id = _automatic_id(catalog, 1)
+        else:
+            row.id = rows.ids.item()
+            row.tombstones = version.tombstone_for(row.id, row.sequence)
+        return row
+
+    writer.commit(prepare)
+    return np.array([row.id], np.int64)
+
+
+def _automatic_id(catalog: Catalog, count: int) -> int:
+    if catalog.next_id + count - 1 > HIGHEST:
+        raise InputError("automatic ids have run out, since a very large id was used. Pass ids.")
+    return catalog.next_id
 
 
 def _completed(record: Record, catalog: Catalog, version: Version) -> Record | None:
@@ -42,10 +74,8 @@ def _completed(record: Record, catalog: Catalog, version: Version) -> Record | N
         record.times = time.time_ns().to_bytes(8, "little") * count
     if record.ids:
         record.tombstones = version.tombstones_for(record.id_array(), record.sequence)
-    elif catalog.next_id + count - 1 > HIGHEST:
-        raise InputError("automatic ids have run out, since a very large id was used. Pass ids.")
     else:
-        record.ids = sources.counted(catalog.next_id, count)
+        record.ids = sources.counted(_automatic_id(catalog, count), count)
     return record
 
 
@@ -64,7 +94,11 @@ def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
 
 
 def delete(writer: Writer, ids: Array) -> int:
-    version, record, ids = writer.version, Record.of_tombstones(b""), np.unique(ids)
+    version, record, ids = (
+        writer.version,
+        Record.of_tombstones(b""),
+        np.unique(ids) if len(ids) > 1 else ids,
+    )
 
     def prepare() -> Record | None:
         record.sequence = version.catalog.next_sequence

@@ -7,7 +7,7 @@ from ..kernels.layout import LOWEST, TOMBSTONE_BYTES, Array
 from ..search.view import View
 from ..storage.log import Contents, Log
 from ..storage.manifest import Manifest, RunEntry
-from ..storage.record import Record
+from ..storage.record import OneRow, Record
 from ..storage.run import LiveRun, Run
 from .buffer import Buffer
 from .catalog import Catalog
@@ -83,14 +83,16 @@ class Version:
         if len(ids) > FEW_ROWS:
             new = ids.min() >= self.catalog.next_id
             return b"" if new else Tombstones.of_ids(self.view().runs, ids, sequence).data
-        found = b""
-        with self.lock:
-            for id_ in ids.tolist():
-                for holder in self._newest_first() if id_ < self.catalog.next_id else ():
+        return b"".join([self.tombstone_for(id_, sequence) for id_ in ids.tolist()])
+
+    def tombstone_for(self, id_: int, sequence: int) -> bytes:
+        """Empty if no live row has the id."""
+        if id_ < self.catalog.next_id:
+            with self.lock:
+                for holder in self._newest_first():
                     if (victim := holder.sequence_of(id_)) >= 0:
-                        found += Tombstones.packed(id_, victim, sequence)
-                        break
-        return found
+                        return Tombstones.packed(id_, victim, sequence)
+        return b""
 
     def count_victims(self, tombstones: Tombstones) -> int:
         """Of one expiry, or of the deletion of one recording."""
@@ -126,6 +128,20 @@ class Version:
                 memtable.add(record, size, start, self._older)
             memtable.size += size + len(record.tombstones) // TOMBSTONE_BYTES
             self.catalog.count(record, size)
+        if memtable.runs is not before:
+            self._tidy(memtable)
+
+    def apply_row(self, row: OneRow, start: int) -> None:
+        """As `apply`."""
+        memtable, catalog = self.memtables[-1], self.catalog
+        before = memtable.runs
+        with self.lock:
+            self._view = None
+            if row.tombstones:
+                self._bury(Tombstones(row.tombstones))
+                memtable.size += 1
+            memtable.add_row(row, start, self._older)
+            catalog.count_row(row)
         if memtable.runs is not before:
             self._tidy(memtable)
 

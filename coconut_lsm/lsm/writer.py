@@ -12,7 +12,7 @@ from ..storage import log as logs
 from ..storage import manifest
 from ..storage.folder import Folder, storage_error
 from ..storage.log import LogWriter
-from ..storage.record import Record
+from ..storage.record import OneRow, Record
 from ..storage.run import Run
 from .catalog import Catalog
 from .compaction import levels
@@ -21,7 +21,7 @@ from .compaction.worker import Compactor
 from .overlap import alongside
 from .version import Version
 
-WASTEFUL_LOG = 4 << 20
+WASTEFUL_LOG = 32 << 20  # a mostly dead log is flushed early, once that is worth its syncs
 OVERLAP_BYTES = 2 << 20  # a batch this large is summarised and sorted while it is being logged
 
 
@@ -63,7 +63,7 @@ class Writer:
             version.freeze()
         self.compactor.start()
 
-    def commit(self, prepare: Callable[[], Record | Loaded | None]) -> None:
+    def commit(self, prepare: Callable[[], Record | OneRow | Loaded | None]) -> None:
         """The commit point. Every write is whole or absent, and on return as durable as asked.
 
         `prepare` runs once no other write can. It may raise, or give None if nothing changes.
@@ -81,40 +81,48 @@ class Writer:
                     self._report()
                 if (write := prepare()) is None:
                     return
-                if isinstance(write, Record):
+                if loaded := isinstance(write, Loaded):
+                    self._install(write)
+                else:
                     log = self._append(write)
                     size = log.log.size
-                else:
-                    self._install(write)
                 if paced:
                     self._pacer.after_write()
-            if self._sync and isinstance(write, Record):
+            if self._sync and not loaded:
                 self._or_fail(log.sync, size)
         finally:
             self._inside.discard(thread)
 
-    def _append(self, record: Record) -> LogWriter:
+    def _append(self, record: Record | OneRow) -> LogWriter:
         """Log and apply a record. Returns the log that holds it."""
-        version, size = self.version, self.version.catalog.size_of(record)
+        version = self.version
+        size = 1 if isinstance(record, OneRow) else version.catalog.size_of(record)
         try:
             log = self._log_with_room(size)
-            memtable, start, run = version.memtables[-1], log.log.size, None
-            head = log.place(record)
+            start = log.log.size
             try:
-                if record.values.nbytes >= OVERLAP_BYTES and self._overlaps:
-                    run_of = memtable.run_of
-                    run = alongside(lambda: run_of(record, list), lambda: log.append(record, head))
+                if isinstance(record, OneRow):
+                    log.append_row(record)
+                    version.apply_row(record, start)
                 else:
-                    log.append(record, head)
-                version.apply(record, size, start, run)
+                    version.apply(record, size, start, self._log_and_sort(log, record))
             except BaseException as error:
                 self._mend(error, version.replay_again)
                 raise
-            if record.tombstones and log.log.size > WASTEFUL_LOG and memtable.mostly_dead():
+            large = record.tombstones and log.log.size > WASTEFUL_LOG
+            if large and version.memtables[-1].mostly_dead():
                 self._freeze()
         except OSError as error:
             self._failed(error)
         return log
+
+    def _log_and_sort(self, log: LogWriter, record: Record) -> Run | None:
+        """Append a record, and if it is large, make its run meanwhile."""
+        head, run_of = log.place(record), self.version.memtables[-1].run_of
+        if record.values.nbytes >= OVERLAP_BYTES and self._overlaps:
+            return alongside(lambda: run_of(record, list), lambda: log.append(record, head))
+        log.append(record, head)
+        return None
 
     def drain(self) -> None:
         """Flush every earlier write, so that a bulk load can follow them. For `prepare` only."""

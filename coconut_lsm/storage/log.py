@@ -17,7 +17,7 @@ from ..kernels.layout import HIGHEST, LOGGED, TOMBSTONE_BYTES, Array
 from ..summary._summarizer import Summarizer
 from . import files, framing
 from .folder import Folder, map_stored
-from .record import Logged, Record, decode
+from .record import Logged, OneRow, Record, decode
 from .settings import Settings
 
 MAGIC = b"COCONUTL"
@@ -60,14 +60,15 @@ class Contents:
             self.include_all(record.sequence_array(), record.tombstones)
         else:
             rows = len(record.values)
-            self._include(rows, record.sequence, record.sequence + rows - 1, record.tombstones)
+            self.include_span(rows, record.sequence, record.sequence + rows - 1, record.tombstones)
 
     def include_all(self, sequences: Array, tombstones: bytes) -> None:
         first, last = int(sequences.min(initial=HIGHEST)), int(sequences.max(initial=-1))
-        self._include(len(sequences), first, last, tombstones)
+        self.include_span(len(sequences), first, last, tombstones)
 
-    def _include(self, rows: int, first: int, last: int, tombstones: bytes) -> None:
-        self.tombstones += len(tombstones) // TOMBSTONE_BYTES
+    def include_span(self, rows: int, first: int, last: int, tombstones: bytes) -> None:
+        if tombstones:
+            self.tombstones += len(tombstones) // TOMBSTONE_BYTES
         if rows:
             self.rows += rows
             if first < self.first_sequence:
@@ -235,19 +236,29 @@ class LogWriter:
         return record.encode(self.log.size, self.log.salt)
 
     def append(self, record: Record, head: bytes) -> None:
-        self._refuse_after_failure()
-        log, values = self.log, record.values
-        end = record.values_at + values.nbytes
-        log.reserve(end)
-        if values.nbytes < 65536:
-            files.system.write(self._file, log.size, head + values.tobytes())
-            log.size = end
+        if record.values.nbytes < 65536:
+            self._append_small(head + record.values.tobytes())
         else:
-            self._append_large(head, values.reshape(-1).view(np.uint8))
-        log.contents.include(record)
+            self._append_large(head, record.values.reshape(-1).view(np.uint8))
+        self.log.contents.include(record)
+
+    def append_row(self, row: OneRow) -> None:
+        log = self.log
+        self._append_small(row.encode(log.salt + log.size))
+        log.contents.include_span(1, row.sequence, row.sequence, row.tombstones)
+
+    def _append_small(self, record: bytes) -> None:
+        self._refuse_after_failure()
+        log = self.log
+        end = log.size + len(record)
+        log.reserve(end)
+        files.system.write(self._file, log.size, record)
+        log.size = end
 
     def _append_large(self, head: bytes, values: Array) -> None:
+        self._refuse_after_failure()
         log, start = self.log, self.log.size + len(head)
+        log.reserve(start + len(values))
         files.system.write(self._file, log.size, head)
         for at in range(0, len(values), _SYNC_STEP):
             if at:

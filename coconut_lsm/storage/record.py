@@ -25,6 +25,7 @@ from ..kernels.layout import (
 from ..kernels.reference.storage import read_record
 
 _CHECKSUM = struct.Struct("<Q")
+_ONE_ROW = struct.Struct(RECORD_HEAD.format + "qq4s")  # then the id, time and check
 
 
 @dataclass(slots=True)
@@ -80,6 +81,26 @@ class Record:
         if self.labels is not None:
             self.labels_at = label_offsets(relative, end - len(heap))
         return body + _CHECKSUM.pack(xxh64_intdigest(body, salt + offset))
+
+
+@dataclass(slots=True)
+class OneRow:
+    """A record of one unlabelled row. It has the bytes of a Record, and is quicker to make."""
+
+    values: Array
+    check: bytearray
+    clock: Clock
+    id: int = 0
+    time: int = 0
+    sequence: int = 0
+    tombstones: bytes = b""
+
+    def encode(self, seed: int) -> bytes:
+        """The whole record. `seed` is the log's salt plus the record's offset."""
+        values, dead = self.values, len(self.tombstones) // TOMBSTONE_BYTES
+        head = RECORD_MAGIC, DTYPE_CODES[values.dtype], 0, self.clock, 1, values.size, dead, 0
+        body = _ONE_ROW.pack(*head, self.sequence, self.id, self.time, self.check) + self.tombstones
+        return body + _CHECKSUM.pack(xxh64_intdigest(body, seed)) + values.tobytes()
 
 
 def decode(data: Array, offset: int, salt: int) -> Record | None:

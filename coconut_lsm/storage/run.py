@@ -85,7 +85,7 @@ class Run:
         self.path, self.columns, self._pages = path, columns, pages
         self.logs = [store for store in stores if isinstance(store, Log)]  # all but a raw file
         self.rows, self.ranges = description.rows, description.ranges
-        self.strips = np.array(description.strips, np.int64).reshape(-1, 3)
+        self.strips = np.array(description.strips, np.int64) if description.strips else NO_STRIPS
         self.leaves = len(columns.get("fences", ()))
         self.weight = max(self.rows, len(columns.get("samples", ())))  # what a merge must move
         self._whole: set[str] = set()

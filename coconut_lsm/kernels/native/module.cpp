@@ -6,6 +6,7 @@
 
 #include "binding.hpp"
 #include "hash.hpp"
+#include "log.hpp"
 #include "search.hpp"
 
 using namespace coconut;
@@ -114,26 +115,36 @@ nb::tuple check_rows(const Kernels& shape, nb::handle values, unsigned dtype, do
     return nb::make_tuple(bytes_of(checks), bounded.load());
 }
 
-void summarize(const Kernels& shape, nb::handle values, nb::handle locations, nb::dict columns, size_t threads) {
-    const Buffer source(values), places(locations);
-    const size_t rows = places.count<uint64_t>(), half = shape.sketch_bytes();
-    const uint64_t* location = places.as<uint64_t>(rows, "locations");
-    for (size_t row = 0; row < rows; ++row) {
-        const size_t dtype = location[row] & 15;
-        require(dtype < kDtypes && (location[row] >> 4) + shape.length * kItemSize[dtype] <= source.size(), "locations");
+// The arrays of a dictionary that a kernel writes to, each with room for `rows` rows.
+struct Outputs {
+    template <class T = uint8_t>
+    T* get(const char* name, size_t width, bool needed = true) {
+        if (!needed && !columns.contains(name)) return nullptr;
+        require(columns.contains(name), name);
+        return held.emplace_back(columns[name], true).as<T>(rows * width, name);
     }
-    std::deque<Buffer> held;
-    const auto output = [&](const char* name, size_t bytes) {
-        return columns.contains(name) ? held.emplace_back(columns[name], true).as<uint8_t>(rows * bytes, name) : nullptr;
-    };
-    uint8_t *codes = output("codes", shape.segments), *moments = output("moments", sizeof(Moments));
-    uint8_t *coarse = output("coarse", half), *fine = output("fine", half);
-    require(!rows || (codes && !coarse == !fine), "columns");
-    in_slices(rows, shape.length * 4, threads, [&](size_t begin, size_t end) {
+
+    nb::dict columns;
+    size_t rows;
+    std::deque<Buffer> held{};
+};
+
+// Summarises the series at location(i), for i below `count`, into the rows from `first`.
+template <class Location>
+const uint8_t* summarize_into(const Kernels& shape, Span source, size_t count, Location location, Outputs& out,
+                              size_t first, size_t threads) {
+    for (size_t i = 0; i < count; ++i) {
+        const size_t dtype = location(i) & 15;
+        require(dtype < kDtypes && (location(i) >> 4) + shape.length * kItemSize[dtype] <= source.size, "locations");
+    }
+    const size_t half = shape.sketch_bytes();
+    uint8_t *codes = out.get("codes", shape.segments), *moments = out.get("moments", sizeof(Moments), false);
+    uint8_t *coarse = out.get("coarse", half, false), *fine = out.get("fine", half, coarse != nullptr);
+    in_slices(count, shape.length * 4, threads, [&](size_t begin, size_t end) {
         std::vector<double> series(shape.padded());
-        for (size_t row = begin; row < end; ++row) {
-            const uint8_t* at = source.span().data + (location[row] >> 4);
-            const unsigned dtype = location[row] & 15;
+        for (size_t i = begin, row = first + begin; i < end; ++i, ++row) {
+            const uint8_t* at = source.data + (location(i) >> 4);
+            const unsigned dtype = location(i) & 15;
             if (!shape.loops.bounded(at, dtype, shape.length, __DBL_MAX__)) require(false, "a value is not finite");
             shape.loops.widen(at, dtype, shape.length, series.data());
             const Moments found = shape.loops.normalize(series.data(), shape.length);
@@ -142,6 +153,49 @@ void summarize(const Kernels& shape, nb::handle values, nb::handle locations, nb
             if (coarse) shape.loops.sketch(series.data(), shape.length, shape.plane, coarse + row * half, fine + row * half);
         }
     });
+    return codes;
+}
+
+void summarize(const Kernels& shape, nb::handle values, nb::handle locations, nb::dict columns, size_t threads) {
+    const Buffer source(values), places(locations);
+    Outputs out{columns, places.count<uint64_t>()};
+    const uint64_t* location = places.as<uint64_t>(out.rows, "locations");
+    summarize_into(shape, source.span(), out.rows, [&](size_t i) { return location[i]; }, out, 0, threads);
+}
+
+uint64_t key_of(const Kernels& shape, const uint8_t* codes) {
+    uint64_t key = 0;
+    for (size_t s = 0; s < shape.segments; ++s) key |= shape.key_table[codes[s]] >> s;
+    return key;
+}
+
+nb::tuple fill(const Kernels& shape, nb::handle log, nb::handle logged, nb::dict columns, nb::dict beside,
+               size_t first) {
+    const Buffer source(log), given(logged);
+    const size_t count = given.count<LoggedRow>(), segments = shape.segments;
+    const LoggedRow* rows = given.as<LoggedRow>(count, "rows");
+    require(columns.contains("ids"), "ids");
+    Outputs out{columns, Buffer(columns["ids"]).count<int64_t>()}, others{beside, 1};
+    require(first <= out.rows && count <= out.rows - first, "first");
+    const auto location = [&](size_t i) { return uint64_t(rows[i].location); };
+    const uint8_t* codes = summarize_into(shape, source.span(), count, location, out, first, 1);
+    int64_t* numbers[] = {out.get<int64_t>("ids", 1), out.get<int64_t>("times", 1), out.get<int64_t>("sequences", 1)};
+    int64_t *locations = out.get<int64_t>("locations", 1), *ranges = others.get<int64_t>("ranges", 6);
+    uint32_t* checks = out.get<uint32_t>("checks", 1);
+    uint8_t* blocks = others.get("blocks", (out.rows + kBlock - 1) / kBlock * kBlock * segments);
+    std::vector<uint64_t> keys(count);
+    bool labelled = false;
+    for (size_t i = 0, row = first; i < count; ++i, ++row) {
+        const int64_t values[] = {rows[i].id, rows[i].time, rows[i].sequence};
+        for (size_t n = 0; n < 3; ++n) {
+            numbers[n][row] = values[n];
+            ranges[2 * n] = std::min(ranges[2 * n], values[n]), ranges[2 * n + 1] = std::max(ranges[2 * n + 1], values[n]);
+        }
+        locations[row] = rows[i].location, checks[row] = rows[i].check, labelled |= rows[i].label_at != 0;
+        for (size_t s = 0; s < segments; ++s) blocks[(row / kBlock * segments + s) * kBlock + row % kBlock] = codes[row * segments + s];
+        keys[i] = key_of(shape, codes + row * segments);
+    }
+    return nb::make_tuple(keys, labelled);
 }
 
 nb::bytearray keys(const Kernels& shape, nb::handle rows) {
@@ -149,11 +203,7 @@ nb::bytearray keys(const Kernels& shape, nb::handle rows) {
     std::vector<uint64_t> out(buffer.size() / shape.segments);
     const uint8_t* codes = buffer.as<uint8_t>(out.size() * shape.segments, "codes");
     in_slices(out.size(), shape.segments, 1, [&](size_t begin, size_t end) {
-        for (size_t row = begin; row < end; ++row) {
-            uint64_t key = 0;
-            for (size_t s = 0; s < shape.segments; ++s) key |= shape.key_table[codes[row * shape.segments + s]] >> s;
-            out[row] = key;
-        }
+        for (size_t row = begin; row < end; ++row) out[row] = key_of(shape, codes + row * shape.segments);
     });
     return bytes_of(out);
 }
@@ -257,6 +307,7 @@ NB_MODULE(_native, module) {
         .def("run", make_run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
         .def("check_rows", check_rows)
         .def("summarize", summarize)
+        .def("fill", fill)
         .def("keys", keys)
         .def("hash_pages", hash_pages)
         .def("search", run_search);

@@ -10,6 +10,7 @@ import numpy as np
 from xxhash import xxh64_intdigest
 
 from ..layout import (
+    BLOCK,
     COUNTS,
     DTYPES,
     FOUND,
@@ -61,6 +62,24 @@ class Kernels:
                 columns["moments"][rows] = moments
             if "coarse" in columns:
                 columns["coarse"][rows], columns["fine"][rows] = arithmetic.sketch(normalized)
+
+    def fill(
+        self, log: Array, rows: Array, columns: Columns, beside: Columns, first: int, /
+    ) -> tuple[list[int], bool]:
+        """Put LOGGED rows, summarised, into a buffer's columns from row `first`.
+
+        It also sets their codes in `beside["blocks"]`, and widens `beside["ranges"]`, of ids, times
+        and sequences. Returns their keys, and whether any has a label.
+        """
+        places = np.arange(first, first + len(rows))
+        new = {name: column[first : first + len(rows)] for name, column in columns.items()}
+        self.summarize(log, rows["locations"], new, 1)
+        for name in ("ids", "times", "sequences", "locations", "checks"):
+            new[name][:] = rows[name]
+        beside["blocks"][places // BLOCK, :, places % BLOCK] = new["codes"]
+        for ends, name in zip(beside["ranges"], ("ids", "times", "sequences"), strict=True):
+            ends[:] = rows[name].min(initial=ends[0]), rows[name].max(initial=ends[1])
+        return np.frombuffer(self.keys(new["codes"]), "u8").tolist(), bool(rows["label_at"].any())
 
     def _encode(self, normalized: Array) -> Array:
         cells = normalized @ self._basis.T * (32 / np.sqrt(self._length / self._segments))
