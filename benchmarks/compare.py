@@ -82,6 +82,29 @@ class Build:
         index.discard()
         return seconds
 
+    def mix(self, rows: int, rounds: int) -> float:
+        """Each round adds a row, replaces a recent and a flushed one, deletes one and searches."""
+        index, walk = Ours(self.scratch / "mixed", sync=False, threads=1), self.loads["walk"]
+        source, rng = index.source(walk, rows + 3 * rounds), np.random.default_rng(0)
+        flushed = rng.choice(rows, (rounds, 2), replace=False).tolist()
+        recent = (rows + rng.integers(np.arange(rounds) + 1)).tolist()
+        index.open()
+        index.add(source[:rows])
+        index.index.flush()
+        begun = time.perf_counter()
+        for number, (added, newer, other) in enumerate(workloads.pieces(source[rows:], 3)):
+            replaced, deleted = flushed[number]
+            index.add(added)
+            index.index.add(newer, [recent[number]])
+            index.index.add(other, [replaced])
+            index.index.delete([deleted])
+            index.search(walk.queries[number % len(walk.queries)], K)
+        seconds = time.perf_counter() - begun
+        if len(index.index) != rows:
+            raise RuntimeError(f"the mixed workload left {len(index.index)} rows, not {rows}.")
+        index.discard()
+        return seconds
+
     def build_tree(self) -> float:
         tree, begun = OurTree(self.scratch / "tree"), time.perf_counter()
         tree.build(self.loads["astro"].path)
@@ -105,6 +128,7 @@ CASES: dict[str, tuple[Callable[..., float], dict[str, Any]]] = {
     "DTW, ecg": (Build.search, {"name": "ecg", "count": 2, "k": 1, "dtw": 13}),
     "adding batches": (Build.write, {"rows": 10_000, "batch": 5000}),
     "adding single rows": (Build.write, {"rows": 500, "batch": 1}),
+    "mixed single rows": (Build.mix, {"rows": sized(10_000, 1000), "rounds": 100}),
     "building a tree": (Build.build_tree, {}),
 }
 
