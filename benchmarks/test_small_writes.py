@@ -130,8 +130,8 @@ def test_opening_beside_adds(sheet, start, scratch, labelled):
     writer = start(Ours, scratch / "index", sync=False)
     reader = start(Ours, scratch / "index", read_only=True)
     group = f"{UNFLUSHED:,} unflushed adds" + " with labels and times" * labelled
-    write = (add_unflushed, workload, labelled)
-    open_beside(sheet, group, writer, write, reader, workload.queries[:1], check, "at most 0.2")
+    write, query = (add_unflushed, workload, labelled), workload.queries[:1]
+    open_beside(sheet, group, writer, write, reader, query, check, "at most 0.2")
 
 
 def test_opening_beside_appends(sheet, start, scratch):
@@ -149,17 +149,14 @@ def test_opening_beside_appends(sheet, start, scratch):
 
 
 def open_beside(sheet, group, writer, write, reader, query, check, target=None):
-    """In each lap `writer` calls `write` on a new index, and stays open while `reader` opens it."""
-    writes, opens = [], []
-    for _ in range(sized(3, 1)):
-        writer.call(open_new)
-        writes.append(writer.call(*write).result)
-        assert not writer.call(Ours.stats).result["runs"]
-        opens.append(reader.call(open_and_search, query).seconds)
-        check(reader)
+    """`writer` calls `write` on a new index, and stays open while `reader` opens it afresh."""
+    writer.call(open_new)
+    writing, opens = sheet.seconds(group, "writing", [writer.call(*write).result]), []
+    for _ in range(sized(5, 2)):
         reader.call(Ours.close)
-        writer.call(Ours.discard)
-    writing = sheet.seconds(group, "writing", writes)
+        opens.append(reader.call(open_and_search, query).seconds)
+    check(reader)
+    assert not writer.call(Ours.stats).result["runs"]
     ratio = sheet.seconds(group, "opening and one search", opens) / writing
     sheet.figure(f"{group}, opening against writing", ratio, "times as long", target)
 
