@@ -1,17 +1,18 @@
 """Write the saved results into docs/benchmarks/performance.md, and draw its plots.
 
 In the page, `<!-- bench: NAME -->` and `<!-- end -->` enclose what is rewritten. NAME is
-`machine`, `targets`, or the start of some tests' names, such as `test_search.test_one_query`.
+`machine`, or the start of some tests' names, such as `test_search.test_one_query`.
 """
 
 import argparse
+import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from . import ROOT, TINY, plots, results
-from .results import met, number, shown
+from .results import number, shown
 from .workloads import NAMES
 
 PAGE = ROOT / "docs" / "benchmarks" / "performance.md"
@@ -24,25 +25,33 @@ Result = dict[str, Any]
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.report", description=__doc__)
     parser.add_argument("--into", type=Path, help="the folder to write to, in place of the manual")
-    into = parser.parse_args().into or (results.FOLDER if TINY else PAGE.parent)
+    parser.add_argument(
+        "--partial", action="store_true", help="keep the tables that have no saved results"
+    )
+    options = parser.parse_args()
+    into = options.into or (results.FOLDER if TINY else PAGE.parent)
     saved = sorted(results.saved(), key=_order)
     if not saved:
         parser.exit(1, f"There are no results in {results.FOLDER}. Run `make bench` first.\n")
-    pictures = _draw(saved, into)
-    text = PAGE.read_text()
-    # The targets are in the order of the page's own tables.
-    names = [name for _, name, _ in _BLOCK.findall(text)]
-    saved = [result for name in names for result in _matching(saved, name)]
+    text = rewritten(PAGE.read_text(), saved, _draw(saved, into), options.partial)
+    (into / PAGE.name).write_text(text)
+    print(f"Wrote {into / PAGE.name} from {len(saved)} tests.")
 
-    def rewritten(block: re.Match[str]) -> str:
-        parts = [*pictures.get(block[2], []), *_section(block[2], saved)]
+
+def rewritten(page: str, saved: list[Result], pictures: dict[str, list[str]], partial: bool) -> str:
+    """If `partial`, the page keeps its machine, and a table from another run names its own."""
+    stated = "".join(block[0] for block in _BLOCK.finditer(page) if block[2] == "machine")
+
+    def filled(block: re.Match[str]) -> str:
+        name, some = block[2], _matching(saved, block[2])
+        if partial and not some:
+            return block[0]
+        parts = _machines(saved) if name == "machine" else pictures.get(name, []) + _tables(some)
+        if partial:
+            parts += [machine for machine in _machines(some) if machine not in stated]
         return block[1] + "\n\n".join(parts or ["Not measured."]) + "\n" + block[3]
 
-    (into / PAGE.name).write_text(_BLOCK.sub(rewritten, text))
-    missed = [figure for figure in _figures(saved) if met(figure) is False]
-    for figure in missed:
-        print(f"missed: {figure['measure']}: {shown(figure)} (target: {figure['target']})")
-    print(f"Wrote {into / PAGE.name} from {len(saved)} tests; {len(missed)} targets missed.")
+    return _BLOCK.sub(filled, page)
 
 
 def _order(result: Result) -> tuple[str, int]:
@@ -52,10 +61,6 @@ def _order(result: Result) -> tuple[str, int]:
 
 def _matching(saved: list[Result], name: str) -> list[Result]:
     return [result for result in saved if f"{result['module']}.{result['test']}".startswith(name)]
-
-
-def _figures(saved: list[Result]) -> list[dict[str, Any]]:
-    return [figure for result in saved for figure in result["figures"]]
 
 
 def _races(saved: list[Result]) -> list[dict[str, Any]]:
@@ -78,26 +83,32 @@ def _draw(saved: list[Result], into: Path) -> dict[str, list[str]]:
     return links
 
 
-def _section(name: str, saved: list[Result]) -> list[str]:
-    if name == "machine":
-        return list(dict.fromkeys(_machine(result["machine"]) for result in saved))
-    if name == "targets":
-        return _figure_table([figure for figure in _figures(saved) if figure["target"]])
-    some = _matching(saved, name)
-    races = _races(some)
-    raced = {
-        f"{row['group']}: {row['contender']}{end}" for row in races for end in ("", ", recall")
-    }
-    others = [figure for figure in _figures(some) if figure["measure"] not in raced]
-    skipped = dict.fromkeys(reason for result in some for reason in result.get("skipped", []))
-    return [*_race_table(races), *_figure_table(others), *(f"Skipped {why}." for why in skipped)]
+def _tables(saved: list[Result]) -> list[str]:
+    figures = [one for result in saved for one in result["figures"] if not _raced(one, result)]
+    rows = dict.fromkeys((figure["measure"], shown(figure)) for figure in figures)
+    skipped = dict.fromkeys(reason for result in saved for reason in result.get("skipped", []))
+    return [
+        *_race_table(_races(saved)),
+        *_table(["measure", "result"], "--- ---", rows),
+        *(f"Skipped {why}." for why in skipped),
+    ]
 
 
-def _machine(machine: dict[str, Any]) -> str:
-    return (
+def _raced(figure: dict[str, Any], result: Result) -> bool:
+    """Whether the table of races gives this figure already: as a time, a recall or a ratio."""
+    return any(
+        figure["measure"].removesuffix(", recall") == f"{row['group']}: {row['contender']}"
+        or (figure["unit"].startswith("times") and math.isclose(figure["value"], row["slower"]))
+        for row in _races([result])
+    )
+
+
+def _machines(saved: list[Result]) -> list[str]:
+    line = (
         "Measured on {date}: {cpu}, {cores} cores, {memory_gb} GB of memory; "
         "`{kernels}` kernels; {data} data."
-    ).format(**machine)
+    )
+    return list(dict.fromkeys(line.format(**result["machine"]) for result in saved))
 
 
 def _race_table(races: list[dict[str, Any]]) -> list[str]:
@@ -108,16 +119,6 @@ def _race_table(races: list[dict[str, Any]]) -> list[str]:
         times = [str(row["queries"]), number(row["ms"]), number(row["slower"])]
         rows.append([case, row["contender"], *times, f"{row['recall']:.1%}"])
     return _table(heading, "--- --- ---: ---: ---: ---:", rows)
-
-
-def _figure_table(figures: list[dict[str, Any]]) -> list[str]:
-    verdicts = {True: "met", False: "**missed**", None: ""}
-    rows = [
-        (one["measure"], shown(one), one["target"] or "", verdicts[met(one)]) for one in figures
-    ]
-    width = 4 if any(row[2] for row in rows) else 2
-    heading = ["measure", "result", "target", ""][:width]
-    return _table(heading, "--- " * width, [row[:width] for row in dict.fromkeys(rows)])
 
 
 def _table(heading: Sequence[str], rules: str, rows: Iterable[Sequence[str]]) -> list[str]:

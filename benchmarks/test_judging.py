@@ -7,7 +7,7 @@ import pytest
 
 from tests import oracle
 
-from . import ROOT, compare, results, truth, workloads
+from . import ROOT, compare, report, results, truth, workloads
 from .process import Process
 
 
@@ -62,3 +62,20 @@ def test_only_a_slowdown_beyond_the_scatter_counts():
     for ratios, slower in [(scatter, False), (1.15 * scatter, True), (1.15 * scatter**9, False)]:
         slowdown, noise = compare.change(list(ratios))
         assert (slowdown > noise) == slower
+
+
+def test_a_partial_report_keeps_the_tables_that_have_no_results():
+    def page(*blocks):
+        named = zip(["machine", "test_old", "test_new"], blocks, strict=True)
+        return "".join(f"<!-- bench: {name} -->\n{text}\n<!-- end -->\n" for name, text in named)
+
+    figure = {"measure": "adding", "value": 3, "unit": "s", "target": "at most 2"}
+    saved = [{"module": "test_new", "test": "a", "figures": [figure], "machine": results.machine()}]
+    table = "| measure | result |\n| --- | --- |\n| adding | 3 s |"
+    old = page("Measured long ago.", "an old table", "another")
+    whole = report.rewritten(old, saved, {}, partial=False)
+    machine = whole.splitlines()[1]
+    assert whole == page(machine, "Not measured.", table)
+    assert report.rewritten(whole, saved, {}, partial=True) == whole
+    partial = report.rewritten(old, saved, {}, partial=True)
+    assert partial == page("Measured long ago.", "an old table", f"{table}\n\n{machine}")
