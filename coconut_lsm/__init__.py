@@ -1,7 +1,20 @@
 """Exact nearest-neighbour search over series on disk, while new ones stream in.
 
+Inserts go to an in-memory memtable sorted by invSAX key, flush to immutable sorted runs with fence
+pointers, and merge by leveled compaction. A query fans out across the runs with one best-so-far.
+
+Start with `open` for series of one length, `open_recordings` for long signals, `CoconutTree.build`
+for a static index, and `read` for files.
+
 The public interface is the names below, and the `__all__` of `coconut_lsm.summary` and
 `coconut_lsm.cluster`. Every other module is private, and may change in any release.
+
+Example:
+    >>> import coconut_lsm
+    >>> with coconut_lsm.open(None, length=4) as index:
+    ...     ids = index.add([[1, 2, 3, 4], [4, 3, 2, 1]])
+    ...     index.search([40, 30, 20, 10]).ids.tolist()
+    [1]
 """
 
 from . import summary

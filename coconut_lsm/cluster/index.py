@@ -29,7 +29,8 @@ class ShardedIndex:
 
     `client` is a `dask.distributed.Client`, and `path` a folder that all its workers share. It is
     created if `length` is given, with `shards` shards (one for each worker). The other options
-    are those of `coconut_lsm.open`, and `memory` and `threads` are for each shard.
+    are those of `coconut_lsm.open`, and `memory` and `threads` are for each shard. Each method
+    takes the arguments, and gives the results and errors, of the `Index` method of its name.
 
     One handle may be shared between threads. A batch is atomic within each shard.
     """

@@ -48,10 +48,19 @@ def chosen() -> str:
 
 
 def kernel_info() -> dict[str, Any]:
-    """Name the kernels that a newly opened index uses.
+    """Name the kernels that a newly opened index uses. COCONUT_KERNELS forces a set.
 
-    `kernels` is "numpy", "baseline", "avx2" or "avx512"; `compiled` is false for the first;
-    `available` lists the sets that this machine can run. COCONUT_KERNELS forces one.
+    Returns:
+        A dict. `kernels` is "numpy", "baseline", "avx2" or "avx512"; `compiled` is false for the
+        first; `available` lists the sets that this machine can run, slowest first.
+
+    Raises:
+        InputError: COCONUT_KERNELS names a set that does not run here.
+
+    Example:
+        >>> info = coconut_lsm.kernel_info()
+        >>> info["kernels"] in info["available"]
+        True
     """
     name = chosen()
     return {"kernels": name, "compiled": name != "numpy", "available": available()}

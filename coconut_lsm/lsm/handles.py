@@ -52,7 +52,12 @@ class SnapshotHandle(_OfEngine):
         self._fixed: View | None = engine.version.view()
 
     def close(self) -> None:
-        """Let go of the files, so that their space can be freed. Harmless to repeat."""
+        """Let go of the files, so that their space can be freed. Harmless to repeat.
+
+        Example:
+            >>> snapshot = coconut_lsm.open(None, length=4).snapshot()
+            >>> snapshot.close()
+        """
         self._fixed = None
 
     def __reduce__(self) -> Any:
@@ -74,37 +79,113 @@ class IndexHandle(_OfEngine):
         weakref.finalize(self, engine.abandon).atexit = False  # the engine sees to that
 
     def flush(self) -> None:
-        """Write the memtable to a run, and wait for the merges that are due.
+        """Write the memtable to a run, and wait for the merges that are due. Never required.
 
         On return every earlier write survives power loss, with `sync=False` too.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4))
+            >>> index.flush()
+            >>> index.stats()["memtable_rows"]
+            0
         """
         self._engine.writer.flush()
 
     def compact(self) -> None:
-        """Merge everything into one run, and free all dead space. Rewrites the whole index."""
+        """Merge everything into as few runs as their size cap allows, and free all dead space.
+
+        It writes every run again, and is never required. Searches and writes may go on.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> index.delete(index.add(np.eye(4))[0])
+            1
+            >>> index.compact()
+            >>> [(run["rows"], run["dead_rows"]) for run in index.stats()["runs"]]
+            [(3, 0)]
+        """
         self._engine.writer.compact()
 
     def refresh(self) -> None:
-        """Bring a read-only handle up to date with the writer."""
+        """Bring a read-only handle up to date with the writer. A writer's handle always is.
+
+        Example:
+            >>> with coconut_lsm.open("demo.coconut", length=4) as writer:
+            ...     reader = coconut_lsm.open("demo.coconut", read_only=True)
+            ...     ids = writer.add(np.eye(4))
+            >>> len(reader), reader.refresh(), len(reader)
+            (0, None, 4)
+        """
         self._engine.refresh()
 
     def verify(self) -> None:
-        """Read and check every stored byte. Raises CorruptionError, naming the file."""
+        """Check every stored byte, and the structure: key order, fences, envelopes and levels.
+
+        It reads the whole index. Searches and writes may go on.
+
+        Raises:
+            CorruptionError: names the first file at fault. `repair` saves what is intact.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4))
+            >>> index.verify()
+        """
         verify(self._engine.folder, self._engine.version)
 
     def backup(self, path: str | os.PathLike[str]) -> None:
-        """Write a checked copy of the index as it is now to a new folder. Writes may go on."""
+        """Write a checked copy of the index as it is now. Writes may go on.
+
+        Args:
+            path: a new folder, outside the index. The copy appears there whole, and opens as an
+                index.
+
+        Raises:
+            InputError: the folder is inside the index, or holds something already.
+            CorruptionError: the index is damaged. No copy is left.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4))
+            >>> index.backup("copy.coconut")
+            >>> len(coconut_lsm.open("copy.coconut", read_only=True))
+            4
+        """
         target, own = inputs.path(path), os.path.realpath(self._engine.folder.path)
         if os.path.realpath(target).startswith(own + os.sep):
             raise InputError(f"{target} is inside the index. Put the backup elsewhere.")
         backup(self._engine.version, target)
 
     def stats(self) -> dict[str, Any]:
-        """The settings, counts, runs and sizes, ready for JSON."""
+        """Describe the index as it is now.
+
+        Returns:
+            A dict that is ready for JSON: the settings; counts of rows; each of the `runs` and
+            `level_sizes`; bytes on disk; and this handle's `flushes`, `merges` and `stalls`.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4))
+            >>> index.flush()
+            >>> stats = index.stats()
+            >>> stats["series"], stats["flushes"], stats["runs"][0]["level"]
+            (4, 1, 0)
+        """
         return stats(self._engine.folder, self._engine.version, self._engine.activity())
 
     def close(self) -> None:
-        """Flush, finish the merges that are due, and release the lock. Harmless to repeat."""
+        """Flush, finish the merges that are due, and release the lock. Harmless to repeat.
+
+        A temporary index is removed. A handle that is dropped, or still open at exit, is closed.
+
+        Raises:
+            StorageError: the disk refused a flush or a merge, and no earlier call has said so.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> index.close()
+        """
         self._engine.close()
 
     def __reduce__(self) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,119 +13,29 @@ from .. import inputs
 from ..bulk import sources
 from ..bulk.sources import Progress, Rows
 from ..errors import InputError
-from ..kernels.layout import Array
-from ..readers import Batch
-from ..search import fan_out, filters
-from ..search.filters import Filter
-from ..search.hits import Hits
-from ..search.searchable import Searchable
-from ..search.view import View
 from ..storage import settings
 from . import ingest, updates
 from .catalog import Catalog
 from .engine import Engine
 from .handles import IndexHandle, SnapshotHandle
-from .scan import scan
+from .queries import SeriesQueries
 
 
-class _SeriesQueries(Searchable):
-    def search(
-        self,
-        queries: ArrayLike,
-        k: int = 1,
-        *,
-        since: Any = None,
-        until: Any = None,
-        last: int | None = None,
-        among: Iterable[int] | None = None,
-        label: str | Iterable[str] | None = None,
-        dtw: float | None = None,
-        leaves: int | None = None,
-    ) -> Hits:
-        """The exact k nearest series to one query, (length,), or to each of (queries, length).
+class Snapshot(SeriesQueries, SnapshotHandle):
+    """An index as it was at one moment, whatever is written later. From `Index.snapshot`.
 
-        Only series that pass every filter count: a time from `since` and before `until`, being
-        one of the `last` to arrive, an id `among` those given, and having a given `label`.
-        `dtw` is a Sakoe-Chiba radius: an int in points, or a float share of the length.
-        `leaves` asks for an approximate answer from that many leaves a run.
-        """
-        view = self._view()
-        question = fan_out.nearest(view, queries, k, dtw, leaves)
-        return self._nearest(view, filters.select(view, since, until, last, among, label), question)
-
-    def search_within(
-        self,
-        queries: ArrayLike,
-        radius: float,
-        *,
-        limit: int | None = None,
-        since: Any = None,
-        until: Any = None,
-        last: int | None = None,
-        among: Iterable[int] | None = None,
-        label: str | Iterable[str] | None = None,
-        dtw: float | None = None,
-    ) -> Any:
-        """Every series within `radius`, inclusive, nearest first; or the nearest `limit` of them.
-
-        Returns Hits, or a list of Hits for 2-D queries. The other options are those of `search`.
-        """
-        view = self._view()
-        question = fan_out.within(view, queries, radius, limit, dtw)
-        return self._within(view, filters.select(view, since, until, last, among, label), question)
-
-    def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
-        """The values as they were given: (length,) for one id, or else (ids, length).
-
-        Rows of different dtypes come in their common one. Raises KeyError for an unknown id.
-        """
-        view = self._view()
-        found = view.series(_stored_ids(view, ids))
-        return found[0] if np.ndim(ids) == 0 and not isinstance(ids, Iterable) else found  # type: ignore[arg-type]
-
-    def __contains__(self, id: object) -> bool:
-        view = self._view()
-        try:
-            ids = inputs.integers([id], "id")
-        except InputError:
-            return False
-        return any(True for _ in view.find(ids))
-
-    def ids(
-        self,
-        *,
-        since: Any = None,
-        until: Any = None,
-        last: int | None = None,
-        label: str | Iterable[str] | None = None,
-    ) -> NDArray[np.int64]:
-        """The ids of the series that pass every filter, in ascending order."""
-        view = self._view()
-        return Filter.checked(view, since, until, last, None, label).ids(view)
-
-    def scan(self, ids: ArrayLike | Iterable[int] | None = None) -> Iterator[Batch]:
-        """The series as they are now, in order of id, with their ids, times and labels."""
-        view = self._view()
-        if ids is None:
-            return scan(view, None)
-        view.require(wanted := np.unique(_stored_ids(view, ids)))
-        return scan(view, wanted)
+    It has the reading methods of `Index`, with `len` and `in`, and works in a `with` block.
+    """
 
 
-def _stored_ids(view: View, ids: Any) -> Array:
-    """Of a range that is longer than the index, enough to show that one is unknown."""
-    short_enough = isinstance(ids, range) and not ids[inputs.MAX_BATCH :]
-    return inputs.integers(ids[: view.rows + 1] if short_enough else ids, "ids")
-
-
-class Snapshot(_SeriesQueries, SnapshotHandle):
-    """An index as it was at one moment, whatever is written later. From `Index.snapshot`."""
-
-
-class Index(_SeriesQueries, IndexHandle):
+class Index(SeriesQueries, IndexHandle):
     """Series on disk, searched exactly while new ones stream in. From `open`.
 
-    One handle may be shared between threads.
+    `len(index)` counts the series, and `id in index` tests for one. A `with` block closes the
+    handle. One handle may be shared between threads.
+
+    A write raises `InputError` on a closed or read-only handle, and `StorageError` if the disk
+    refuses it.
     """
 
     _made_by = "coconut_lsm.open(path)"
@@ -138,10 +48,34 @@ class Index(_SeriesQueries, IndexHandle):
         times: Any = None,
         labels: str | Iterable[str | None] | None = None,
     ) -> NDArray[np.int64]:
-        """Store (rows, length) or (length,) as one atomic batch, and return the ids.
+        """Store series as one atomic batch, which the next search sees.
 
-        An id that exists is replaced. `times` are datetimes, ISO text or integers, and default
-        to now. `times` and `labels` may be one value for the whole batch.
+        With `sync=True` a call waits for the disk, so a batch is much cheaper than a call a row.
+
+        Args:
+            series: one series, `(length,)`, or several, `(rows, length)`, of real numbers.
+            ids: an int64 for each row. A series that has one already is replaced, with its time
+                and label. The default counts up from above every id ever used.
+            times: one for the batch, or one a row: dates (datetime, datetime64, ObsPy's
+                UTCDateTime or ISO text; UTC if no zone is given) or integers. An index keeps to the
+                kind that it is first given. The default is now.
+            labels: one text for the batch, or a text or None for each row.
+
+        Returns:
+            The id of each row.
+
+        Raises:
+            InputError: a NaN, an infinity, a wrong shape or an id repeated in the batch. The
+                message names the row, and nothing is stored.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> index.add([[1, 2, 3, 4], [4, 3, 2, 1]]).tolist()
+            [0, 1]
+            >>> index.add([1, 3, 2, 4], ids=[1], times="2024-03-01", labels="new").tolist()
+            [1]
+            >>> len(index)
+            2
         """
         engine = self._engine
         return updates.add(
@@ -149,9 +83,22 @@ class Index(_SeriesQueries, IndexHandle):
         )
 
     def ingest(self, iterable: Iterable[Any]) -> int:
-        """Store a stream of series, arrays of them or `read` batches. Returns how many series.
+        """Store a stream as it arrives. Small items are grouped, for up to half a second.
 
-        Small items are grouped for up to half a second. If the stream fails, all before it is kept.
+        Args:
+            iterable: yields series, 2-D arrays of them, or a `Batch` to give ids, times or labels.
+
+        Returns:
+            How many series were stored.
+
+        Raises:
+            InputError: an item cannot be stored. All before it is kept, as it is if the stream
+                itself raises.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> index.ingest([0, 1, 2, top] for top in range(100))
+            100
         """
         if sources.is_path(iterable) or not isinstance(iterable, Iterable):
             raise InputError(
@@ -162,24 +109,79 @@ class Index(_SeriesQueries, IndexHandle):
         return ingest.ingest(self._engine.writer, [iterable] if whole else iterable)
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
-        """Bulk-load an array, a memmap, a file or an iterator of batches: all of it or nothing.
+        """Bulk-load a source of any size, within `memory`: all of it or nothing.
 
-        Returns how many series. `progress` is called with (bytes read, bytes in all or None), and
-        a file's `read_options` go to `read`. Other writes wait for the load; searches do not.
+        The rows are sorted straight into runs. Other writes wait for the load; searches do not.
+
+        Args:
+            source: an array, a memmap, the path of a file, or an iterator of arrays or of `Batch`.
+            progress: called with the bytes read so far, and their total or None.
+            read_options: for a file, keywords of `read`.
+
+        Returns:
+            How many series were stored.
+
+        Raises:
+            InputError: as for `add` and `read`. Nothing is stored.
+
+        Example:
+            >>> np.save("rows.npy", np.eye(4))
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> index.load("rows.npy")
+            4
         """
         writer, shape = self._engine.writer, self._engine.settings.shape
         return updates.load(writer, sources.batches(source, shape, progress, read_options))[1]
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
-        """Delete by id, atomically, and return how many series went. Unknown ids are ignored."""
+        """Delete series by id, atomically. Merges free their space later.
+
+        Args:
+            ids: one id, or several. Those that are not stored are ignored.
+
+        Returns:
+            How many series were deleted.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4))
+            >>> index.delete([0, 1, 99]), len(index)
+            (2, 2)
+        """
         return updates.delete(self._engine.writer, inputs.integers(ids, "ids"))
 
     def expire(self, before: Any) -> int:
-        """Delete every series whose time is before `before`, and return how many went."""
+        """Delete every series whose time is before a moment, atomically.
+
+        Series that are added later stay, whatever their times.
+
+        Args:
+            before: a date or an integer, as the index's times are. A series at that time stays.
+
+        Returns:
+            How many series were deleted.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4), times=[10, 20, 30, 40])
+            >>> index.expire(before=30)
+            2
+        """
         return updates.expire(self._engine.writer, before)
 
     def snapshot(self) -> Snapshot:
-        """A fixed view. Close it when done: until then, the space of its files is not freed."""
+        """Fix the index as it is now, for several reads that must agree. No file is copied.
+
+        Returns:
+            A `Snapshot`. Close it when done: until then, the space of its files is not freed.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4))
+            >>> with index.snapshot() as before:
+            ...     index.delete(ids), len(index), len(before)
+            (4, 0, 4)
+        """
         return Snapshot(self._engine)
 
 
@@ -197,12 +199,41 @@ def open(
     sync: bool = True,
     read_only: bool = False,
 ) -> Index:
-    """Open the index in the folder `path`, or create it if `length` is given.
+    """Open an index of series, or create it if `length` is given.
 
-    `length`, `normalize` (True), `layout` ("sketch", "summary" or "full"), `summary` ("sax" or
-    "dft"), `segments` (16) and `leaf_size` (64) are stored at creation. Later they may be left
-    out, and must agree if given. The other options are for this handle. With `sync`, a write
-    that has returned survives power loss; without, it survives a killed process.
+    The options from `length` to `leaf_size` are stored at creation. Later they may be left out, and
+    must agree if given. The others are for this handle.
+
+    Args:
+        path: the index's folder. None makes a temporary index, which is removed on close.
+        length: the points in a series, from 2 to 65,536.
+        normalize: True (the default) compares shapes, by z-normalising. With False, level and
+            scale count.
+        layout: what a run keeps for each row. "sketch" (the default) adds an 8-bit copy of the
+            series to its summary; "summary" is smaller and slower; "full" adds the series too.
+        summary: "sax" (the default) for segment means, or "dft" for the lowest Fourier terms.
+        segments: the numbers in a summary, up to 64. The default is 16.
+        leaf_size: the rows in a leaf, the unit of `search(leaves=...)`. The default is 64.
+        memory: for memtables, sorts and merges: bytes, or text such as "256MB".
+        threads: for one search or batch. The default is every core.
+        sync: if True, a write that has returned survives power loss; if False, a killed process.
+        read_only: take no lock and change no file. `refresh` catches up with the writer.
+
+    Returns:
+        An `Index`. Close it, or use it in a `with` block.
+
+    Raises:
+        InputError: there is no index and no `length`, or an option is bad or disagrees.
+        LockedError: another handle has the index open for writing.
+        CorruptionError: a file of the index is damaged or missing.
+        FormatVersionError: a newer release wrote the index.
+
+    Example:
+        >>> with coconut_lsm.open("demo.coconut", length=4) as index:
+        ...     ids = index.add([[1, 2, 3, 4], [4, 3, 2, 1]])
+        >>> with coconut_lsm.open("demo.coconut", read_only=True) as index:
+        ...     len(index)
+        2
     """
     asked = settings.checked(
         length=length,

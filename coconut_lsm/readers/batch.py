@@ -17,17 +17,23 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Some series of a file, or the next piece of one of its recordings.
+    """Some series with their ids, times and labels, or the next piece of a recording.
 
-    All but `values` are given by keyword.
+    `read` and `Index.scan` yield these, and `load` and `ingest` take them. All but `values` are
+    given by keyword.
 
     Attributes:
         values: `(n, length)` for series; 1-D, with NaN for gaps, for a piece of a recording.
             Binary formats keep their dtype, and text gives float64.
-        labels: one text for each series, or None for an empty one, if the file has labels.
-        times: `datetime64[ns]` in UTC, or int64, if the file gives each series a time.
-        ids: int64, if the file has whole numbers under the name `id`.
+        labels: one text for each series, or None where it has no label; None if a file has none.
+        times: `datetime64[ns]` in UTC, or int64; None unless a file gives each series a time.
+        ids: int64; None unless a file has whole numbers under the name `id`.
         recording: the name of the recording that `values` continues, or None for series.
+
+    Example:
+        >>> index = coconut_lsm.open(None, length=4)
+        >>> index.load([coconut_lsm.Batch(np.eye(4)[:2], ids=[7, 8], labels=["a", "b"])])
+        2
     """
 
     values: Array

@@ -75,10 +75,10 @@ def read(
 ) -> Iterator[Batch]:
     """Read a file of series or recordings, as batches of about 8 MB. "-" is standard input.
 
-    Whatever is left as None is detected. A file that is damaged, ambiguous or empty raises
-    `InputError`, perhaps after some batches were yielded.
+    Whatever is left as None is detected.
 
     Args:
+        path: the file.
         length: the length that every series must have. A `.bin` file needs it.
         recordings: give each series as a recording, whose missing values are gaps.
         format: npy, npz, bin, fvecs, csv, ucr, ts, arff, jsonl, parquet, mseed or wfdb.
@@ -98,9 +98,16 @@ def read(
         report: called with one line that says what was detected.
         progress: called with the bytes read so far, and their total or None.
 
+    Returns:
+        An iterator of `Batch`, for `Index.load` or `Index.ingest`, or to use as arrays.
+
+    Raises:
+        InputError: the file is damaged, ambiguous or empty; perhaps after some batches.
+
     Example:
-        for batch in coconut_lsm.read("beats.csv", missing="skip"):
-            index.add(batch.values, labels=batch.labels)
+        >>> np.savetxt("beats.csv", [[1.5, 2, 3, 4], [4, np.nan, 2, 1]], delimiter=",")
+        >>> [batch.values.tolist() for batch in coconut_lsm.read("beats.csv", missing="skip")]
+        [[[1.5, 2.0, 3.0, 4.0]]]
     """
     options = Options(
         length=length,

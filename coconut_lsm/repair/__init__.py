@@ -24,16 +24,34 @@ _MEMORY = 256 << 20
 def repair(
     path: str | os.PathLike[str], destination: str | os.PathLike[str], *, threads: int | None = None
 ) -> dict[str, Any]:
-    """Copy all that is intact in the index at `path` to a new one, and report on the rest.
+    """Copy all that is intact in a damaged index to a new one, and report on the rest.
 
-    `path` is only read. A writer that has it open gives LockedError. The report is ready for JSON:
+    Args:
+        path: an index of series or of recordings. It is only read.
+        destination: a new folder, outside the index.
+        threads: the default is every core.
 
-    - `kept`: how many series, or samples, the new index holds;
-    - `lost_ids` and `lost_labels`: the series that are gone, and those kept without their label;
-    - `lost_samples`: [recording, start, stop] for each stretch that is now a gap;
-    - `exact`: whether those lists are all that differs. If not, writes that can no longer be read
-      are missing too, and what they deleted or replaced may be back;
-    - `problems`: a line for each fault found.
+    Returns:
+        A report that is ready for JSON.
+
+        - `kept`: how many series, or samples, the new index holds;
+        - `lost_ids` and `lost_labels`: the series that are gone, and those kept without their
+          label;
+        - `lost_samples`: [recording, start, stop] for each stretch that is now a gap;
+        - `exact`: whether those lists are all that differs. If not, writes that can no longer be
+          read are missing too, and what they deleted or replaced may be back;
+        - `problems`: a line for each fault found.
+
+    Raises:
+        LockedError: a writer has the index open.
+        InputError: it is a static tree, or `destination` is inside it or holds something already.
+
+    Example:
+        >>> with coconut_lsm.open("old.coconut", length=4) as index:
+        ...     ids = index.add(np.eye(4))
+        >>> report = coconut_lsm.repair("old.coconut", "new.coconut")
+        >>> report["kept"], report["lost_ids"], report["exact"]
+        (4, [], True)
     """
     source, target = inputs.path(path), inputs.path(destination)
     if (os.path.realpath(target) + os.sep).startswith(os.path.realpath(source) + os.sep):

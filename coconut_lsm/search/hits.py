@@ -33,14 +33,29 @@ class Origin:
 
 @dataclass(eq=False, repr=False)
 class Hits:
-    """The nearest series, nearest first; equal distances are in order of id.
+    """What a search found, nearest first. Equal distances are in order of id.
 
-    Each array is (k,) for one 1-D query, or else (queries, k). With fewer than k matches there
-    are fewer columns. `times` are datetime64[ns] in UTC, or int64 if the index was given
-    integers, or None where the index keeps no times. `labels` are str, or None for no label.
-    `recordings` and `offsets` are set for a recording index, whose `ids` are opaque: they tell
-    its windows apart, and may change in any release. `stats` counts, over all queries of the
-    call, the leaves visited and the rows that passed each stage.
+    Each array is `(k,)` for one 1-D query, or else `(queries, k)`. With fewer than k matches there
+    are fewer columns. To go through the hits, `zip` the arrays. `len(hits)` is `len(hits.ids)`.
+
+    Attributes:
+        ids: int64. Those of a recording index are opaque: they tell its windows apart, and may
+            change in any release.
+        distances: float64, not squared.
+        times: `datetime64[ns]` in UTC, or int64 if the index was given integers; None where the
+            index keeps no times.
+        labels: a str for each hit, or None for one with no label.
+        stats: `runs_visited`; and, over all queries of the call, `leaves_visited` and the rows that
+            `passed_envelope`, `passed_summary`, `passed_sketch` and had their `series_read`.
+        recordings: from a recording index, the name of each hit's recording; or else None.
+        offsets: from a recording index, the place of each hit's first sample; or else None.
+
+    Example:
+        >>> index = coconut_lsm.open(None, length=4)
+        >>> ids = index.add([[1, 2, 3, 4], [4, 3, 2, 1]], labels=["up", "down"])
+        >>> hits = index.search([8, 6, 4, 2], k=2)
+        >>> list(zip(hits.ids.tolist(), hits.labels))
+        [(1, 'down'), (0, 'up')]
     """
 
     ids: NDArray[np.int64]
@@ -71,7 +86,17 @@ class Hits:
         return {name: column.ravel() for name, column in columns.items() if column is not None}
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each hit, with its query (from 0) and rank (from 1). Needs pandas."""
+        """Make a DataFrame with a row for each hit, with its query (from 0) and rank (from 1).
+
+        Raises:
+            ImportError: the extra `pandas` is not installed.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4))
+            >>> list(index.search([1, 2, 3, 4]).to_pandas().columns)
+            ['query', 'rank', 'id', 'distance', 'time', 'label']
+        """
         try:
             import pandas
         except ImportError:
@@ -83,8 +108,23 @@ class Hits:
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the first 4 queries over their 10 nearest, and where those fall in recordings.
 
-        Saves to `path`, such as "hits.png"; with none, the figure is pyplot's. The series are
-        read from the index as it is now, even if it was closed. Needs matplotlib.
+        The series are read from the index as it is now, even if it was closed; a temporary index
+        must still be open. It needs the extra `plot`.
+
+        Args:
+            path: the file to save to, such as "hits.png". With none, the figure is pyplot's.
+
+        Returns:
+            The matplotlib figure.
+
+        Raises:
+            InputError: a hit has been deleted or replaced, or the hits were pickled or came from
+                shards.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4))
+            >>> figure = index.search([1, 2, 3, 4], k=2).plot("hits.png")
         """
         if not (panels := self._panels()):
             raise InputError("these hits are for no queries, so there is nothing to draw.")

@@ -45,12 +45,23 @@ class Searchable(abc.ABC):
 
     @property
     def length(self) -> int:
-        """The number of points in a series."""
+        """The number of points in a series, or in a window of a recording.
+
+        Example:
+            >>> coconut_lsm.open(None, length=4).length
+            4
+        """
         return self._view().settings.length
 
     @property
     def settings(self) -> Mapping[str, Any]:
-        """The options stored at creation, by the keywords that set them. Read-only."""
+        """The options stored at creation, by the keywords that set them. Read-only.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4, normalize=False)
+            >>> coconut_lsm.open(None, **index.settings).settings["normalize"]
+            False
+        """
         return self._view().settings.options()
 
     def __len__(self) -> int:

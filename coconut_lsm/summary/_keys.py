@@ -8,7 +8,16 @@ from ._sax import breakpoints
 
 
 class InvSaxKey:
-    """The first 64 bits of a row's invSAX word. Keys are not stored: the codes give them."""
+    """The first 64 bits of a row's invSAX word. Keys are not stored: the codes give them.
+
+    A code is a segment mean's cell on a grid of steps of 1/32 from -4 to 4; with uneven segments,
+    the mean of n points is first scaled by sqrt(n * segments / length). The key takes the 8-bit SAX
+    symbol of the middle of that cell. So with even segments it is `invsax(sax(x))[:8]`, except
+    where a breakpoint falls inside a cell: there a symbol can be its neighbour, or, in a key that
+    has room for all 8 of its bits, the next but one.
+
+    Rows with equal keys are in no particular order. That costs pruning, and never exactness.
+    """
 
     def __init__(self, kernels: Kernels) -> None:
         self._kernels = kernels

@@ -28,12 +28,22 @@ def breakpoints(bits: int) -> Array:
 
 
 def paa(series: ArrayLike, segments: int = 16) -> NDArray[np.float64]:
-    """The segment means of the z-normalised series, for (length,) or (rows, length).
+    """Compute the segment means of z-normalised series: their piecewise aggregate approximation.
 
-    A series shorter than `segments` has one segment a point.
+    Args:
+        series: one series, `(length,)`, or several, `(rows, length)`.
+        segments: how many. Their sizes differ by at most one point, and a shorter series has one
+            segment a point.
 
-    >>> paa([1, 1, 3, 3], segments=2).tolist()
-    [-1.0, 1.0]
+    Returns:
+        `(segments,)` or `(rows, segments)`.
+
+    Raises:
+        InputError: a NaN, an infinity or a wrong shape.
+
+    Example:
+        >>> coconut_lsm.summary.paa([1, 1, 3, 3], segments=2).tolist()
+        [-1.0, 1.0]
     """
     array = inputs.numbers(series, "series")
     if array.ndim not in (1, 2) or not array.shape[-1]:
@@ -47,22 +57,46 @@ def paa(series: ArrayLike, segments: int = 16) -> NDArray[np.float64]:
 
 
 def sax(series: ArrayLike, segments: int = 16, *, bits: int = 8) -> NDArray[np.uint8]:
-    """The SAX word: each segment mean as one of 2**bits equally likely symbols.
+    """Compute SAX words: each segment mean as one of `2**bits` equally likely symbols.
 
-    >>> sax([1, 1, 3, 3], segments=2, bits=3).tolist()
-    [1, 6]
+    `series`, `segments` and the errors are as for `paa`.
+
+    Args:
+        bits: in a symbol, from 1 to 8. The breakpoints are quantiles of the normal distribution.
+
+    Returns:
+        uint8, `(segments,)` or `(rows, segments)`.
+
+    Example:
+        >>> coconut_lsm.summary.sax([1, 1, 3, 3], segments=2, bits=3).tolist()
+        [1, 6]
     """
     cuts = breakpoints(inputs.whole("bits", bits, 1, 8))
     return np.searchsorted(cuts, paa(series, segments), "right").astype(np.uint8)
 
 
 def invsax(words: ArrayLike, *, bits: int = 8) -> NDArray[np.uint8]:
-    """The sortable key of a SAX word: every symbol's top bit, then every second bit, and so on.
+    """Make SAX words sortable: every symbol's top bit, then every second bit, and so on.
 
-    The bits are packed into bytes from the top, so keys sort as byte strings.
+    An index's key is the first 64 bits of `invsax`, but not quite of `sax(x)`. The index first
+    rounds each segment mean to the middle of its cell, on a grid of steps of 1/32. Where a
+    breakpoint falls inside that cell, a symbol can be its neighbour, or at all 8 bits the next but
+    one. With uneven segments, the mean of n points is scaled by `sqrt(n * segments / length)`
+    before it is rounded, which can move a symbol further.
 
-    >>> format(invsax([0b100, 0b010], bits=3)[0], "08b")
-    '10010000'
+    Args:
+        words: one word, `(segments,)`, or several, `(rows, segments)`.
+        bits: in a symbol, from 1 to 8.
+
+    Returns:
+        The bits of each word, packed into uint8 from the top, so that keys sort as byte strings.
+
+    Raises:
+        InputError: a symbol does not fit in `bits`.
+
+    Example:
+        >>> format(coconut_lsm.summary.invsax([0b100, 0b010], bits=3)[0], "08b")
+        '10010000'
     """
     symbols = _symbols(words, bits, "words")
     planes = np.unpackbits(symbols[..., None, :], axis=-2)[..., 8 - bits :, :]
@@ -72,8 +106,20 @@ def invsax(words: ArrayLike, *, bits: int = 8) -> NDArray[np.uint8]:
 def sax_from_invsax(keys: ArrayLike, segments: int = 16, *, bits: int = 8) -> NDArray[np.uint8]:
     """Undo `invsax`.
 
-    >>> sax_from_invsax([0b10010000], segments=2, bits=3).tolist()
-    [4, 2]
+    Args:
+        keys: the bytes of one key, or a row of them for each.
+        segments: the symbols in a word.
+        bits: in a symbol, from 1 to 8.
+
+    Returns:
+        The SAX words, as uint8.
+
+    Raises:
+        InputError: the keys have the wrong number of bytes for such words.
+
+    Example:
+        >>> coconut_lsm.summary.sax_from_invsax([0b10010000], segments=2, bits=3).tolist()
+        [4, 2]
     """
     packed = _symbols(keys, 8, "keys")
     count = inputs.whole("segments", segments, 1) * inputs.whole("bits", bits, 1, 8)
@@ -87,10 +133,22 @@ def sax_from_invsax(keys: ArrayLike, segments: int = 16, *, bits: int = 8) -> ND
 
 
 def mindist(query: ArrayLike, words: ArrayLike, *, bits: int = 8) -> NDArray[np.float64]:
-    """A lower bound on the distance from one query series to any series with each SAX word.
+    """Bound from below the distance between a query and any series that has a given SAX word.
 
-    >>> float(mindist([1, 1, 3, 3], [1, 6], bits=3))
-    0.0
+    Args:
+        query: one series, of the length that the words were made from.
+        words: one word, `(segments,)`, or several, `(rows, segments)`.
+        bits: in a symbol, from 1 to 8.
+
+    Returns:
+        A bound for each word, on the Euclidean distance between the z-normalised series.
+
+    Raises:
+        InputError: the query is not one series of finite numbers, or a symbol does not fit `bits`.
+
+    Example:
+        >>> coconut_lsm.summary.mindist([1, 1, 3, 3], [[1, 6], [6, 1]], bits=3).round(2).tolist()
+        [0.0, 3.35]
     """
     symbols, series = _symbols(words, bits, "words"), inputs.numbers(query, "query")
     segments = symbols.shape[-1]

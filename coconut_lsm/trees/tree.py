@@ -88,11 +88,33 @@ class _StaticIndex(Searchable):
         progress: Progress | None = None,
         **read_options: Any,
     ) -> _Tree:
-        """Bulk-load a new index at `path` from an array, a memmap or a file, and open it.
+        """Bulk-load a new index, bottom-up from an external sort, and open it.
 
-        A plain index points into a .npy or .bin file, or a memmap's; any other source it copies.
-        A `materialized` one holds the series in its leaves. `length` is needed for .bin, and
-        `read_options` go to `read`. `progress` is called with (bytes read, bytes in all or None).
+        `normalize`, `summary`, `segments` and `threads` are as for `coconut_lsm.open`, and
+        `progress` and `read_options` as for `Index.load`.
+
+        Args:
+            source: an array, a memmap or the path of a file. Its row numbers are the ids.
+            path: a new folder for the index.
+            materialized: keep the series in the leaves. Otherwise the index points into a .npy or
+                .bin file, or a memmap's file, which must then stay as it is; other sources it
+                copies.
+            leaf_size: the most rows in a leaf.
+            fill_factor: the share of each leaf of a tree to fill, above 0 and at most 1.
+            memory: for the sort: bytes, or text such as "256MB".
+            length: the points in a series. A .bin file and an empty source need it.
+
+        Returns:
+            The open index.
+
+        Raises:
+            InputError: a bad row or option, or `path` holds something already. Nothing is left.
+
+        Example:
+            >>> np.save("rows.npy", np.eye(4))
+            >>> with coconut_lsm.CoconutTree.build("rows.npy", "rows.tree") as tree:
+            ...     len(tree)
+            4
         """
         target, size, workers = (
             inputs.path(path),
@@ -142,7 +164,23 @@ class _StaticIndex(Searchable):
         memory: int | str = "256MB",
         threads: int | None = None,
     ) -> _Tree:
-        """Open a built index. `source` is where a plain index's raw file is now, if it moved."""
+        """Open an index that `build` made.
+
+        Args:
+            path: its folder.
+            source: where the raw file that it points into is now, if that has moved.
+            memory: for the sort in `add`.
+            threads: for one search or batch. The default is every core.
+
+        Raises:
+            InputError: there is no index of this kind at `path`.
+            CorruptionError: the index is damaged, or its raw file is missing or has changed.
+
+        Example:
+            >>> coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree").close()
+            >>> len(coconut_lsm.CoconutTree.open("rows.tree"))
+            4
+        """
         moved = None if source is None else inputs.path(source)
         return cls(
             inputs.path(path), inputs.memory_bytes(memory), inputs.thread_count(threads), moved
@@ -151,7 +189,15 @@ class _StaticIndex(Searchable):
     def search(
         self, queries: ArrayLike, k: int = 1, leaves: int | None = None, *, dtw: float | None = None
     ) -> Hits:
-        """The k nearest rows. With `leaves`, an approximate answer from that many leaves."""
+        """Find the k nearest rows to each query, exactly unless `leaves` is given.
+
+        The arguments, result and errors are those of `Index.search`. The ids are row numbers.
+
+        Example:
+            >>> tree = coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree")
+            >>> tree.search([0, 0, 5, 0]).ids.tolist()
+            [2]
+        """
         view = self._view()
         return self._nearest(view, view.unfiltered, fan_out.nearest(view, queries, k, dtw, leaves))
 
@@ -163,16 +209,39 @@ class _StaticIndex(Searchable):
         limit: int | None = None,
         dtw: float | None = None,
     ) -> Any:
-        """The rows within `radius`, nearest first: Hits, or a list of them for 2-D queries."""
+        """Find every row within `radius` of each query, nearest first.
+
+        The arguments, result and errors are those of `Index.search_within`.
+
+        Example:
+            >>> tree = coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree")
+            >>> tree.search_within([0, 0, 5, 0], radius=1.0).ids.tolist()
+            [2]
+        """
         view = self._view()
         return self._within(
             view, view.unfiltered, fan_out.within(view, queries, radius, limit, dtw)
         )
 
     def add(self, batch: ArrayLike) -> NDArray[np.int64]:
-        """Merge a batch in, atomically and durably, and return its row numbers.
+        """Merge a batch in, atomically and durably. The raw file is not changed.
 
         This writes the whole run again. For frequent small batches, use `coconut_lsm.open`.
+
+        Args:
+            batch: one series, `(length,)`, or several, `(rows, length)`.
+
+        Returns:
+            The row numbers that they were given.
+
+        Raises:
+            InputError: a NaN, an infinity or a wrong shape. Nothing is stored.
+            LockedError: another handle is adding.
+
+        Example:
+            >>> tree = coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree")
+            >>> tree.add([1, 2, 3, 4]).tolist()
+            [4]
         """
         with self._adding, clear_errors(self._folder.path):
             self._view()
@@ -197,7 +266,14 @@ class _StaticIndex(Searchable):
         folder.discard_all_but(manifest.paths(self._loaded.runs))
 
     def verify(self) -> None:
-        """Check every stored byte, and a plain index's raw file. Raises CorruptionError."""
+        """Check every stored byte, the run's structure, and the raw file that it points into.
+
+        Raises:
+            CorruptionError: names the first file at fault. Build the index again.
+
+        Example:
+            >>> coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree").verify()
+        """
         self._view()
         with self._adding, clear_errors(self._folder.path):
             run = self._load().runs[0].run
@@ -206,7 +282,17 @@ class _StaticIndex(Searchable):
                 raw.confirm(run.summarizer, thorough=True)
 
     def stats(self) -> dict[str, Any]:
-        """The settings and sizes, ready for JSON. `series_bytes` counts series that were copied."""
+        """Describe the index.
+
+        Returns:
+            A dict that is ready for JSON: the settings, the raw file as `source`, `series`,
+            `leaves`, `leaf_fill`, `index_bytes`, and `series_bytes` for series that were copied.
+
+        Example:
+            >>> tree = coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree", leaf_size=2)
+            >>> tree.stats()["leaves"], tree.stats()["leaf_fill"]
+            (2, 1.0)
+        """
         view = self._view()
         run, raw = view.runs[0].run, _raw_file(view.runs[0].run)
         return {
@@ -221,7 +307,11 @@ class _StaticIndex(Searchable):
         }
 
     def close(self) -> None:
-        """Release the files. Harmless to repeat."""
+        """Release the files. Harmless to repeat.
+
+        Example:
+            >>> coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree").close()
+        """
         with self._adding:
             self._loaded = None
 

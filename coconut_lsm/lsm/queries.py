@@ -1,0 +1,200 @@
+"""The questions that an index of series and its snapshots both answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import inputs
+from ..errors import InputError
+from ..kernels.layout import Array
+from ..readers import Batch
+from ..search import fan_out, filters
+from ..search.filters import Filter
+from ..search.hits import Hits
+from ..search.searchable import Searchable
+from ..search.view import View
+from .scan import scan
+
+
+class SeriesQueries(Searchable):
+    def search(
+        self,
+        queries: ArrayLike,
+        k: int = 1,
+        *,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        among: Iterable[int] | None = None,
+        label: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        leaves: int | None = None,
+    ) -> Hits:
+        """Find the k nearest series to each query: the answer of a float64 scan.
+
+        The distance is Euclidean, between z-normalised series unless the index was created with
+        `normalize=False`. Only series that pass every filter count. Many queries in one call are
+        faster than a loop.
+
+        Args:
+            queries: one query, `(length,)`, or several, `(queries, length)`.
+            k: how many hits to give for each query.
+            since: only series with this time or a later one: a date, ISO text or an integer.
+            until: only series with an earlier time than this.
+            last: only the `last` live series to arrive, counted before the other filters apply.
+            among: only these ids. A `range` may be of any size.
+            label: only series with this label, or with one of these.
+            dtw: use exact DTW, in a Sakoe-Chiba band of this radius: an int in points, or a float
+                share of the length.
+            leaves: give an approximate answer, from this many leaves of each run around the query's
+                key, or more if it takes more to find k hits.
+
+        Returns:
+            `Hits`, sorted by distance and then id. Its arrays are `(k,)` for one query, or else
+            `(queries, k)`. With fewer than k matches there are fewer columns.
+
+        Raises:
+            InputError: a query is empty, has the wrong length or holds a NaN or an infinity; or an
+                option cannot be used.
+            CorruptionError: stored bytes that the search needs are damaged.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add([[1, 2, 3, 4], [4, 3, 2, 1]], labels=["up", "down"])
+            >>> hits = index.search([10, 20, 30, 40], k=2)
+            >>> hits.ids.tolist(), hits.distances.round(6).tolist()
+            ([0, 1], [0.0, 4.0])
+            >>> index.search([10, 20, 30, 40], k=2, label="down").ids.tolist()
+            [1]
+        """
+        view = self._view()
+        question = fan_out.nearest(view, queries, k, dtw, leaves)
+        return self._nearest(view, filters.select(view, since, until, last, among, label), question)
+
+    def search_within(
+        self,
+        queries: ArrayLike,
+        radius: float,
+        *,
+        limit: int | None = None,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        among: Iterable[int] | None = None,
+        label: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+    ) -> Any:
+        """Find every series within a distance of each query, nearest first.
+
+        `since`, `until`, `last`, `among`, `label` and `dtw` are as for `search`, and so are the
+        errors.
+
+        Args:
+            queries: one query, `(length,)`, or several, `(queries, length)`.
+            radius: the greatest distance, inclusive.
+            limit: give at most this many for each query: the nearest.
+
+        Returns:
+            `Hits` for one query, or a list with `Hits` for each row of 2-D queries.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add([[1, 2, 3, 4], [4, 3, 2, 1], [1, 2, 3, 5]])
+            >>> index.search_within([1, 2, 3, 4], radius=1.0).ids.tolist()
+            [0, 2]
+        """
+        view = self._view()
+        question = fan_out.within(view, queries, radius, limit, dtw)
+        return self._within(view, filters.select(view, since, until, last, among, label), question)
+
+    def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
+        """Read series back by id, with the values and dtype that they were given in.
+
+        Args:
+            ids: one id, or several.
+
+        Returns:
+            `(length,)` for one id, or else `(ids, length)` in the order asked for. Rows of
+            different dtypes come in their common one.
+
+        Raises:
+            KeyError: an id is not stored. `id in index` tests for one.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add([1, 2, 3, 4], ids=[7])
+            >>> index.get(7).tolist(), 8 in index
+            ([1, 2, 3, 4], False)
+        """
+        view = self._view()
+        found = view.series(_stored_ids(view, ids))
+        return found[0] if np.ndim(ids) == 0 and not isinstance(ids, Iterable) else found  # type: ignore[arg-type]
+
+    def __contains__(self, id: object) -> bool:
+        view = self._view()
+        try:
+            ids = inputs.integers([id], "id")
+        except InputError:
+            return False
+        return any(True for _ in view.find(ids))
+
+    def ids(
+        self,
+        *,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        label: str | Iterable[str] | None = None,
+    ) -> NDArray[np.int64]:
+        """List the ids of the stored series. It reads no values.
+
+        `since`, `until`, `last` and `label` filter as for `search`.
+
+        Returns:
+            The ids that pass every filter, as int64 in ascending order.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4), labels=["a", "b", "a", None])
+            >>> index.ids(label="a").tolist(), index.ids(last=1).tolist()
+            ([0, 2], [3])
+        """
+        view = self._view()
+        return Filter.checked(view, since, until, last, None, label).ids(view)
+
+    def scan(self, ids: ArrayLike | Iterable[int] | None = None) -> Iterator[Batch]:
+        """Read the series back in order of id, with their ids, times and labels.
+
+        It gives the index as it was at the call, whatever is written meanwhile. Its memory does not
+        grow with the index. `other.load(index.scan())` copies an index.
+
+        Args:
+            ids: the series to read, in any order. The default is all of them.
+
+        Returns:
+            An iterator of `Batch`, each with at most 8 MB of values.
+
+        Raises:
+            KeyError: one of `ids` is not stored.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add(np.eye(4)[:2], ids=[9, 5], labels=["a", "b"])
+            >>> [(batch.ids.tolist(), batch.labels) for batch in index.scan()]
+            [([5, 9], ['b', 'a'])]
+        """
+        view = self._view()
+        if ids is None:
+            return scan(view, None)
+        view.require(wanted := np.unique(_stored_ids(view, ids)))
+        return scan(view, wanted)
+
+
+def _stored_ids(view: View, ids: Any) -> Array:
+    """Of a range that is longer than the index, enough to show that one is unknown."""
+    short_enough = isinstance(ids, range) and not ids[inputs.MAX_BATCH :]
+    return inputs.integers(ids[: view.rows + 1] if short_enough else ids, "ids")
