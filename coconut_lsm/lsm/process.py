@@ -15,12 +15,20 @@ if TYPE_CHECKING:
 _engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
 _registering = threading.RLock()
 _locked: list[Version] = []
-_open_at_exit: list["Engine"] = []
+_opened_before_exit: "weakref.WeakSet[Engine]" = weakref.WeakSet()
+
+
+def _in_exit_handler() -> bool:
+    """The main thread counts as ended before the first `atexit` handler runs on it."""
+    main = threading.main_thread()
+    return threading.current_thread() is main and not main.is_alive()
 
 
 def register(engine: "Engine") -> None:
     with _registering:
         _engines.add(engine)
+        if not _in_exit_handler():
+            _opened_before_exit.add(engine)
 
 
 def _before_fork() -> None:
@@ -48,7 +56,9 @@ os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_c
 
 def yield_at_exit(path: str) -> None:
     """An `atexit` handler may open an index whose handle the program never closed."""
-    for engine in _open_at_exit:
+    with _registering:
+        unclosed = list(_opened_before_exit) if _in_exit_handler() else []
+    for engine in unclosed:
         if engine.folder.path == path:
             engine.abandon()
 
@@ -63,8 +73,6 @@ class _Closer:
 
     def __call__(self) -> None:
         self.exiting = True
-        with _registering:
-            _open_at_exit.extend(_engines)
 
     def __del__(self) -> None:
         with contextlib.ExitStack() as closing, _registering:
