@@ -78,6 +78,12 @@ def assert_same(hits, other):
     assert hits.distances.tolist() == other.distances.tolist()
 
 
+def scanned(batches):
+    """Each row as [id, values, time, label], in Python's own types, which round nothing."""
+    columns = ((b.ids.tolist(), b.values.tolist(), b.times.tolist(), b.labels) for b in batches)
+    return [list(row) for some in columns for row in zip(*some, strict=True)]
+
+
 def windows(samples, length, stride=1):
     """The offsets and values of the windows that touch no gap."""
     offsets = np.arange(0, len(samples) - length + 1, stride)

@@ -1,6 +1,7 @@
-"""What the state machines of series and of recordings share: settings, upkeep and snapshots."""
+"""What the state machines of series and of recordings share: settings, upkeep and readers."""
 
 import copy
+import itertools
 import shutil
 import tempfile
 
@@ -37,18 +38,20 @@ class Machine(RuleBasedStateMachine):
         super().__init__()
         self.folder, self.patch = tempfile.mkdtemp(), pytest.MonkeyPatch()
         self.index, self.model, self.fixed = None, {}, None
+        self.reader, self.refreshes = None, itertools.cycle([True, True, False, False, True])
 
     def create(self, stored, handle, shrunk):
         if shrunk:
             shrink(self.patch)
         self.length, self.normalize = stored["length"], stored["normalize"]
         self.open(**handle, **stored)
+        self.reader = self.opener(self.folder, read_only=True)
 
     def open(self, kernel_set, **options):
         self.patch.setenv("COCONUT_KERNELS", kernel_set)
         self.index = self.opener(self.folder, sync=False, **options)
 
-    @rule(step=st.sampled_from(["flush", "flush", "compact", "verify"]))
+    @rule(step=st.sampled_from(["flush", "flush", "compact"]))
     def tend(self, step):
         getattr(self.index, step)()
 
@@ -56,6 +59,7 @@ class Machine(RuleBasedStateMachine):
     def reopen(self, handle):
         with self.opener(self.folder, read_only=True) as replayed:
             self.agrees(replayed, self.model)
+            replayed.verify()
         self.index.close()
         self.open(**handle)
 
@@ -69,10 +73,21 @@ class Machine(RuleBasedStateMachine):
     def holds_what_the_model_holds(self):
         self.agrees(self.index, self.model)
 
+    @invariant()
+    def has_a_sound_structure(self):
+        self.index.verify()
+
+    @invariant()
+    def a_reader_catches_up_with_one_step_or_several(self):
+        if next(self.refreshes):
+            self.reader.refresh()
+            self.agrees(self.reader, self.model)
+
     def teardown(self):
         try:
-            if self.index is not None:
-                self.index.close()
+            for handle in (self.index, self.reader):
+                if handle is not None:
+                    handle.close()
         finally:
             self.patch.undo()
             shutil.rmtree(self.folder)

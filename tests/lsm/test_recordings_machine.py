@@ -46,6 +46,13 @@ class RecordingsMachine(machines.Machine):
                 self.index.append(name, samples := chunk(random, size))
                 self.note(name, samples)
 
+    @rule(name=NAMES, levels=st.lists(st.integers(0, 1), min_size=1, max_size=2))
+    def append_long_flat_stretches(self, name, levels):
+        self.index.append(name, samples := np.repeat(levels, 200).astype("f4"))
+        self.note(name, samples)
+        few, every = (self.index.search(np.ones(self.length), k, exclusion=0) for k in (5, 10**6))
+        assert few.ids.tolist() == every.ids[:5].tolist()
+
     @rule(seed=SEEDS, names=st.lists(NAMES, min_size=1, max_size=2), sizes=SIZES)
     def load(self, seed, names, sizes):
         random = np.random.default_rng(seed)

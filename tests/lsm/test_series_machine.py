@@ -10,21 +10,26 @@ import coconut_lsm
 from tests import oracle
 from tests.lsm import machines
 from tests.lsm.machines import SEEDS
+from tests.oracle import scanned
 
 LABELS = ["a", "b", "", "é\0", None]
 TIMES = st.integers(-5, 105)
 SIZES = st.sampled_from([1, 2, 3, 5, 14, 40, 150])
 BANDS = st.sampled_from([0, 0, 1, 3, 99])
-FILTERS = st.fixed_dictionaries(
-    {},
-    optional={
-        "since": st.integers(-5, 50),
-        "until": st.integers(50, 105),
-        "last": st.integers(0, 200),
-        "among": st.builds(range, st.integers(-30, 30), st.integers(0, 400), st.integers(1, 3)),
-        "label": st.sampled_from(LABELS[:4]) | st.lists(st.sampled_from([*LABELS[:4], "other"])),
-    },
+RANGES = st.builds(
+    range,
+    st.integers(-30, 30) | st.sampled_from([-(10**12), -(2**70)]),
+    st.integers(0, 400) | st.sampled_from([10**12, 2**70]),
+    st.integers(1, 3) | st.sampled_from([7, 100, 10**12, 2**70]),
 )
+FILTERS_OF_IDS = {
+    "since": st.integers(-5, 50),
+    "until": st.integers(50, 105),
+    "last": st.integers(0, 200),
+    "label": st.sampled_from(LABELS[:4]) | st.lists(st.sampled_from([*LABELS[:4], "other"])),
+}
+AMONG = RANGES | RANGES.map(lambda ids: ids[::-1]) | st.lists(st.integers(-20, 200))
+FILTERS = st.fixed_dictionaries({}, optional={**FILTERS_OF_IDS, "among": AMONG})
 
 
 class Row(NamedTuple):
@@ -43,6 +48,10 @@ def passing(model, since=-np.inf, until=np.inf, last=None, among=None, label=Non
         and (among is None or id_ in among)
         and (labels is None or model[id_].label in labels)
     ]
+
+
+def listed(model):
+    return sorted([id_, row.values.tolist(), row.time, row.label] for id_, row in model.items())
 
 
 class SeriesMachine(machines.Machine):
@@ -107,6 +116,29 @@ class SeriesMachine(machines.Machine):
             found = self.index.add(new.values, new.ids, times=new.times, labels=new.labels)
             assert found.tolist() == self.note(new)
 
+    @rule(seed=SEEDS, count=st.sampled_from([1, 4, 30]))
+    def add_replace_and_delete_single_rows(self, seed, count):
+        random = np.random.default_rng(seed)
+        for action in random.choice(["add", "add", "replace", "delete"], count):
+            known = list(self.model)[-random.choice([3, 1000]) :] or [0]
+            id_ = known[random.integers(len(known))]
+            if action == "delete":
+                assert self.index.delete(id_) == (self.model.pop(id_, None) is not None)
+            else:
+                new = self.batch(random, 1, [id_] if action == "replace" else None)
+                found = self.index.add(new.values[0], new.ids, times=new.times, labels=new.labels)
+                assert found.tolist() == self.note(new)
+
+    @rule(seed=SEEDS, count=st.sampled_from([70, 200]), flat=st.booleans(), k=st.integers(1, 80))
+    def add_rows_that_tie(self, seed, count, flat, k):
+        random = np.random.default_rng(seed)
+        new = self.batch(random, count, self.some_ids(random, count))
+        new.values[:] = random.integers(2, size=(count, 1)) if flat else new.values[0]
+        self.index.add(new.values, new.ids, times=new.times, labels=new.labels)
+        self.note(new)
+        few, every = (self.index.search(new.values[0], most) for most in (k, 10**6))
+        assert few.ids.tolist() == every.ids[:k].tolist()
+
     @rule(seed=SEEDS, count=SIZES, how=st.sampled_from(["load", "ingest"]))
     def add_in_bulk(self, seed, count, how):
         random = np.random.default_rng(seed)
@@ -129,6 +161,12 @@ class SeriesMachine(machines.Machine):
     def expire(self, before):
         gone = [self.model.pop(id_) for id_ in passing(self.model, until=before)]
         assert self.index.expire(before) == len(gone)
+
+    @rule(filters=st.fixed_dictionaries({}, optional=FILTERS_OF_IDS))
+    def list_and_scan(self, filters):
+        ids = passing(self.model, **filters)
+        assert self.index.ids(**filters).tolist() == sorted(ids)
+        assert scanned(self.index.scan(ids)) == listed({id_: self.model[id_] for id_ in ids})
 
     def truth(self, model, ids, query, dtw=0):
         rows = np.array([model[id_].values for id_ in ids]).reshape(-1, self.length)
@@ -163,6 +201,8 @@ class SeriesMachine(machines.Machine):
     def agrees(self, handle, model):
         ids, query = list(model), np.sin(np.arange(self.length))
         assert len(handle) == len(ids)
+        assert handle.ids().tolist() == sorted(ids)
+        assert scanned(handle.scan()) == listed(model)
         assert handle.get(ids).tolist() == [row.values.tolist() for row in model.values()]
         hits = handle.search(query, 3)
         oracle.assert_nearest(hits.ids, hits.distances, ids, self.truth(model, ids, query), 3)
