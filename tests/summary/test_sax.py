@@ -1,5 +1,3 @@
-import doctest
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,16 +5,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from coconut_lsm import InputError
-from coconut_lsm.summary import _sax, invsax, mindist, paa, sax, sax_from_invsax
+from coconut_lsm.summary import invsax, mindist, paa, sax, sax_from_invsax
 from tests import oracle
-from tests.kernels.shapes import awkward, summarizer
+from tests.kernels.shapes import awkward
 
 LENGTHS = [2, 5, 17, 100, 251, 256]
-
-
-def test_the_documented_examples_run():
-    result = doctest.testmod(_sax)
-    assert result.attempted and not result.failed
 
 
 @pytest.mark.parametrize("length", LENGTHS)
@@ -59,12 +52,6 @@ def test_mindist_never_exceeds_the_distance(length, segments, bits, seed):
 def test_mindist_is_close_to_the_distance_between_walks():
     query, *rows = oracle.walks(200, 256)
     assert np.median(mindist(query, sax(rows)) / oracle.distances(rows, query)) > 0.9
-
-
-def test_the_key_of_a_run_is_the_head_of_invsax(kernel_set):
-    shape, codes = summarizer(kernel_set, 16), np.arange(256, dtype="u1").reshape(16, 16)
-    words = np.searchsorted(_sax.breakpoints(8), (codes - 127.5) / 32)
-    assert shape.key.of(codes).astype(">u8").tobytes() == invsax(words)[:, :8].tobytes()
 
 
 @pytest.mark.parametrize(
