@@ -3,6 +3,7 @@
 A change that moves one has changed the method. If it is for the better, pin the new figure.
 """
 
+import numpy as np
 import pytest
 
 import coconut_lsm
@@ -50,3 +51,51 @@ def test_the_rows_that_reach_each_stage(streamed):
         "series_read": 26,
     }
     assert mean == pytest.approx(pinned, rel=0.03)
+
+
+@pytest.fixture(scope="module")
+def small_and_large(tmp_path_factory):
+    """The folders of two runs, the second of ten times the rows. Each label has 100."""
+    paths = [tmp_path_factory.mktemp("narrow") / "index" for _ in range(2)]
+    for path, count in zip(paths, (20_000, 200_000), strict=True):
+        labels = [str(row % (count // 100)) for row in range(count)]
+        with coconut_lsm.open(path, 16, sync=False) as index:
+            index.add(walks(count, 16), times=np.arange(count), labels=labels)
+            index.delete([count - 5])  # so that `last` cannot be had by subtraction
+            index.compact()
+    return paths
+
+
+def pages_checked(index):
+    return sum(int(live.run._pages[2].sum()) for live in index._view().runs)
+
+
+@pytest.mark.skipif(not coconut_lsm.kernel_info()["compiled"], reason="the reference reads more")
+@pytest.mark.parametrize(
+    "only",
+    [
+        {"label": "7"},
+        {"last": 100},
+        {"among": range(100)},
+        {"among": [*range(100)]},
+        {"until": 100},
+    ],
+    ids=lambda only: str(only)[:18],
+)
+def test_a_narrow_question_visits_its_own_rows_at_any_size(small_and_large, only):
+    for path in small_and_large:
+        with coconut_lsm.open(path, read_only=True, threads=1) as index:
+            stats = index.search(walks(1, 16, 1), k=10, **only).stats
+            assert stats["passed_envelope"] == 100 >= stats["leaves_visited"]
+            assert stats["series_read"] <= 40
+
+
+@pytest.mark.skipif(not coconut_lsm.kernel_info()["compiled"], reason="the reference reads more")
+@pytest.mark.parametrize("only", [{"last": 3}, {"until": 3}, {"label": "absent"}], ids=str)
+def test_finding_a_few_rows_reads_about_as_many_pages_at_ten_times_the_size(small_and_large, only):
+    pages = []
+    for path in small_and_large:
+        with coconut_lsm.open(path, read_only=True) as index:
+            index.ids(**only)
+            pages.append(pages_checked(index))
+    assert 0 < pages[1] <= 2 * pages[0]

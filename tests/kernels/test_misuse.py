@@ -38,11 +38,12 @@ def prepared(run, rows=ROWS, dtype=0, stores=None, pages=None, **changed):
     return run.summarizer.kernels.run(rows, 0, columns, dtype, stores, pages)
 
 
-def search(run, part, excluded=None, **changed):
+def search(run, part, excluded=None, listed=None, **changed):
     queries = oracle.walks(2, LENGTH, 1, "f8")
     arguments = {"queries": queries, "radii": np.full(2, np.inf), "k": ROWS, "band": 0}
     arguments |= {"leaves": 0, "matches": 0, "gap": 0, "threads": 2, **changed}
-    return run.summarizer.kernels.search(Request((FilteredRun(part, excluded),), **arguments))[0]
+    source = FilteredRun(part, excluded, listed=listed)
+    return run.summarizer.kernels.search(Request((source,), **arguments))[0]
 
 
 def test_a_column_of_the_wrong_size_is_refused(run):
@@ -110,6 +111,18 @@ def test_a_search_with_arguments_that_do_not_fit_is_refused(run, kernel_set):
         summarizer(kernel_set, 99).kernels.search(
             Request((FilteredRun(part),), np.zeros(99), np.ones(1), 1)
         )
+
+
+def test_listed_rows_must_be_ascending_rows_of_the_run(run):
+    part, rows = prepared(run), np.array([0, 63, 64, ROWS - 1])
+    assert set(np.frombuffer(search(run, part, listed=rows), FOUND)["row"]) == set(rows)
+    for wrong in [
+        *(np.array(some, "i8") for some in ([], [ROWS], [-1], [-1, 3], [HIGHEST, 3], [3, 3])),
+        *(rows[::-1].copy(), rows[::2], rows[:3].astype("i4"), rows.tolist()),
+        np.zeros(9, "u1")[1:],
+    ]:
+        with pytest.raises(REFUSED):
+            search(run, part, listed=wrong)
 
 
 def test_summarizing_outside_the_values_or_the_output_is_refused(kernel_set):
