@@ -1,13 +1,14 @@
 """Inputs on which similarity search libraries are known to go wrong."""
 
 import math
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import coconut_lsm
-from coconut_lsm import CoconutTree, CoconutTrie, InputError
+from coconut_lsm import CoconutTree, CoconutTrie, InputError, StorageError
 from tests import oracle
 from tests.oracle import assert_exact, assert_same, walks
 
@@ -174,6 +175,70 @@ def test_an_empty_collection_means_nothing_rather_than_everything(index, nothing
     assert (
         len(index.search(rows[0], among=nothing)) == len(index.search(rows[0], label=nothing)) == 0
     )
+
+
+def test_a_slice_past_the_end_is_refused_as_a_query(holding, path):
+    signal = walks(1, 40)[0]
+    with coconut_lsm.open_recordings(path, 8) as ward:
+        for index in (ward, holding(signal.reshape(5, 8))):
+            for query in (signal[50:58], [], pd.Series(signal)[50:58]):
+                with pytest.raises(InputError, match="the query is empty"):
+                    index.search(query)
+                with pytest.raises(InputError, match="the query is empty"):
+                    index.search_within(query, 1)
+
+
+def test_an_obspy_time_is_that_date_to_the_nanosecond(index):
+    obspy = pytest.importorskip("obspy")
+    dates = np.array(["1960-05-22T19:11:14.5", "2010-05-27T16:24:03.670000001"], "M8[ns]")
+    early, late = (obspy.UTCDateTime(ns=ns) for ns in dates.view("i8").tolist())
+    index.add(rows := walks(2, 16), times=[early, late])
+    index.add(rows, times=late)
+    assert np.array_equal(next(index.scan()).times, dates[[0, 1, 1, 1]])
+    assert index.search(rows[0], 9, since=early, until=late).ids.tolist() == [0]
+    assert index.expire(late) == 1
+
+
+@pytest.mark.timeout(60)
+def test_a_huge_range_is_never_spelled_out(index):
+    ids, huge = [-1, 0, 7, 10**12 - 1, 10**12], range(10**12)
+    index.add(rows := walks(5, 16), ids)
+    for stage in stages(index):
+        for among in (huge, huge[::-1], huge[::7], range(-(2**80), 2**80, 2)):
+            found = stage.search(rows[0], 9, among=among).ids
+            assert sorted(found) == [id_ for id_ in ids if id_ in among]
+    for call in (index.get, index.scan, index.delete, lambda ids: index.add(rows, ids)):
+        with pytest.raises(InputError, match="more than"):
+            call(huge)
+    assert index.ids().tolist() == ids
+
+
+@pytest.mark.parametrize("memory", [512, "512"])
+def test_memory_with_no_unit_is_bytes_and_works_with_a_warning(path, memory):
+    with pytest.warns(UserWarning, match='512 bytes.*"512MB"') as caught:
+        index = coconut_lsm.open(path, 16, memory=memory, sync=False)
+    assert [warning.filename for warning in caught] == [__file__]
+    with index:
+        index.add(rows := walks(200, 16))
+        assert_exact(index.search(rows[9], 3), rows, rows[9], 3)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda index: index.add(walks(1, 16)),
+        lambda index: index.add(walks(9, 16)),
+        lambda index: index.load(walks(9, 16)),
+        lambda index: index.delete([0]),
+    ],
+)
+def test_the_next_write_raises_once_the_folder_is_removed(path, write):
+    with coconut_lsm.open(path, 16) as index:
+        index.add(walks(3, 16))
+        shutil.rmtree(path)
+        with pytest.raises(StorageError, match="was removed"):
+            write(index)
+    assert not path.exists()
 
 
 @pytest.mark.parametrize("flushes", range(8))
