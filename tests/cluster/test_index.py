@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import coconut_lsm
 from coconut_lsm import InputError
 from coconut_lsm.cluster import ShardedIndex
 from coconut_lsm.cluster.pieces import shard_of
 from tests.cluster.conftest import LENGTH, assert_same
+from tests.fixtures import released
 from tests.oracle import assert_exact, walks
 
 QUERIES = walks(3, LENGTH, seed=99)
@@ -39,6 +41,8 @@ def test_every_kind_of_search_gives_the_answers_of_one_index(index, single):
         {"label": ["é", "\udc80"]},
         {"among": range(5, 12)},
         {"among": []},
+        {"among": range(10**12)},
+        {"among": range(2**70, 100, -7)},
         {"last": 250, "until": 70},
         {"dtw": 0.1},
     ):
@@ -185,7 +189,7 @@ def test_the_hash_that_stored_indexes_rely_on_is_splitmix64():
 
 
 def test_the_examples_in_the_manual_run(client, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "cluster.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "operations" / "cluster.md").read_text()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("dask.distributed.Client", lambda **_: client)
     names = {}
@@ -193,3 +197,28 @@ def test_the_examples_in_the_manual_run(client, tmp_path, monkeypatch):
         exec(block, names)
     assert names["hits"].ids[:, 0].tolist() == [0, 1]
     assert names["count"] == 20_998
+
+
+def test_the_settings_are_those_of_one_index_and_create_another(index, single, tmp_path):
+    assert index.settings == single.settings
+    with pytest.raises(TypeError):
+        index.settings["length"] = 3
+    with coconut_lsm.open(tmp_path / "other", **index.settings) as other:
+        assert other.length == LENGTH
+
+
+def test_a_huge_range_of_ids_is_refused(index):
+    for call in (index.get, index.delete, lambda ids: index.add(QUERIES, ids)):
+        with pytest.raises(InputError, match="more than"):
+            call(range(10**12))
+
+
+def test_shards_that_release_0_1_wrote_open_and_take_writes(client, path):
+    expected = released.copied("sharded", path)
+    ids, rows, _, _ = zip(*expected["rows"], strict=True)
+    with ShardedIndex(client, path) as index:
+        assert_exact(index.search(rows[0], 99), np.array(rows), rows[0], ids=ids)
+        assert index.add(walks(9, 16))[0] == expected["next_id"]
+    assert [released.manifest_version(shard) for shard in path.glob("shard-*")] == [2, 2]
+    with ShardedIndex(client, path) as index:
+        assert len(index) == len(ids) + 9

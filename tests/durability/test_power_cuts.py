@@ -14,6 +14,7 @@ from tests.durability.disk import EXTREMES, FORGET, Disk, Tear, image_of, lay_ou
 from tests.durability.recovering import ABSENT, check_recovery, record_steps, reopened
 from tests.durability.seams import Recorder, Watched
 from tests.durability.workloads import CASES, KINDS
+from tests.fixtures import released
 
 LSM_CASES = [case for case, (make, _) in CASES.items() if make in KINDS.values()]
 
@@ -109,6 +110,23 @@ def test_a_cut_during_recovery_loses_nothing_more(case, first, root):
                 if inner in again:
                     fate = generator.choice([*EXTREMES, *[Tear(generator)] * 3])
                     check_image(workload, left.image(fate), still_allowed, root)
+
+
+@pytest.mark.parametrize(("name", "plan"), [("series", "replace"), ("recordings", "append")])
+def test_a_cut_at_any_operation_of_a_migration_loses_nothing(name, plan, root):
+    workload, path = released.workload_on(name, plan=plan + " compact" * SOAK), root / "index"
+    released.copied(name, path)
+    start, generator, seen, versions = Disk(image_of(root)), random.Random(3), set(), set()
+    with Recorder(root) as recorder, workload.open(path) as index:
+        list(record_steps(workload, index, recorder, True))
+    for _, disk, allowed in moments(recorder.trace, start, (0, 0)):
+        for fate in [Tear(generator), *EXTREMES] if SOAK or 2 not in versions else [FORGET]:
+            image = disk.image(fate)
+            if (key := hash(repr((image, allowed)))) not in seen:
+                seen.add(key)
+                check_image(workload, image, allowed, root)
+        versions.add(disk.image(FORGET)["index"]["MANIFEST"][8])
+    assert versions == {1, 2}
 
 
 def sites(trace):
