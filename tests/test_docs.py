@@ -1,8 +1,10 @@
-"""The examples in the manual run, and its links lead somewhere."""
+"""The examples in the manual run, its links lead somewhere, and it agrees with the code."""
 
 import doctest
 import inspect
+import logging
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -11,29 +13,44 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm.cli import main
+from coconut_lsm.lsm.compaction import levels
+from coconut_lsm.storage.settings import Settings
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted(
+    str(file.relative_to(ROOT))
+    for file in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/**/*.md")]
+)
+RUN_APART = ("README.md", "docs/operations/cluster.md")  # below, and in tests/cluster
+
+
+def text_of(page):
+    return (ROOT / page).read_text()
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.M | re.S)
 
 
 def run_python(page):
-    examples = blocks(page, "python")
-    assert examples
-    exec(compile("\n".join(examples), page, "exec"), {"__name__": "example"})
+    """Returns the names that the examples leave."""
+    names = {"__name__": "example"}
+    exec(compile("\n".join(blocks(page, "python")), page, "exec"), names)
+    return names
 
 
-@pytest.mark.parametrize("page", ["guide", "recipes", "files", "durability"])
-def test_the_python_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
-    run_python(f"docs/{page}.md")
+    caplog.set_level(logging.NOTSET, "coconut_lsm")  # undoes what an example sets
 
 
-def test_the_readme_leads_from_a_file_to_a_picture(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p not in RUN_APART])
+def test_the_python_examples_of_a_page_run_in_order(page):
+    run_python(page)
+
+
+def test_the_readme_leads_from_a_file_to_a_picture(tmp_path):
     run_python("README.md")
     for line in "".join(blocks("README.md", "sh")).splitlines():
         if line.startswith("coconut-lsm "):
@@ -65,14 +82,81 @@ def test_every_public_function_and_method_has_an_example():
 
 
 @pytest.mark.parametrize("name", sorted(EXAMPLES.values()))
-def test_the_example_of_a_docstring_holds(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_example_of_a_docstring_holds(name):
     names = {"coconut_lsm": coconut_lsm, "np": np}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     assert not doctest.DocTestRunner(verbose=False).run(example).failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_between_pages_lead_to_files(page):
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+def test_the_python_reference_is_made_from_the_docstrings_as_they_are():
+    script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    current = script["PAGE"].read_text() == script["page"]()
+    assert current, "run `python docs/make_reference.py`"
+
+
+def prose(file):
+    return re.sub(r"^```.*?^```", "", file.read_text(), flags=re.M | re.S)
+
+
+def links(page):
+    """The file and the heading that each link names, apart from those to other sites."""
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(ROOT / page))
+    here = ROOT / page
+    return [((here.parent / name).resolve() if name else here, mark) for name, mark in found]
+
+
+def anchors(file):
+    headings = re.findall(r"^#+ (.*)", prose(file), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_to_files_and_headings(page):
+    broken = [
+        (f, mark) for f, mark in links(page) if not f.exists() or (mark and mark not in anchors(f))
+    ]
+    assert broken == []
+
+
+def test_the_readme_links_to_every_page():
+    linked = {file for file, _ in links("README.md")}
+    assert [page for page in PAGES if (ROOT / page).resolve() not in linked] == ["README.md"]
+
+
+def test_the_pages_that_comments_name_exist():
+    files = [f for f in ROOT.glob("coconut_lsm/**/*") if f.suffix in (".py", ".cpp", ".hpp")]
+    named = {page for f in files for page in re.findall(r"docs/[\w/]+\.md", f.read_text())}
+    assert named and named <= set(PAGES)
+
+
+def test_each_noun_of_the_design_is_a_class_in_the_file_that_is_given():
+    nouns = re.findall(
+        r"^\|[^|]+\| \[`(.+?)`\]\S+ \| `(\w+)`", text_of("docs/design/README.md"), re.M
+    )
+    assert nouns
+    for file, name in nouns:
+        assert re.search(rf"^class {name}\b", text_of(f"coconut_lsm/{file}"), re.M), name
+
+
+def test_the_design_computes_the_key_as_an_index_does():
+    names, summarizer = run_python("docs/design/keys.md"), Settings("series", 256).summarizer(1)
+    keys = summarizer.key.of(summarizer.of_series(names["walks"])["codes"])
+    assert keys.astype(">u8").tobytes() == names["keys"].tobytes()
+
+
+def test_the_design_states_the_constants_of_compaction():
+    rows = re.findall(
+        r"^\| `(\w+)` \| ([\d.]+) ?(\w*) \|", text_of("docs/design/compaction.md"), re.M
+    )
+    units = {"": 1, "MB": 2**20, "GB": 2**30}
+    constants = {name: value for name, value in vars(levels).items() if re.match("[A-Z]{2}", name)}
+    assert {name: float(value) * units[unit] for name, value, unit in rows} == constants
+
+
+def test_the_manual_explains_every_statistic():
+    with coconut_lsm.open(None, length=4) as index:
+        index.add(np.eye(4))
+        index.flush()
+        stats = index.stats()
+    explained = set(re.findall(r"`(\w+)`", text_of("docs/operations/tuning.md")))
+    assert {*stats, *stats["runs"][0], *stats["level_sizes"][0]} <= explained

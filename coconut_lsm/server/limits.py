@@ -1,4 +1,4 @@
-"""Every limit of the service. docs/server.md states them."""
+"""Every limit of the service. docs/reference/routes.md states them."""
 
 MIB = 1 << 20
 

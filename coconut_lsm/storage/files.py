@@ -1,4 +1,10 @@
-"""The one seam to the file system. Tests replace `system` to inject faults and cut the power."""
+"""The seam to the file system. Tests replace `system` to inject faults and cut the power.
+
+Every write, sync, rename, removal and lock of an index's logs, runs and manifest passes here. These
+do not: reads through the maps that `map` gives, and madvise on them; looking at paths with os.path
+and os.stat; making and removing a temporary index's folder; a sharded index's staged rows; and
+users' files, in the readers and the command line.
+"""
 
 import ctypes
 import errno

@@ -116,7 +116,8 @@ def test_commands_in_the_manual_run_in_order(cli):
         np.savetxt(name, rows[:10].ravel())
     for name in ("monday.npy", "tuesday.npy"):
         np.save(name, rows)
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/cli.md").read_text(), re.DOTALL)
+    page = (ROOT / "docs/reference/commands.md").read_text()
+    blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     commands = [line.removeprefix("coconut-lsm ") for line in "".join(blocks).splitlines()]
     assert {line.split()[0] for line in commands} == set(COMMANDS.split()) - {"serve"}
     for line in commands:

@@ -8,7 +8,8 @@ import sys
 from coconut_lsm.server import limits
 from tests.server.service import ROOT, Service
 
-MANUAL = (ROOT / "docs" / "server.md").read_text()
+PAGES = "reference/routes.md", "operations/service.md"
+MANUAL = "".join((ROOT / "docs" / page).read_text() for page in PAGES)
 SECRET = "made-up-for-this-test"
 
 

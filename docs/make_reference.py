@@ -1,0 +1,92 @@
+"""Make reference/python.md from the public docstrings: `python docs/make_reference.py`."""
+
+import inspect
+import re
+import textwrap
+from pathlib import Path
+
+import coconut_lsm
+from coconut_lsm import cluster, errors, summary
+
+PAGE = Path(__file__).parent / "reference" / "python.md"
+INTRODUCTION = """\
+# The Python interface
+
+This page is made from the docstrings by `docs/make_reference.py`, so `help()` shows the same text.
+The examples assume `import numpy as np` and `import coconut_lsm`, and an empty folder. The errors
+are under [errors and limits](errors.md)."""
+# In reading order. A method that several classes share is described under the first.
+FIRST = (
+    "open Index Snapshot Hits open_recordings RecordingIndex RecordingSnapshot CoconutTree "
+    "CoconutTrie read Batch"
+)
+_SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n", re.MULTILINE)
+
+
+def public_names():
+    first = FIRST.split()
+    rest = [name for name in coconut_lsm.__all__ if name not in (*first, *errors.__all__)]
+    names = {name: getattr(coconut_lsm, name) for name in first + rest if name != "summary"}
+    for prefix, module in (("summary", summary), ("cluster", cluster)):
+        names |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
+    return names
+
+
+def signature(name, function):
+    """With no annotations, whose text depends on the versions of Python and NumPy."""
+    parameters = inspect.signature(function).parameters.values()
+    plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    call = textwrap.fill(f"{name}{inspect.Signature(plain)}", 100, subsequent_indent="    ")
+    return f"```text\n{call}\n```"
+
+
+def markdown(member):
+    opening, *sections = _SECTION.split(inspect.getdoc(member))
+    yield opening.strip()
+    for title, indented in zip(sections[::2], sections[1::2], strict=True):
+        text = textwrap.dedent(indented).strip()
+        if title == "Example":
+            yield f"```pycon\n{text}\n```"
+        elif title == "Returns":
+            yield f"**Returns:** {text}"
+        else:
+            items = re.sub(r"^(\w+):", r"- `\1`:", text, flags=re.MULTILINE)
+            yield f"**{title}:**\n\n" + items.replace("\n    ", "\n  ")
+
+
+def link(name):
+    return f"[`{name}`](#{name.replace('.', '').lower()})"
+
+
+def members_of(name, kind, described):
+    """`described` has the name under which each method has appeared, by its docstring."""
+    members = {
+        f"{name}.{attribute}": member
+        for attribute, member in inspect.getmembers(kind)
+        if attribute[0] != "_" and (callable(member) or isinstance(member, property))
+    }
+    if shared := [described[m.__doc__] for m in members.values() if m.__doc__ in described]:
+        yield textwrap.fill(f"It shares {', '.join(map(link, shared))}.", 100)
+    for title, member in members.items():
+        if described.setdefault(member.__doc__, title) == title:
+            yield f"### {title}"
+            if callable(member):
+                yield signature(title, member)
+            yield from markdown(member)
+
+
+def page():
+    names, described = public_names(), {}
+    parts = [INTRODUCTION, textwrap.fill(", ".join(map(link, names)), 100)]
+    for name, member in names.items():
+        parts.append(f"## {name}")
+        if inspect.isfunction(member) or member in (coconut_lsm.Batch, cluster.ShardedIndex):
+            parts.append(signature(name, member))
+        parts += markdown(member)
+        if inspect.isclass(member):
+            parts += members_of(name, member, described)
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())
