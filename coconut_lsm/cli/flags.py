@@ -38,6 +38,9 @@ _READING: dict[str, dict[str, Any]] = {
     "label_column": {"metavar": "COLUMN", "help": "a name, a number from 1, or none"},
     "time_column": {"metavar": "COLUMN", "help": "a name, a number from 1, or none"},
     "date_order": {"help": "whether 03/04 has its day or its month first"},
+    "channels": {"metavar": "A,B", "help": "read several channels together: all, or a list"},
+    "rate": {"type": float, "metavar": "HZ", "help": "samples a second, if the file does not say"},
+    "start": {"metavar": "TIME", "help": "the time of the first sample, if the file does not say"},
 }
 SETTINGS = ("length", "normalize", "summary", "segments", "leaf_size")
 

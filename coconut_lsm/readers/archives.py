@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
 from .batch import Array, Batch, grouped
 from .cells import MAX_FIELD, Numbers, number_label
 from .names import LABEL, folded
-from .shaping import Rows, from_rows
+from .shaping import Rows, from_rows, stacked
 from .source import Source
 from .text import numbered_lines
 
@@ -144,27 +145,35 @@ def _case(
     label: str | None,
     first_column: int = 0,
 ) -> _Case:
-    channel = source.channel([str(number) for number in range(len(channels))])
+    picked = source.numbered_channels(len(channels))
     if len(channels) > 1:
-        source.note(f"channel {channel} of {len(channels)}")
-    first_column += sum(earlier.count(",") + 1 for earlier in channels[:channel])
-    cells = channels[channel].split(",")
-    values = numbers.row(cells, line, range(first_column, first_column + len(cells)))
+        many = len(picked) > 1
+        source.note(
+            f"{len(picked)} channels" if many else f"channel {picked[0]} of {len(channels)}"
+        )
+    firsts = list(accumulate((text.count(",") + 1 for text in channels), initial=first_column))
+    rows = [
+        np.array(numbers.row(channels[c].split(","), line, range(firsts[c], firsts[c + 1])))
+        for c in picked
+    ]
+    values, first_column = stacked(rows), firsts[picked[0]]
     if label is None or source.options.label_column == "none":
-        return _Case(line, first_column, np.array(values), None)
+        return _Case(line, first_column, values, None)
     if len(label) > MAX_FIELD:
         raise source.error(f"the label is over {MAX_FIELD:,} characters.", f"line {line}")
     source.note("class labels")
-    return _Case(line, first_column, np.array(values), number_label(label))
+    return _Case(line, first_column, values, number_label(label))
 
 
 def _grouped(cases: Iterable[_Case]) -> Iterator[Rows]:
-    return map(_rows, grouped(cases, lambda case: len(case.values) + len(case.label or "") + 32))
+    return map(_rows, grouped(cases, lambda case: case.values.size + len(case.label or "") + 32))
 
 
 def _rows(group: list[_Case]) -> Rows:
     def place(row: int, position: int | None) -> str:
         case = group[row]
+        if position is not None and case.values.ndim > 1:
+            return f"line {case.line}, position {position}"
         column = "" if position is None else f", column {case.first_column + position + 1}"
         return f"line {case.line}{column}"
 

@@ -2,11 +2,13 @@
 
 import math
 import os
+import tempfile
 import tokenize
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any, cast
+from typing import IO, Any, Literal, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -16,7 +18,7 @@ from .batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
 from .cells import number_label
 from .options import checked_length
 from .shaping import Piece, Place, Rows, from_rows, from_signal
-from .source import Source, as_given, listed, shown, spooled
+from .source import Source, as_given, listed, shown
 
 Stream = Source | IO[bytes]
 
@@ -84,7 +86,8 @@ def read_npz(source: Source) -> Iterator[Batch]:
                     headers[member.filename[:-4]] = _npy_header(source.name, stream)
         name = _series_array(source, headers)
         source.note(f"array {shown(name)}")
-        labels = _label_array(source, headers, name)
+        one_signal = source.options.channels is not None and len(headers[name].shape) == 2
+        labels = None if one_signal else _label_array(source, headers, name)
         with archive.open(f"{name}.npy") as stream:
             _npy_header(source.name, stream)
             if labels is None:
@@ -223,21 +226,75 @@ def _array_batches(
         return iter(())
     blocks = _blocks(source, stream, header)
     if math.prod(shape[1:]) == 1:
-        source.channel(["0"])
+        source.numbered_channels(1)
         return from_signal(source, _pieces(source, blocks), recording=False)
+    if source.options.channels is not None:
+        return _channels_first(source, stream, header, labels)
     if len(shape) == 3:
         length = source.options.width
         last = length == shape[1] != shape[2] or (length != shape[2] and shape[2] < shape[1])
         axis = 2 if last else 1
-        channel = source.channel([str(number) for number in range(shape[axis])])
+        (channel,) = source.numbered_channels(shape[axis])
         source.note(f"channel {channel} of axis {axis}")
         blocks = (block.take(channel, axis) for block in blocks)
     elif source.options.channel is not None:
-        column = source.channel([str(number) for number in range(shape[1])])
+        (column,) = source.numbered_channels(shape[1])
         source.note(f"column {column}")
         samples = _pieces(source, (block[:, column] for block in blocks))
         return from_signal(source, samples, recording=False)
     return from_rows(source, _rows(blocks, labels))
+
+
+def _channels_first(
+    source: Source, stream: Stream, header: _Header, labels: Iterator[str] | None
+) -> Iterator[Batch]:
+    """Read `(channels, n)` as one signal, and `(rows, channels, length)` as series."""
+    shape, options = header.shape, source.options
+    count, length = shape[-2:]
+    if length == 1:  # (rows, length, 1) has one channel, as it does without --channels
+        source.numbered_channels(1)
+        return from_rows(
+            source, _rows((b[..., 0] for b in _blocks(source, stream, header)), labels)
+        )
+    confirmed = count == source.index_channels or length == options.length
+    if not confirmed and (count > length or options.width == count != length):
+        mend = "array.T" if len(shape) == 2 else "array.transpose(0, 2, 1)"
+        raise source.error(
+            f"the array has shape {shape}, which would be {count:,} channels of {length:,} values. "
+            f"Channels come before time: save {mend}."
+            + (
+                ""
+                if options.length or options.resample or source.index_channels
+                else f" If the shape is right, use --length {length}."
+            )
+        )
+    picked = source.numbered_channels(count)
+    source.note(f"{len(picked)} of {count} channels")
+    rows = picked[0] if len(picked) == 1 else picked
+    if len(shape) == 3:
+        blocks = (block[:, rows] for block in _blocks(source, stream, header))
+        return from_rows(source, _rows(blocks, labels))
+
+    def pieces() -> Iterator[Piece]:
+        step = max(1, BATCH_BYTES // (count * header.dtype.itemsize))
+        with _mapped_copy(source, stream, header) as whole:
+            for start in range(0, length, step):
+                yield Piece.counted(source.stem, _plain(whole[rows, start : start + step]), start)
+
+    return from_signal(source, pieces(), recording=options.width != length)
+
+
+@contextmanager
+def _mapped_copy(source: Source, stream: Stream, header: _Header) -> Iterator[Array]:
+    """Map an array that is wanted in another order than the file's."""
+    size = math.prod(header.shape) * header.dtype.itemsize
+    with tempfile.TemporaryFile() as copy:
+        while lacking := size - copy.tell():
+            if not copy.write(stream.read(min(lacking, BATCH_BYTES))):
+                raise _cut_short(source.name)
+        copy.flush()
+        order: Literal["C", "F"] = "F" if header.fortran_order else "C"
+        yield np.memmap(copy, header.dtype, "r", shape=header.shape, order=order)
 
 
 def _blocks(source: Source, stream: Stream, header: _Header) -> Iterator[Array]:
@@ -245,10 +302,7 @@ def _blocks(source: Source, stream: Stream, header: _Header) -> Iterator[Array]:
     row_bytes = math.prod(rest) * header.dtype.itemsize
     step = max(1, BATCH_BYTES // max(row_bytes, 1))
     if header.fortran_order:  # each row is spread over the whole file
-        with spooled(stream) as copy:
-            if os.fstat(copy.fileno()).st_size < count * row_bytes:
-                raise _cut_short(source.name)
-            whole = np.memmap(copy, header.dtype, "r", shape=header.shape, order="F")
+        with _mapped_copy(source, stream, header) as whole:
             for start in range(0, count, step):
                 yield np.asarray(whole[start : start + step])
         return

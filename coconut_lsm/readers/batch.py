@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -24,11 +25,16 @@ class Batch:
 
     Attributes:
         values: `(n, length)` for series; 1-D, with NaN for gaps, for a piece of a recording.
+            With several channels, `(n, channels, length)` and `(channels, n)`.
             Binary formats keep their dtype, and text gives float64.
         labels: one text for each series, or None where it has no label; None if a file has none.
-        times: `datetime64[ns]` in UTC, or int64; None unless a file gives each series a time.
+        times: `datetime64[ns]` in UTC, or int64; None unless a file gives each series a time. For a
+            piece of a recording, the date of each sample; it then has no `start` or `rate`.
         ids: int64; None unless a file has whole numbers under the name `id`.
         recording: the name of the recording that `values` continues, or None for series.
+        start: the time of a piece's first sample, as `datetime64[ns]` in UTC, or None.
+        rate: a piece's samples a second, or None.
+        offset: that of a piece's first sample, or None if it follows the piece before.
 
     Example:
         >>> index = coconut_lsm.open(None, length=4)
@@ -42,6 +48,9 @@ class Batch:
     times: Array | None = None
     ids: Array | None = None
     recording: str | None = None
+    start: np.datetime64 | None = None
+    rate: float | None = None
+    offset: int | None = None
 
 
 def grouped(items: Iterable[T], weight: Callable[[T], int]) -> Iterator[list[T]]:

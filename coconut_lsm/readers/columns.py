@@ -12,6 +12,7 @@ from .dialect import Kind, column_kinds, filled_width, kind_of
 from .source import Source, listed, shown
 
 _FEW_CHANNELS = 16
+_OF_EXPORTS = ("recording", "step", "time", "rate")
 _POSITION_STEMS = ("", "v", "t", "x", "f", "h", "att", "val", "value", "hour")
 
 
@@ -28,10 +29,12 @@ class Layout:
     series: int | None  # what groups the rows of the long form
     classes: bool  # the labels are numbers, however they are spelled
     exported: bool  # `export` wrote this, so labels are taken to the letter
+    channels: int = 1  # how many channels `values` holds, one after the other
+    clock: tuple[int, ...] = ()  # the time and perhaps the rate that `export` puts beside steps
 
     @property
     def texts(self) -> list[int]:
-        used = {self.label, self.id, self.series, *self.time}
+        used = {self.label, self.id, self.series, *self.time, *self.clock}
         return sorted(column for column in used if column is not None)
 
 
@@ -46,7 +49,8 @@ def plan_lists(
     sample: Callable[[int], Sequence[str]],
 ) -> Layout:
     """Find the id, time and label beside a list of values. `lists` are the columns of lists."""
-    source.takes_only(("channel", "array", "label_column", "time_column"), "a list a series")
+    usable = ("channel", "channels", "array", "label_column", "time_column")
+    source.takes_only(usable, "a list a series")
     free = [column for column in range(len(names)) if column not in lists]
 
     def chosen(option: str, usual: Sequence[str]) -> int | None:
@@ -92,6 +96,71 @@ class _Planner:
         self.date_parts: list[int] = []
 
     def layout(self) -> Layout:
+        options = self.options
+        steered = options.first_column or options.label_column not in (None, "none")
+        steered = steered or options.time_column not in (None, "none") or options.format == "ucr"
+        found = None if steered else self._exported_channels() or self._exported_recordings()
+        return found or self._guessed()
+
+    def _exported_channels(self) -> Layout | None:
+        """Recognise `id, time, label, c0_0, c0_1, ..., c1_0, ...`. A static tree has only `id`."""
+        keys = 3 if self.names[:3] == ["id", "time", "label"] else 1
+        last = re.fullmatch(r"c(\d{1,3})_(\d{1,7})", self.names[-1])
+        if self.names[0] != "id" or not last or self.options.form not in (None, "wide"):
+            return None
+        count, length = int(last[1]) + 1, int(last[2]) + 1
+        grid = (f"c{channel}_{at}" for channel in range(count) for at in range(length))
+        if self.width != keys + count * length or self.names[keys:] != list(grid):
+            return None
+        picked = self.source.numbered_channels(count)
+        values = tuple(keys + channel * length + at for channel in picked for at in range(length))
+        self.id = 0
+        if keys == 3:
+            self.time = () if self.options.time_column else (1,)
+            self.label = None if self.options.label_column else 2
+        self._describe("wide", values)
+        self.source.note(f"{len(picked)} of {count} channels")
+        return Layout(
+            "wide", self.width, values, self.label, 0, self.time, None, False, True, len(picked)
+        )
+
+    def _exported_recordings(self) -> Layout | None:
+        """Recognise `recording, step`, then channels, then perhaps `time` and `rate`.
+
+        With `--channels`, they may be in any order and case, or the step would become a channel.
+        """
+        names = [name.casefold() for name in self.names]
+        found = {name: names.index(name) for name in _OF_EXPORTS if name in names}
+        others = [column for column in range(self.width) if column not in found.values()]
+        first, last = list(_OF_EXPORTS[:2]), list(_OF_EXPORTS[2 : len(found)])
+        if list(found) != first + last or self.options.form not in (None, "long"):
+            return None
+        series, step, *clock = found.values()
+        channels = [
+            column
+            for column in others
+            if self.kinds[column] in (Kind.NUMBER, Kind.EMPTY)
+            and (names[column] == "value" or not words.is_role(names[column]))
+            and words.folded(names[column]) not in words.ROW_NUMBER
+        ]
+        titles = [self.names[column] for column in channels]
+        exact = self.names == first + titles + last
+        if clock:
+            usual = exact or self.options.channels is not None
+            usual = usual and self.kinds[clock[0]] in (Kind.DATE, Kind.EMPTY)
+            usual = usual and None not in map(whole_number, self._cells(step))
+        else:
+            usual = exact and titles == [f"c{number}" for number in range(len(titles))]
+        if not usual or not channels:
+            return None
+        self.free, self.ignored = dict.fromkeys(channels), sorted({*others} - {*channels})
+        values, self.series, self.time = self._value_columns(), series, (step,)
+        self.label = None if self.options.label_column else series
+        self._describe("long", values)
+        keys = self.label, None, self.time, series
+        return Layout("long", self.width, values, *keys, False, exact, len(values), tuple(clock))
+
+    def _guessed(self) -> Layout:
         of_series = self.names[:4] == ["id", "time", "label", "v0"]
         exported = of_series or self.names == ["recording", "step", "value"]
         self._follow_options()
@@ -101,7 +170,9 @@ class _Planner:
             self.kinds = [Kind.TEXT, Kind.NUMBER, Kind.NUMBER]
         self._follow_names()
         self._follow_kinds()
-        numbered = self._numbered_columns()
+        # Beside channels named V1 to V6, those named I and II are values too.
+        tall = self.options.channels is not None and self.options.form != "wide" and not of_series
+        numbered = None if tall else self._numbered_columns()
         if not self.free:
             raise self.source.error(
                 "no column of numbers is left for the values. "
@@ -112,20 +183,20 @@ class _Planner:
         if not numbered and not self._keyed() and not self.timed and not self.options.first_column:
             self._judge_first_column()
         form = self.options.form or ("wide" if of_series else self._form(numbered))
-        values = self._in_order(numbered) if form == "wide" else (self._value_column(),)
+        values = self._in_order(numbered) if form == "wide" else self._value_columns()
         if self.date_parts and form != "wide" and not self.time and not self.options.time_column:
             raise self.source.error(
                 f"the date is spread over {' and '.join(map(self._title, self.date_parts))}. "
                 "Join them in one column, or keep the file's order with --time-column none."
             )
         self._settle_keys(form)
-        if self.options.channel is not None and form == "wide":
-            self.source.channel(["0"])
+        if form == "wide":
+            self.source.numbered_channels(1)
         self._describe(form, values)
         classes = self.label is not None and self.kinds[self.label] == Kind.NUMBER
-        return Layout(
-            form, self.width, values, self.label, self.id, self.time, self.series, classes, exported
-        )
+        keys = self.label, self.id, self.time, self.series
+        channels = 1 if form == "wide" else len(values)
+        return Layout(form, self.width, values, *keys, classes, exported, channels)
 
     def _cells(self, column: int) -> list[str]:
         return [row[column].strip() for row in self.rows if column < len(row)]
@@ -297,6 +368,8 @@ class _Planner:
         repeats = repeats and (len(first) > 3 or ucr_suffix)
         if not self.named and re.search("_(train|test)$", self.source.stem, re.IGNORECASE):
             is_label = ucr_suffix or stands_out or repeats
+        elif self.options.channels is not None:
+            is_label = False
         elif ucr_suffix and stands_out and (len(first) == 1 or len(set(first)) > 1) and not counts:
             is_label = self.options.width != len(self.free)
         elif not (stands_out or repeats or counts or (ucr_suffix and whole < len(rest))):
@@ -319,7 +392,16 @@ class _Planner:
         key = next((c for c in (self.series, self.id, self.label) if c is not None), None)
         keys = [] if key is None else self._cells(key)
         repeated = len(set(keys)) < len(keys)
-        if count > 1 and self.options.channel is None:
+        if self.options.channels == "all" and count > _FEW_CHANNELS and not self.timed:
+            if key is not None:
+                return "wide"
+            if len(self.rows) <= _FEW_CHANNELS:
+                raise self.source.error(
+                    f"there are {len(self.rows)} rows of {count:,} values, but a table has a "
+                    "column for each channel. Save it transposed; or if the columns are the "
+                    "channels, use --form recording."
+                )
+        if count > 1 and not self.options.picks_channels:
             has_value = words.first_named(self.names, self.free, words.VALUE) is not None
             positions = numbered is not None and words.folded(numbered) in _POSITION_STEMS
             if self.options.width == count:
@@ -347,22 +429,24 @@ class _Planner:
         names_series = words.folded(self.names[column]) in ("id", *words.SERIES)
         return not names_series and len(set(moments)) == len(moments)
 
-    def _value_column(self) -> int:
+    def _value_columns(self) -> tuple[int, ...]:
         free = list(self.free)
-        if self.options.channel is None and len(free) > 1:
+        if not self.options.picks_channels and len(free) > 1:
             named = words.first_named(self.names, free, words.VALUE)
             if named is None:
                 titles = ", ".join(self._title(column) for column in free[:8])
                 raise self.source.error(
                     f"there are {len(free)} columns of values ({titles}"
                     f"{', ...' if len(free) > 8 else ''}). Pick one with --channel, by name or "
-                    "by number from 0, or use --form wide if each row is a series."
+                    "by number from 0; read them together with --channels all; or use --form wide "
+                    "if each row is a series."
                 )
+            picked = [named]
         else:
             names = [self.names[column] or str(place) for place, column in enumerate(free)]
-            named = free[self.source.channel(names)]
-        self.ignored += [column for column in free if column != named]
-        return named
+            picked = [free[place] for place in self.source.channels(names)]
+        self.ignored += [column for column in free if column not in picked]
+        return tuple(picked)
 
     def _in_order(self, numbered: str | None) -> tuple[int, ...]:
         """Undo an alphabetical v1, v10, v2. Lags count backwards, so they stay as they are."""
@@ -402,9 +486,11 @@ class _Planner:
         if form == "wide":
             note("a series a row")
         else:
-            note({"long": "long form", "recording": "one recording", "column": "one column"}[form])
+            untimed = "one column" if len(values) == 1 else "a column a channel"
+            note({"long": "long form", "recording": "one recording", "column": untimed}[form])
             if self.width > 1:
-                note(f"values in {self._title(values[0])}")
+                first = " and ".join(map(self._title, values[:4]))
+                note(f"values in {first}{f' and {len(values) - 4} more' if values[4:] else ''}")
         roles = {"series": self.series, "ids": self.id, "times": next(iter(self.time), None)}
         if self.label != self.series:
             roles["labels"] = self.label

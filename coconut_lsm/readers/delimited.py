@@ -32,7 +32,9 @@ from .text import MAX_LINE, Block, blocks
 SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 10_000
 _TOTAL = re.compile(r"\W*(grand total|totals?|sum)\W*", re.IGNORECASE)
-_EXPORT_HEADER = re.compile(r"id,time,label,v0[,\r\n]|recording,step,value[\r\n]")
+_EXPORT_HEADER = re.compile(
+    r"id,time,label,(v0|c0_0)[,\r\n]|recording,step,(value|c0(,c\d+)+|.+,time(,rate)?)[\r\n]"
+)
 
 
 def read_csv(source: Source) -> Iterator[Batch]:
@@ -197,7 +199,7 @@ class Parser:
         self._order = None if (np.diff(ranks) > 0).all() else ranks
         # Rows may be longer or shorter only where the values run on to the end of the line.
         tail = tuple(range(layout.values[0], layout.width))
-        self._open_ended = layout.form == "wide" and layout.values == tail
+        self._open_ended = layout.form == "wide" and layout.values == tail and layout.channels == 1
 
     def sums_up(self, cells: list[str]) -> bool:
         """Say whether this row is called a total, and holds that of the rows so far."""

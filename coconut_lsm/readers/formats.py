@@ -6,7 +6,8 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from ..errors import CoconutError, InputError, StorageError
 from .archives import read_arff, read_ts
@@ -19,21 +20,22 @@ from .parquet import read_parquet
 from .signals import MSEED_RECORD, read_mseed, read_wfdb
 from .source import Progress, Source, as_given
 
-_OF_TABLES = ("form", "channel", "first_column", "label_column", "time_column")
+_CHANNELS = ("channel", "channels")
+_OF_TABLES = ("form", *_CHANNELS, "first_column", "label_column", "time_column")
 # What each format is called, its reader, and the options with which that picks out the values.
 _READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]], tuple[str, ...]]] = {
-    "npy": ("NumPy array", read_npy, ("channel",)),
-    "npz": ("NumPy archive", read_npz, ("channel", "array", "label_column")),
+    "npy": ("NumPy array", read_npy, _CHANNELS),
+    "npz": ("NumPy archive", read_npz, (*_CHANNELS, "array", "label_column")),
     "bin": ("headerless float32", read_bin, ()),
     "fvecs": ("fvecs", read_fvecs, ()),
     "csv": ("text table", read_csv, _OF_TABLES),
     "ucr": ("UCR table", read_csv, _OF_TABLES),
-    "ts": ("aeon/sktime .ts", read_ts, ("channel",)),
-    "arff": ("ARFF", read_arff, ("channel", "label_column")),
+    "ts": ("aeon/sktime .ts", read_ts, _CHANNELS),
+    "arff": ("ARFF", read_arff, (*_CHANNELS, "label_column")),
     "jsonl": ("JSON", read_jsonl, (*_OF_TABLES, "array")),
     "parquet": ("Parquet", read_parquet, (*_OF_TABLES, "array")),
-    "mseed": ("miniSEED", read_mseed, ("channel",)),
-    "wfdb": ("WFDB", read_wfdb, ("channel",)),
+    "mseed": ("miniSEED", read_mseed, _CHANNELS),
+    "wfdb": ("WFDB", read_wfdb, _CHANNELS),
 }
 _SUFFIXES = {f".{name}": name for name in _READERS if name != "csv"} | {
     ".ndjson": "jsonl",
@@ -70,6 +72,9 @@ def read(
     label_column: int | str | None = None,
     time_column: int | str | None = None,
     date_order: str | None = None,
+    channels: str | Sequence[int | str] | None = None,
+    rate: float | None = None,
+    start: Any = None,
     report: Callable[[str], object] | None = None,
     progress: Progress | None = None,
 ) -> Iterator[Batch]:
@@ -95,6 +100,10 @@ def read(
         label_column: the column or key of labels: its name, its number from 1, or "none".
         time_column: the column or key of times, likewise.
         date_order: whether 03/04 is day first ("dmy") or month first ("mdy").
+        channels: several to read together: "all", or their names or numbers from 0, as a sequence
+            or with commas between.
+        rate: the samples a second of a recording that has no clock of its own.
+        start: the time of its first sample. A WFDB record with no date takes it without `rate`.
         report: called with one line that says what was detected.
         progress: called with the bytes read so far, and their total or None.
 
@@ -126,12 +135,27 @@ def read(
         label_column=label_column,
         time_column=time_column,
         date_order=date_order,
+        channels=channels,
+        rate=rate,
+        start=start,
     )
-    source = Source(_wfdb_header(as_given(path), format), options, progress)
+    return read_with(path, options, report, progress)
+
+
+def read_with(
+    path: str | os.PathLike[str],
+    options: Options,
+    report: Callable[[str], object] | None,
+    progress: Progress | None,
+    index_channels: int | None = None,
+) -> Iterator[Batch]:
+    """Do what `read` does. `index_channels` is as in `Source`."""
+    source = Source(wfdb_header(as_given(path), options.format), options, progress)
+    source.index_channels = index_channels
     return _reported(source, _batches(source), report or (lambda line: None))
 
 
-def _wfdb_header(path: str, format: str | None) -> str:
+def wfdb_header(path: str, format: str | None) -> str:
     """Swap a WFDB record's name, or the name of its samples, for that of its header."""
     base, suffix = os.path.splitext(path)
     if format in (None, "wfdb") and path != "-":

@@ -16,7 +16,7 @@ from .columns import plan, plan_lists
 from .dates import Times
 from .delimited import SAMPLE_ROWS, Parser
 from .dialect import Record
-from .shaping import from_rows
+from .shaping import from_rows, stacked
 from .source import Source, listed, shown
 from .tables import Chunk, Table
 from .text import MAX_LINE, blocks, line_ends
@@ -58,7 +58,7 @@ def _items(source: Source) -> Iterator[Item]:
             if closed:
                 raise source.error(
                     'more follows an array of arrays. For channels, write {"values": [[...], '
-                    "[...]]} on each line, and use --channel.",
+                    "[...]]} on each line, and use --channel or --channels.",
                     f"line {line}",
                 )
             if (not begun and _WRAPPER.match(text, at)) or (wrapped and text[at] == "]"):
@@ -130,7 +130,14 @@ def _is_number(value: Any) -> bool:
 def _weight(item: Item) -> int:
     value = item[1]
     parts = value.values() if isinstance(value, dict) else [value]
-    return 32 + sum(len(part) if isinstance(part, list | str) else 1 for part in parts)
+    return 32 + sum(map(_size, parts))
+
+
+def _size(part: Any) -> int:
+    """Count characters or values, taking a list of lists as channels of one length."""
+    if isinstance(part, list) and part and isinstance(part[0], list):
+        return len(part) * (1 + len(part[0]))
+    return len(part) if isinstance(part, list | str) else 1
 
 
 def _flat_records(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
@@ -200,9 +207,12 @@ def _values(source: Source, numbers: Numbers, item: Item, key: str | None) -> Ar
         under = "" if key is None else f" under {shown(key)}"
         raise source.error(f"there is no list of numbers{under}.", f"line {line}")
     nested = bool(value) and all(isinstance(channel, list) for channel in value)
-    if nested or source.options.channel is not None:
-        channels = value if nested else [value]
-        value = channels[source.channel([str(number) for number in range(len(channels))])]
+    channels = value if nested else [value]
+    picked = source.numbered_channels(len(channels))
+    return stacked([_channel(source, numbers, line, channels[channel]) for channel in picked])
+
+
+def _channel(source: Source, numbers: Numbers, line: int, value: list[Any]) -> Array:
     if set(map(type, value)) <= {float, int, type(None)}:
         try:
             return np.array(value, np.float64)

@@ -4,7 +4,7 @@ import sqlite3
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import IO
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import StorageError
 from ..kernels.numbers import Texts
 from .batch import MAX_LENGTH, Array, Batch
+from .columns import Layout
 from .shaping import Piece, Rows, from_rows, from_signal
 from .source import Source, shown
 
@@ -22,16 +23,19 @@ CACHED_NAMES = 1 << 17
 
 # Big-endian and unsigned, so that comparing the bytes sorts by series, time and line. A time
 # that is a number is a whole part and a fraction, which keeps both int64 and float64 exact.
-_POINT = np.dtype(
-    [("series", ">u8"), ("time", ">u8"), ("fraction", ">f8"), ("line", ">u8"), ("value", "f8")]
-)
-_BYTES = np.dtype(f"S{_POINT.itemsize}")
+_KEY = [("series", ">u8"), ("time", ">u8"), ("fraction", ">f8"), ("line", ">u8")]
+_CLOCK = [("date", "i8"), ("rate", "f8")]
+_PLAIN_POINT_BYTES = 40
 _SIGN = np.uint64(1 << 63)
 
 
 @dataclass(frozen=True)
 class Points:
-    """Rows of a long table. With no `keys` they are one recording; `are_ids` if keys are ids."""
+    """Rows of a long table. With no `keys` they are one recording; `are_ids` if keys are ids.
+
+    `values` has a column for each channel. In an exported recording with a clock, `times` are
+    its steps, `dates` are NaT where unknown, and `rates` are 0 where there is none.
+    """
 
     keys: Texts | None
     labels: Texts | None
@@ -39,18 +43,25 @@ class Points:
     times: Array | None
     values: Array
     lines: Array
+    dates: Array | None = None
+    rates: Array | None = None
 
 
 def regrouped(
-    source: Source, chunks: Iterable[Points], place: Callable[[int], str]
+    source: Source, chunks: Iterable[Points], place: Callable[[int], str], layout: Layout
 ) -> Iterator[Batch]:
     """Yield the series in the order of their first rows. `place(line)` locates a value."""
+    point = np.dtype(
+        [*_KEY, ("value", "f8", (layout.channels,)), *(_CLOCK if layout.clock else ())]
+    )
+    options = source.options
+    recordings = options.recordings or (bool(layout.clock) and not options.resample)
     try:
         with tempfile.TemporaryFile() as file, closing(_Names()) as names:
-            gathered = _Gathered(source, _Sorter(file), names, place)
+            gathered = _Gathered(source, _Sorter(file, point), names, place)
             for chunk in chunks:
                 gathered.add(chunk)
-            if gathered.keyed and not source.options.recordings:
+            if gathered.keyed and not recordings:
                 yield from from_rows(source, gathered.rows())
             else:
                 yield from from_signal(source, gathered.pieces(), recording=True)
@@ -95,20 +106,22 @@ class _Names:
 class _Sorter:
     """Writes sorted runs, then reads all of them back one range of keys at a time."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+    def __init__(self, file: IO[bytes], point: np.dtype[np.void]) -> None:
+        self._file, self.point = file, point
+        self._bytes = np.dtype(f"S{point.itemsize}")
+        self._run_points = max(RUN_POINTS * _PLAIN_POINT_BYTES // point.itemsize, FENCE_POINTS)
         self._waiting: list[Array] = []
         self._runs: list[tuple[int, int, Array]] = []  # offset, count, fences
 
     def add(self, points: Array) -> None:
-        self._waiting.append(points.view(_BYTES))
-        if sum(map(len, self._waiting)) >= RUN_POINTS:
+        self._waiting.append(_bytes(points))
+        if sum(map(len, self._waiting)) >= self._run_points:
             run = self._drain()
             self._runs.append((self._file.tell(), len(run), run[::FENCE_POINTS].copy()))
             self._file.write(run.view(np.uint8).data)
 
     def _drain(self) -> Array:
-        run = np.concatenate([np.empty(0, _BYTES), *self._waiting])
+        run = np.concatenate([np.empty(0, self._bytes), *self._waiting])
         self._waiting.clear()
         run.sort(kind="stable")  # takes one pass over rows that are in order already
         return run
@@ -117,17 +130,18 @@ class _Sorter:
         last = self._drain()
         fences = np.concatenate([last[::FENCE_POINTS], *(run[2] for run in self._runs)])
         fences.sort()
-        step = RUN_POINTS // FENCE_POINTS
+        step = self._run_points // FENCE_POINTS
         for low, high in pairwise([b"", *fences[step::step], b"\xff"]):
             self._waiting.append(last[last.searchsorted(low) : last.searchsorted(high)])
             for offset, count, run_fences in self._runs:
                 start = max(int(run_fences.searchsorted(low)) - 1, 0) * FENCE_POINTS
                 stop = min(int(run_fences.searchsorted(high)) * FENCE_POINTS, count)
-                self._file.seek(offset + start * _BYTES.itemsize)
-                part = np.frombuffer(self._file.read((stop - start) * _BYTES.itemsize), _BYTES)
+                self._file.seek(offset + start * self.point.itemsize)
+                data = self._file.read((stop - start) * self.point.itemsize)
+                part = np.frombuffer(data, self._bytes)
                 self._waiting.append(part[part.searchsorted(low) : part.searchsorted(high)].copy())
             if len(points := self._drain()):
-                yield points.view(_POINT)
+                yield points.view(self.point)
 
 
 class _Gathered:
@@ -139,10 +153,11 @@ class _Gathered:
         self._dated: bool | None = None
         self._dtype: np.dtype[np.generic] | None = None
         self._in_order = True
-        self._latest = np.empty(0, _POINT)
+        self._clocked = False
+        self._latest = np.empty(0, sorter.point)
 
     def add(self, chunk: Points) -> None:
-        points = np.zeros(len(chunk.lines), _POINT)
+        points = np.zeros(len(chunk.lines), self._sorter.point)
         points["line"], points["value"] = chunk.lines, chunk.values
         dtype = chunk.values.dtype
         self._dtype = dtype if self._dtype is None else np.promote_types(self._dtype, dtype)
@@ -152,8 +167,11 @@ class _Gathered:
             points["series"] = self._names.numbers(chunk.keys, chunk.labels)
         if chunk.times is not None:
             self._set_times(points, chunk.times)
+        if chunk.dates is not None:
+            self._clocked = True
+            points["date"], points["rate"] = chunk.dates.view(np.int64), chunk.rates
         if not self.keyed:
-            order = np.concatenate([self._latest.view(_BYTES), points.view(_BYTES)])
+            order = _bytes(_joined(self._latest, points))
             self._in_order = self._in_order and bool((order[:-1] < order[1:]).all())
             self._latest = points[-1:].copy()
         self._sorter.add(points)
@@ -174,11 +192,11 @@ class _Gathered:
 
     def _checked(self) -> Iterator[Array]:
         """Give the sorted points. Only a recording that was in order may repeat a time."""
-        if self.keyed and self._timed and not self._dated:
+        if self.keyed and self._timed and not self._dated and not self._clocked:
             self._source.note("times are numbers, used only for order")
         if not self._in_order:
             self._source.note("sorted by time")
-        before = np.empty(0, _POINT)
+        before = np.empty(0, self._sorter.point)
         for points in self._sorter.sorted():
             if self._timed:
                 self._check_steps(_joined(before, points))
@@ -198,7 +216,7 @@ class _Gathered:
                 self._place(later["line"]),
             )
         steps = steps[within]
-        if len(steps) and steps.max() > 1.5 * steps.min():
+        if len(steps) and not self._clocked and steps.max() > 1.5 * steps.min():
             self._source.note("uneven steps in time, which are not filled")
 
     def _title(self, point: Array) -> str:
@@ -213,18 +231,44 @@ class _Gathered:
         names = [(self._source.stem, "")]
         if self.keyed:
             names = self._names.between(int(series[0]), int(series[-1]))
-        return np.split(points["value"].astype(self._dtype), starts[1:]), names, starts
+        values = points["value"].astype(self._dtype)
+        values = values[:, 0] if values.shape[1] == 1 else np.ascontiguousarray(values.T)
+        return np.split(values, starts[1:], axis=-1), names, starts
 
     def pieces(self) -> Iterator[Piece]:
+        name, end = None, 0  # the recording so far, and the step that would continue it
         for points in self._checked():
             for values, (key, _), start in zip(*self._split(points), strict=True):
-                yield self._piece(key, values, points["line"][start:])
+                own = points[start : start + values.shape[-1]]
+                if self._clocked:
+                    yield from self._stretches(key, values, own, end if key == name else 0)
+                    name, end = key, int(_times(own[-1:])[0]) + 1
+                else:
+                    times = _times(own).view("datetime64[ns]") if self._dated else None
+                    yield replace(self._piece(key, values, own["line"]), times=times)
+
+    def _stretches(self, name: str, values: Array, points: Array, end: int) -> Iterator[Piece]:
+        """Cut exported rows wherever the step jumps, or the clock changes its kind or rate."""
+        steps, rates = _times(points), points["rate"]
+        dates = points["date"].astype("datetime64[ns]")
+        unknown = np.isnat(dates)
+        cuts = (np.diff(steps) != 1) | (np.diff(rates) != 0) | np.diff(unknown)
+        for first, stop in pairwise([0, *np.flatnonzero(cuts) + 1, len(points)]):
+            rate, dated = float(rates[first]) or None, not unknown[first]
+            yield replace(
+                self._piece(name, values[..., first:stop], points["line"][first:]),
+                start=dates[first] if dated and rate else None,
+                rate=rate,
+                times=dates[first:stop] if dated and not rate else None,
+                offset=None if steps[first] == end else int(steps[first]),
+            )
+            end = steps[stop - 1] + 1
 
     def _piece(self, name: str, values: Array, lines: Array) -> Piece:
         return Piece(name, values, lambda position: self._place(lines[position]))
 
     def rows(self) -> Iterator[Rows]:
-        unfinished = np.empty(0, _POINT)
+        unfinished = np.empty(0, self._sorter.point)
         for points in self._checked():
             points = _joined(unfinished, points)
             cut = int((points["series"] == points["series"][-1]).argmax())
@@ -246,7 +290,7 @@ class _Gathered:
             line = points["line"][starts[row] + (position or 0)]
             return f"{self._place(line)} (series {shown(names[row][0])})"
 
-        first_times = (points["time"][starts] ^ _SIGN).view("datetime64[ns]")
+        first_times = _times(points[starts]).view("datetime64[ns]")
         return Rows(
             values,
             place,
@@ -258,4 +302,13 @@ class _Gathered:
 
 def _joined(first: Array, second: Array) -> Array:
     """Concatenate as bytes; NumPy would turn the fields to native order."""
-    return np.concatenate([first.view(_BYTES), second.view(_BYTES)]).view(_POINT)
+    return np.concatenate([_bytes(first), _bytes(second)]).view(first.dtype)
+
+
+def _bytes(points: Array) -> Array:
+    return points.view(f"S{points.itemsize}")
+
+
+def _times(points: Array) -> Array:
+    times: Array = (points["time"] ^ _SIGN).view(np.int64)
+    return times

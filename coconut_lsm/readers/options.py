@@ -2,10 +2,15 @@
 
 import codecs
 import io
+import math
+from collections.abc import Iterable, Set
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
+from typing import Any
 
-from .. import inputs
+import numpy as np
+
+from .. import clock, inputs
 from ..errors import InputError
 from .batch import MAX_LENGTH
 
@@ -35,22 +40,25 @@ _DELIMITER_WORDS = {
 class Options:
     """The keyword arguments of `read`, which documents them."""
 
-    length: int | None
-    recordings: bool
-    format: str | None
-    form: str | None
-    resample: int | None
-    missing: str | None
-    channel: int | str | None
-    array: str | None
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    header: bool | None
-    first_column: str | None
-    label_column: int | str | None
-    time_column: int | str | None
-    date_order: str | None
+    length: int | None = None
+    recordings: bool = False
+    format: str | None = None
+    form: str | None = None
+    resample: int | None = None
+    missing: str | None = None
+    channel: int | str | None = None
+    array: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    first_column: str | None = None
+    label_column: int | str | None = None
+    time_column: int | str | None = None
+    date_order: str | None = None
+    channels: Any = None  # once checked: None, "all", or a tuple of texts
+    rate: float | None = None
+    start: Any = None  # once checked: None or datetime64[ns]
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -69,6 +77,31 @@ class Options:
             self.missing = None
         self._settle_lengths()
         self._settle_text()
+        self._settle_channels()
+        self.rate = checked_rate(self.rate, "--rate")
+        self.start = checked_start(self.start, "--start")
+        if self.resample and self.clocked:
+            raise InputError("--rate and --start are for recordings, and --resample for series.")
+
+    def _settle_channels(self) -> None:
+        given = self.channels
+        if given is None:
+            return
+        if self.channel is not None:
+            raise InputError("--channel picks one channel and --channels several. Give only one.")
+        if isinstance(given, str) and given.strip().casefold() == "all":
+            self.channels = "all"
+            return
+        items = given.split(",") if isinstance(given, str) else given
+        ordered = isinstance(items, Iterable) and not isinstance(items, Set | bytes)
+        items = inputs.listed(items) if ordered else []
+        self.channels = tuple(str(item).strip() for item in items)
+        named = all(isinstance(i, str | Integral) and not isinstance(i, bool) for i in items)
+        if not (items and named and all(self.channels)):
+            raise InputError(
+                "--channels must be all, or a list of names or of numbers from 0, "
+                f"not {inputs.shown(given)}."
+            )
 
     def _settle_lengths(self) -> None:
         if self.resample is True:
@@ -104,6 +137,14 @@ class Options:
             self.encoding = codecs.lookup(self.encoding).name
 
     @property
+    def clocked(self) -> bool:
+        return self.rate is not None or self.start is not None
+
+    @property
+    def picks_channels(self) -> bool:
+        return self.channel is not None or self.channels is not None
+
+    @property
     def width(self) -> int | None:
         """How many values each series of the file itself must have, where that is known."""
         return None if self.resample or self.recordings else self.length
@@ -112,6 +153,27 @@ class Options:
 def flag(option: str) -> str:
     """On the command line, --format is that of the output."""
     return "--input-format" if option == "format" else "--" + option.replace("_", "-")
+
+
+def checked_rate(rate: object, name: str) -> float | None:
+    if rate is None:
+        return None
+    if isinstance(rate, Real) and not isinstance(rate, bool) and 0 < float(rate) < math.inf:
+        return float(rate)
+    raise InputError(
+        f"{name} must be a positive, finite number of samples a second, not {inputs.shown(rate)}."
+    )
+
+
+def checked_start(start: object, name: str) -> np.datetime64 | None:
+    if start is None:
+        return None
+    times, kind = clock.parse(start, name)
+    if len(times) != 1 or kind != clock.Clock.DATES:
+        raise InputError(
+            f"{name} must be one date, such as 2024-03-01T12:00:00Z, not {inputs.shown(start)}."
+        )
+    return np.datetime64(int(times[0]), "ns")
 
 
 def checked_length(length: object, flag: str) -> int | None:

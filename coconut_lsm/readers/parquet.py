@@ -40,13 +40,14 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
     if listed_column is None:
         layout = plan(source, names, list(zip(*columns, strict=True)))
     else:
-        if source.options.channel is not None:
-            source.channel(["0"])
+        source.numbered_channels(1)
         source.note(f"values in {shown(names[listed_column])}")
         nested = [c for c, kind in enumerate(sample.schema.types) if arrow.types.is_nested(kind)]
         layout = plan_lists(source, names, nested, columns.__getitem__)
     row_bytes = max(sample.nbytes // len(sample), 8 * len(names))
     rows = min(max(BATCH_BYTES // row_bytes, 1), _MOST_ROWS)
+
+    timed = (*layout.time, *layout.clock[:1]) if len(layout.time) == 1 else ()
 
     def chunks() -> Iterator[Chunk]:
         done = 0
@@ -58,7 +59,7 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
                 values = _lists(arrow, part.column(listed_column))
             cells: dict[int, Texts | Array] = {}
             for column in layout.texts:
-                typed = _times(arrow, part.column(column)) if (column,) == layout.time else None
+                typed = _times(arrow, part.column(column)) if column in timed else None
                 cells[column] = _texts(arrow, part.column(column)) if typed is None else typed
             yield Chunk(values, cells, np.arange(done, done + len(part)))
             done += len(part)

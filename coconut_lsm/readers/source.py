@@ -21,6 +21,7 @@ _HEAD_BYTES = 4096
 _SELECTING = {  # and the value of each that asks for nothing
     "form": "wide",
     "channel": None,
+    "channels": "all",
     "array": None,
     "first_column": "value",
     "label_column": "none",
@@ -31,8 +32,11 @@ _SELECTING = {  # and the value of each that asks for nothing
 class Source:
     """A file or standard input, unzipped if it is gzip, and read once from front to back.
 
-    `head` holds its first bytes, which `read` has yet to return.
+    `head` holds its first bytes, which `read` has yet to return. `index_channels` is set when an
+    index of recordings is reading, which orders and joins the traces of all its files itself.
     """
+
+    index_channels: int | None = None
 
     def __init__(self, path: str, options: Options, progress: Progress | None = None) -> None:
         self.path = path
@@ -105,12 +109,25 @@ class Source:
     def error(self, message: str, place: str = "") -> InputError:
         return InputError(f"{self.name}{', ' if place else ''}{place}: {message}")
 
-    def channel(self, names: Sequence[str]) -> int:
-        """Return the channel that `--channel` names or numbers; it must, if there are several."""
-        wanted = self.options.channel
-        if wanted is None and len(names) == 1:
-            return 0
+    def channels(self, names: Sequence[str]) -> list[int]:
+        """Return what `--channel` or `--channels` picks; one of them must, if there are several."""
+        wanted = self.options.channels
+        if wanted == "all" or (len(names) == 1 and not self.options.picks_channels):
+            return list(range(len(names)))
+        if wanted is None:
+            return [self._channel(names, self.options.channel, "--channel")]
+        picked = [self._channel(names, word, "--channels") for word in wanted]
+        if len(set(picked)) < len(picked):
+            raise self.error(f"--channels picks a channel twice: {listed(wanted)}.")
+        return picked
+
+    def numbered_channels(self, count: int) -> list[int]:
+        return self.channels([str(number) for number in range(count)])
+
+    def _channel(self, names: Sequence[str], wanted: int | str | None, option: str) -> int:
         folded = [name.casefold() for name in names]
+        if option == "--channels" and wanted in names:  # leads may differ only in case
+            return names.index(wanted)
         if isinstance(wanted, str) and wanted.casefold() in folded:
             return folded.index(wanted.casefold())
         if str(wanted).isdecimal() and int(str(wanted)) < len(names):
@@ -118,8 +135,11 @@ class Source:
         unnamed = all(name.isdecimal() for name in names)
         ways = f"a number from 0 to {len(names) - 1}" + ("" if unnamed else f" or {listed(names)}")
         if wanted is None:
-            raise self.error(f"there are {len(names)} channels. Pick one with --channel: {ways}.")
-        raise self.error(f"there is no channel {wanted!r}. --channel takes {ways}.")
+            raise self.error(
+                f"there are {len(names)} channels. Pick one with --channel: {ways}. "
+                "Or read them together with --channels all."
+            )
+        raise self.error(f"there is no channel {wanted!r}. {option} takes {ways}.")
 
     def column(self, option: str, names: Sequence[str]) -> int | None:
         """Return the column that `label_column` or `time_column` names or numbers, if it does."""

@@ -2,18 +2,18 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..kernels.numbers import Texts
 from .batch import Array, Batch
-from .cells import MAX_FIELD, number_label, text_label, whole_number
+from .cells import MAX_FIELD, either_way, is_missing, number_label, text_label, whole_number
 from .columns import Layout
 from .dates import Times
 from .long_form import Points, regrouped
-from .shaping import Piece, Rows, from_rows, from_signal
+from .shaping import Piece, Rows, from_rows, from_signal, stacked
 from .source import Source, shown
 
 # `export` puts an apostrophe before a label that a spreadsheet would run as a formula.
@@ -60,9 +60,11 @@ class Table:
         if layout.form != "long" and not layout.time:
             pieces = map(self._piece, chunks)
             return from_signal(source, pieces, recording=layout.form == "recording")
-        return regrouped(
-            source, map(self._points, chunks), lambda line: self._place(line, layout.values[0])
-        )
+        return regrouped(source, map(self._points, chunks), self._value_place, layout)
+
+    def _value_place(self, line: int) -> str:
+        layout = self._layout
+        return self._place(line, layout.values[0] if layout.channels == 1 else None)
 
     def _place(self, line: int, column: int | None = None) -> str:
         within = f", column {column + 1}" if column is not None and self._columns else ""
@@ -72,12 +74,12 @@ class Table:
         return self._place(chunk.lines[(texts.codes == code).argmax()], column)
 
     def rows(self, chunk: Chunk) -> Rows:
-        columns = self._layout.values
+        columns, channels = self._layout.values, self._layout.channels
 
         def place(row: int, position: int | None) -> str:
             if position is None:
                 return self._place(chunk.lines[row])
-            if not self._columns:
+            if not self._columns or channels > 1:
                 return f"{self._place(chunk.lines[row])}, position {position}"
             beyond = max(position - len(columns) + 1, 0)
             return self._place(chunk.lines[row], columns[position - beyond] + beyond)
@@ -90,12 +92,14 @@ class Table:
             )
         labels = self._labels(chunk)
         named = None if labels is None else labels.cells()
-        return Rows(chunk.values, place, named, times, self._ids(chunk))
+        values = chunk.values
+        if channels > 1:
+            values = np.asarray(values).reshape(len(values), channels, -1)
+        return Rows(values, place, named, times, self._ids(chunk))
 
     def _piece(self, chunk: Chunk) -> Piece:
-        column = self._layout.values[0]
-        values = np.asarray(chunk.values)[:, 0]
-        return Piece(self._source.stem, values, lambda row: self._place(chunk.lines[row], column))
+        values = stacked(list(np.asarray(chunk.values).T))
+        return Piece(self._source.stem, values, lambda row: self._value_place(chunk.lines[row]))
 
     def _points(self, chunk: Chunk) -> Points:
         layout = self._layout
@@ -112,8 +116,59 @@ class Table:
                     self._first_place(chunk, layout.series, keys, keys.distinct.index("")),
                 )
         labels = keys if layout.label == layout.series and ids is None else self._labels(chunk)
-        values = np.asarray(chunk.values)[:, 0]
-        return Points(keys, labels, ids is not None, self._moments(chunk), values, chunk.lines)
+        values, moments = np.asarray(chunk.values), self._moments(chunk)
+        points = Points(keys, labels, ids is not None, moments, values, chunk.lines)
+        return self._with_clock(chunk, points) if layout.clock else points
+
+    def _with_clock(self, chunk: Chunk, points: Points) -> Points:
+        """Check the steps of an exported recording, and add the dates and rates beside them."""
+        steps, (time, *rate) = np.asarray(points.times), self._layout.clock
+        if steps.dtype.kind != "i" or steps.min() < 0:
+            bad = (steps < 0) | (steps % 1 != 0) if steps.dtype.kind in "if" else np.ones(1)
+            raise self._source.error(
+                "a step must be a whole number from 0. Correct it.",
+                self._place(chunk.lines[bad.argmax()], self._layout.time[0]),
+            )
+        dates, rates = np.full(len(steps), "NaT", "datetime64[ns]"), np.zeros(len(steps))
+        if self._source.options.time_column != "none":
+            dates = self._dates(chunk, time)
+            rates = self._rates(chunk, rate[0]) if rate else rates
+        return replace(points, dates=dates, rates=rates)
+
+    def _dates(self, chunk: Chunk, column: int) -> Array:
+        """Give NaT where a cell is empty."""
+        cells = chunk.cells[column]
+        if not isinstance(cells, Texts) and cells.dtype.kind == "M":
+            return cells
+        texts = chunk.texts(column)
+        dates = np.full(len(texts.distinct), "NaT", "datetime64[ns]")
+        codes = [code for code, cell in enumerate(texts.distinct) if not is_missing(cell)]
+
+        def place(known: int) -> str:
+            return self._first_place(chunk, column, texts, codes[known])
+
+        if codes:
+            known = self._times.parse([texts.distinct[code] for code in codes], place)
+            if known.dtype.kind != "M":
+                raise self._source.error(
+                    "this time is not a date. Correct it, or use --time-column none.", place(0)
+                )
+            dates[codes] = known
+        return dates[texts.codes]
+
+    def _rates(self, chunk: Chunk, column: int) -> Array:
+        """Give 0 where a cell is empty."""
+        texts = chunk.texts(column)
+        rates = np.zeros(len(texts.distinct))
+        for code, cell in enumerate(texts.distinct):
+            if not is_missing(cell):
+                rates[code] = either_way(cell) or 0
+                if not 0 < rates[code] < np.inf:
+                    raise self._source.error(
+                        f"the rate {shown(cell)} is not a positive number. Correct or empty it.",
+                        self._first_place(chunk, column, texts, code),
+                    )
+        return rates[texts.codes]
 
     def _tidied(self, chunk: Chunk, column: int) -> Texts:
         layout, texts = self._layout, chunk.texts(column)

@@ -1,0 +1,350 @@
+"""What `load` takes: files, batches, and ObsPy and pandas objects, as pieces in order of time."""
+
+import os
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .. import clock, inputs
+from ..bulk.sources import Progress, is_path
+from ..errors import InputError
+from ..kernels.layout import LOWEST, Array
+from ..readers.batch import BATCH_BYTES, Batch
+from ..readers.formats import read_with, wfdb_header
+from ..readers.options import Options, checked_rate, checked_start
+from ..readers.shaping import Piece, from_signal, stacked
+from ..readers.signals import MAX_GAP, from_traces
+from ..readers.source import Source, as_given
+from ..readers.stations import Component, Stations
+from ..readers.timeline import Timeline, name_at, nanoseconds, sample_time
+
+_OF_OBJECTS = ("channel", "channels", "rate", "start", "missing")
+_BATCHES, _JOINED = -1, -2  # origins beside those of files and objects, which count from 0
+
+
+def pieces(
+    source: Any, channels: int, progress: Progress | None, read_options: Mapping[str, Any]
+) -> Iterator[Batch]:
+    """Give the recordings of a source, or of several, for an index with this many channels.
+
+    Values are 1-D for one channel, and otherwise `(channels, n)`. Pieces with a clock come in
+    time order for each recording, and so only once everything has been read. `read_options` are
+    keywords of `read`, and `name`: that of the one recording which each source then holds.
+    """
+    reading = _Reading(channels, progress, read_options)
+    with Timeline() as timeline, Stations() as stations:
+        order, joining = _Order(timeline), reading.options.channels is not None
+        for origin, batch in reading.batches(source):
+            if joining and isinstance(batch, Component):
+                stations.take(batch)
+            else:
+                yield from order.add(origin, reading.fitted(origin, batch))
+        for name, ids in stations.recordings(reading.of_stations()).items():
+            for batch in stations.joined(reading.renamed(_JOINED, name), ids):
+                yield from order.add(_JOINED, batch) if timeline.names else [batch]
+        yield from order.rest()
+
+
+def unmasked(values: Any, name: str = "samples") -> Array:
+    """Real numbers, with NaN in place of whatever NumPy masks, behind a Dask array too."""
+    if _is(values, "dask.array", "Array"):
+        values = values.compute()  # np.asarray would drop the mask
+    if isinstance(values, list | tuple) and any(map(_may_be_masked, values)):
+        values = [unmasked(row, name) for row in values]
+    if not isinstance(values, np.ma.MaskedArray):
+        return inputs.numbers(values, name)
+    array = inputs.numbers(values.filled(0), name)
+    if np.ma.is_masked(values):
+        gap = np.array(np.nan, np.promote_types(array.dtype, np.float32))
+        array = np.where(values.mask, gap, array)
+    return array
+
+
+def _may_be_masked(values: Any) -> bool:
+    return not isinstance(values, float | int) and (
+        isinstance(values, np.ma.MaskedArray) or _is(values, "dask.array", "Array")
+    )
+
+
+def _is(item: Any, module: str, *classes: str) -> bool:
+    """Nothing is imported: an object of a library's class has loaded that library already."""
+    library = sys.modules.get(module)
+    return isinstance(item, tuple(getattr(library, name, ()) for name in classes))
+
+
+class _Object(Source):
+    """Stands for what is not a file. It comes only from Python, so errors name keywords."""
+
+    def error(self, message: str, place: str = "") -> InputError:
+        message = message.replace("--time-column none", "reset_index(drop=True)")
+        message = re.sub(r"--(channels|missing) (all|skip)\b", r'\1="\2"', message)
+        return super().error(re.sub(r"--(channels?|rate|start)\b", r"\1=", message), place)
+
+
+class _Reading:
+    """Turns each source into batches, and numbers the sources: a batch's origin."""
+
+    def __init__(self, channels: int, progress: Progress | None, given: Mapping[str, Any]) -> None:
+        self._channels, self._progress = channels, progress
+        self._given = {key: value for key, value in given.items() if value is not None}
+        self._name, self._report = self._given.pop("name", None), self._given.pop("report", None)
+        if self._name is not None and not inputs.text(self._name, "name"):
+            raise InputError("the recording's name is empty. Give it one.")
+        for key in given.keys() - {"name", "report", *(field.name for field in fields(Options))}:
+            raise TypeError(f"load() got an unexpected keyword argument {key!r}")
+        keywords: dict[str, Any] = self._given | {"recordings": True}
+        self.options = Options(**keywords)
+        if channels > 1 and not self.options.picks_channels:
+            self.options.channels = "all"
+        self._own_names: dict[int, str] = {}
+        self._files: set[int] = set()
+        self._done = 0
+
+    def batches(self, source: Any) -> Iterator[tuple[int, Batch]]:
+        one = is_path(source) or _is(source, "obspy", "Stream", "Trace") or _is_pandas(source)
+        items = [source] if one or not isinstance(source, Iterable) else source
+        total = _total_bytes(items)
+        for origin, item in enumerate(items):
+            if is_path(item):
+                self._files.add(origin)
+                yield from ((origin, batch) for batch in self._of_file(item, total))
+                continue
+            origin = _BATCHES if isinstance(item, Batch) else origin
+            for batch in self._of_object(item):
+                yield origin, batch
+                self._done += batch.values.nbytes
+                if self._progress:
+                    self._progress(self._done, None)
+
+    def _of_file(self, path: Any, total: int | None) -> Iterator[Batch]:
+        before = self._done
+
+        def progress(done: int, _size: int | None) -> None:
+            self._done = before + done
+            if self._progress:
+                self._progress(self._done, total)
+
+        return read_with(path, self.options, self._report, progress, self._channels)
+
+    def _of_object(self, item: Any) -> Iterator[Batch]:
+        seismic, batch = _is(item, "obspy", "Stream", "Trace"), isinstance(item, Batch)
+        if not (item.recording is not None if batch else seismic or _is_pandas(item)):
+            raise InputError(
+                "load takes a file, or batches of recordings; an ObsPy Stream or Trace; a pandas "
+                "Series or DataFrame; or a list of these. For an array, use append()."
+            )
+        for key in self._given:
+            if batch or key not in _OF_OBJECTS:
+                raise InputError(f"{key} is not an option here: the source is not a file.")
+        if batch:
+            return _of_batch(item)
+        source = _Object(f"the {type(item).__name__}", self.options)
+        source.index_channels = self._channels
+        if seismic:
+            return from_traces(source, _traces(item), one_file=False)
+        return from_signal(source, _columns(source, item, self._name), recording=True)
+
+    def of_stations(self) -> Source:
+        source = (Source if self._files else _Object)("the traces", self.options)
+        source.index_channels = self._channels
+        return source
+
+    def renamed(self, origin: int, own: str) -> str:
+        if self._name is None:
+            return own
+        if (first := self._own_names.setdefault(origin, own)) != own:
+            raise self._error(
+                origin,
+                f"{inputs.shown(first)} and {inputs.shown(own)} are several recordings, which "
+                "--name would join end to end. Leave it out, or pick one with --channel.",
+            )
+        return str(self._name)
+
+    def fitted(self, origin: int, batch: Batch) -> Batch:
+        """Give the batch its name, and the shape that the index takes."""
+        assert batch.recording is not None
+        values, wanted = batch.values, self._channels
+        if wanted == 1 and values.ndim == 2 and 1 in values.shape:
+            values = values.reshape(-1)
+        if values.shape[:-1] != ((wanted,) if wanted > 1 else ()):
+            count = len(np.atleast_2d(values))
+            if values.ndim == 2 and values.shape[1] == wanted and origin == _BATCHES:
+                advice = "Channels come first: pass values.T."
+            elif count > wanted and origin != _BATCHES:
+                advice = f"Pick {wanted} with --channels, or use another index."
+            else:
+                advice = "Use another index."
+            raise self._error(
+                origin,
+                f"{inputs.shown(batch.recording)} has {count:,} channel{'s' * (count != 1)}, but "
+                f"the index has {wanted}. {advice}",
+            )
+        if batch.times is not None and len(batch.times) != values.shape[-1]:
+            raise InputError(
+                f"{inputs.shown(batch.recording)} has {len(batch.times):,} times for "
+                f"{values.shape[-1]:,} samples. Pass one for each."
+            )
+        kind = Component if isinstance(batch, Component) and origin in self._files else Batch
+        batch = replace(batch, values=values, recording=self.renamed(origin, batch.recording))
+        return kind(**vars(batch))
+
+    def _error(self, origin: int, message: str) -> InputError:
+        of_file = origin in self._files or (origin == _JOINED and self._files)
+        return InputError(message if of_file else re.sub(r"--(name|channels?)\b", r"\1=", message))
+
+
+def _total_bytes(items: Iterable[Any]) -> int | None:
+    """The size of a list of files, counting a WFDB record as `read` does, by its header."""
+    if not isinstance(items, list | tuple) or not all(map(is_path, items)):
+        return None
+    paths = [wfdb_header(as_given(item), None) for item in items]
+    return sum(map(os.path.getsize, paths)) if all(map(os.path.isfile, paths)) else None
+
+
+def _is_pandas(item: Any) -> bool:
+    return _is(item, "pandas", "Series", "DataFrame")
+
+
+def _of_batch(batch: Batch) -> Iterator[Batch]:
+    """Check a caller's batch. A Dask array is computed a part at a time."""
+    inputs.text(batch.recording, "the recording's name")
+    start, rate = checked_start(batch.start, "start"), checked_rate(batch.rate, "rate")
+    offset = None if batch.offset is None else inputs.whole("offset", batch.offset, 0)
+    values, times = batch.values, None if batch.times is None else _dates(batch.times, "times")
+    if times is not None and (rate or start is not None):
+        raise InputError("a batch has times, or else start and rate, but not both. Drop one.")
+    if start is not None and not rate:
+        raise InputError("start needs rate too: the number of samples a second.")
+    if not _is(values, "dask.array", "Array"):
+        values = np.atleast_1d(unmasked(values))
+    if values.ndim > 2:
+        raise InputError(f"samples has shape {values.shape}. Pass (n,) or (channels, n).")
+    count, step = values.shape[-1], max(1, BATCH_BYTES // 8 // max((1, *values.shape[:-1])))
+    if isinstance(values, np.ndarray) or (times is not None and len(times) != count):
+        step = max(count, 1)
+    for at in range(0, max(count, 1), step):
+        yield Batch(
+            unmasked(values[..., at : at + step]),
+            recording=batch.recording,
+            times=times if times is None or step >= count else times[at : at + step],
+            start=sample_time(nanoseconds(start), at, rate) if start is not None and rate else None,
+            rate=rate,
+            offset=None if at else offset,
+        )
+
+
+def _dates(values: Any, name: str) -> Array:
+    times, kind = clock.parse(values, name)
+    if len(times) and kind != clock.Clock.DATES:
+        raise InputError(f"{name} must be dates, not numbers. Convert them, or give a rate.")
+    return times.view("datetime64[ns]")
+
+
+def _traces(item: Any) -> Iterator[Batch]:
+    traces = item if _is(item, "obspy", "Stream") else [item]
+    for trace in sorted(filter(len, traces), key=lambda trace: trace.stats.starttime):
+        yield Batch(
+            unmasked(trace.data, f"the trace {trace.id}"),
+            recording=trace.id,
+            start=checked_start(trace.stats.starttime, f"the start of {trace.id}"),
+            rate=checked_rate(trace.stats.sampling_rate, f"the rate of {trace.id}"),
+        )
+
+
+def _columns(source: Source, item: Any, name: str | None) -> Iterator[Piece]:
+    """A Series, or each column of a DataFrame, or its columns together as channels."""
+    one = item.ndim == 1
+    columns = [item] if one else [column for _, column in item.items()]
+    if source.options.picks_channels:
+        columns = [columns[c] for c in source.channels([str(column.name) for column in columns])]
+    times = None
+    if _is(index := item.index, "pandas", "DatetimeIndex"):
+        times = _dates(index if index.tz is None else index.tz_convert(None), "the index")
+    together = source.options.channels is not None and len(columns) > 1
+    groups = [columns] if together else [[column] for column in columns]
+    names = [None] if together else [column.name for column in columns]
+    if name is None and any(own is None or str(own) == "" for own in names):
+        raise source.error('it has no name. Give the recording one: load(..., name="bed-4").')
+    if len(set(map(str, names))) < len(names):
+        raise source.error("two columns have one name, and would be one recording. Rename one.")
+    for own, group in zip(names, groups, strict=True):
+        values = stacked([_numbers(source, column) for column in group])
+        yield replace(Piece.counted(str(own), values, 0), times=times)
+
+
+def _numbers(source: Source, column: Any) -> Array:
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return np.asarray(column)
+    if dtype.kind in "biuf" or (isinstance(dtype, np.dtype) and dtype.kind == "O"):
+        with suppress(TypeError, ValueError):
+            return np.asarray(column.to_numpy(np.float64, na_value=np.nan))
+    advice = "Make it the index with set_index()" if dtype.kind == "M" else "Drop it"
+    raise source.error(f"{inputs.shown(column.name)} holds {dtype}, not numbers. {advice}.")
+
+
+@dataclass(frozen=True)
+class _Latest:
+    """The last piece that a recording was given. Times are nanoseconds."""
+
+    origin: int
+    key: int  # the time that it is sorted by
+    greatest_key: int  # of all the recording's pieces
+    rate: float | None
+    end: np.datetime64 | None  # when its next sample is due
+
+
+class _Order:
+    """Passes pieces on until one has a time, and from then on sorts them all."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
+        self._latest: dict[str, _Latest] = {}
+
+    def add(self, origin: int, batch: Batch) -> list[Batch]:
+        name = batch.recording or ""
+        if batch.start is None and batch.times is None and not self._timeline.names:
+            return [batch]
+        latest = self._latest.get(name)
+        before = latest if latest and latest.origin == origin else None
+        unclocked = batch.start is None and batch.times is None and batch.offset is None
+        if before and before.end is not None and unclocked and batch.rate in (None, before.rate):
+            batch = replace(batch, start=before.end, rate=before.rate)
+        greatest = latest.greatest_key if latest else LOWEST
+        if batch.start is not None:
+            key = nanoseconds(batch.start)
+            if before and origin >= 0 and not isinstance(batch, Component):
+                key = max(key, before.key)  # an exported recording stays in the order of its steps
+        elif before:
+            key = before.key
+        elif batch.times is not None and len(batch.times):
+            key = nanoseconds(batch.times[0])
+        else:
+            key = greatest
+        self._latest[name] = _Latest(origin, key, max(key, greatest), batch.rate, _end(batch))
+        self._timeline.add(name, key, (origin, batch))
+        return []
+
+    def rest(self) -> Iterator[Batch]:
+        """As in `read`, a long gap inside one miniSEED file starts another recording."""
+        for name in self._timeline.names:
+            title, file, end = name, None, LOWEST
+            for origin, batch in self._timeline.ordered([name]):
+                if isinstance(batch, Component):
+                    assert batch.rate and batch.start is not None
+                    gap = round((nanoseconds(batch.start) - end) * batch.rate / 1e9)
+                    if origin == file and gap > MAX_GAP:
+                        title = name_at(name, batch.start)
+                    file, end = origin, max(end, nanoseconds(_end(batch)))
+                yield replace(Batch(**vars(batch)), recording=title)
+
+
+def _end(batch: Batch) -> np.datetime64 | None:
+    if batch.start is None or not batch.rate:
+        return None
+    return sample_time(nanoseconds(batch.start), batch.values.shape[-1], batch.rate)
