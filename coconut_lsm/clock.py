@@ -17,6 +17,7 @@ _ISO = re.compile(
     r"\s*(?:[Zz]|([+-])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?\s*"
 )
 _FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
+LAST_NANOSECOND = int(_LAST.astype("datetime64[ns]").astype(np.int64)) - 1
 
 
 class Clock(enum.IntEnum):

@@ -15,6 +15,8 @@ from .kernels.layout import DTYPE_CODES, HIGHEST, LOWEST, Array
 from .shape import Shape
 
 MAX_LENGTH = 65_536
+MAX_CHANNELS = 256
+MAX_POINTS = 1 << 20  # in a row, over all its channels
 MAX_BATCH = 2**31 - 1
 MAX_LABEL_BYTES = 65_535
 MAX_FLOAT = float(np.finfo(np.float64).max)
@@ -156,14 +158,24 @@ def _from_objects(array: Array, name: str) -> Array:
 
 
 def rows(values: Any, expected: Shape, name: str = "series") -> tuple[Array, bool]:
-    """A (rows, length) array, and whether it was given as one series."""
+    """A (rows, points) array, and whether it was given as one series."""
     array, length = numbers(values, name), expected.length
-    if (shape := array.shape) == (length,):
+    if (shape := array.shape) == (length,) and expected.channels == 1:
         return array[None], True
     if shape == (0,):
-        return array.reshape(0, length), False
+        return array.reshape(0, expected.points), False
+    if expected.channels > 1:
+        array = _of_channels(array, expected, name)
+        return array.reshape(len(array), expected.points), len(shape) == 2
+    if shape == (length, 1):
+        return array.T, True
+    if shape[1:] in ((1, length), (length, 1)):
+        array = array.reshape(len(array), length)
     if array.ndim not in (1, 2):
-        raise InputError(f"{name} has shape {array.shape}. Pass (rows, {length}) or ({length},).")
+        several = " For several channels, create the index with `channels`." * (array.ndim == 3)
+        raise InputError(
+            f"{name} has shape {shape}. Pass (rows, {length}) or ({length},).{several}"
+        )
     if array.shape[-1] != length:
         advice = "Transpose it" if len(array) == length else "Resample it"
         raise InputError(
@@ -173,6 +185,21 @@ def rows(values: Any, expected: Shape, name: str = "series") -> tuple[Array, boo
     if len(array) > MAX_BATCH:
         raise InputError(f"{name} has {len(array):,} rows; a batch holds at most {MAX_BATCH:,}.")
     return array, False
+
+
+def _of_channels(array: Array, expected: Shape, name: str) -> Array:
+    """(rows, channels, length). Channels that come last are refused, and never guessed."""
+    channels, length = expected.channels, expected.length
+    if array.ndim in (2, 3) and array.shape[-2:] == (channels, length):
+        return array if array.ndim == 3 else array[None]
+    advice = f"Pass (rows, {channels}, {length}) or ({channels}, {length})"
+    if array.ndim in (2, 3) and array.shape[-2:] == (length, channels):
+        mended = ".T" if array.ndim == 2 else ".transpose(0, 2, 1)"
+        advice = f"Channels come first: pass its {mended}"
+    raise InputError(
+        f"{name} has shape {array.shape}, but needs {channels} channels of {length:,} points. "
+        f"{advice}."
+    )
 
 
 def stored(array: Array) -> Array:
@@ -187,11 +214,18 @@ def stored(array: Array) -> Array:
         return np.ascontiguousarray(array, dtype)
 
 
-def unbounded(series: Array, most: float, first_row: int = 0, name: str = "row") -> InputError:
-    """The error for the first value that is not a number within +-`most`."""
+def unbounded(
+    series: Array, most: float, first_row: int = 0, name: str = "row", length: int = 0
+) -> InputError:
+    """The error for the first value that is not a number within +-`most`.
+
+    `length` is that of a channel, if a row has several.
+    """
     row = int(np.argmin(np.abs(series).max(1).astype(np.float64) <= most))
     position = int(np.argmin(np.abs(series[row], dtype=np.float64) <= most))
     value, where = series[row, position], f"{name} {first_row + row}"
+    if 0 < length < series.shape[1]:
+        where, position = f"{where}, channel {position // length},", position % length
     if np.isfinite(value):
         return InputError(
             f"{where} has {value:g} at position {position}; with normalize=False, values must "

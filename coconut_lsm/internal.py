@@ -13,7 +13,8 @@ from .lsm.catalog import Catalog
 from .lsm.engine import read_view
 from .lsm.handles import IndexHandle
 from .recordings.catalog import RecordingCatalog
-from .recordings.index import RecordingIndex, exclusion_for
+from .recordings.index import RecordingIndex
+from .recordings.matching import exclusion_for
 from .recordings.view import RecordingView, UnknownRecording
 from .search import fan_out, filters
 from .search.fan_out import Question

@@ -13,3 +13,8 @@ class Shape:
     @property
     def points(self) -> int:
         return self.length * self.channels
+
+    @property
+    def of_one(self) -> tuple[int, ...]:
+        """The array shape in which callers give and get one row."""
+        return (self.length,) if self.channels == 1 else (self.channels, self.length)

@@ -23,7 +23,7 @@ class ExternalSort:
         summarizer: Summarizer,
         budget: Budget,
         stores: Sequence[Store],
-        samples: Callable[[Sequence[Run]], Samples | None] = lambda runs: None,
+        samples: Callable[[Sequence[LiveRun]], Samples | None] = lambda runs: None,
     ) -> None:
         self._folder, self._summarizer, self._budget = folder, summarizer, budget
         self._stores, self._samples = stores, samples
@@ -78,7 +78,7 @@ class ExternalSort:
         path, rows = self._folder.new_file("spill"), sum(live.rows for live in runs)
         self._paths.append(path)
         chunks = self._merge(runs)
-        samples = self._samples([live.run for live in runs])
+        samples = self._samples(runs)
         return LiveRun(
             write_run(path, chunks, rows, self._summarizer, 1 << 20, (), samples, spill=True)
         )

@@ -80,10 +80,15 @@ def is_path(source: Any) -> bool:
 
 
 def items(
-    source: Any, length: int | None, progress: Progress | None, options: dict[str, Any]
+    source: Any,
+    length: int | None,
+    channels: int,
+    progress: Progress | None,
+    options: dict[str, Any],
 ) -> Iterable[Any]:
     """The batches of a file or an iterator, or an array as one batch."""
     if is_path(source):
+        options = {"channels": "all"} | options if channels > 1 else options
         return read(source, length=length, progress=progress, **options)
     if options:
         raise InputError(f"{next(iter(options))} is not an option here: the source is not a file.")
@@ -95,7 +100,10 @@ def batches(
     source: Any, shape: Shape, progress: Progress | None, options: dict[str, Any]
 ) -> Iterator[Rows]:
     """The checked `items`. `read` reports a file's progress, and this any other source's."""
-    checked = (Rows.of(shape, item) for item in items(source, shape.length, progress, options))
+    checked = (
+        Rows.of(shape, item)
+        for item in items(source, shape.length, shape.channels, progress, options)
+    )
     if not progress or is_path(source):
         return checked
     step = max(1, BATCH_BYTES // (8 * shape.points))

@@ -42,6 +42,7 @@ class ShardedIndex:
         length: int | None = None,
         shards: int | None = None,
         *,
+        channels: int | None = None,
         normalize: bool | None = None,
         layout: str | None = None,
         summary: str | None = None,
@@ -53,6 +54,7 @@ class ShardedIndex:
     ) -> None:
         asked = settings.checked(
             length=length,
+            channels=channels,
             normalize=normalize,
             layout=layout,
             summary=summary,
@@ -137,10 +139,10 @@ class ShardedIndex:
         jobs = {n: functools.partial(Shard.get, ids=wanted[at]) for n, at in places.items()}
         found = lease.on_shards(jobs)
         dtype = np.result_type(*{values.dtype for values in found.values()} or [np.float64])
-        out = np.empty((len(wanted), self.length), dtype)
+        out = np.empty((len(wanted), *lease.settings.shape.of_one), dtype)
         for shard, values in found.items():
             out[places[shard]] = values
-        return out if isinstance(ids, Iterable) or np.ndim(ids) else out.reshape(-1)
+        return out if isinstance(ids, Iterable) or np.ndim(ids) else out[0]
 
     def search(
         self,
@@ -154,17 +156,18 @@ class ShardedIndex:
         label: str | Iterable[str] | None = None,
         dtw: float | None = None,
         leaves: int | None = None,
+        skip_flat: bool = False,
     ) -> Hits:
         """As `Index.search`. `leaves` counts for each run of each shard."""
         lease = self._lease
-        question = fan_out.nearest(lease.empty, queries, k, dtw, leaves)
+        question = fan_out.nearest(lease.empty, queries, k, dtw, leaves, skip_flat)
         only = searching.select(lease, since, until, last, among, label)
         return searching.nearest(lease, question, only)
 
     def search_within(
         self,
         queries: ArrayLike,
-        radius: float,
+        radius: float | None = None,
         *,
         limit: int | None = None,
         since: Any = None,
@@ -173,10 +176,12 @@ class ShardedIndex:
         among: Iterable[int] | None = None,
         label: str | Iterable[str] | None = None,
         dtw: float | None = None,
+        correlation: float | None = None,
+        skip_flat: bool = False,
     ) -> Any:
         """As `Index.search_within`: Hits, or a list of Hits for 2-D queries."""
         lease = self._lease
-        question = fan_out.within(lease.empty, queries, radius, limit, dtw)
+        question = fan_out.within(lease.empty, queries, radius, limit, dtw, correlation, skip_flat)
         only = searching.select(lease, since, until, last, among, label)
         return searching.within(lease, question, only)
 

@@ -23,13 +23,15 @@ BINS = 4096  # by which a round narrows the search for the oldest of the `last` 
 class Merged:
     """All shards' hits, and for each query the places of its best, nearest first."""
 
-    columns: list[Array]  # ids, distances, times, labels
+    columns: list[Array]  # ids, distances, times, labels, flat
+    uncorrelated: int
     best: list[Array]
     stats: collections.Counter[str]
 
     def hits(self, places: Array) -> Hits:
-        ids, distances, times, labels = (column[places] for column in self.columns)
-        return Hits(ids, distances, times, labels, dict(self.stats))
+        ids, distances, times, labels, flat = (column[places] for column in self.columns)
+        stats, uncorrelated = dict(self.stats), self.uncorrelated
+        return Hits(ids, distances, times, labels, stats, _flat=flat, _uncorrelated=uncorrelated)
 
 
 def select(lease: Lease, since: Any, until: Any, last: Any, among: Any, label: Any) -> list[Filter]:
@@ -107,16 +109,18 @@ def _round(lease: Lease, question: Question, only: list[Filter]) -> Merged:
     jobs = {n: functools.partial(search, only=own) for n, own in enumerate(only)}
     answers = lease.on_shards(jobs).values()
     ids, distances, times, labels = (
-        np.concatenate([getattr(hits, name) for hits, _ in answers])
+        np.concatenate([getattr(hits, name) for hits, _, _ in answers])
         for name in ("ids", "distances", "times", "labels")
     )
     count, stats = len(question.queries), collections.Counter[str]()
     queries = np.concatenate(
-        [np.repeat(np.arange(count), np.diff([0, *ends])) for _, ends in answers]
+        [np.repeat(np.arange(count), np.diff([0, *ends])) for _, _, ends in answers]
     )
-    for hits, _ in answers:
+    for hits, _, _ in answers:
         stats.update(hits.stats)
     order = np.lexsort((ids, distances, queries))
     each = np.split(order, np.bincount(queries, minlength=count).cumsum())[:-1]
     columns = [ids, distances, lease.counters.clock.show(times), labels]
-    return Merged(columns, [places[: question.k] for places in each], stats)
+    columns.append(np.concatenate([flat for _, flat, _ in answers]))
+    best = [at[: min(question.k, question.within_correlation(distances[at]))] for at in each]
+    return Merged(columns, question.uncorrelated(lease.settings.normalize), best, stats)

@@ -88,13 +88,12 @@ class Shard:
                     counts += np.bincount(places[(places >= 0) & (places < bins)], minlength=bins)
         return counts
 
-    def search(self, question: Question, only: Filter) -> tuple[Hits, list[int]]:
-        """The hits of all queries in a row, with integer times, and where each query's end."""
+    def search(self, question: Question, only: Filter) -> tuple[Hits, Array, list[int]]:
+        """All queries' hits in a row, with integer times; which are flat; and each query's end."""
         view = dataclasses.replace(internal.view_of(self.index), clock=Clock.INTEGERS)
         selection = filters.select(view, only.since, only.until, only.last, only.among, only.label)
         queries, radii = aligned(question.queries), aligned(question.radii)
         question = dataclasses.replace(question, queries=queries, radii=radii)
         answer = fan_out.run(view, selection, question)
-        return internal.hits_of(
-            self.index, view, answer, answer.found, question.queries
-        ), answer.ends
+        hits = internal.hits_of(self.index, view, answer, answer.found, question)
+        return hits, answer.found["flat"].copy(), answer.ends

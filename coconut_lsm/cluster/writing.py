@@ -113,13 +113,14 @@ def stage_dask_array(array: Any, lease: Lease, stage: Stage) -> Staged:
     """Each chunk is staged by the worker that computes it. Dask redoes what a dead one had."""
     from dask.delayed import delayed
 
-    client, length = lease.dispatcher.client, lease.settings.length
+    client = lease.dispatcher.client
     if np.isnan(array.shape).any():
         with client.as_current():
             array = array.copy().compute_chunk_sizes()
-    if array.ndim not in (1, 2) or array.shape[-1] != length:
-        raise InputError(f"the Dask array has shape {array.shape}. Pass (rows, {length}).")
-    array = (array[None] if array.ndim == 1 else array).rechunk({1: -1})
+    stand_in = np.broadcast_to(0.0, array.shape)  # it has no values to compute
+    single = inputs.rows(stand_in, lease.settings.shape, "the Dask array")[1]
+    array = array[None] if single else array
+    array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
     staged, tasks = Staged(lease.counters), {}
     for chunk, count in zip(array.to_delayed().ravel(), array.chunks[0], strict=True):
         if count:

@@ -66,9 +66,12 @@ def kernel_info() -> dict[str, Any]:
     return {"kernels": name, "compiled": name != "numpy", "available": available()}
 
 
-def load(basis: Array, normalize: bool, key_table: Array) -> tuple[Kernels, ModuleType]:
-    """The kernels for one shape of row, and the module with `read_log` and `Order`."""
+def load(
+    terms: Array, channels: int, groups: int, normalize: bool, key_table: Array
+) -> tuple[Kernels, ModuleType]:
+    """The kernels for one shape of row, and the module with the kernels of `reference.storage`."""
     name, module = chosen(), native()
+    arguments = terms, terms.shape[1], channels, groups, normalize, key_table
     if name == "numpy" or module is None:
-        return Kernels(basis, normalize, key_table), storage
-    return module.Kernels(name, basis, basis.shape[1], normalize, key_table), module
+        return Kernels(*arguments), storage
+    return module.Kernels(name, *arguments), module

@@ -13,6 +13,8 @@ BLOCK = 64  # rows that share an envelope, and envelopes that are stored togethe
 PAGE = 4096  # bytes of a run that share a checksum
 OFFSET_BITS = 40  # of a location, and of a window's id
 OFFSET_MASK = (1 << OFFSET_BITS) - 1
+TILE = 256  # samples of one channel that share one of the states below
+VARIED, GAP, FLAT, STILL_FLAT = range(4)  # the last has the value of the tile before it
 LOWEST, HIGHEST = -(2**63), 2**63 - 1
 
 DTYPES = tuple(map(np.dtype, ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8")))
@@ -20,7 +22,9 @@ DTYPE_CODES: dict[np.dtype[Any], int] = {dtype: code for code, dtype in enumerat
 ITEM_SIZES = np.array([dtype.itemsize for dtype in DTYPES])
 
 TERMS = 16  # bytes before each half of a sketch: four float32
-FOUND = np.dtype([("distance", "f8"), *((name, "i8") for name in ("id", "time", "run", "row"))])
+FOUND = np.dtype(
+    [("distance", "f8"), *((name, "i8") for name in ("id", "time", "run", "row", "flat"))]
+)
 LOGGED = np.dtype(
     [
         *((name, "i8") for name in ("ids", "times", "sequences", "locations", "label_at")),

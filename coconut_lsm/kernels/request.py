@@ -1,10 +1,11 @@
-"""What the search kernel is asked. native/module.cpp reads these fields by name and by place."""
+"""What the kernels are asked. The bindings in native/ read these fields by name and by place."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from .layout import HIGHEST, LOWEST, Array
-from .reference.run import KernelRun
+from .reference.run import KernelRun, SampleRun
 
 
 class FilteredRun(NamedTuple):
@@ -32,3 +33,24 @@ class Request:
     matches: int = 0
     gap: int = 0
     threads: int = 1
+    skip_flat: bool = False  # leave out rows that have a flat channel
+    samples: tuple[SampleRun, ...] = ()  # of windows, oldest first
+    budget: float = math.inf  # nanoseconds of work, as it is reckoned, after which it may give up
+
+
+@dataclass(slots=True)
+class ScanRequest:
+    """The k best matches within each query's radius, each over `exclusion` from all before it."""
+
+    samples: tuple[SampleRun, ...]
+    starts: Array  # int64 [first, end) of the ids at which a window may begin
+    channels: list[int]  # of the samples, one for each of the queries'
+    length: int
+    queries: Array
+    radii: Array
+    k: int
+    band: int
+    stride: int
+    exclusion: int
+    skip_flat: bool
+    threads: int

@@ -18,7 +18,7 @@ BUFFER_ROWS = 1024
 BUFFER_POINTS = 1 << 19
 _FIRST_KEY = np.zeros(1, np.uint64)
 
-Older = Callable[[], Sequence[Run]]  # every sorted run of the index, for windows that reach back
+Older = Callable[[], Sequence[LiveRun]]  # the sorted runs, for windows that reach back
 
 
 class Buffer(abc.ABC):

@@ -9,12 +9,11 @@ from ..kernels.layout import Array
 from ..search.view import View
 from ..storage.manifest import CatalogEntry
 from ..storage.record import Logged, OneRow, Record
-from ..storage.run import LiveRun, Run
+from ..storage.run import LiveRun
 from ..storage.run_writer import Samples
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 from .buffer import Buffer, SeriesBuffer
-from .marked_run import MarkedRun
 from .tombstones import Tombstones
 
 _Catalog = TypeVar("_Catalog", bound="Catalog")
@@ -77,13 +76,9 @@ class Catalog:
         alive = rows[tombstones.survivors(rows["times"], rows["sequences"])] if tombstones else rows
         return alive, len(rows)
 
-    def samples(self, runs: Sequence[Run]) -> Samples | None:
+    def samples(self, runs: Sequence[LiveRun]) -> Samples | None:
         """The samples that the merge of these neighbours must hold."""
         return None
-
-    def waste(self, marked: MarkedRun) -> float:
-        """The share of a run that rewriting it would free."""
-        return marked.dead_rows / max(1, marked.run.rows)
 
     def view(self, runs: Sequence[LiveRun]) -> View:
         return View(self.settings, self.summarizer, runs, self.clock)

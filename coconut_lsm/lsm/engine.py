@@ -116,12 +116,14 @@ class Engine:
     def refresh(self) -> None:
         with self._refreshing, clear_errors(self.folder.path):
             if self.version and not self._writer:
-                self.open_version = manifest.consistently(self.folder, self._caught_up)
+                self.open_version = manifest.consistently(
+                    self.folder, self._caught_up, self._manifest
+                )
 
     def _caught_up(self, content: Manifest) -> Version:
         version, known = self.open_version, self._manifest
         self._manifest = None  # if this fails partway, the next try starts afresh
-        if version is None or content != known:
+        if version is None or content is not known:
             self._confirm(content)
             version = recovery.recover(self.folder, content, self.kind, self._summarizer, version)
         elif version.memtables:

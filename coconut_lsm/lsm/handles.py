@@ -30,7 +30,7 @@ class _OfEngine(Searchable):
             raise TypeError(f"{name} cannot be called directly. Use {self._made_by}.")
         path, settings = engine.folder.path, engine.settings
         super().__init__(functools.partial(read_view, path, engine.kind))
-        self._shown = f"<{name} {path!r}, length {settings.length}>"
+        self._shown = f"<{name} {path!r}, length {settings.shown()['length']}>"
         self._hold(engine)
 
     @abc.abstractmethod

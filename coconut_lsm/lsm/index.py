@@ -189,6 +189,7 @@ def open(
     path: str | os.PathLike[str] | None,
     length: int | None = None,
     *,
+    channels: int | None = None,
     normalize: bool | None = None,
     layout: str | None = None,
     summary: str | None = None,
@@ -207,12 +208,14 @@ def open(
     Args:
         path: the index's folder. None makes a temporary index, which is removed on close.
         length: the points in a series, from 2 to 65,536.
+        channels: from 1 (the default) to 256. A series is then `(channels, length)`, each channel
+            is normalised by itself, and squared distances add up over the channels.
         normalize: True (the default) compares shapes, by z-normalising. With False, level and
             scale count.
         layout: what a run keeps for each row. "sketch" (the default) adds an 8-bit copy of the
             series to its summary; "summary" is smaller and slower; "full" adds the series too.
         summary: "sax" (the default) for segment means, or "dft" for the lowest Fourier terms.
-        segments: the numbers in a summary, up to 64. The default is 16.
+        segments: the numbers in a summary for each channel, up to 64 in all. By default 16.
         leaf_size: the rows in a leaf, the unit of `search(leaves=...)`. The default is 64.
         memory: for memtables, sorts and merges: bytes, or text such as "256MB".
         threads: for one search or batch. The default is every core.
@@ -237,6 +240,7 @@ def open(
     """
     asked = settings.checked(
         length=length,
+        channels=channels,
         normalize=normalize,
         layout=layout,
         summary=summary,

@@ -1,9 +1,11 @@
-"""A run, with the rows that tombstones have killed in it so far."""
+"""A run, with the rows and samples that tombstones have killed in it so far."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ..kernels import spans
 from ..kernels.layout import LOWEST, Array, set_bits
 from ..storage.run import LiveRun
 from .tombstones import Tombstones
@@ -16,23 +18,34 @@ class MarkedRun:
         self.run, self.level, self.dead_rows = live.run, live.level, live.dead_rows
         self.expired_before = LOWEST  # every row with an earlier time is marked
         self._live: LiveRun | None = live  # if set, it has the marks, and they must not change
-        self._marks = bytearray()
+        self._marks, self._kept_strips = bytearray(), live.kept_strips
+        self.samples = int(live.strips[:, 1].sum())  # that are alive
         self._ids = live.run.ranges.get("ids", (0, -1))
         self._sequences = live.run.ranges.get("sequences", (0, -1))
 
     @property
-    def rows(self) -> int:
-        return self.run.rows - self.dead_rows
+    def waste(self) -> float:
+        """The share of the run that rewriting it would free."""
+        stored = len(self.run.columns.get("samples", ()))
+        return 1 - self.samples / stored if stored else self.dead_rows / max(1, self.run.rows)
 
     def live(self) -> LiveRun:
         if self._live is None:
             marks = np.frombuffer(self._marks, np.uint8)
-            self._live = LiveRun(self.run, marks, self.dead_rows, self.level)
+            self._live = LiveRun(self.run, marks, self.dead_rows, self.level, self._kept_strips)
         return self._live
 
     def moved_to(self, level: int) -> "MarkedRun":
-        live = self.live()
-        return MarkedRun(LiveRun(live.run, live.dead, live.dead_rows, level))
+        return MarkedRun(replace(self.live(), level=level))
+
+    def remove_samples(self, gone: Array) -> None:
+        strips = (live := self.live()).strips
+        kept, which = spans.overlaps(spans.of_counts(*strips.T[:2]), spans.complement(gone))
+        if (count := spans.size(kept)) < self.samples:
+            first, end = kept.T
+            strips = np.stack([first, end - first, strips[which, 2] + first - strips[which, 0]], 1)
+            live = replace(live, kept_strips=strips)
+            self._live, self._kept_strips, self.samples = live, strips, count
 
     def sequence_of(self, id_: int) -> int:
         """That of the live row with this id, or -1."""
@@ -76,6 +89,8 @@ def bury(tombstones: Tombstones, runs: Sequence[MarkedRun]) -> None:
     for place, rows in tombstones.victims((run.live(), run.expired_before) for run in runs):
         if len(rows):
             runs[place].mark(rows)
-    before = tombstones.expired_before()
+    before, gone = tombstones.expired_before(), tombstones.samples()
     for run in runs:
+        if len(gone):
+            run.remove_samples(gone)
         run.expired_before = max(run.expired_before, before)

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ..kernels.layout import HIGHEST, LOWEST
 from ..storage.log import Log
 from ..storage.merge import concatenate, merge
@@ -17,7 +15,6 @@ from .tombstones import Tombstones
 
 SMALL_RUN_ROWS = 8192
 MOST_SMALL_RUNS = 5
-_SAMPLES_A_ROW = 8  # that take as much memory as one
 
 
 class Memtable:
@@ -62,39 +59,31 @@ class Memtable:
             self.runs, self.buffer = self._with(self.buffer.sorted(older)), empty
 
     def _with(self, run: Run | None) -> list[MarkedRun]:
-        if not run or not run.weight:
-            return self.runs
-        self.size += _repeated(run) // _SAMPLES_A_ROW
-        return [*self.runs, MarkedRun(LiveRun(run))]
+        return [*self.runs, MarkedRun(LiveRun(run))] if run and run.weight else self.runs
 
     def make_way_for(self, tombstones: Tombstones, older: Older) -> None:
         """The buffer buries rows only one at a time, so for more it becomes a run first."""
         if self.buffer.size:
             victims = tombstones.victims([(self.buffer.live(older), LOWEST)])
-            if tombstones.dropped_recordings() or any(len(rows) for _, rows in victims):
+            if len(tombstones.samples()) or any(len(rows) for _, rows in victims):
                 self.seal_buffer(older)
 
     def mostly_dead(self) -> bool:
-        alive = sum([marked.run.rows - marked.dead_rows for marked in self.runs]) + self.buffer.size
+        alive = sum([m.samples or m.run.rows - m.dead_rows for m in self.runs]) + self.buffer.size
         return 2 * alive < self.size - self.log.contents.tombstones
 
     def small_runs(self) -> list[LiveRun]:
         """The runs at the end, if they are so many and so small that they should merge."""
         small = self.runs[-1 - MOST_SMALL_RUNS :]
-        sizes = (marked.run.weight - _repeated(marked.run) for marked in small)
+        sizes = (marked.run.weight for marked in small)
         many = len(small) > MOST_SMALL_RUNS and max(sizes) < SMALL_RUN_ROWS
         return [marked.live() for marked in small] if many else []
 
     def merged(self, small: Sequence[LiveRun], catalog: Catalog) -> Run:
         """Needs no lock."""
         rows = concatenate(list(merge(small, [self.log], HIGHEST >> 24)))
-        samples = catalog.samples([live.run for live in small])
+        samples = catalog.samples(small)
         return pack_run(rows, self._summarizer, self._summarizer.leaf_size, [self.log], samples)
 
     def replace_last(self, count: int, run: Run) -> None:
         self.runs = [*self.runs[:-count], MarkedRun(LiveRun(run))]
-
-
-def _repeated(run: Run) -> int:
-    """The samples that a run holds again, before each recording's new ones, at most."""
-    return int(np.minimum(run.strips[:, 1], run.summarizer.shape.length - 1).sum())

@@ -33,6 +33,7 @@ class SeriesQueries(Searchable):
         label: str | Iterable[str] | None = None,
         dtw: float | None = None,
         leaves: int | None = None,
+        skip_flat: bool = False,
     ) -> Hits:
         """Find the k nearest series to each query: the answer of a float64 scan.
 
@@ -41,7 +42,8 @@ class SeriesQueries(Searchable):
         faster than a loop.
 
         Args:
-            queries: one query, `(length,)`, or several, `(queries, length)`.
+            queries: one query, `(length,)`, or several, `(queries, length)`. With channels,
+                `(channels, length)` or `(queries, channels, length)`.
             k: how many hits to give for each query.
             since: only series with this time or a later one: a date, ISO text or an integer.
             until: only series with an earlier time than this.
@@ -52,6 +54,8 @@ class SeriesQueries(Searchable):
                 share of the length.
             leaves: give an approximate answer, from this many leaves of each run around the query's
                 key, or more if it takes more to find k hits.
+            skip_flat: leave out series that have a flat channel. They have no correlation, yet lie
+                as near as one of 0.5.
 
         Returns:
             `Hits`, sorted by distance and then id. Its arrays are `(k,)` for one query, or else
@@ -72,13 +76,14 @@ class SeriesQueries(Searchable):
             [1]
         """
         view = self._view()
-        question = fan_out.nearest(view, queries, k, dtw, leaves)
-        return self._nearest(view, filters.select(view, since, until, last, among, label), question)
+        question = fan_out.nearest(view, queries, k, dtw, leaves, skip_flat)
+        selection = filters.select(view, since, until, last, among, label)
+        return self._nearest(view, fan_out.run(view, selection, question), question)
 
     def search_within(
         self,
         queries: ArrayLike,
-        radius: float,
+        radius: float | None = None,
         *,
         limit: int | None = None,
         since: Any = None,
@@ -87,6 +92,8 @@ class SeriesQueries(Searchable):
         among: Iterable[int] | None = None,
         label: str | Iterable[str] | None = None,
         dtw: float | None = None,
+        correlation: float | None = None,
+        skip_flat: bool = False,
     ) -> Any:
         """Find every series within a distance of each query, nearest first.
 
@@ -94,8 +101,11 @@ class SeriesQueries(Searchable):
         errors.
 
         Args:
-            queries: one query, `(length,)`, or several, `(queries, length)`.
+            queries: one query, `(length,)`, or several, `(queries, length)`. With channels,
+                `(channels, length)` or `(queries, channels, length)`.
             radius: the greatest distance, inclusive.
+            correlation: in place of `radius`, the least Pearson correlation, from -1 to 1, averaged
+                over the channels. It implies `skip_flat`, and needs `normalize` and no `dtw`.
             limit: give at most this many for each query: the nearest.
 
         Returns:
@@ -108,8 +118,9 @@ class SeriesQueries(Searchable):
             [0, 2]
         """
         view = self._view()
-        question = fan_out.within(view, queries, radius, limit, dtw)
-        return self._within(view, filters.select(view, since, until, last, among, label), question)
+        question = fan_out.within(view, queries, radius, limit, dtw, correlation, skip_flat)
+        selection = filters.select(view, since, until, last, among, label)
+        return self._within(view, fan_out.run(view, selection, question), question)
 
     def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
         """Read series back by id, with the values and dtype that they were given in.

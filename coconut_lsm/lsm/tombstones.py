@@ -5,17 +5,19 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ..kernels.layout import LOWEST, OFFSET_BITS, TOMBSTONE_BYTES, Array
-from ..search.conditions import Between, Condition, OfRecordings, live_rows
+from ..kernels import spans
+from ..kernels.layout import LOWEST, OFFSET_BITS, OFFSET_MASK, TOMBSTONE_BYTES, Array
+from ..search.conditions import Between, Condition, InSpans, live_rows
 from ..storage.log import Contents
-from ..storage.run import LiveRun
+from ..storage.run import LiveRun, Run
 
 FEW_ROWS = 32
 _ONE = struct.Struct("<3q")
 
 # A victim of 0 or more is the sequence number of one row, and the subject is its id. Otherwise:
 _EXPIRED = -1  # every earlier row whose time is before the subject
-_DROPPED = -2  # every window of the recording that the subject numbers
+_DROPPED = -2  # the recording that the subject numbers
+# and _DROPPED - n, for n of 1 or more, is n samples from the id that is the subject.
 
 
 class Tombstones:
@@ -59,6 +61,26 @@ class Tombstones:
     def of_recording(cls, number: int, sequence: int) -> "Tombstones":
         return cls(_ONE.pack(number, _DROPPED, sequence))
 
+    @classmethod
+    def of_samples(cls, gone: Array, sequence: int) -> "Tombstones":
+        first, end = gone.T
+        return cls(
+            np.stack([first, _DROPPED - (end - first), np.full(len(gone), sequence)], 1).tobytes()
+        )
+
+    def expired_samples(self) -> Array:
+        table = self._table
+        first, victim, _ = table[table[:, 1] < _DROPPED].T
+        return spans.of_counts(first, _DROPPED - victim)
+
+    def samples(self) -> Array:
+        """The spans of sample ids that these remove, with every window that touches them."""
+        if not (self._table[:, 1] <= _DROPPED).any():
+            return spans.NONE
+        firsts = np.array(self.dropped_recordings(), np.int64) << OFFSET_BITS
+        dropped = np.stack([firsts, firsts + OFFSET_MASK], axis=1)
+        return spans.united(np.concatenate([dropped, self.expired_samples()]))
+
     def named_rows(self) -> tuple[Array, Array]:
         """The id and the sequence number of each victim that is one row."""
         table = self._table
@@ -96,7 +118,7 @@ class Tombstones:
         Each run comes with a time before which its rows are known to be dead.
         """
         (ids, victims), before = self.named_rows(), self.expired_before()
-        dropped = set(self.dropped_recordings())
+        gone = self.samples()
         for place, (live, expired) in enumerate(runs):
             run, conditions = live.run, list[Condition]()
             if not live.rows:
@@ -107,8 +129,8 @@ class Tombstones:
                 yield place, np.unique(rows[run.take("sequences", rows) == victims[which]])
             if before > expired and before > run.ranges["times"][0]:
                 conditions.append(Between("times", expired, before - 1))
-            if dropped and not dropped.isdisjoint((run.strips[:, 0] >> OFFSET_BITS).tolist()):
-                conditions.append(OfRecordings(dropped))
+            if len(gone) and len(starts := _windows_touching(gone, run)):
+                conditions.append(InSpans(starts))
             for condition in conditions:
                 yield from ((place, rows) for rows in live_rows(live, [condition]))
 
@@ -131,3 +153,15 @@ class Tombstones:
         further = np.ones(len(expiries), bool)
         further[1:] = expiries[1:, 0] > np.maximum.accumulate(expiries[:, 0])[:-1]
         return Tombstones(table[needed & ~expiry].tobytes() + expiries[further].tobytes())
+
+
+def _windows_touching(gone: Array, run: Run) -> Array:
+    """Where they begin, for the spans that reach this run. A window is in its last sample's run."""
+    reach = run.summarizer.shape.length - 1
+    lasts = spans.of_counts(*run.strips.T[:2])
+    first = np.searchsorted(lasts[:, 1], gone[:, 0], "right")
+    # The end of a deleted recording has no room for `reach`, and needs none.
+    ends = gone[:, 1] + np.minimum(reach, OFFSET_MASK - (gone[:, 1] & OFFSET_MASK))
+    near = gone[np.searchsorted(lasts[:, 0], ends) > first]
+    near[:, 0] -= np.minimum(reach, near[:, 0] & OFFSET_MASK)
+    return spans.united(near)

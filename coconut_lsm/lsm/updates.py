@@ -1,7 +1,7 @@
 """Adds, deletes and expiry, each as a record for the commit point."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..bulk.sources import Rows
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
 from ..storage.record import OneRow, Record
+from .buffer import Older
 from .bulk_load import BulkLoad
 from .catalog import Catalog
 from .tombstones import Tombstones
@@ -81,15 +82,16 @@ def _completed(record: Record, catalog: Catalog, version: Version) -> Record | N
 
 def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
     """Add all the batches or none. Returns the first automatic id, and the number of rows."""
-    version = writer.version
+    version, bulk = writer.version, BulkLoad(writer)
 
-    def complete(record: Record, catalog: Catalog) -> None:
-        if record.ids and len(again := bulk.holds(ids := record.id_array())):
-            raise inputs.repeated_id(int(ids[again[0]]), bulk.size + int(again[0]))
-        _completed(record, catalog, version)
+    def records(catalog: Catalog, _: Older) -> Iterator[Record]:
+        for record in sources.records(batches, version.summarizer, writer.budget.input_batch_rows):
+            if record.ids and len(again := bulk.holds(ids := record.id_array())):
+                raise inputs.repeated_id(int(ids[again[0]]), bulk.size + int(again[0]))
+            _completed(record, catalog, version)
+            yield record
 
-    bulk, step = BulkLoad(writer, complete), writer.budget.input_batch_rows
-    bulk.commit(sources.records(batches, version.summarizer, step))
+    bulk.commit(records)
     return bulk.first_id, bulk.size
 
 

@@ -38,7 +38,7 @@ class Version:
         if (view := self._view) is None:
             with self.lock:
                 if (view := self._view) is None:
-                    runs = [marked.live() for marked in self._marked()] + self._buffered()
+                    runs = self._older() + self._buffered()
                     view = self._view = self.catalog.view(runs)
         return view
 
@@ -48,8 +48,9 @@ class Version:
     def _buffered(self) -> list[LiveRun]:
         return [m.buffer.live(self._older) for m in self.memtables if m.buffer.size]
 
-    def _older(self) -> list[Run]:
-        return [marked.run for marked in self._marked()]
+    def _older(self) -> list[LiveRun]:
+        with self.lock:
+            return [marked.live() for marked in self._marked()]
 
     def _newest_first(self) -> Iterator[Buffer | MarkedRun]:
         for memtable in reversed(self.memtables):
@@ -65,7 +66,7 @@ class Version:
         """The memtables' runs, and each buffer as the run that it would become."""
         with self.lock:
             buffers = [m.buffer.sorted(self._older) for m in self.memtables if m.buffer.size]
-            return self._older()[len(self.runs) :] + buffers
+            return [live.run for live in self._older()[len(self.runs) :]] + buffers
 
     def logs(self) -> Iterator[Log]:
         for marked in self.runs:
@@ -117,7 +118,7 @@ class Version:
         memtable = self.memtables[-1]
         before = memtable.runs
         if not run and 4 * size > memtable.buffer.capacity:
-            run = memtable.run_of(record, lambda: [live.run for live in self.view().runs])
+            run = memtable.run_of(record, lambda: self.view().runs)
         with self.lock:
             self._view = None
             if record.tombstones:
@@ -181,6 +182,8 @@ class Version:
             if tombstones:
                 self._bury(tombstones)
             memtable.add_run(run, self._older)
+            if run and len(tombstones.samples()):  # they may be newer than some of its samples
+                bury(tombstones, memtable.runs[-1:])
             memtable.size += size + len(tombstones)
         self._tidy(memtable)
 
@@ -189,7 +192,7 @@ class Version:
             for id_, victim, _ in few:
                 for holder in self._newest_first():
                     if holder.bury_row(id_, victim):
-                        if holder in self.runs and self.catalog.waste(holder) >= MOST_WASTE:
+                        if isinstance(holder, MarkedRun) and self._is_wasteful(holder):
                             self.changed.notify_all()
                         break
         else:
@@ -197,10 +200,13 @@ class Version:
                 memtable.make_way_for(tombstones, self._older)
             bury(tombstones, self._marked())
             self.catalog.bury(tombstones)
-            if any(self.catalog.waste(marked) >= MOST_WASTE for marked in self.runs):
+            if any(map(self._is_wasteful, self.runs)):
                 self.changed.notify_all()
         for journal in self._journals.values():
             journal.append(tombstones.data)
+
+    def _is_wasteful(self, marked: MarkedRun) -> bool:
+        return bool(marked.run.path) and marked.waste >= MOST_WASTE
 
     def open_journal(self) -> list[bytes]:
         """A list that gets every later tombstone, until `install`. Needs the lock."""

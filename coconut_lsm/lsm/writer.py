@@ -79,16 +79,17 @@ class Writer:
                 if paced := self.version.level_0_runs > levels.SLOW_RUNS:
                     self._pacer.before_write()
                     self._report()
-                if (write := prepare()) is None:
-                    return
-                if loaded := isinstance(write, Loaded):
+                # A write that changes nothing may rest on another's, which must be durable too.
+                write, log = prepare(), self._log
+                if isinstance(write, Loaded):
+                    log = None
                     self._install(write)
-                else:
+                elif write:
                     log = self._append(write)
-                    size = log.log.size
                 if paced:
                     self._pacer.after_write()
-            if self._sync and not loaded:
+                size = log.log.size if log else 0
+            if log and self._sync:
                 self._or_fail(log.sync, size)
         finally:
             self._inside.discard(thread)

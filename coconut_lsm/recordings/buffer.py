@@ -1,25 +1,36 @@
-"""The memtable's buffer for chunks of recordings."""
+"""The memtable's buffer for recordings, and how chunks of them become a run.
+
+A chunk is a row of a log record: the id of its first sample, then its samples one after another,
+each with all its channels. The row's time, if it has one, is that of every sample in it.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..kernels import spans
 from ..kernels.layout import (
     DTYPES,
     ITEM_SIZES,
-    OFFSET_BITS,
     OFFSET_MASK,
     Array,
+    Columns,
     split_location,
     windows_of,
 )
 from ..lsm.buffer import Buffer, Older
 from ..storage.log import Store
 from ..storage.record import Record
-from ..storage.run import Run
+from ..storage.run import LiveRun, Run, samples_for_kernel
 from ..storage.run_writer import Samples, pack_run, sorted_rows
 from ..summary._summarizer import Summarizer
-from .strips import read_samples
+from . import strips
+from .strips import NO_TIME
+
+
+def toggled(times: Array) -> Array:
+    """Between times and a log's form of them, in which 0 is no time, as in format version 1."""
+    return np.asarray(times ^ NO_TIME)
 
 
 class SampleBuffer(Buffer):
@@ -31,60 +42,65 @@ class SampleBuffer(Buffer):
         stores: Sequence[Store],
         store: int = 0,
     ) -> Run:
-        return _windows(summarizer, [(int(record.id_array()[0]), record.values[0])], older, stores)
+        samples, ids = record.values.reshape(-1, summarizer.shape.channels), record.id_array()
+        chunks = spans.of_counts(ids, np.full(len(ids), len(samples) // len(ids)))
+        return _run(
+            summarizer, chunks, np.frombuffer(record.times, np.int64), samples, older, stores
+        )
 
     def run_of_logged(self, rows: Array, older: Older) -> Run:
-        rows = rows[np.argsort(rows["ids"])]
-        samples, widths = _samples_of(rows, self._log.data), rows["widths"].astype(np.int64)
-        firsts = np.flatnonzero(np.diff(rows["ids"] >> OFFSET_BITS, prepend=-1))
-        each = np.split(samples, (np.cumsum(widths) - widths)[firsts[1:]])
-        grown = list(zip(rows["ids"][firsts].tolist(), each, strict=True))
-        return _windows(self._summarizer, grown, older, [self._log])
+        rows, channels = rows[np.argsort(rows["ids"])], self._summarizer.shape.channels
+        samples = _values_of(rows, self._log.data).reshape(-1, channels)
+        chunks = spans.of_counts(rows["ids"], rows["widths"].astype(np.int64) // channels)
+        return _run(self._summarizer, chunks, rows["times"], samples, older, [self._log])
 
 
-def _samples_of(chunks: Array, data: Array) -> Array:
-    """The samples of LOGGED chunks, one after another."""
-    widths, (_, offsets, codes) = (
-        chunks["widths"].astype(np.int64),
-        split_location(chunks["locations"]),
-    )
-    within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
-    kinds, present = np.repeat(codes, widths), np.unique(codes).tolist()
-    places = np.repeat(offsets, widths) + within * ITEM_SIZES[kinds]
-    samples = np.empty(len(places), np.result_type(*(DTYPES[code] for code in present)))
+def _values_of(chunks: Array, data: Array) -> Array:
+    """Those of LOGGED chunks, one after another."""
+    _, offsets, codes = split_location(chunks["locations"])
+    widths, present = chunks["widths"].astype(np.int64), np.unique(codes).tolist()
+    values = np.empty(widths.sum(), np.result_type(*(DTYPES[code] for code in present)))
     for code in present:
-        found = windows_of(data, DTYPES[code].itemsize)[places[kinds == code]]
-        samples[kinds == code] = found.view(DTYPES[code])[:, 0]
-    return samples
+        alike, size = codes == code, int(ITEM_SIZES[code])
+        stored = windows_of(data, size).view(DTYPES[code])[:, 0]  # from every byte
+        found = stored[spans.members(offsets[alike], widths[alike], size)]
+        values[np.repeat(alike, widths) if len(present) > 1 else slice(None)] = found
+    return values
 
 
-def _windows(
-    summarizer: Summarizer, grown: list[tuple[int, Array]], older: Older, stores: Sequence[Store]
+def _run(
+    summarizer: Summarizer,
+    chunks: Array,
+    times: Array,
+    values: Array,
+    older: Older,
+    stores: Sequence[Store],
 ) -> Run:
-    """`grown` has, in order, each recording's first new id and its new samples."""
-    length, runs = summarizer.shape.length, older()
-    pieces, strips, starts, ids, size = [], [], [], [], 0
-    for new, chunk in grown:
-        first = new - min(length - 1, new & OFFSET_MASK)
-        strip = np.concatenate([*read_samples(runs, first, new), chunk])
-        offsets = _whole_windows(strip, first & OFFSET_MASK, length, summarizer.settings["stride"])
-        pieces.append(strip)
-        strips.append((first, len(strip), size))
-        starts.append(size + offsets)
-        ids.append(first + offsets)
-        size += len(strip)
-    samples = np.concatenate(pieces)
-    columns = summarizer.of_windows(samples, np.concatenate(starts))
-    rows = sorted_rows({"ids": np.concatenate(ids), **columns}, summarizer)
-    held = Samples(np.array(strips, np.int64), samples.dtype, [samples])
-    return pack_run(rows, summarizer, summarizer.leaf_size, stores, held)
+    """`chunks` are ascending spans of ids, each with a time as a log has it."""
+    columns = {"samples": [values]}
+    if times.any():
+        columns["sample_times"] = [toggled(times).repeat(chunks[:, 1] - chunks[:, 0])]
+    samples, windows = Samples(strips.packed(chunks), dict(columns)), {}
+    if summarizer.settings["length"]:
+        alone = LiveRun(pack_run({}, summarizer, summarizer.leaf_size, (), samples))
+        windows = _windows(summarizer, [*older(), alone])
+    return pack_run(windows, summarizer, summarizer.leaf_size, stores, samples)
 
 
-def _whole_windows(strip: Array, offset: int, length: int, stride: int) -> Array:
-    """Where the windows start that are on the stride and touch no gap."""
-    starts = np.arange(-offset % stride, len(strip) - length + 1, stride)
-    if len(gaps := np.flatnonzero(np.isnan(strip))):
-        return np.asarray(
-            starts[np.searchsorted(gaps, starts) == np.searchsorted(gaps, starts + length)]
-        )
-    return starts
+def _windows(summarizer: Summarizer, runs: Sequence[LiveRun]) -> Columns:
+    """In key order, those that end in the last run, begin on the stride, and touch no gap."""
+    length, stride = summarizer.shape.length, summarizer.settings["stride"]
+    first, count, _ = runs[-1].strips.T
+    begin = first - np.minimum(length - 1, first & OFFSET_MASK)
+    begin += -(begin & OFFSET_MASK) % stride
+    ids = spans.members(
+        begin, np.maximum(0, (first + count - length - begin) // stride + 1), stride
+    )
+    columns = summarizer.empty_columns(len(ids))
+    found = summarizer.kernels.summarize_windows(
+        samples_for_kernel(runs), ids, columns, summarizer.threads
+    )
+    columns["ids"], whole = ids, np.frombuffer(found, bool)
+    return sorted_rows(
+        columns if whole.all() else {n: c[whole] for n, c in columns.items()}, summarizer
+    )

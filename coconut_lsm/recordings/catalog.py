@@ -1,35 +1,26 @@
-"""The catalog of an index of recordings: the name, size and dtype of each."""
+"""The catalog of an index of recordings: the name, size, dtype and clock of each."""
 
-from collections.abc import Sequence
+import copy
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..kernels.layout import DTYPES, OFFSET_BITS, OFFSET_MASK, Array, split_location
+from ..kernels.layout import DTYPE_CODES, DTYPES, OFFSET_BITS, OFFSET_MASK, Array, split_location
 from ..lsm.catalog import Catalog
-from ..lsm.marked_run import MarkedRun
 from ..lsm.tombstones import Tombstones
 from ..storage.manifest import CatalogEntry
 from ..storage.record import Record, label_at
-from ..storage.run import LiveRun, Run
+from ..storage.run import LiveRun
 from ..storage.run_writer import Samples
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 from . import strips
 from .buffer import SampleBuffer
-from .strips import Recording
+from .recording import Recording, from_label
 from .view import RecordingView
-
-
-def name_of(record: Record) -> str:
-    assert record.labels and record.labels[0] is not None
-    return _decoded(record.labels[0])
-
-
-def _decoded(name: bytes) -> str:
-    return name.decode("utf-8", "surrogatepass")
 
 
 class RecordingCatalog(Catalog):
@@ -40,61 +31,93 @@ class RecordingCatalog(Catalog):
 
     def __init__(self, settings: Settings, summarizer: Summarizer, stored: CatalogEntry) -> None:
         super().__init__(settings, summarizer, stored)
-        self.recordings = {number: Recording(*rest) for number, *rest in stored.recordings}
+        self.recordings = {number: Recording.stored(rest) for number, *rest in stored.recordings}
         self.numbers = {recording.name: number for number, recording in self.recordings.items()}
-        self._dropped_shares: WeakKeyDictionary[Run, tuple[int, float]] = WeakKeyDictionary()
 
     def entry(self) -> CatalogEntry:
-        recordings = [[n, r.name, r.size, r.dtype] for n, r in self.recordings.items()]
+        recordings = [(number, *recording) for number, recording in self.recordings.items()]
         return replace(super().entry(), recordings=recordings)
 
+    def copy(self) -> "RecordingCatalog":
+        twin = copy.copy(self)
+        twin.recordings, twin.numbers = dict(self.recordings), dict(self.numbers)
+        return twin
+
     def size_of(self, record: Record) -> int:
-        return record.values.size
+        return record.values.size // self.settings.channels
 
     def _count_rows(self, record: Record) -> None:
-        end = int.from_bytes(record.ids, "little") + record.values.size
-        self._grow(end, name_of(record), [record.values.dtype])
+        labels, kinds = record.labels or (), 1 << DTYPE_CODES[record.values.dtype]
+        count = record.values.shape[1] // self.settings.channels
+        if len(labels) == 1:
+            end = int.from_bytes(record.ids, "little") + count
+            self.grow(end, labels[0], kinds, any(record.times))
+        else:
+            ends, times = record.id_array() + count, np.frombuffer(record.times, np.int64)
+            self._grow_all(ends, labels.__getitem__, np.full(len(ends), kinds), times, 0)
 
-    def _grow(self, end: int, name: str, dtypes: Sequence[np.dtype[Any]]) -> None:
-        """`end` is the id after a recording's last sample."""
-        number = end >> OFFSET_BITS
-        old = self.recordings.get(number) or Recording(name, 0, dtypes[0].str)
-        size, dtype = max(old.size, end & OFFSET_MASK), np.result_type(old.dtype, *dtypes)
-        self.recordings[number] = Recording(name, size, dtype.str)
-        self.numbers[name], self.next_id = number, max(self.next_id, number + 1)
+    def _grow_all(
+        self, ends: Array, label: Callable[[int], Any], kinds: Array, times: Array, first_new: int
+    ) -> None:
+        """For ascending chunks. An unknown recording below `first_new` has been deleted."""
+        firsts = np.flatnonzero(np.diff(ends >> OFFSET_BITS, prepend=-1))
+        lasts = np.append(firsts[1:], len(ends)) - 1
+        merged = (np.bitwise_or.reduceat(column, firsts).tolist() for column in (kinds, times))
+        for last, end, dtypes, dated in zip(
+            lasts.tolist(), ends[lasts].tolist(), *merged, strict=True
+        ):
+            if end >> OFFSET_BITS >= first_new or end >> OFFSET_BITS in self.recordings:
+                self.grow(end, label(last), dtypes, bool(dated))
+
+    def grow(self, end: int, label: Any, kinds: int, dated: bool) -> None:
+        """Note a chunk that ends before the id `end`. `kinds` has a bit for each dtype's code."""
+        number, (name, rate) = end >> OFFSET_BITS, from_label(label)
+        old = self.recordings.get(number) or Recording(name)
+        size, dtype = max(old.size, end & OFFSET_MASK), _widened(old.dtype, kinds)
+        new = Recording(name, size, dtype, old.rate or rate, old.dated or dated, old.expired)
+        # Nothing is called between these, so Ctrl-C cannot part them.
+        self.recordings[number], self.numbers[name] = new, number
+        if number >= self.next_id:
+            self.next_id = number + 1
 
     def bury(self, tombstones: Tombstones) -> None:
+        for end in tombstones.expired_samples()[:, 1].tolist():
+            if (old := self.recordings.get(number := end >> OFFSET_BITS)) and old.rate:
+                self.recordings[number] = old._replace(expired=max(old.expired, end & OFFSET_MASK))
         for number in tombstones.dropped_recordings():
-            recording = self.recordings.pop(number, None)
-            if recording and self.numbers.get(recording.name) == number:  # or it has a new one
-                del self.numbers[recording.name]
+            if recording := self.recordings.get(number):
+                if self.numbers.get(recording.name) == number:  # or its name has been used again
+                    del self.numbers[recording.name]
+                del self.recordings[number]
 
     def _replay_rows(self, rows: Array, tombstones: Tombstones, data: Array) -> tuple[Array, int]:
-        rows, first_new = rows[np.argsort(rows["ids"])], self.next_id
-        numbers = rows["ids"] >> OFFSET_BITS
-        for chunks in np.split(rows, np.flatnonzero(np.diff(numbers, prepend=-1)))[1:]:
-            end = int(chunks["ids"][-1]) + int(chunks["widths"][-1])
-            # The manifest may know that a recording was deleted in a later log.
-            if end >> OFFSET_BITS >= first_new or end >> OFFSET_BITS in self.recordings:
-                name = label_at(data.data, int(chunks["label_at"][0]))
-                codes = set(split_location(chunks["locations"])[2].tolist())
-                self._grow(end, _decoded(name), [DTYPES[code] for code in codes])
+        rows = rows[np.argsort(rows["ids"])]
+        counts = rows["widths"].astype(np.int64) // self.settings.channels
+        if len(rows):
+            places, view = rows["label_at"], data.data
+            kinds = 1 << split_location(rows["locations"])[2]
+            ends, times = rows["ids"] + counts, rows["times"]
+            self._grow_all(
+                ends, lambda row: label_at(view, int(places[row])), kinds, times, self.next_id
+            )
         self.bury(tombstones)
-        alive = [number for number in set(numbers.tolist()) if number in self.recordings]
-        return rows[np.isin(numbers, alive)], int(rows["widths"].sum())
+        numbers = rows["ids"] >> OFFSET_BITS
+        gone = [number for number in np.unique(numbers).tolist() if number not in self.recordings]
+        return rows[~np.isin(numbers, gone)], int(counts.sum())
 
-    def samples(self, runs: Sequence[Run]) -> Samples:
-        return strips.joined(runs, self.recordings)
+    def samples(self, runs: Sequence[LiveRun]) -> Samples | None:
+        def describe(held: Array) -> list[list[Any]]:
+            numbers = np.unique(held[:, 0] >> OFFSET_BITS).tolist()
+            return [[number, *self.recordings[number]] for number in numbers]
 
-    def waste(self, marked: MarkedRun) -> float:
-        """A deleted recording may have many samples here, and few windows."""
-        run, drops = marked.run, self.next_id - len(self.recordings)
-        if self._dropped_shares.get(run, (-1,))[0] != drops:
-            firsts, counts, _ = run.strips.T
-            gone = [number not in self.recordings for number in (firsts >> OFFSET_BITS).tolist()]
-            self._dropped_shares[run] = drops, counts[gone].sum() / max(1, counts.sum())
-        return max(self._dropped_shares[run][1], super().waste(marked))
+        return strips.joined(runs, describe)
 
     def view(self, runs: Sequence[LiveRun]) -> RecordingView:
-        recordings = dict(self.recordings)
-        return RecordingView(self.settings, self.summarizer, runs, recordings=recordings)
+        known = dict(self.recordings), dict(self.numbers)
+        return RecordingView(self.settings, self.summarizer, runs, self.clock, {}, *known)
+
+
+@functools.cache
+def _widened(dtype: str, kinds: int) -> str:
+    dtypes = [each for code, each in enumerate(DTYPES) if kinds >> code & 1]
+    return np.result_type(*dtypes, *filter(None, [dtype])).str

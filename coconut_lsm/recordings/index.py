@@ -3,184 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
-from typing import Any, cast
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .. import inputs
-from ..bulk import sources
 from ..bulk.sources import Progress
-from ..errors import InputError
-from ..kernels.layout import HIGHEST, OFFSET_BITS, OFFSET_MASK, Array
 from ..lsm.engine import Engine
 from ..lsm.handles import IndexHandle, SnapshotHandle
-from ..readers import Batch, read
-from ..search import fan_out
-from ..search.conditions import OfRecordings
-from ..search.fan_out import Answer, Question
-from ..search.filters import Filter
-from ..search.hits import Hits
-from ..search.searchable import Searchable
-from ..search.view import Selection, View
 from ..storage import settings
-from . import updates
+from ..storage.folder import SourceFailed
+from . import sources, updates
 from .catalog import RecordingCatalog
-from .view import RecordingView
+from .chunks import Chunk
+from .queries import RecordingQueries
 
 
-class _WindowQueries(Searchable):
-    def search(
-        self,
-        queries: ArrayLike,
-        k: int = 1,
-        *,
-        exclusion: int | None = None,
-        among: str | Iterable[str] | None = None,
-        dtw: float | None = None,
-    ) -> Hits:
-        """Find the k best matches to each query, among the windows of every recording, exactly.
-
-        Each match is the nearest window that starts more than `exclusion` samples from every better
-        match in its recording. Distances, `dtw` and errors are as for `Index.search`.
-
-        Args:
-            queries: one query, `(length,)`, or several, `(queries, length)`.
-            k: how many matches to give for each query.
-            exclusion: in samples. The default is a quarter of the length, and 0 turns it off.
-            among: only the recording with this name, or those with these. Each must exist.
-
-        Returns:
-            `Hits` with `recordings`, `offsets` and `distances`. If 2-D queries run out of matches,
-            all get as many as the one with fewest.
-
-        Example:
-            >>> signals = coconut_lsm.open_recordings(None, length=4)
-            >>> signals.append("a", [0, 1, 2, 3, 9, 2, 1, 0])
-            >>> hits = signals.search([20, 30, 90, 20])
-            >>> hits.recordings.tolist(), hits.offsets.tolist()
-            (['a'], [2])
-        """
-        view = self._recordings()
-        question = fan_out.nearest(view, queries, k, dtw)
-        return self._nearest(view, _narrowed(view, question, exclusion, among), question)
-
-    def search_within(
-        self,
-        queries: ArrayLike,
-        radius: float,
-        *,
-        limit: int | None = None,
-        exclusion: int | None = None,
-        among: str | Iterable[str] | None = None,
-        dtw: float | None = None,
-    ) -> Any:
-        """Find every match within a distance of each query, nearest first.
-
-        `exclusion`, `among` and `dtw` are as for `search`. While it runs, a search holds about 100
-        bytes for each window within the radius.
-
-        Args:
-            queries: one query, `(length,)`, or several, `(queries, length)`.
-            radius: the greatest distance, inclusive.
-            limit: give at most this many for each query: the nearest.
-
-        Returns:
-            `Hits` for one query, or a list with `Hits` for each row of 2-D queries.
-
-        Example:
-            >>> signals = coconut_lsm.open_recordings(None, length=4)
-            >>> signals.append("a", [0, 1, 5, 2] * 3)
-            >>> signals.search_within([0, 1, 5, 2], radius=0.1).offsets.tolist()
-            [0, 4, 8]
-        """
-        view = self._recordings()
-        question = fan_out.within(view, queries, radius, limit, dtw)
-        return self._within(view, _narrowed(view, question, exclusion, among), question)
-
-    def get(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
-        """Read samples back, as they were given.
-
-        Args:
-            name: the recording.
-            start: the offset of the first sample.
-            stop: the offset after the last. The default, and the most, is the recording's end.
-
-        Raises:
-            KeyError: there is no such recording. It is an `InputError` too.
-
-        Example:
-            >>> signals = coconut_lsm.open_recordings(None, length=4)
-            >>> signals.append("a", [5, 6, 7, 8, 9])
-            >>> signals.get("a", 3, 100).tolist()
-            [8, 9]
-        """
-        view, end = self._recordings(), HIGHEST if stop is None else inputs.whole("stop", stop, 0)
-        return view.samples(view.number(name), inputs.whole("start", start, 0), end)
-
-    def recordings(self) -> dict[str, int]:
-        """List the recordings, oldest first.
-
-        Returns:
-            The number of samples under each name.
-
-        Example:
-            >>> signals = coconut_lsm.open_recordings(None, length=4)
-            >>> signals.append("a", [5, 6, 7])
-            >>> signals.recordings()
-            {'a': 3}
-        """
-        return {
-            recording.name: recording.size for recording in self._recordings().recordings.values()
-        }
-
-    def __contains__(self, name: object) -> bool:
-        numbers = self._recordings().numbers
-        return isinstance(name, str) and name in numbers
-
-    def _recordings(self) -> RecordingView:
-        return cast(RecordingView, self._view())
-
-    def _hits(self, view: View, answer: Answer, found: Array, queries: Array) -> Hits:
-        hits, known = (
-            super()._hits(view, answer, found, queries),
-            cast(RecordingView, view).recordings,
-        )
-        names = [known[number].name for number in (hits.ids >> OFFSET_BITS).ravel().tolist()]
-        hits.recordings = np.array(names, object).reshape(hits.ids.shape)
-        hits.offsets = hits.ids & OFFSET_MASK
-        return hits
-
-
-def exclusion_for(value: Any, length: int) -> int:
-    return -(-length // 4) if value is None else inputs.whole("exclusion", value, 0)
-
-
-def _narrowed(view: RecordingView, question: Question, exclusion: Any, among: Any) -> Selection:
-    length = view.settings.length
-    numbers = None if among is None else {view.number(name) for name in inputs.listed(among)}
-    question.exclusion = min(exclusion_for(exclusion, length), OFFSET_MASK >> 1)
-    if question.k * question.exclusion > 4096:
-        # A search that waits for more matches than there can be would rule nothing out.
-        sizes = [view.recordings[n].size for n in (view.recordings if numbers is None else numbers)]
-        most = sum(
-            (size - length) // (question.exclusion + 1) + 1 for size in sizes if size >= length
-        )
-        question.k = max(1, min(question.k, most))
-    return view.unfiltered if numbers is None else Filter([OfRecordings(numbers)]).select(view)
-
-
-def _chunk(name: Any, samples: Any) -> tuple[bytes, Array]:
-    array = inputs.numbers(samples, "samples")
-    if array.ndim > 1:
-        raise InputError(f"samples has shape {array.shape}. Pass one channel, as a flat array.")
-    if not (encoded := inputs.text(name, "the recording's name")):
-        raise InputError("the recording's name is empty. Give it one.")
-    return encoded, array.reshape(-1)
-
-
-class RecordingSnapshot(_WindowQueries, SnapshotHandle):
+class RecordingSnapshot(RecordingQueries, SnapshotHandle):
     """Recordings as they were at one moment. From `RecordingIndex.snapshot`.
 
     It has the reading methods of `RecordingIndex`, with `len` and `in`, and works in a `with`
@@ -188,41 +27,94 @@ class RecordingSnapshot(_WindowQueries, SnapshotHandle):
     """
 
 
-class RecordingIndex(_WindowQueries, IndexHandle):
+class RecordingIndex(RecordingQueries, IndexHandle):
     """Long signals, searched at every offset. From `open_recordings`.
 
-    `len(index)` counts windows, and `name in index` tests for a recording. A `with` block closes
-    the handle. One handle may be shared between threads.
+    `len(index)` counts windows, or with `length="any"` stored samples, and `name in index` tests
+    for a recording. A `with` block closes the handle. One handle may be shared between threads.
     """
 
     _made_by = "coconut_lsm.open_recordings(path)"
 
-    def append(self, name: str, samples: ArrayLike) -> None:
-        """Add samples to the end of a recording, or start it, atomically. Windows span appends.
+    def append(
+        self,
+        name: str,
+        samples: ArrayLike,
+        *,
+        start: Any = None,
+        rate: float | None = None,
+        times: Any = None,
+    ) -> None:
+        """Add samples to a recording, or start it, atomically. Windows span appends.
+
+        A chunk has a clock of one kind, `rate` and `start` or `times`, or none. With none it
+        follows on at the recording's rate, or else its times are unknown.
 
         Args:
             name: the recording.
-            samples: a flat array of any size. NaN is a gap: windows that touch one are skipped.
+            samples: `(n,)`, or with channels `(channels, n)`. NaN and masked samples are gaps:
+                windows that touch one are skipped.
+            start: the time of the first sample; in UTC, if it has no zone. By default the chunk
+                follows the last, or begins at 1970-01-01. A later time leaves a gap, which takes no
+                space. Samples that are already stored at their times are dropped, so sending them
+                again is safe.
+            rate: samples a second. A recording keeps its first rate.
+            times: a date for each sample, or one for all. They imply no gaps and no order.
 
         Raises:
-            InputError: an infinity, more than one channel, or an empty name. Nothing is stored.
+            InputError: an infinity, a wrong number of channels or of times, another rate or kind of
+                clock, or samples before the end that differ from those stored. Nothing is stored.
 
         Example:
             >>> signals = coconut_lsm.open_recordings(None, length=4)
-            >>> signals.append("a", [1, 2, 3])
-            >>> signals.append("a", [4, 5, np.nan, 7])
-            >>> len(signals)
-            2
+            >>> signals.append("a", [1, 2, 3], start="2024-03-01T12:00:00", rate=1)
+            >>> signals.append("a", [3, 4], start="2024-03-01T12:00:02")
+            >>> signals.append("a", [7], start="2024-03-01T12:00:06")
+            >>> signals.get("a").tolist()
+            [1.0, 2.0, 3.0, 4.0, nan, nan, 7.0]
         """
-        updates.append(self._engine.writer, *_chunk(name, samples))
+        writer, channels = self._engine.writer, self._engine.settings.channels
+        updates.append(writer, [Chunk.checked(channels, name, samples, start, rate, times)])
+
+    def append_many(
+        self,
+        chunks: Mapping[str, ArrayLike],
+        *,
+        start: Any = None,
+        rate: Any = None,
+        times: Any = None,
+    ) -> None:
+        """Add samples to many recordings in one atomic write, which is far faster than a loop.
+
+        Args:
+            chunks: the samples for each name, as for `append`.
+            start: as for `append`, for all the chunks; or a mapping from names to their own.
+            rate: likewise.
+            times: likewise.
+
+        Raises:
+            InputError: as for `append`. Nothing is stored.
+
+        Example:
+            >>> hosts = coconut_lsm.open_recordings(None, length=4)
+            >>> hosts.append_many({"web-1": [0.7], "web-2": [0.4]}, times="2024-03-01T12:00")
+            >>> hosts.recordings()
+            {'web-1': 1, 'web-2': 1}
+        """
+        writer, channels = self._engine.writer, self._engine.settings.channels
+        updates.append(writer, Chunk.many(channels, chunks, start=start, rate=rate, times=times))
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """Append the recordings of a file, within `memory`: all of them or nothing.
 
+        Pieces that have a clock are put in order of time, and those stored already are dropped.
+        One that `append` would refuse for its time or rate starts a recording named `name@time`.
+
         Args:
-            source: the path of a file, or an iterable of `Batch` that name their `recording`.
+            source: a file or a list of files, an ObsPy `Stream` or `Trace`, a pandas `Series` or
+                `DataFrame`, or an iterable of `Batch` that name their `recording`.
             progress: called with the bytes read so far, and their total or None.
-            read_options: for a file, keywords of `read`.
+            read_options: for a file, keywords of `read`; and `name`, for a source of one recording.
 
         Returns:
             How many samples were stored.
@@ -235,30 +127,41 @@ class RecordingIndex(_WindowQueries, IndexHandle):
             >>> coconut_lsm.open_recordings(None, length=4).load("signal.npy")
             100
         """
-        writer = self._engine.writer
-        if sources.is_path(source):
-            source = read(source, recordings=True, progress=progress, **read_options)
-            progress = None
+        writer, channels = self._engine.writer, self._engine.settings.channels
 
-        def chunks() -> Iterator[tuple[bytes, Array]]:
-            done = 0
-            for batch in source if isinstance(source, Iterable) else [source]:
-                if not isinstance(batch, Batch) or batch.recording is None:
-                    raise InputError(
-                        "load takes a file, or batches of recordings. For an array, use append()."
-                    )
-                name, samples = _chunk(batch.recording, batch.values)
-                yield name, samples
-                if progress:
-                    progress(done := done + samples.nbytes, None)
+        def chunks() -> Iterator[Chunk]:
+            try:
+                for batch in sources.pieces(source, channels, progress, read_options):
+                    clock = batch.start, batch.rate, batch.times
+                    chunk = Chunk.checked(channels, batch.recording, batch.values, *clock)
+                    chunk.offset = batch.offset
+                    yield chunk
+            except OSError as error:
+                raise SourceFailed(error) from None
 
-        return updates.append_all(writer, chunks())
+        return updates.load(writer, chunks())
+
+    def expire(self, before: Any) -> int:
+        """Drop every sample whose time is before `before`, atomically. Merges free their space.
+
+        Offsets never shift, and `get` gives NaN for what is gone. Samples of unknown time stay.
+
+        Returns:
+            How many samples were dropped.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length=4)
+            >>> signals.append("a", [1.0, 2.0, 3.0], start="2024-03-01T12:00:00", rate=1)
+            >>> signals.expire(before="2024-03-01T12:00:02"), signals.get("a").tolist()
+            (2, [nan, nan, 3.0])
+        """
+        return updates.expire(self._engine.writer, before)
 
     def delete(self, name: str) -> int:
         """Delete a recording, atomically. Merges free its space later.
 
         Returns:
-            How many windows were deleted.
+            How far `len` fell.
 
         Raises:
             KeyError: there is no such recording. It is an `InputError` too.
@@ -290,8 +193,9 @@ class RecordingIndex(_WindowQueries, IndexHandle):
 
 def open_recordings(
     path: str | os.PathLike[str] | None,
-    length: int | None = None,
+    length: int | Literal["any"] | None = None,
     *,
+    channels: int | None = None,
     stride: int | None = None,
     normalize: bool | None = None,
     summary: str | None = None,
@@ -309,8 +213,9 @@ def open_recordings(
 
     Args:
         path: the index's folder. None makes a temporary index, which is removed on close.
-        length: the samples in a window, and so in a query, from 2 to 65,536.
-        stride: a window starts every `stride` samples. The default is 1. Stored at creation.
+        length: the query length that an index of windows speeds up, from 2 to 65,536. Every other
+            length is exact too, by a scan. "any" stores only the samples, and always scans.
+        stride: a window starts every `stride` samples, at any length. By default 1. Stored.
         segments: the numbers in a summary, up to 64. The default is 32. Stored at creation.
 
     Returns:
@@ -322,12 +227,15 @@ def open_recordings(
         ...     len(signals)
         4
     """
+    any_length = isinstance(length, str) and length == "any"
     asked = settings.checked(
-        length=length,
+        length=None if any_length else length,
+        channels=channels,
         stride=stride,
         normalize=normalize,
         summary=summary,
         segments=segments,
         leaf_size=leaf_size,
     )
+    asked |= {"length": settings.ANY_LENGTH} if any_length else {}
     return RecordingIndex(Engine(path, RecordingCatalog, asked, memory, threads, sync, read_only))

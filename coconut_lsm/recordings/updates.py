@@ -1,43 +1,133 @@
-"""Appends and deletes of recordings, each as a record for the commit point."""
+"""Appends, expiry and deletes of recordings, each as a record for the commit point."""
 
-from collections.abc import Iterable
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
-from .. import inputs
-from ..errors import InputError
-from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from .. import clock
+from ..clock import Clock
+from ..kernels import spans
+from ..kernels.layout import LOWEST
+from ..lsm.buffer import Older
 from ..lsm.bulk_load import BulkLoad
 from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
 from ..lsm.writer import Writer
-from ..storage.log import row_check
+from ..readers.timeline import name_at
 from ..storage.record import Record
-from .catalog import RecordingCatalog, name_of
-from .view import RecordingView
-
-MAX_RECORDINGS = 1 << (63 - OFFSET_BITS)
-
-
-def append(writer: Writer, name: bytes, samples: Array) -> None:
-    if len(samples) > writer.budget.memtable_rows:
-        append_all(writer, [(name, samples)])
-    else:
-        record = _chunk(writer, name, samples, 0)
-        writer.commit(lambda: _placed(record, writer.version.catalog))
+from . import placing, strips
+from .catalog import RecordingCatalog
+from .chunks import Chunk
+from .placing import Conflict, Placed
+from .recording import Recording
+from .view import RecordingView, read_samples
 
 
-def append_all(writer: Writer, chunks: Iterable[tuple[bytes, Array]]) -> int:
-    """Append all the (name, samples) or none. Returns the number of samples."""
-    bulk, step = BulkLoad(writer, _placed), writer.budget.memtable_rows
-    records = (
-        _chunk(writer, name, samples[start : start + step], start)
-        for name, samples in chunks
-        for start in range(0, len(samples), step)
-    )
+def append(writer: Writer, chunks: Sequence[Chunk]) -> None:
+    """One atomic write. No two chunks have one name."""
+    version, chunks = writer.version, [chunk for chunk in chunks if len(chunk.values)]
+    for chunk in chunks:
+        chunk.check_values(version.summarizer)
+    if sum(len(chunk.values) for chunk in chunks) > writer.budget.memtable_rows:
+        load_placed(writer, lambda catalog, older: (_place(c, catalog, older) for c in chunks))
+        return
+
+    def prepare() -> Record | None:
+        catalog, placed = cast(RecordingCatalog, version.catalog), []
+        started = 0
+        for chunk in chunks:
+            placed.append(_place(chunk, catalog, lambda: version.view().runs, started))
+            started += chunk.name not in catalog.numbers
+        new = sorted((one for one in placed if len(one.values)), key=lambda one: one.first)
+        return placing.record_of(new, version.summarizer, catalog.next_sequence) if new else None
+
+    writer.commit(prepare)
+
+
+def _place(chunk: Chunk, catalog: RecordingCatalog, older: Older, taken: int = 0) -> Placed:
+    """`taken` numbers beyond the catalog's have been given out in this write."""
+    number = catalog.numbers.get(chunk.name, catalog.next_id + taken)
+    recording = catalog.recordings.get(number) or Recording(chunk.name)
+
+    def stored(start: int, stop: int) -> Any:
+        return read_samples(older(), catalog.settings.channels, number, recording, start, stop)
+
+    return placing.place(chunk, number, recording, stored)
+
+
+def load(writer: Writer, chunks: Iterable[Chunk]) -> int:
+    """Append all the chunks or none, and return how many samples were new.
+
+    A chunk that conflicts with its recording starts another, named for its time.
+    """
+
+    def placed(catalog: RecordingCatalog, older: Older) -> Iterator[Placed]:
+        diverted: dict[str, str] = {}  # where the last chunk of each name went
+        for chunk in chunks:
+            if len(chunk.values):
+                chunk.check_values(catalog.summarizer)
+                yield _place_or_divert(chunk, catalog, older, diverted)
+
+    return load_placed(writer, placed)
+
+
+def _place_or_divert(
+    chunk: Chunk, catalog: RecordingCatalog, older: Older, diverted: dict[str, str]
+) -> Placed:
+    place = functools.partial(_place, catalog=catalog, older=older)
+    if last := diverted.get(chunk.name):
+        recording = catalog.recordings[catalog.numbers[last]]
+        assert recording.rate
+        if chunk.start is None or recording.rate.nearest_offset(chunk.start) <= recording.size:
+            with contextlib.suppress(Conflict):
+                return place(replace(chunk, name=last, offset=None))
+        del diverted[chunk.name]
+    name = chunk.name
+    while True:
+        try:
+            return place(chunk)
+        except Conflict as conflict:
+            rate = catalog.recordings[catalog.numbers[chunk.name]].rate
+            assert rate
+            diverted[name] = name_at(chunk.name, np.datetime64(conflict.start, "ns"))
+            chunk = Chunk(diverted[name], chunk.values, conflict.start, chunk.rate or rate.hertz)
+
+
+def load_placed(
+    writer: Writer, place: Callable[[RecordingCatalog, Older], Iterable[Placed]]
+) -> int:
+    """A bulk load. Each chunk is asked for once those before it are in the catalog."""
+    bulk, step = BulkLoad(writer), writer.budget.memtable_rows
+
+    def records(catalog: Catalog, older: Older) -> Iterator[Record]:
+        for chunk in place(cast(RecordingCatalog, catalog), older):
+            for start in range(0, len(chunk.values), step):
+                part = chunk.part(start, start + step)
+                yield placing.record_of([part], catalog.summarizer, catalog.next_sequence)
+
     bulk.commit(records)
     return bulk.size
+
+
+def expire(writer: Writer, before: Any) -> int:
+    version, moment, gone = writer.version, clock.bound(before, "before", Clock.DATES), 0
+
+    def prepare() -> Record | None:
+        nonlocal gone
+        view, sequence = cast(RecordingView, version.view()), version.catalog.next_sequence
+        old = view.between(LOWEST, moment)
+        shared = [spans.overlaps(old, strips.ids_of(live.strips)) for live in view.runs]
+        if not (gone := sum(spans.size(ids) for ids, _ in shared)):
+            return None
+        old = old[np.unique(np.concatenate([which for _, which in shared]))]
+        return Record.of_tombstones(Tombstones.of_samples(old, sequence).data, sequence)
+
+    writer.commit(prepare)
+    return gone
 
 
 def delete(writer: Writer, name: Any) -> int:
@@ -47,40 +137,11 @@ def delete(writer: Writer, name: Any) -> int:
         nonlocal gone
         view, sequence = cast(RecordingView, version.view()), version.catalog.next_sequence
         tombstones = Tombstones.of_recording(view.number(name), sequence)
-        gone = version.count_victims(tombstones)
+        if view.settings.length:
+            gone = version.count_victims(tombstones)
+        else:
+            gone = strips.count_within(view.runs, tombstones.samples())
         return Record.of_tombstones(tombstones.data, sequence)
 
     writer.commit(prepare)
     return gone
-
-
-def _chunk(writer: Writer, name: bytes, samples: Array, first: int) -> Record:
-    values = inputs.stored(samples)
-    # Runs keep the samples of all recordings in one dtype, which may be float64.
-    most = writer.version.summarizer.most if values.dtype.kind == "f" else 2**53
-    wide = values if values.itemsize == 8 else values.astype(np.float64)
-    if len(
-        bad := np.flatnonzero((wide > most) | (wide < -most if wide.dtype.kind != "u" else False))
-    ):
-        what = "an infinity" if np.isinf(values[bad[0]]) else f"{values[bad[0]]}, beyond {most:g},"
-        raise InputError(
-            f"the samples have {what} at position {first + bad[0]}. "
-            "Use NaN for a gap, or scale them."
-        )
-    check = row_check(values).to_bytes(4, "little")
-    return Record(values[None], b"", bytes(8), check, [name])
-
-
-def _placed(record: Record, catalog: Catalog) -> Record | None:
-    """With its sequence number, and the id of its first sample."""
-    assert isinstance(catalog, RecordingCatalog)
-    number = catalog.numbers.get(name_of(record), catalog.next_id)
-    offset = catalog.recordings[number].size if number in catalog.recordings else 0
-    if number >= MAX_RECORDINGS or offset + record.values.size > OFFSET_MASK >> 1:
-        raise InputError(
-            f"an index takes {MAX_RECORDINGS:,} recordings in its life, of {OFFSET_MASK >> 1:,} "
-            "samples each. Start a new one."
-        )
-    record.ids = (number << OFFSET_BITS | offset).to_bytes(8, "little")
-    record.sequence = catalog.next_sequence
-    return record if record.values.size else None

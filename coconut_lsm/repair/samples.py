@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs
-from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, PAGE, Array
+from ..clock import Clock
+from ..kernels import spans
+from ..kernels.layout import DTYPE_CODES, OFFSET_BITS, OFFSET_MASK, PAGE, Array
 from ..lsm.tombstones import Tombstones
 from ..lsm.writer import Writer
-from ..recordings import updates
+from ..recordings import strips, updates
+from ..recordings.buffer import toggled
 from ..recordings.catalog import RecordingCatalog
-from ..storage.manifest import CatalogEntry
-from ..storage.run import SCAN_ROWS
-from .salvage import DamagedIndex
+from ..recordings.placing import Placed
+from ..recordings.recording import Recording, label_of
+from ..storage.record import Record
+from .salvage import DamagedIndex, SalvagedRun
 
 
 class SampleRescue:
@@ -22,73 +25,106 @@ class SampleRescue:
     kind = RecordingCatalog
 
     def __init__(self, damaged: DamagedIndex, report: dict[str, Any]) -> None:
-        self._report, self.catalog = report, CatalogEntry()
-        known = damaged.manifest.catalog.recordings
-        self._names = {number: name for number, name, _, _ in known}
-        self._sizes = {number: size for number, _, size, _ in known}
-        self._dtypes = {number: dtype for number, _, _, dtype in known}
-        self._first_new = damaged.manifest.catalog.next_id
-        self._stretches: dict[int, list[tuple[int, Array]]] = {}
-        for stored in damaged.runs:
-            description = stored.entry.description
-            for (first, count, start), name in zip(
-                description.strips, description.names, strict=True
-            ):
-                if self._saw(first, count, name, description.columns["samples"][1]) and stored.run:
-                    samples = stored.run.columns["samples"][start : start + count]
-                    at = description.columns["samples"][0] + start * samples.itemsize
-                    for low, high in _between(stored.bad_pages, at, samples):
-                        self._keep(first + low, samples[low:high])
+        stored, self._channels = damaged.manifest.catalog, damaged.settings.channels
+        known = self._known = RecordingCatalog(damaged.settings, damaged.summarizer, stored)
+        self._first_new, self._written = known.next_id, [spans.NONE]
+        self._intact: list[tuple[int, Array, Array | None]] = []  # first id, values and times
+        for run in damaged.runs:
+            self._read_run(run, damaged.has_manifest)
+        dead = b""
         for record, intact in (found for log in damaged.newest for found in damaged.records(log)):
-            for number in Tombstones(record.tombstones).dropped_recordings():
-                self._names.pop(number, None)
-            if record.labels and record.labels[0]:
-                first, name = (
-                    int(record.id_array()[0]),
-                    record.labels[0].decode("utf-8", "surrogatepass"),
-                )
-                if self._saw(first, record.values.size, name, record.values.dtype) and intact.all():
-                    self._keep(first, record.values[0])
-        self.exact = not damaged.unreadable
+            dead += record.tombstones
+            self._read_record(record, intact)
+        known.bury(Tombstones(dead))
+        # Without a manifest, a deleted recording may be here beside a later one of its name.
+        latest = {recording.name: number for number, recording in sorted(known.recordings.items())}
+        known.recordings = {n: known.recordings[n] for n in sorted(latest.values())}
+        if any(recording.rate or recording.dated for recording in known.recordings.values()):
+            known.clock = Clock.DATES
+        self.exact, self.catalog = not damaged.unreadable, known.entry()
+        self._alive = self._expected(Tombstones(dead), self.exact and damaged.has_manifest)
+        found = np.array([(at, at + len(values)) for at, values, _ in self._intact], np.int64)
+        for first, end in spans.without(self._alive, spans.united(found.reshape(-1, 2))).tolist():
+            name = known.recordings[first >> OFFSET_BITS].name
+            report["lost_samples"].append([name, first & OFFSET_MASK, end & OFFSET_MASK])
 
-    def _saw(self, first: int, count: int, name: str, dtype: Any) -> bool:
-        """Note a stretch that was written. False if its recording is known to be deleted."""
-        number = first >> OFFSET_BITS
-        if number < self._first_new and number not in self._names:
-            return False
-        self._names[number] = name
-        if (end := (first & OFFSET_MASK) + count) > self._sizes.get(number, 0):
-            self._sizes[number] = end
-            self._dtypes[number] = np.result_type(self._dtypes.get(number, dtype), dtype)
-        return True
+    def _expected(self, dead: Tombstones, complete: bool) -> Array:
+        """The samples that should be there. If writes are unknown, a hole is theirs or a gap."""
+        whole, unbroken = [], []
+        for number, recording in self._known.recordings.items():
+            whole.append((number << OFFSET_BITS, (number << OFFSET_BITS) + recording.size))
+            unbroken.append(not complete and not recording.rate and not recording.dated)
+        ids = np.array(whole, np.int64).reshape(-1, 2)
+        written = spans.united(np.concatenate([*self._written, ids[np.array(unbroken, bool)]]))
+        return spans.without(spans.overlaps(written, ids)[0], dead.samples())
 
-    def _keep(self, first: int, samples: Array) -> None:
-        self._stretches.setdefault(first >> OFFSET_BITS, []).append((first & OFFSET_MASK, samples))
+    def _read_run(self, stored: SalvagedRun, has_manifest: bool) -> None:
+        entry, columns = stored.entry, stored.entry.description.columns
+        held = entry.description.strips if entry.kept_strips is None else entry.kept_strips
+        if not has_manifest:
+            for number, *fields in entry.description.recordings:
+                if (recording := Recording.stored(fields)).size >= self._size_of(number):
+                    self._known.recordings[number] = recording
+                self._known.next_id = max(self._known.next_id, number + 1)
+            for (first, count, _), name in zip(held, entry.description.names, strict=False):
+                kinds = 1 << DTYPE_CODES[np.dtype(columns["samples"][1])]
+                self._known.grow(first + count, label_of(name, None), kinds, False)
+        table = np.array(held, np.int64).reshape(-1, 3)
+        self._written.append(strips.ids_of(table))
+        if not stored.run or not held:
+            return
+        samples, times = stored.run.columns["samples"], stored.run.columns.get("sample_times")
+        bad = [
+            _on_pages(stored.bad_pages, columns[name][0], stored.run.columns[name].strides[0])
+            for name in columns.keys() & {"samples", "sample_times"}
+        ]
+        good = spans.complement(spans.united(np.concatenate(bad)))
+        places, which = spans.overlaps(spans.of_counts(table[:, 2], table[:, 1]), good)
+        for (start, end), (first, _, base) in zip(
+            places.tolist(), table[which].tolist(), strict=True
+        ):
+            values = samples[start:end].reshape(-1, self._channels)
+            self._intact.append(
+                (first + start - base, values, times if times is None else times[start:end])
+            )
+
+    def _size_of(self, number: int) -> int:
+        return self._known.recordings.get(number, Recording("")).size
+
+    def _read_record(self, record: Record, intact: Array) -> None:
+        ids, times = record.id_array(), np.frombuffer(record.times, np.int64)
+        count, kinds = (
+            record.values.shape[1] // self._channels,
+            1 << DTYPE_CODES[record.values.dtype],
+        )
+        self._written.append(spans.of_counts(ids, np.full(len(ids), count)))
+        for row, first in enumerate(ids.tolist()):
+            if first >> OFFSET_BITS >= self._first_new or self._size_of(first >> OFFSET_BITS):
+                assert record.labels
+                self._known.grow(first + count, record.labels[row], kinds, bool(times[row]))
+            if intact[row]:
+                time = toggled(times[row : row + 1]) if times[row] else None
+                self._intact.append((first, record.values[row].reshape(count, -1), time))
 
     def write(self, writer: Writer) -> int:
-        latest = {name: number for number, name in sorted(self._names.items())}
-        chunks = (
-            (inputs.text(name, "name"), samples)
-            for name, number in latest.items()
-            for samples in self._whole(number)
-        )
-        written = updates.append_all(writer, chunks)
-        return written - sum(stop - start for _, start, stop in self._report["lost_samples"])
+        return updates.load_placed(writer, lambda *_: self._chunks())
 
-    def _whole(self, number: int) -> Iterator[Array]:
-        """A recording in pieces, with NaN where samples are lost."""
-        done, stretches = 0, sorted(self._stretches.get(number, []), key=lambda stretch: stretch[0])
-        for start, samples in [*stretches, (self._sizes[number], np.empty(0))]:
-            if start > done:
-                self._report["lost_samples"].append([self._names[number], done, start])
-                yield np.broadcast_to(np.float32("nan"), start - done)
-            for at in range(max(0, done - start), len(samples), SCAN_ROWS):
-                yield samples[at : at + SCAN_ROWS].astype(self._dtypes[number])
-            done = max(done, start + len(samples))
+    def _chunks(self) -> Iterator[Placed]:
+        done = 0  # format version 1 has some samples twice
+        for first, values, times in sorted(self._intact, key=lambda stretch: stretch[0]):
+            wanted = np.array([[max(first, done), first + len(values)]])
+            for start, end in spans.overlaps(wanted, self._alive)[0].tolist():
+                recording = self._known.recordings[first >> OFFSET_BITS]
+                label, own = (
+                    label_of(recording.name, recording.rate),
+                    times if recording.dated else None,
+                )
+                chunk = Placed(first, values, own, label, False).part(start - first, end - first)
+                chunk.values, done = chunk.values.astype(recording.dtype, copy=False), end
+                yield chunk
 
 
-def _between(bad_pages: Array, offset: int, samples: Array) -> Iterator[tuple[int, int]]:
-    """The stretches of samples, which lie at `offset` in a file, that touch no bad page."""
-    edges = ((bad_pages[:, None] + [0, 1]) * PAGE - offset) // samples.itemsize
-    cuts = [0, *edges.ravel().clip(0, len(samples)).tolist(), len(samples)]
-    return ((low, high) for low, high in zip(cuts[::2], cuts[1::2], strict=True) if low < high)
+def _on_pages(pages: Array, offset: int, size: int) -> Array:
+    """The rows that touch these pages, in a column at `offset` whose rows take `size` bytes."""
+    first, end = pages * PAGE - offset, (pages + 1) * PAGE - offset
+    return np.stack([first // size, -(-end // size)], axis=1)

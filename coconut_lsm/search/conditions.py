@@ -5,7 +5,8 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from ..kernels.layout import HIGHEST, LOWEST, OFFSET_BITS, Array, set_bits
+from ..kernels import spans
+from ..kernels.layout import HIGHEST, LOWEST, OFFSET_BITS, OFFSET_MASK, Array, set_bits
 from ..storage.record import label_hashes
 from ..storage.run import SCAN_ROWS, LiveRun, Run
 
@@ -131,6 +132,23 @@ class OfRecordings(Condition):
 
     def matches(self, values: Array) -> Array:
         return np.isin(values >> OFFSET_BITS, self._numbers)
+
+
+class InSpans(Condition):
+    """Windows that begin in some spans of ids, none of which leaves its recording."""
+
+    column = "ids"
+
+    def __init__(self, starts: Array) -> None:
+        self._starts, offsets = starts, starts & OFFSET_MASK
+        self._least, self._end = offsets[:, 0].min(), offsets[:, 1].max()
+
+    def matches(self, values: Array) -> Array:
+        offsets = values & OFFSET_MASK
+        inside = (values >= self._starts[0, 0]) & (values < self._starts[-1, 1])
+        inside &= (offsets >= self._least) & (offsets < self._end)  # most end here, unsearched
+        inside[inside] = spans.contain(self._starts, values[inside])
+        return np.asarray(inside)
 
 
 def live_rows(live: LiveRun, conditions: Sequence[Condition]) -> Iterator[Array]:

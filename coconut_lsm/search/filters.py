@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import clock, inputs
+from ..clock import Clock
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST, Array
 from ..kernels.request import FilteredRun
@@ -32,13 +33,7 @@ class Filter:
     def checked(
         cls, view: View, since: Any, until: Any, last: Any, among: Any, label: Any
     ) -> "Filter":
-        empty = not view.rows
-        start = LOWEST if since is None else clock.bound(since, "since", view.clock, empty)
-        end = HIGHEST + 1 if until is None else clock.bound(until, "until", view.clock, empty)
-        if start > end:
-            raise InputError(
-                f"since ({inputs.shown(since)}) is after until ({inputs.shown(until)}). Swap them."
-            )
+        start, end = time_bounds(since, until, view.clock, not view.rows)
         oldest = LOWEST if last is None else _oldest_of_last(view, inputs.whole("last", last, 0))
         sets = [] if among is None else [_among(among)]
         if label is not None:
@@ -96,6 +91,16 @@ class Filter:
             else:
                 pieces += live.scan("ids")
         return _ascending(pieces)
+
+
+def time_bounds(since: Any, until: Any, kind: Clock, empty: bool) -> tuple[int, int]:
+    start = LOWEST if since is None else clock.bound(since, "since", kind, empty)
+    end = HIGHEST + 1 if until is None else clock.bound(until, "until", kind, empty)
+    if start > end:
+        raise InputError(
+            f"since ({inputs.shown(since)}) is after until ({inputs.shown(until)}). Swap them."
+        )
+    return start, end
 
 
 def select(view: View, since: Any, until: Any, last: Any, among: Any, label: Any) -> Selection:

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..kernels.layout import Array
 from ..kernels.reference import arithmetic
 from ..plot import Panel
+from .fan_out import Question, correlations
 from .view import View
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ _SHOWN_ROWS = 20
 class Origin:
     """Where hits came from. It gives the index as it is now, so kept hits pin no files."""
 
-    queries: Array
+    question: Question
+    rows: slice  # of its queries
     view: Callable[[], View]
 
 
@@ -66,6 +68,24 @@ class Hits:
     recordings: NDArray[np.object_] | None = None
     offsets: NDArray[np.int64] | None = None
     _origin: Origin | None = field(default=None, kw_only=True)
+    _flat: Array | None = field(default=None, kw_only=True)  # which have a flat channel
+    _uncorrelated: int = field(default=0, kw_only=True)  # as Question.uncorrelated
+
+    @property
+    def correlations(self) -> NDArray[np.float64] | None:
+        """The Pearson correlation of each hit with its query, averaged over the channels.
+
+        It is NaN where either has a flat channel, and None with `dtw` or `normalize=False`.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> ids = index.add([[1, 2, 3, 4], [4, 3, 2, 1], [5, 5, 5, 5]])
+            >>> index.search([2, 4, 6, 8], k=3).correlations.round(3).tolist()
+            [1.0, nan, -1.0]
+        """
+        if self._flat is None or not self._uncorrelated:
+            return None
+        return np.where(self._flat, np.nan, correlations(self.distances, self._uncorrelated))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -82,7 +102,8 @@ class Hits:
             columns |= {"time": self.times, "label": self.labels}
         else:
             columns |= {"recording": self.recordings, "offset": self.offsets}
-            columns |= {"distance": self.distances}
+            columns |= {"distance": self.distances, "time": self.times}
+        columns["correlation"] = self.correlations
         return {name: column.ravel() for name, column in columns.items() if column is not None}
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -95,7 +116,7 @@ class Hits:
             >>> index = coconut_lsm.open(None, length=4)
             >>> ids = index.add(np.eye(4))
             >>> list(index.search([1, 2, 3, 4]).to_pandas().columns)
-            ['query', 'rank', 'id', 'distance', 'time', 'label']
+            ['query', 'rank', 'id', 'distance', 'time', 'label', 'correlation']
         """
         try:
             import pandas
@@ -139,10 +160,11 @@ class Hits:
         view, columns, count = self._origin.view(), self._columns(), self.ids.shape[-1]
         columns["id"] = self.ids.ravel()
         panels = []
-        for number, query in enumerate(self._origin.queries[: plot.MOST_QUERIES]):
+        question = self._origin.question
+        for number, query in enumerate(question.queries[self._origin.rows][: plot.MOST_QUERIES]):
             nearest = slice(number * count, number * count + min(count, plot.MOST_MATCHES))
             drawn = {name: column[nearest] for name, column in columns.items()}
-            panels.append(_panel(view, first_query + number, query, drawn, count))
+            panels.append(_panel(view, first_query + number, query, drawn, count, question))
         return panels
 
     def _cells(self) -> Iterator[list[str]]:
@@ -181,15 +203,19 @@ class Hits:
         )
 
 
-def _panel(view: View, number: int, query: Array, drawn: dict[str, Array], count: int) -> Panel:
+def _panel(
+    view: View, number: int, query: Array, drawn: dict[str, Array], count: int, question: Question
+) -> Panel:
     try:
-        series = np.vstack([query, *view.matches(drawn)])
+        series = np.vstack([query, *(one.ravel() for one in view.matches(drawn, question))])
     except KeyError:
         raise InputError(
             "some of these hits were deleted or replaced after the search. Search again to plot."
         ) from None
     if view.settings.normalize:
-        series = arithmetic.normalize(series)[0]
+        series = arithmetic.normalize(series.reshape(-1, question.shape.length))[0].reshape(
+            series.shape
+        )
     if "recording" in drawn:
         places = zip(drawn["recording"], drawn["offset"], strict=True)
         names = [f"{cell_text(name)} at {offset:,}" for name, offset in places]

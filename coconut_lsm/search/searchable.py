@@ -10,10 +10,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.layout import Array
-from . import fan_out
 from .fan_out import Answer, Question
 from .hits import Hits, Origin
-from .view import Selection, View
+from .view import View
 
 
 class Searchable(abc.ABC):
@@ -44,14 +43,14 @@ class Searchable(abc.ABC):
     def close(self) -> None: ...
 
     @property
-    def length(self) -> int:
-        """The number of points in a series, or in a window of a recording.
+    def length(self) -> Any:
+        """The number of points in a series, or in an indexed window of a recording, or "any".
 
         Example:
             >>> coconut_lsm.open(None, length=4).length
             4
         """
-        return self._view().settings.length
+        return self._view().settings.length or "any"
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -65,37 +64,50 @@ class Searchable(abc.ABC):
         return self._view().settings.options()
 
     def __len__(self) -> int:
-        return self._view().rows
+        return self._view().size
 
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _nearest(self, view: View, selection: Selection, question: Question) -> Hits:
-        answer = fan_out.run(view, selection, question)
+    def _nearest(self, view: View, answer: Answer, question: Question) -> Hits:
         found, ends = answer.found, answer.ends
         if not question.single and len(found) == len(ends) * question.k > 0:
             found = found.reshape(len(ends), question.k)
         elif not question.single:
             starts = np.array([0, *ends])
-            fewest = np.diff(starts).min() if ends else min(question.k, view.rows)
+            fewest = np.diff(starts).min() if ends else min(question.k, view.size)
             found = found[starts[:-1, None] + np.arange(fewest)]
-        return self._hits(view, answer, found, question.queries)
+        return self._hits(view, answer, found, question)
 
-    def _within(self, view: View, selection: Selection, question: Question) -> Any:
-        answer = fan_out.run(view, selection, question)
-        each = zip(np.split(answer.found, answer.ends[:-1]), question.queries, strict=False)
-        hits = [self._hits(view, answer, found, query[None]) for found, query in each]
+    def _within(self, view: View, answer: Answer, question: Question) -> Any:
+        hits = []
+        for row, found in enumerate(np.split(answer.found, answer.ends)[:-1]):
+            found = found[: question.within_correlation(found["distance"])]
+            hits.append(self._hits(view, answer, found, question, slice(row, row + 1)))
         return hits[0] if question.single else hits
 
-    def _hits(self, view: View, answer: Answer, found: Array, queries: Array) -> Hits:
+    def _hits(
+        self,
+        view: View,
+        answer: Answer,
+        found: Array,
+        question: Question,
+        rows: slice = slice(None),
+    ) -> Hits:
+        """`rows` are those of the queries that `found` answers."""
         kind, ids = view.settings.kind, found["id"].copy()
         times = view.clock.show(found["time"].copy()) if kind == "series" else None
         labels = np.empty(found.shape, object)
         for place, run in enumerate(answer.runs):
             if "labels" in run.columns and (here := found["run"] == place).any():
                 labels[here] = decoded(run.labels(found["row"][here]))
-        origin = Origin(queries, self._current)
-        return Hits(ids, found["distance"].copy(), times, labels, answer.stats, _origin=origin)
+        hits = Hits(ids, found["distance"].copy(), times, labels, answer.stats)
+        hits._origin = Origin(question, rows, self._current)
+        hits._flat, hits._uncorrelated = (
+            found["flat"],
+            question.uncorrelated(view.settings.normalize),
+        )
+        return hits
 
 
 def decoded(labels: list[bytes | None]) -> Array:

@@ -3,17 +3,21 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..clock import Clock
 from ..kernels.layout import Array, Columns
+from ..kernels.reference.run import SampleRun
 from ..kernels.request import FilteredRun
 from ..plot import Track
 from ..storage.run import LiveRun, Run, gathered
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
+
+if TYPE_CHECKING:
+    from .fan_out import Question
 
 Selection = tuple[list[Run], tuple[FilteredRun, ...]]
 
@@ -35,6 +39,15 @@ class View:
         runs = [live for live in self.runs if live.rows]
         return [live.run for live in runs], tuple([live.unfiltered for live in runs])
 
+    @property
+    def size(self) -> int:
+        """What `len` gives."""
+        return self.rows
+
+    @property
+    def samples_for_kernel(self) -> tuple[SampleRun, ...]:
+        return ()
+
     def find(self, ids: Array) -> Iterator[tuple[Run, Array, Array]]:
         """Each run that holds some of `ids` alive, which of them, and their rows."""
         for live in self.runs:
@@ -53,9 +66,10 @@ class View:
 
     def series(self, ids: Array) -> Array:
         groups = series_in(self.require(ids))
-        return gathered(groups) if groups else np.empty((0, self.settings.shape.points))
+        rows = gathered(groups) if groups else np.empty(0)
+        return rows.reshape(len(ids), *self.settings.shape.of_one)
 
-    def matches(self, hits: Columns) -> list[Array]:
+    def matches(self, hits: Columns, question: "Question") -> list[Array]:
         """The values of each hit. Raises KeyError for one that is gone, or has a new time."""
         ids = hits["id"]
         if "time" in hits:

@@ -5,7 +5,7 @@ A search measures one row of such a group, and settles the tie by ids alone.
 
 import numpy as np
 
-from ..kernels.layout import BLOCK, Array, Columns, from_blocks, windows_of
+from ..kernels.layout import BLOCK, Array, Columns, from_blocks
 from .run import Run
 
 _STEP_POINTS = 1 << 17
@@ -44,15 +44,18 @@ def copies_column(run: Run) -> Columns:
 
 
 def _values(run: Run, rows: Array) -> Array:
-    """As a search compares them: in float64, and with flat rows as zeros if it normalises."""
-    values = np.empty((len(rows), run.summarizer.shape.points))
-    if "samples" in run.columns:
+    """As a search compares them: in float64, and with flat channels as zeros if it normalises."""
+    shape = run.summarizer.shape
+    values = np.full((len(rows), shape.channels, shape.length), np.nan)
+    if "samples" in run.columns:  # a window that begins in an older run stays NaN, and so unequal
         ids = run.take("ids", rows)
-        first, _, start = run.strips[np.searchsorted(run.strips[:, 0], ids, "right") - 1].T
-        values[:] = windows_of(run.read("samples"), values.shape[1])[start + ids - first]
+        first, count, start = run.strips[np.searchsorted(run.strips[:, 0], ids, "right") - 1].T
+        here = (ids >= first) & (ids - first + shape.length <= count)
+        places = (start + ids - first)[here, None] + np.arange(shape.length)
+        values[here] = run.read("samples")[places].swapaxes(1, 2)
     else:
         for which, found in run.series(rows):
-            values[which] = found
+            values[which] = found.reshape(-1, *values.shape[1:])
     if run.summarizer.normalize:
-        values[(values == values[:, :1]).all(axis=1)] = 0
+        values[(values == values[..., :1]).all(axis=2)] = 0
     return values

@@ -184,14 +184,7 @@ class Log(Store):
 
 
 def intact_rows(record: Record, summarizer: Summarizer) -> Array:
-    checks = np.frombuffer(record.checks, np.uint32)
-    if record.values.shape[1] == summarizer.shape.points:
-        return summarizer.intact(record.values, checks)
-    return np.asarray(np.array([row_check(row) for row in record.values], np.uint32) == checks)
-
-
-def row_check(row: Array) -> int:
-    return xxh64_intdigest(row.view(np.uint8).data) & 0xFFFFFFFF
+    return summarizer.intact(record.values, np.frombuffer(record.checks, np.uint32))
 
 
 class LogWriter:

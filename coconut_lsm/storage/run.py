@@ -1,7 +1,7 @@
 """A run: rows in key order, as named columns in a mapped file or in memory."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..kernels.layout import (
     split_location,
     windows_of,
 )
-from ..kernels.reference.run import KernelRun, Pages
+from ..kernels.reference.run import KernelRun, Pages, SampleRun
 from ..kernels.reference.storage import Order
 from ..kernels.request import FilteredRun
 from ..summary._summarizer import Summarizer
@@ -39,13 +39,14 @@ ORDERS = {
 }
 SCAN_ROWS = 1 << 18
 _TAIL = 2 << 20  # bytes of page checksums and description that opening reads ahead
+SAMPLE_COLUMNS = ("samples", "sample_times", "tiles")
 # Columns that are derived from the rows, and not carried through a merge.
 DERIVED = (
     "envelopes",
     "fences",
     "leaf_starts",
     "copies",
-    "samples",
+    *SAMPLE_COLUMNS,
     *(s for s, _ in ORDERS.values()),
 )
 _BAD_PAGE = "has a page that fails its checksum"
@@ -54,14 +55,17 @@ NO_STRIPS = np.empty((0, 3), np.int64)
 
 @dataclass(frozen=True)
 class Description:
-    """What a run's file and the manifest say of it. A run in memory has the first five."""
+    """What a run's file and the manifest say of it. A run in memory has the first four."""
 
     rows: int
     leaf_size: int  # 0 if leaves vary
     ranges: dict[str, list[int]]  # the least and greatest of ids, times and sequences
-    # For each recording: the id of its first sample here, how many, and their place in `samples`.
+    # Unbroken stretches of samples: the id of the first, how many, and their place in `samples`.
     strips: list[list[int]] = field(default_factory=list)
-    names: list[str] = field(default_factory=list)  # of those recordings
+    # For repair, should the manifest be lost, and so not in it: the catalog's entries for those
+    # recordings, or in format version 1, the name of each strip's.
+    recordings: list[list[Any]] = field(default_factory=list, compare=False)
+    names: list[str] = field(default_factory=list, compare=False)
     settings: dict[str, Any] = field(default_factory=dict)  # for repair, should the manifest go
     columns: dict[str, list[Any]] = field(default_factory=dict)  # offset, dtype and shape
     body: int = 0  # the bytes that page checksums cover
@@ -134,14 +138,21 @@ class Run:
     @functools.cached_property
     def for_kernel(self) -> KernelRun:
         """The run as the search kernel takes it."""
-        values = self.columns.get("samples", self.columns.get("series"))
+        values = self.columns.get("series")
         return self.summarizer.kernels.run(
             self.rows,
             self.description.leaf_size,
-            {**self.columns, "strips": self.strips},
+            self.columns,
             0 if values is None else DTYPE_CODES[values.dtype],
             [store.data for store in self.stores],
             self._pages,
+        )
+
+    def samples_for_kernel(self, strips: Array) -> SampleRun:
+        samples, tiles = self.columns["samples"], self.columns.get("tiles")
+        damaged = functools.partial(framing.damaged, self.path, _BAD_PAGE)
+        return self.summarizer.kernels.sample_run(
+            samples, DTYPE_CODES[samples.dtype], strips, tiles, self._pages, damaged
         )
 
     def damaged(self, store: int = -1) -> CorruptionError:
@@ -252,6 +263,10 @@ class Run:
         yield from read_series(places, self.stores, self.summarizer)
 
 
+def samples_for_kernel(runs: Iterable["LiveRun"]) -> tuple[SampleRun, ...]:
+    return tuple([live.samples_for_kernel for live in runs if len(live.strips)])
+
+
 def sections(column: Array, word: int) -> Iterator[Array]:
     """The values that an order sorts, a section at a time."""
     values = column.reshape(len(column), -1)[:, word]
@@ -312,12 +327,21 @@ def gathered(groups: Sequence[tuple[Array, Array]]) -> Array:
 
 @dataclass(frozen=True)
 class LiveRun:
-    """A run, less its dead rows. `dead` has a bit a row, and is never changed once shared."""
+    """A run, less its dead rows and samples. `dead` has a bit a row, and never changes."""
 
     run: Run
     dead: Array | None = None
     dead_rows: int = 0
     level: int = 0
+    kept_strips: Array | None = None  # the run's strips less their dead samples, if it has any
+
+    @property
+    def strips(self) -> Array:
+        return self.run.strips if self.kept_strips is None else self.kept_strips
+
+    @functools.cached_property
+    def samples_for_kernel(self) -> SampleRun:
+        return self.run.samples_for_kernel(self.strips)
 
     @property
     def rows(self) -> int:

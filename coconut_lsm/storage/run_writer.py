@@ -1,8 +1,8 @@
 """Packing sorted rows into a run, bottom-up: blocks, envelopes, leaves and fences."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,20 +14,20 @@ from .copies import copies_column, key_order
 from .fences import Cut, Fences, RunKeys
 from .log import Store, new_salt
 from .run import MAGIC, ORDERS, Description, Run, sections
+from .tiles import tiles_column
 
-_RANGED = ("ids", "times", "sequences")
+_RANGED = ("ids", "times", "sequences", "sample_times")
 # A large run is synced as it is written: the log's syncs would queue behind one large write-back.
 _SYNC_STEP = 32 << 20
 
 
 @dataclass(frozen=True)
 class Samples:
-    """The samples that a run of windows holds: see Run."""
+    """The samples that a run of recordings holds."""
 
     strips: Array
-    dtype: np.dtype[Any]
-    pieces: Iterable[Array]
-    names: list[str] = field(default_factory=list)  # for repair, should the manifest be lost
+    columns: dict[str, Iterable[Array]]  # `samples`, and `sample_times` if any has a time
+    recordings: Callable[[], list[list[Any]]] = list  # for the description
 
 
 def envelopes_of(codes: Array) -> Array:
@@ -58,8 +58,13 @@ def sorts(order: Array, column: Array, word: int) -> bool:
 
 def _describe(rows: int, cut: Cut, columns: Columns, samples: Samples | None) -> Description:
     ranges = {n: [int(columns[n].min()), int(columns[n].max())] for n in _RANGED if n in columns}
-    strips, names = (samples.strips.tolist(), samples.names) if samples else ([], [])
-    return Description(rows, cut if isinstance(cut, int) else 0, ranges, strips, names)
+    strips = samples.strips.tolist() if samples else []
+    return Description(rows, cut if isinstance(cut, int) else 0, ranges, strips)
+
+
+def _for_searches(run: Run) -> Columns:
+    tiles = tiles_column(run.columns["samples"]) if "samples" in run.columns else {}
+    return copies_column(run) | tiles
 
 
 def sorted_rows(columns: Columns, summarizer: Summarizer) -> Columns:
@@ -80,10 +85,10 @@ def pack_run(
     if rows:
         codes = packed["codes"] = to_blocks(columns["codes"])
         packed |= {"envelopes": envelopes_of(codes), **_fences(cut, codes, rows, summarizer)}
-    if samples:
-        packed["samples"] = np.concatenate([np.empty(0, samples.dtype), *samples.pieces])
+    for name, pieces in samples.columns.items() if samples else ():
+        packed[name] = np.concatenate(list(pieces))  # a copy, so the caller keeps its array
     run = Run(summarizer, _describe(rows, cut, packed, samples), packed, stores)
-    packed |= copies_column(run) if stores else {}
+    packed |= _for_searches(run) if stores else {}
     return run
 
 
@@ -167,7 +172,6 @@ def write_run(
         layout = _Layout(path, file, not spill)
         _write_rows(layout, chunks, rows)
         written = layout.arrays()
-        description = _describe(rows, cut, written, samples)
         if rows:
             codes, step = written["codes"], BLOCK * BLOCK
             groups = np.split(codes, range(step, len(codes), step))
@@ -178,17 +182,20 @@ def write_run(
             _write_orders(
                 layout, written, ["ids"] if spill else [n for n in ORDERS if n in written]
             )
-        if samples:
-            layout.append("samples", samples.pieces)
+        for name, pieces in samples.columns.items() if samples else ():
+            layout.append(name, pieces)
+        written = layout.arrays()
+        description = _describe(rows, cut, written, samples)
         if not spill:
-            unchecked = Run(summarizer, description, layout.arrays(), stores)
-            for name, column in copies_column(unchecked).items():
+            unchecked = Run(summarizer, description, written, stores)
+            for name, column in _for_searches(unchecked).items():
                 layout.append(name, [column])
 
         body, salt = layout.end, new_salt()
         sums = summarizer.kernels.hash_pages(layout.mapped(), salt)
         description = replace(
             description,
+            recordings=samples.recordings() if samples and not spill else [],
             settings=summarizer.settings,
             columns=layout.columns,
             body=body,

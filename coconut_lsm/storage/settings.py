@@ -12,6 +12,7 @@ from ..kernels.layout import BLOCK
 from ..shape import Shape
 from ..summary._summarizer import BASES, Summarizer
 
+ANY_LENGTH = 0
 OPENERS = {
     "series": "coconut_lsm.open()",
     "recordings": "coconut_lsm.open_recordings()",
@@ -23,7 +24,7 @@ OPENERS = {
 @dataclass(frozen=True)
 class Settings:
     kind: str
-    length: int
+    length: int  # ANY_LENGTH for recordings that have no index of windows
     normalize: bool = True
     layout: str = "sketch"
     summary: str = "sax"
@@ -31,6 +32,14 @@ class Settings:
     leaf_size: int = BLOCK
     stride: int = 1
     fill_factor: float = 1.0
+    channels: int = 1
+
+    def __post_init__(self) -> None:
+        if self.length * self.channels > inputs.MAX_POINTS:
+            raise InputError(
+                f"{self.channels} channels of length {self.length:,} are more than the "
+                f"{inputs.MAX_POINTS:,} points that a row may have. Use a shorter length."
+            )
 
     @classmethod
     def new(cls, kind: str, asked: dict[str, Any]) -> "Settings":
@@ -40,7 +49,7 @@ class Settings:
 
     @property
     def shape(self) -> Shape:
-        return Shape(self.length)
+        return Shape(self.length, self.channels)
 
     def summarizer(self, threads: int) -> Summarizer:
         return Summarizer(self.as_dict(), threads)
@@ -52,7 +61,7 @@ class Settings:
         """The settings that mean something for this kind of index."""
         own = {"recordings": "stride", "tree": "fill_factor"}.get(self.kind)
         foreign = {"stride", "fill_factor"} - {own}
-        return {name: value for name, value in self.as_dict().items() if name not in foreign}
+        return {n: _as_given(n, value) for n, value in self.as_dict().items() if n not in foreign}
 
     def options(self) -> Mapping[str, Any]:
         """The keywords that would create an index like this one."""
@@ -70,15 +79,20 @@ class Settings:
         for name, value in asked.items():
             if value != (stored := getattr(self, name)):
                 raise InputError(
-                    f"{path} was created with {name}={stored!r}, not {value!r}. Leave {name} "
-                    "out, or create another index."
+                    f"{path} was created with {name}={_as_given(name, stored)!r}, not "
+                    f"{_as_given(name, value)!r}. Leave {name} out, or create another index."
                 )
+
+
+def _as_given(name: str, value: Any) -> Any:
+    return "any" if name == "length" and value == ANY_LENGTH else value
 
 
 def checked(**options: Any) -> dict[str, Any]:
     """The settings that were given, each checked. None means not given."""
     checks: dict[str, Any] = {
         "length": lambda name, value: inputs.whole(name, value, 2, inputs.MAX_LENGTH),
+        "channels": lambda name, value: inputs.whole(name, value, 1, inputs.MAX_CHANNELS),
         "normalize": inputs.flag,
         "layout": lambda name, value: inputs.choice(name, value, ("summary", "sketch", "full")),
         "summary": lambda name, value: inputs.choice(name, value, BASES),

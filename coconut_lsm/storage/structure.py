@@ -7,12 +7,13 @@ from .copies import copies_column
 from .fences import RunKeys
 from .run import ORDERS, SCAN_ROWS, Run, sections
 from .run_writer import sorts
+from .tiles import tiles_column
 
 
 def fault_in(run: Run) -> str | None:
     """The first thing that is wrong, as the rest of a sentence about the run."""
-    checks = (_key_order, _fences, _envelopes, _ranges, _orders, _copies) if run.rows else ()
-    return next(filter(None, (check(run) for check in checks)), None)
+    checks = (_key_order, _fences, _envelopes, _orders, _copies) if run.rows else ()
+    return next(filter(None, (check(run) for check in (*checks, _ranges, _tiles))), None)
 
 
 def _key_order(run: Run) -> str | None:
@@ -74,3 +75,11 @@ def _copies(run: Run) -> str | None:
     ):
         return None
     return "marks rows as copies wrongly"
+
+
+def _tiles(run: Run) -> str | None:
+    if "tiles" not in run.columns or np.array_equal(
+        run.read("tiles"), tiles_column(run.read("samples")).get("tiles", ())
+    ):
+        return None
+    return "marks samples as flat or missing wrongly"

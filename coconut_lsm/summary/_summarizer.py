@@ -32,43 +32,53 @@ def fourier_basis(length: int, segments: int) -> Array:
 
 
 BASES: dict[str, Callable[[int, int], Array]] = {"sax": segment_basis, "dft": fourier_basis}
+# A summary has at most 64 numbers. With more channels than this, neighbours share theirs.
+_MOST_GROUPS = 16
 
 
 class Summarizer:
     def __init__(self, settings: dict[str, Any], threads: int) -> None:
         self.settings = settings
-        length: int = settings["length"]
+        # Recordings with no index of windows summarise nothing, but use the other kernels.
+        length, channels = settings["length"] or 2, settings["channels"]
         normalize, layout = bool(settings["normalize"]), str(settings["layout"])
-        basis = BASES[settings["summary"]](length, settings["segments"])
-        self.kernels, storage = kernels.load(basis, normalize, InvSaxKey.table(len(basis)))
+        groups = min(channels, _MOST_GROUPS)
+        terms = BASES[settings["summary"]](length, min(settings["segments"], 64 // groups))
+        self.shape, segments = Shape(length, channels), len(terms) * groups
+        table, points = InvSaxKey.table(segments), self.shape.points
+        self.kernels, storage = kernels.load(terms, channels, groups, normalize, table)
         self.read_log, self.new_order = storage.read_log, storage.Order
+        self._checksums = storage.checksums
         self.key = InvSaxKey(self.kernels)
-        self.shape, self.threads, self.normalize = Shape(length), threads, normalize
+        self.threads, self.normalize = threads, normalize
         self.leaf_size: int = settings["leaf_size"]
         self.materialized = layout == "full"
         self.most = inputs.MAX_FLOAT if normalize else inputs.MAX_RAW
-        self._columns = {"codes": (len(basis), "u1")}
+        self._columns = {"codes": (segments, "u1")}
         if layout != "summary":
-            self._columns["coarse"] = self._columns["fine"] = (TERMS + plane_bytes(length), "u1")
+            self._columns["coarse"] = self._columns["fine"] = (TERMS + plane_bytes(points), "u1")
         if not normalize:
             self._columns["moments"] = (2, "f8")
         summaries = sum(width * np.dtype(kind).itemsize for width, kind in self._columns.values())
-        self.row_bytes = 64 + summaries + 8 * length * self.materialized  # at most, in a run
+        self.row_bytes = 64 + summaries + 8 * points * self.materialized  # at most, in a run
+        if settings["kind"] == "recordings":  # for each sample
+            self.row_bytes = (self.row_bytes if settings["length"] else 16) + 8 * channels
 
     def checks(self, series: Array, first_row: int = 0) -> bytearray:
         """The uint32 checksum of each row. Raises InputError for a value that cannot be stored."""
         code = DTYPE_CODES[series.dtype]
         checks, bounded = self.kernels.check_rows(series, code, self.most, self.threads)
         if not bounded:
-            raise inputs.unbounded(series, self.most, first_row)
+            raise inputs.unbounded(series, self.most, first_row, length=self.shape.length)
         return checks
 
-    def intact(self, series: Array, checks: Array) -> Array:
+    def checksums(self, rows: Array) -> bytearray:
+        """As `checks`, for rows of any width and values."""
+        return bytearray(self._checksums(rows, len(rows)) if len(rows) else b"")
+
+    def intact(self, rows: Array, checks: Array) -> Array:
         """Which rows still have their checksum."""
-        found, _ = self.kernels.check_rows(
-            series, DTYPE_CODES[series.dtype], self.most, self.threads
-        )
-        return np.asarray(np.frombuffer(found, np.uint32) == checks)
+        return np.asarray(np.frombuffer(self.checksums(rows), np.uint32) == checks)
 
     def empty_columns(self, rows: int) -> Columns:
         return {
@@ -81,10 +91,7 @@ class Summarizer:
         self.kernels.summarize(data, locations, columns, self.threads)
         return columns
 
-    def of_windows(self, samples: Array, starts: Array) -> Columns:
-        offsets = starts * samples.itemsize
-        return self.of_stored(samples, location(0, offsets, DTYPE_CODES[samples.dtype]))
-
     def of_series(self, series: Array) -> Columns:
-        columns = self.of_windows(series, np.arange(0, series.size, self.shape.points))
+        offsets = np.arange(0, series.nbytes, self.shape.points * series.itemsize)
+        columns = self.of_stored(series, location(0, offsets, DTYPE_CODES[series.dtype]))
         return {**columns, "series": series} if self.materialized else columns

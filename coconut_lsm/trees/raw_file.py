@@ -33,7 +33,12 @@ class RawFile(Store):
             root = root.base
         if not isinstance(root, np.memmap) or root.mode == "c" or not root.filename:
             return None
-        if array.ndim != 2 or not array.flags.c_contiguous or array.dtype not in DTYPE_CODES:
+        if (
+            array.ndim not in (2, 3)
+            or array.shape[-1] == 1
+            or not array.flags.c_contiguous
+            or array.dtype not in DTYPE_CODES
+        ):
             return None
         if np.ma.isMaskedArray(array) or not os.path.exists(root.filename):
             return None
@@ -52,7 +57,8 @@ class RawFile(Store):
         """Pass on this file's records. A memmap still shows a file that another has replaced."""
         done = 0
         for record in records:
-            if not np.array_equal(record.values, array[done : done + len(record.values)]):
+            given = array[done : done + len(record.values)]
+            if not np.array_equal(record.values, given.reshape(len(given), -1)):
                 raise InputError(
                     f"{self.path} was replaced after the source was mapped from it. Map it again, "
                     "or build with materialized=True."

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import os
 import threading
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +17,7 @@ from ..bulk import sources
 from ..bulk.budget import Budget
 from ..bulk.sources import Progress, Rows
 from ..errors import InputError
+from ..kernels.layout import Array
 from ..search import fan_out
 from ..search.hits import Hits
 from ..search.searchable import Searchable
@@ -81,6 +83,7 @@ class _StaticIndex(Searchable):
         memory: int | str = "256MB",
         *,
         length: int | None = None,
+        channels: int = 1,
         normalize: bool = True,
         summary: str = "sax",
         segments: int = 16,
@@ -90,8 +93,8 @@ class _StaticIndex(Searchable):
     ) -> _Tree:
         """Bulk-load a new index, bottom-up from an external sort, and open it.
 
-        `normalize`, `summary`, `segments` and `threads` are as for `coconut_lsm.open`, and
-        `progress` and `read_options` as for `Index.load`.
+        `channels`, `normalize`, `summary`, `segments` and `threads` are as for `coconut_lsm.open`,
+        and `progress` and `read_options` as for `Index.load`.
 
         Args:
             source: an array, a memmap or the path of a file. Its row numbers are the ids.
@@ -124,6 +127,7 @@ class _StaticIndex(Searchable):
         layout = "full" if inputs.flag("materialized", materialized) else "summary"
         options = settings.checked(
             length=length,
+            channels=channels,
             normalize=normalize,
             summary=summary,
             segments=segments,
@@ -133,13 +137,15 @@ class _StaticIndex(Searchable):
             raise InputError("fill_factor must be above 0, and at most 1.")
         with clear_errors(target):
             if (named := sources.is_path(source)) and not read_options:
-                mapped = readers.mapped(source, length)
+                mapped = _mapped(source, length, channels)
                 source = source if mapped is None else mapped
             raw = None if materialized else RawFile.behind(source)
-            items = iter(sources.items(raw.rows if raw else source, length, progress, read_options))
+            items = iter(
+                sources.items(raw.rows if raw else source, length, channels, progress, read_options)
+            )
             first = list(itertools.islice(items, 1))
             if length is None:
-                options |= settings.checked(length=_length_of(first))
+                options |= settings.checked(length=_length_of(first, channels))
             stored = Settings(cls._kind, layout=layout, fill_factor=float(fill_factor), **options)
             summarizer = stored.summarizer(workers)
             budget = Budget.of(size, summarizer, _MOST_SORTED_ROWS)
@@ -187,7 +193,13 @@ class _StaticIndex(Searchable):
         )
 
     def search(
-        self, queries: ArrayLike, k: int = 1, leaves: int | None = None, *, dtw: float | None = None
+        self,
+        queries: ArrayLike,
+        k: int = 1,
+        leaves: int | None = None,
+        *,
+        dtw: float | None = None,
+        skip_flat: bool = False,
     ) -> Hits:
         """Find the k nearest rows to each query, exactly unless `leaves` is given.
 
@@ -199,15 +211,18 @@ class _StaticIndex(Searchable):
             [2]
         """
         view = self._view()
-        return self._nearest(view, view.unfiltered, fan_out.nearest(view, queries, k, dtw, leaves))
+        question = fan_out.nearest(view, queries, k, dtw, leaves, skip_flat)
+        return self._nearest(view, fan_out.run(view, view.unfiltered, question), question)
 
     def search_within(
         self,
         queries: ArrayLike,
-        radius: float,
+        radius: float | None = None,
         *,
         limit: int | None = None,
         dtw: float | None = None,
+        correlation: float | None = None,
+        skip_flat: bool = False,
     ) -> Any:
         """Find every row within `radius` of each query, nearest first.
 
@@ -219,9 +234,8 @@ class _StaticIndex(Searchable):
             [2]
         """
         view = self._view()
-        return self._within(
-            view, view.unfiltered, fan_out.within(view, queries, radius, limit, dtw)
-        )
+        question = fan_out.within(view, queries, radius, limit, dtw, correlation, skip_flat)
+        return self._within(view, fan_out.run(view, view.unfiltered, question), question)
 
     def add(self, batch: ArrayLike) -> NDArray[np.int64]:
         """Merge a batch in, atomically and durably. The raw file is not changed.
@@ -332,12 +346,26 @@ class _StaticIndex(Searchable):
         return view
 
 
-def _length_of(first: list[Any]) -> int:
+def _mapped(path: Any, length: int | None, channels: int) -> Array | None:
+    """The file as an array, if its rows can be read in place."""
+    if channels == 1:
+        return readers.mapped(path, length)
+    with contextlib.suppress(OSError, ValueError):  # `read` says what is wrong
+        if (
+            inputs.path(path).endswith(".npy")
+            and (array := np.load(inputs.path(path), "r")).ndim == 3
+        ):
+            return cast(Array, array)
+    return None
+
+
+def _length_of(first: list[Any], channels: int) -> int:
     values = getattr(first[0], "values", first[0]) if first else []
     shape = inputs.numbers(values, "the source").shape
     if not shape or not shape[-1]:
         raise InputError("the source holds no series. Give `length` to build an empty index.")
-    return int(shape[-1])
+    last_is_channels = len(shape) > 1 and shape[-1] == channels != shape[-2]
+    return int(shape[-2] if last_is_channels else shape[-1])  # with several, Rows refuses that
 
 
 class CoconutTree(_StaticIndex):

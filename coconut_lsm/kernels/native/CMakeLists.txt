@@ -14,7 +14,8 @@ find_package(Threads REQUIRED)
 # A fused multiply-add rounds differently, and every kernel set must give the same distances.
 set(OPTIONS -O3 -Wall -Wextra -ffp-contract=off -fno-math-errno -fno-trapping-math)
 nanobind_add_module(_native NOMINSIZE
-  module.cpp storage_module.cpp cascade.cpp numbers.cpp pages.cpp pool.cpp query.cpp run.cpp search.cpp)
+  module.cpp recordings_module.cpp storage_module.cpp
+  cascade.cpp numbers.cpp pages.cpp pool.cpp query.cpp run.cpp scan.cpp scan_plan.cpp search.cpp shape.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 if(COCONUT_SANITIZE)
   list(APPEND OPTIONS -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
@@ -22,18 +23,20 @@ if(COCONUT_SANITIZE)
 endif()
 target_compile_options(_native PRIVATE ${OPTIONS})
 
-# loops.cpp is compiled once for each instruction set; module.cpp chooses at run time.
-function(add_loops name)
-  add_library(loops_${name} OBJECT loops.cpp)
-  target_compile_definitions(loops_${name} PRIVATE LOOPS_NAME=${name}_loops)
-  target_compile_options(loops_${name} PRIVATE ${OPTIONS} ${ARGN})
-  target_link_libraries(_native PRIVATE loops_${name})
+# The loops are compiled once for each instruction set; module.cpp chooses at run time.
+function(add_loops set file)
+  add_library(${set}_${file} OBJECT ${file}.cpp)
+  target_compile_definitions(${set}_${file} PRIVATE LOOPS_NAME=${set}_${file})
+  target_compile_options(${set}_${file} PRIVATE ${OPTIONS} ${ARGN})
+  target_link_libraries(_native PRIVATE ${set}_${file})
 endfunction()
 
-add_loops(baseline)
+add_loops(baseline loops)
+add_loops(baseline scan_loops -Wno-psabi)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  add_loops(avx2 -mavx2 -mbmi -mpopcnt)
-  add_loops(avx512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mbmi -mpopcnt)
+  add_loops(avx2 loops -mavx2 -mbmi -mpopcnt)
+  add_loops(avx2 scan_loops -mavx2)
+  add_loops(avx512 loops -mavx512f -mavx512bw -mavx512dq -mavx512vl -mbmi -mpopcnt)
   target_compile_definitions(_native PRIVATE COCONUT_X86)
 endif()
 

@@ -15,6 +15,7 @@ struct Hit {
     double distance;
     int64_t id;
     size_t source, row;
+    bool flat;  // it, or the query, has a flat channel
 
     bool operator<(const Hit& other) const {
         return distance != other.distance ? distance < other.distance : id < other.id;
@@ -57,6 +58,13 @@ public:
         std::lock_guard<std::mutex> hold(mutex_);
         if (keep(hits_, hit)) tighten(hits_.front().distance);
         if (separation_.count) separate(hit);
+    }
+
+    // For a scan, which keeps its own hits: a window, not noted before, lies at this distance.
+    void note(int64_t id, double distance) {
+        if (!separation_.count || !(distance <= radius_) || !(distance < limit())) return;
+        std::lock_guard<std::mutex> hold(mutex_);
+        separate({distance, id, 0, 0, false});
     }
 
     std::vector<Hit> finish() {

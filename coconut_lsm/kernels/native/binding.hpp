@@ -21,6 +21,11 @@ inline void require(bool holds, const char* what) {
     if (!holds) throw std::invalid_argument(std::string("kernel argument does not fit: ") + what);
 }
 
+[[noreturn]] inline void raise_error(nb::object error) {
+    PyErr_SetObject(error.type().ptr(), error.ptr());
+    throw nb::python_error();
+}
+
 // The bytes of a contiguous array, held for as long as this lives.
 class Buffer {
 public:

@@ -48,7 +48,7 @@ void Cascade::QueryLimits::work_out() {
     reach = float(std::min(now, 1e15));
     most_gap = query->most_gap(now), near = query->near(now), cone = query->cone(now);
     // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
-    use_coarse = !query->band && now * now > 0.2 * query->shape.length;
+    use_coarse = !query->band && (query->flat.none() || query->shape.channels == 1) && now * now > 0.2 * query->shape.points;
 }
 
 void Cascade::begin(std::deque<Query>& queries) {
@@ -249,9 +249,9 @@ void Cascade::test_fine(const Row& at) {
     const Moments row = moments(at);
     if (query.band) {
         // LB_Keogh is a distance to a box, so it moves by no more than the series does.
-        loops_.unsketch(coarse, fine, shape_.length, shape_.plane, row, series_.data());
-        const double gap = loops_.square_gap(series_.data(), query.low.data(), query.high.data(), shape_.length);
-        const double error = row.deviation * terms.error + 1e-14 * std::abs(row.mean) * shape_.length;
+        loops_.unsketch(coarse, fine, shape_.points, shape_.plane, row, distances_.row());
+        const double gap = loops_.square_gap(distances_.row(), query.low.data(), query.high.data(), shape_.points);
+        const double error = row.deviation * terms.error + 1e-14 * std::abs(row.mean) * shape_.points;
         return keep(at, std::sqrt(gap) - error);
     }
     const Probe& probe = query.probe;
@@ -263,7 +263,9 @@ void Cascade::test_fine(const Row& at) {
     const double least = std::sqrt(std::max(0.0, estimate - probe.slack)) - error;
     const double bound = query.distance_from(std::max(0.0, least), row, -1);
     if (bound > query.best.limit()) return;
-    query.best.promise(query.distance_from(std::sqrt(estimate + probe.slack) + error, row, +1));
+    // A row with a flat channel has no coarse scale, if the index normalises.
+    if (!query.skip_flat || (shape_.normalize && read_as<CoarseTerms>(coarse).scale > 0))
+        query.best.promise(query.distance_from(std::sqrt(estimate + probe.slack) + error, row, +1));
     keep(at, bound);
 }
 
@@ -284,7 +286,7 @@ void Cascade::read_candidates() {
     if (candidates_.empty()) return;
     const Run& any = *candidates_[0].source->run;
     const bool file_order = !any.coarse && any.locations;
-    const auto locate = [&](Candidate& c) { c.place = c.source->run->locate(c.row, shape_.length); };
+    const auto locate = [&](Candidate& c) { c.place = c.source->run->locate(shape_, samples_, c.row); };
     if (file_order) {
         std::for_each(candidates_.begin(), candidates_.end(), locate);
         std::sort(candidates_.begin(), candidates_.end(), [](const Candidate& a, const Candidate& b) {
@@ -300,7 +302,7 @@ void Cascade::read_candidates() {
     for (Candidate& candidate : candidates_) {
         if (!wanted(candidate)) continue;
         if (!file_order) locate(candidate);
-        const size_t bytes = shape_.length * kItemSize[candidate.place.dtype];
+        const size_t bytes = shape_.points * kItemSize[candidate.place.dtype];
         prefetch(candidate.place.values, bytes);
         if (any.coarse) candidate.source->run->announce_series(candidate.place.values, bytes);
         if (const uint32_t* checks = candidate.source->run->checks) __builtin_prefetch(checks + candidate.row);
@@ -318,72 +320,45 @@ void Cascade::offer_copies(const BlockRows& block, const Copies& copies) {
     const size_t first = block.block * kBlock;
     if (limits.copied_from != block.source || limits.copied_group != copies.group) {
         limits.copied_from = block.source, limits.copied_group = copies.group;
-        limits.copied_distance = __builtin_inf();  // it stays so for a row beyond the limit
+        limits.copied.distance = __builtin_nan("");  // it stays so for a row that is not wanted
         warp_lanes();
-        measured_ = &limits.copied_distance;
-        measure({{&limits, block.source, first}, 0, run.locate(first, shape_.length)});
+        measured_ = &limits.copied;
+        measure({{&limits, block.source, first}, 0, run.locate(shape_, samples_, first)});
         warp_lanes();
         measured_ = nullptr;
     }
     BestSoFar& best = limits.query->best;
-    if (!best.wants({limits.copied_distance, copies.least_id, 0, 0})) return;
+    if (!best.wants({limits.copied.distance, copies.least_id, 0, 0, false})) return;
     for (uint64_t rows = in_ranges(block); rows; rows &= rows - 1) {
         const size_t row = first + __builtin_ctzll(rows);
         ++counts.passed_envelope;
-        best.offer({limits.copied_distance, *run.checked(run.ids + row), block.source->index, row});
+        best.offer({limits.copied.distance, *run.checked(run.ids + row), block.source->index, row, limits.copied.flat});
     }
 }
 
 void Cascade::measure(const Candidate& at) {
-    if (++counts.series_read % 64 == 0) call_.poll();
-    const Query& query = at.query();
-    const size_t length = shape_.length;
-    double* series = series_.data();
-    at.source->run->read(shape_, at.row, at.place, series);
-    if (shape_.normalize) {
-        // Against a flat series all others tie, and rounding must not decide their order.
-        const bool flat = loops_.normalize(series, length).deviation == 0;
-        const bool flat_query = query.moments.deviation == 0;
-        if (flat || flat_query) return offer(at, flat == flat_query ? 0 : double(length));
-    }
-    if (!query.band) return offer(at, loops_.square_distance(series, query.values.data(), length));
-
-    if (std::sqrt(loops_.square_gap(series, query.low.data(), query.high.data(), length)) > query.best.limit())
-        return;
-    if (!lanes_.empty() && lanes_[0].limits != at.limits) warp_lanes();
-    lane_series_.resize(length * kLanes), lane_ahead_.resize(length * kLanes);
-    double ahead = 0;
-    for (size_t i = length, cell = (length - 1) * kLanes + lanes_.size(); i--; cell -= kLanes) {
-        lane_series_[cell] = series[i], lane_ahead_[cell] = ahead;
-        const double gap = series[i] - std::min(std::max(series[i], query.low[i]), query.high[i]);
-        ahead += gap * gap;
-    }
-    lanes_.push_back(at);
-    if (lanes_.size() == kLanes) warp_lanes();
+    if (++counts.series_read % 64 == 0) poll();
+    at.source->run->read(shape_, samples_, at.row, at.place, distances_.row());
+    distances_.measure(at.query(), at, [&](const Row& row, double distance, bool flat) { offer(row, distance, flat); });
 }
 
 void Cascade::warp_lanes() {
-    if (lanes_.empty()) return;
-    const Query& query = lanes_[0].query();
-    const size_t length = shape_.length;
-    for (size_t i = 0; i < length; ++i)  // an empty lane must not keep the others from giving up
-        for (size_t lane = lanes_.size(); lane < kLanes; ++lane) lane_ahead_[i * kLanes + lane] = __builtin_inf();
-    cells_.resize((length + 1) * kLanes);
-    const double limit = query.best.limit();
-    double squares[kLanes];
-    loops_.warp({query.values.data(), lane_series_.data(), lane_ahead_.data(), cells_.data(), length,
-                 query.band, limit * limit, [](void* call) { static_cast<CallThreads*>(call)->poll(); }, &call_},
-                squares);
-    for (size_t lane = 0; lane < lanes_.size(); ++lane) offer(lanes_[lane], squares[lane]);
-    lanes_.clear();
+    distances_.finish([&](const Row& row, double distance, bool flat) { offer(row, distance, flat); });
 }
 
-void Cascade::offer(const Row& at, double square) {
-    const double distance = std::sqrt(square);
+void Cascade::offer(const Row& at, double distance, bool flat) {
     if (!(distance <= at.query().best.limit())) return;
-    if (measured_) return void(*measured_ = distance);
+    if (measured_) return void(*measured_ = {distance, 0, 0, 0, flat});
     const Run& run = *at.source->run;
-    at.query().best.offer({distance, *run.checked(run.ids + at.row), at.source->index, at.row});
+    at.query().best.offer({distance, *run.checked(run.ids + at.row), at.source->index, at.row, flat});
+}
+
+// Work is reckoned from counts and not from a clock, so that a busy machine changes no choice.
+void Cascade::poll() {
+    call_.poll();
+    const double work = counts.passed_envelope * (shape_.segments / 32.0) + counts.passed_summary * 15.0 +
+                        counts.series_read * (60.0 + shape_.points);
+    if (work > budget_) throw GaveUp{};
 }
 
 }  // namespace coconut

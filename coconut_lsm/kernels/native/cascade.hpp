@@ -9,8 +9,7 @@
 #include <deque>
 #include <vector>
 
-#include "pool.hpp"
-#include "query.hpp"
+#include "distances.hpp"
 
 namespace coconut {
 
@@ -68,13 +67,18 @@ struct QuerySet {
     }
 };
 
+struct GaveUp {};
+
 class alignas(64) Cascade {
 public:
-    Cascade(const Shape& shape, CallThreads& call) : shape_(shape), loops_(shape.loops), call_(call) {}
+    // It throws GaveUp once it has done about `budget` nanoseconds of work.
+    Cascade(const Shape& shape, const Samples& samples, double budget, CallThreads& call)
+        : shape_(shape), samples_(samples), budget_(budget), loops_(shape.loops), call_(call) {}
 
     void begin(std::deque<Query>& queries);
     void visit(const QuerySet& wanting, const FilteredRun& source, size_t block, uint64_t rows = ~uint64_t(0));
     void finish();
+    void poll();
 
     Counts counts;
 
@@ -90,7 +94,7 @@ private:
         Cone cone{};
         const FilteredRun* copied_from = nullptr;  // the group of copies that was last measured
         int64_t copied_group = -1;
-        double copied_distance = 0;
+        Hit copied{};
         size_t fruitless = 0;  // blocks in a row whose summaries passed nearly every row
 
         void catch_up() {
@@ -138,7 +142,7 @@ private:
     void offer_copies(const BlockRows& block, const Copies& copies);
     void measure(const Candidate& at);
     void warp_lanes();
-    void offer(const Row& at, double square);
+    void offer(const Row& at, double distance, bool flat);
 
     Moments moments(const Row& at) const;
     void fetch(const Row& at, const uint8_t* column) const;
@@ -146,6 +150,8 @@ private:
     const uint8_t* halves(const BlockRows& block, const uint8_t* column) const;
 
     const Shape& shape_;
+    const Samples& samples_;
+    const double budget_;
     const Loops& loops_;
     CallThreads& call_;
     std::vector<QueryLimits> limits_;
@@ -154,14 +160,12 @@ private:
     Queue<Row, 16> coarse_, fine_;
     std::vector<Candidate> candidates_;
     size_t patience_ = 32;  // candidates gathered before they are read
-    std::vector<double> series_ = std::vector<double>(shape_.padded());
+    Distances<Row> distances_{shape_, call_};
     struct alignas(64) Line {
         uint8_t bytes[kBlock];
     };
     std::vector<Line> transposed_codes_, transposed_coarse_;
-    double* measured_ = nullptr;  // if set, a row's distance goes here, and not to the best-so-far
-    std::vector<Row> lanes_;
-    std::vector<double> lane_series_, lane_ahead_, cells_;
+    Hit* measured_ = nullptr;  // if set, a row's distance goes here, and not to the best-so-far
 };
 
 }  // namespace coconut

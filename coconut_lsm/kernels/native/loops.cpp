@@ -78,16 +78,23 @@ inline void extremes(const double* series, size_t length, double& low, double& h
 }
 
 template <class T>
-void widen_from(const uint8_t* __restrict values, size_t length, double* __restrict out) {
-    for (size_t i = 0; i < length; ++i) out[i] = double(item<T>(values, i));
+void gather_from(const uint8_t* __restrict values, size_t stride, size_t count, double* __restrict out) {
+    if (stride == 1)
+        for (size_t i = 0; i < count; ++i) out[i] = double(item<T>(values, i));
+    else
+        for (size_t i = 0; i < count; ++i) out[i] = double(item<T>(values, i * stride));
+}
+
+void gather(const uint8_t* values, unsigned dtype, size_t stride, size_t count, double* out) {
+    static constexpr decltype(&gather_from<float>) by_dtype[kDtypes] = {
+        gather_from<float>,   gather_from<double>,   gather_from<int8_t>,  gather_from<uint8_t>,
+        gather_from<int16_t>, gather_from<uint16_t>, gather_from<int32_t>, gather_from<uint32_t>,
+        gather_from<int64_t>, gather_from<uint64_t>};
+    by_dtype[dtype](values, stride, count, out);
 }
 
 void widen(const uint8_t* values, unsigned dtype, size_t length, double* out) {
-    static constexpr decltype(&widen_from<float>) by_dtype[kDtypes] = {
-        widen_from<float>,   widen_from<double>,   widen_from<int8_t>,  widen_from<uint8_t>,
-        widen_from<int16_t>, widen_from<uint16_t>, widen_from<int32_t>, widen_from<uint32_t>,
-        widen_from<int64_t>, widen_from<uint64_t>};
-    by_dtype[dtype](values, length, out);
+    gather(values, dtype, 1, length, out);
     pad(out, length, 0);
 }
 
@@ -227,15 +234,16 @@ void unsketch(const uint8_t* __restrict coarse, const uint8_t* __restrict fine, 
 }
 
 // One row of the cost matrix for each point of the candidates, kept in place: cell j + 1 is the
-// cheapest path that ends at query point j.
-void warp(const Warp& job, double* out) {
-    const size_t length = job.length, band = job.band;
+// cheapest path that ends at query point j. All channels share the path.
+template <bool kSeveral>
+void warp_rows(const Warp& job, double* out) {
+    const size_t length = job.length, band = job.band, channels = kSeveral ? job.channels : 1;
     for (size_t j = 0; j < (length + 1) * kLanes; ++j) job.cells[j] = j < kLanes ? 0 : kInfinity;
     for (size_t i = 0; i < length; ++i) {
         const size_t first = i > band ? i - band : 0, last = least(length - 1, i + band);
         Reals point[kVectors], left[kVectors], corner[kVectors], cheapest[kVectors];
         for (size_t v = 0; v < kVectors; ++v) {
-            point[v] = get(job.series + i * kLanes + v * kWidth);
+            point[v] = get(job.series + i * channels * kLanes + v * kWidth);
             corner[v] = get(job.cells + first * kLanes + v * kWidth);
             left[v] = cheapest[v] = put(job.cells + first * kLanes + v * kWidth, all(kInfinity));
         }
@@ -244,7 +252,12 @@ void warp(const Warp& job, double* out) {
             for (size_t v = 0; v < kVectors; ++v) {
                 double* cell = job.cells + (j + 1) * kLanes + v * kWidth;
                 const Reals above = get(cell), gap = point[v] - target;
-                left[v] = put(cell, gap * gap + least(least(above, corner[v]), left[v]));
+                Reals cost = gap * gap;
+                for (size_t c = 1; c < channels; ++c) {
+                    const Reals other = get(job.series + (i * channels + c) * kLanes + v * kWidth) - job.query[c * length + j];
+                    cost += other * other;
+                }
+                left[v] = put(cell, cost + least(least(above, corner[v]), left[v]));
                 corner[v] = above, cheapest[v] = least(cheapest[v], left[v]);
             }
         }
@@ -263,9 +276,11 @@ void warp(const Warp& job, double* out) {
     std::memcpy(out, job.cells + length * kLanes, kLanes * sizeof *out);
 }
 
+void warp(const Warp& job, double* out) { job.channels > 1 ? warp_rows<true>(job, out) : warp_rows<false>(job, out); }
+
 }  // namespace
 
-const Loops LOOPS_NAME = {widen, bounded, normalize, project, square_distance, square_gap, sketch, unsketch,
+const Loops LOOPS_NAME = {widen, gather, bounded, normalize, project, square_distance, square_gap, sketch, unsketch,
                           gaps, at_most, codes_block, codes_near, transpose_codes, codes_transposed,
                           plane_dot, sketch_dot, coarse_block, transpose_coarse, coarse_transposed, fine_block, warp};
 

@@ -79,17 +79,19 @@ struct Halves {
 };
 
 struct Warp {
-    const double* query;
-    const double* series;  // [length][kLanes]: one candidate a lane
+    const double* query;   // [channels][length]
+    const double* series;  // [length][channels][kLanes]: one candidate a lane
     const double* ahead;   // [length][kLanes]: LB_Keogh of the points after this one
     double* cells;         // [length + 1][kLanes], scratch
-    size_t length, band;
+    size_t length, channels, band;
     double limit;                // squared
     void (*poll)(void*), *user;  // may throw
 };
 
 struct Loops {
     void (*widen)(const uint8_t* values, unsigned dtype, size_t length, double* out);
+    // The same for every `stride`th value, with no padding.
+    void (*gather)(const uint8_t* values, unsigned dtype, size_t stride, size_t count, double* out);
     // Whether every value is a number no larger in size than `most`.
     bool (*bounded)(const uint8_t* values, unsigned dtype, size_t length, double most);
     Moments (*normalize)(double* series, size_t length);

@@ -4,7 +4,7 @@
 #include <nanobind/stl/unique_ptr.h>
 #include <nanobind/stl/vector.h>
 
-#include "binding.hpp"
+#include "kernels.hpp"
 #include "hash.hpp"
 #include "log.hpp"
 #include "search.hpp"
@@ -13,39 +13,40 @@ using namespace coconut;
 
 namespace {
 
-std::vector<std::pair<std::string, const Loops*>> runnable() {
-    std::vector<std::pair<std::string, const Loops*>> sets{{"baseline", &baseline_loops}};
+struct KernelSet {
+    std::string name;
+    const Loops* loops;
+    const ScanLoops* scan_loops;
+};
+
+std::vector<KernelSet> runnable() {
+    std::vector<KernelSet> sets{{"baseline", &baseline_loops, &baseline_scan_loops}};
 #ifdef COCONUT_X86
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("bmi")) return sets;
-    sets.emplace_back("avx2", &avx2_loops);
+    sets.push_back({"avx2", &avx2_loops, &avx2_scan_loops});
     if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl"))
-        sets.emplace_back("avx512", &avx512_loops);
+        sets.push_back({"avx512", &avx512_loops, &avx2_scan_loops});
 #endif
     return sets;
 }
 
 struct BoundRun : Bound<Run> {
-    size_t length = 0, segments = 0;
+    size_t points = 0, segments = 0;
 };
 
-struct Kernels : Shape {
-    using Shape::Shape;
-    std::vector<uint64_t> key_table;
-};
-
-void make_kernels(Kernels* self, const std::string& name, nb::handle basis, size_t length,
-                  bool normalize, nb::handle key_table) {
+void make_kernels(Kernels* self, const std::string& name, nb::handle basis, size_t length, size_t channels,
+                  size_t groups, bool normalize, nb::handle key_table) {
     const Buffer rows(basis), table(key_table);
-    require(length >= 1 && length <= 1 << 20, "length");
-    const size_t segments = rows.count<double>() / length;
-    require(segments >= 1 && segments <= kMaxSegments, "segments");
-    const uint64_t* spread = table.as<uint64_t>(256, "key table");
-    for (const auto& [known, loops] : runnable()) {
-        if (known != name) continue;
-        new (self) Kernels(*loops, rows.as<double>(segments * length, "basis"), segments, length, normalize);
-        self->key_table.assign(spread, spread + 256);
-        return;
+    require(length >= 1 && length <= 1 << 20 && channels <= kMostChannels && length * channels <= 1 << 20, "shape");
+    const size_t terms = rows.count<double>() / length;
+    require(terms >= 1 && groups >= 1 && groups <= channels && terms * groups <= kMaxSegments, "segments");
+    const uint64_t* bits = table.as<uint64_t>(256, "key table");
+    const double* values = rows.as<double>(terms * length, "basis");
+    for (const KernelSet& set : runnable()) {
+        if (set.name != name) continue;
+        new (self) Kernels{{*set.loops, length, channels, normalize}, set.scan_loops, {bits, bits + 256}};
+        return self->set_basis(values, terms, groups);
     }
     require(false, "kernel set");
 }
@@ -55,7 +56,7 @@ std::unique_ptr<BoundRun> make_run(const Kernels& shape, size_t rows, size_t lea
     auto made = std::make_unique<BoundRun>();
     BoundRun& run = *made;
     require(rows >= 1 && rows < uint64_t(1) << kOffsetBits && dtype < kDtypes, "rows or dtype");
-    run.rows = rows, run.dtype = dtype, run.length = shape.length, run.segments = shape.segments;
+    run.rows = rows, run.dtype = dtype, run.points = shape.points, run.segments = shape.segments;
     run.bind(pages);
     const auto hold = [&](const char* name) -> const Buffer& {
         require(columns.contains(name), name);
@@ -79,19 +80,10 @@ std::unique_ptr<BoundRun> make_run(const Kernels& shape, size_t rows, size_t lea
     bind(run.copies, "copies", run.blocks(), false);
     bind(run.coarse, "coarse", rows * shape.sketch_bytes(), false);
     bind(run.fine, "fine", rows * shape.sketch_bytes(), run.coarse != nullptr);
-    if (columns.contains("samples")) {
-        run.values = hold("samples").span();
-        const Buffer table(columns["strips"]);
-        const Strip* strips = table.as<Strip>(table.count<Strip>(), "strips");
-        run.strips.assign(strips, strips + table.count<Strip>());
-        const auto samples = int64_t(run.values.size / kItemSize[dtype]);
-        require(!run.strips.empty(), "strips");
-        for (const Strip& s : run.strips)
-            require(s.first >= 0 && s.count >= 0 && s.start >= 0 && s.count <= samples - s.start, "strips");
-    } else if (columns.contains("series")) {
+    if (columns.contains("series")) {
         run.values = hold("series").span();
-        require(run.values.size == rows * shape.length * kItemSize[dtype], "series");
-    } else {
+        require(run.values.size == rows * shape.points * kItemSize[dtype], "series");
+    } else if (columns.contains("locations")) {
         bind(run.locations, "locations", rows, true);
         bind(run.checks, "checks", rows, true);
         for (nb::handle store : stores) run.stores.push_back(run.held.emplace_back(store).span());
@@ -102,32 +94,18 @@ std::unique_ptr<BoundRun> make_run(const Kernels& shape, size_t rows, size_t lea
 nb::tuple check_rows(const Kernels& shape, nb::handle values, unsigned dtype, double most, size_t threads) {
     require(dtype < kDtypes, "dtype");
     const Buffer buffer(values);
-    const size_t bytes = shape.length * kItemSize[dtype], rows = buffer.size() / bytes;
+    const size_t bytes = shape.points * kItemSize[dtype], rows = buffer.size() / bytes;
     const uint8_t* data = buffer.as<uint8_t>(rows * bytes, "values");
     std::vector<uint32_t> checks(rows);
     std::atomic<bool> bounded{true};
     in_slices(rows, bytes, threads, [&](size_t begin, size_t end) {
         for (size_t row = begin; row < end; ++row) {
             checks[row] = uint32_t(xxh64(data + row * bytes, bytes, 0));
-            if (!shape.loops.bounded(data + row * bytes, dtype, shape.length, most)) bounded = false;
+            if (!shape.loops.bounded(data + row * bytes, dtype, shape.points, most)) bounded = false;
         }
     });
     return nb::make_tuple(bytes_of(checks), bounded.load());
 }
-
-// The arrays of a dictionary that a kernel writes to, each with room for `rows` rows.
-struct Outputs {
-    template <class T = uint8_t>
-    T* get(const char* name, size_t width, bool needed = true) {
-        if (!needed && !columns.contains(name)) return nullptr;
-        require(columns.contains(name), name);
-        return held.emplace_back(columns[name], true).as<T>(rows * width, name);
-    }
-
-    nb::dict columns;
-    size_t rows;
-    std::deque<Buffer> held{};
-};
 
 // Summarises the series at location(i), for i below `count`, into the rows from `first`.
 template <class Location>
@@ -135,25 +113,20 @@ const uint8_t* summarize_into(const Kernels& shape, Span source, size_t count, L
                               size_t first, size_t threads) {
     for (size_t i = 0; i < count; ++i) {
         const size_t dtype = location(i) & 15;
-        require(dtype < kDtypes && (location(i) >> 4) + shape.length * kItemSize[dtype] <= source.size, "locations");
+        require(dtype < kDtypes && (location(i) >> 4) + shape.points * kItemSize[dtype] <= source.size, "locations");
     }
-    const size_t half = shape.sketch_bytes();
-    uint8_t *codes = out.get("codes", shape.segments), *moments = out.get("moments", sizeof(Moments), false);
-    uint8_t *coarse = out.get("coarse", half, false), *fine = out.get("fine", half, coarse != nullptr);
-    in_slices(count, shape.length * 4, threads, [&](size_t begin, size_t end) {
-        std::vector<double> series(shape.padded());
-        for (size_t i = begin, row = first + begin; i < end; ++i, ++row) {
+    const SummaryColumns columns(shape, out);
+    in_slices(count, shape.points * 4, threads, [&](size_t begin, size_t end) {
+        std::vector<double> series(shape.padded()), scratch;
+        for (size_t i = begin; i < end; ++i) {
             const uint8_t* at = source.data + (location(i) >> 4);
             const unsigned dtype = location(i) & 15;
-            if (!shape.loops.bounded(at, dtype, shape.length, __DBL_MAX__)) require(false, "a value is not finite");
-            shape.loops.widen(at, dtype, shape.length, series.data());
-            const Moments found = shape.loops.normalize(series.data(), shape.length);
-            shape.encode(series.data(), codes + row * shape.segments);
-            if (moments) std::memcpy(moments + row * sizeof found, &found, sizeof found);
-            if (coarse) shape.loops.sketch(series.data(), shape.length, shape.plane, coarse + row * half, fine + row * half);
+            if (!shape.loops.bounded(at, dtype, shape.points, __DBL_MAX__)) require(false, "a value is not finite");
+            shape.loops.widen(at, dtype, shape.points, series.data());
+            columns.write(first + i, series.data(), scratch);
         }
     });
-    return codes;
+    return columns.codes;
 }
 
 void summarize(const Kernels& shape, nb::handle values, nb::handle locations, nb::dict columns, size_t threads) {
@@ -219,18 +192,9 @@ nb::bytearray hash_pages(const Kernels&, nb::handle data, uint64_t seed) {
     return bytes_of(sums);
 }
 
-struct Found {
-    double distance;
-    int64_t id, time, source, row;
-};
-
-// Returns (hits, ends, counts), or (None, source, store) for damage.
+// Returns (hits, ends, counts), or (None, source, store) for damage, or three Nones if it gave up.
 nb::tuple run_search(const Kernels& shape, nb::handle asked) {
-    const auto number = [&](const char* name) {
-        size_t value = 0;
-        require(nb::try_cast(asked.attr(name), value), name);
-        return value;
-    };
+    const auto number = [&](const char* name) { return field<size_t>(asked, name); };
     const size_t k = number("k"), band = number("band"), gap = number("gap"), threads = number("threads");
     const auto chosen = nb::cast<nb::tuple>(asked.attr("sources"));
     std::deque<Buffer> held;
@@ -240,7 +204,7 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
             nb::cast<std::tuple<nb::handle, nb::handle, int64_t, int64_t, int64_t, nb::handle>>(item);
         const BoundRun& run = nb::cast<const BoundRun&>(object);
         FilteredRun source{&run, nullptr, {since, until}, {oldest, INT64_MAX}, sources.size()};
-        require(run.length == shape.length && run.segments == shape.segments, "run");
+        require(run.points == shape.points && run.segments == shape.segments, "run");
         require((shape.normalize || run.moments) && (source.times.all() || run.times) &&
                     (source.sequences.all() || run.sequences), "columns");
         if (!excluded.is_none()) source.excluded = held.emplace_back(excluded).as<uint8_t>(run.blocks() * 8, "excluded");
@@ -255,10 +219,12 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
     }
     const Buffer values(nb::object(asked.attr("queries"))), limits(nb::object(asked.attr("radii")));
     const size_t count = limits.count<double>();
-    const Request request{values.as<double>(count * shape.length, "queries"), limits.as<double>(count, "radii"),
-                          count, k, band, number("leaves"), {number("matches"), int64_t(gap)}, shape.key_table.data()};
+    const HeldSamples samples(asked.attr("samples"), shape.channels);
+    const Request request{values.as<double>(count * shape.points, "queries"), limits.as<double>(count, "radii"),
+                          count, k, band, number("leaves"), {number("matches"), int64_t(gap)},
+                          field<bool>(asked, "skip_flat"), field<double>(asked, "budget"), shape.key_table.data(), samples};
     require(k >= 1 && band < shape.length && gap < uint64_t(1) << kOffsetBits, "k, band or gap");
-    require(shape.loops.bounded(values.span().data, F8, count * shape.length, __DBL_MAX__), "queries");
+    require(shape.loops.bounded(values.span().data, F8, count * shape.points, __DBL_MAX__), "queries");
 
     std::vector<Found> found;
     std::vector<int64_t> ends;
@@ -271,12 +237,15 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
                 for (const Hit& hit : std::vector<Hit>(std::move(hits))) {
                     const Run& run = *sources[hit.source].run;
                     const int64_t time = run.times ? *run.checked(run.times + hit.row) : 0;
-                    found.push_back({hit.distance, hit.id, time, int64_t(hit.source), int64_t(hit.row)});
+                    found.push_back({hit.distance, hit.id, time, int64_t(hit.source), int64_t(hit.row), hit.flat});
                 }
                 ends.push_back(found.size());
             }
         });
+    } catch (const GaveUp&) {
+        return nb::make_tuple(nb::none(), nb::none(), nb::none());
     } catch (const Damage& damage) {
+        samples.report(damage);
         for (const FilteredRun& source : sources)
             if (source.run == damage.pages) return nb::make_tuple(nb::none(), source.index, damage.store);
         throw;
@@ -290,19 +259,22 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
 
 void bind_numbers(nb::module_& module);  // in numbers.cpp
 void bind_storage(nb::module_& module);  // in storage_module.cpp
+void bind_recordings(nb::module_& module, nb::class_<Kernels>& kernels);  // in recordings_module.cpp
 void regain_gil(PyThreadState* state) { take_gil(state); }
 
 NB_MODULE(_native, module) {
     nb::set_leak_warnings(false);  // an index may well be alive at exit
     module.def("runnable", [] {
         std::vector<std::string> names;
-        for (const auto& set : runnable()) names.push_back(set.first);
+        for (const auto& set : runnable()) names.push_back(set.name);
         return names;
     });
     bind_numbers(module);
     bind_storage(module);
     nb::class_<BoundRun>(module, "Run");
-    nb::class_<Kernels>(module, "Kernels")
+    nb::class_<Kernels> kernels(module, "Kernels");
+    bind_recordings(module, kernels);
+    kernels
         .def("__init__", make_kernels)
         .def("run", make_run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
         .def("check_rows", check_rows)

@@ -34,16 +34,17 @@ double moment_square(Moments a, Moments b, size_t length, double side) {
 
 void Query::prepare(const double* series, const uint64_t* key_table) {
     values.assign(shape.padded(), 0);
-    std::copy_n(series, shape.length, values.begin());
-    std::vector<double> normalized = values;
-    moments = shape.loops.normalize(normalized.data(), shape.length);
+    std::copy_n(series, shape.points, values.begin());
+    std::vector<double> normalized = values, scratch;
+    flat = shape.standardize(normalized.data(), moments);
     if (shape.normalize) values = normalized;
+    if (band) find_envelope();
+    if (!shape.segments) return;  // a scan has no summaries
 
     uint8_t codes[kMaxSegments];
-    shape.encode(normalized.data(), codes);
+    shape.encode(normalized.data(), codes, scratch);
     for (size_t s = 0; s < shape.segments; ++s) key |= key_table[codes[s]] >> s;
     if (band) {
-        find_envelope();
         find_box(low.data(), high.data());
     } else {
         find_box(normalized.data(), normalized.data());
@@ -54,16 +55,25 @@ void Query::prepare(const double* series, const uint64_t* key_table) {
 
 void Query::find_envelope() {
     low = high = values;
-    slide(values.data(), shape.length, band, low.data(), std::less<>());
-    slide(values.data(), shape.length, band, high.data(), std::greater<>());
+    for (size_t at = 0; at < shape.points; at += shape.length) {
+        slide(&values[at], shape.length, band, &low[at], std::less<>());
+        slide(&values[at], shape.length, band, &high[at], std::greater<>());
+    }
 }
 
 // The basis is orthonormal, so the gap to the projection of [from, to] never exceeds the gap to it.
-void Query::find_box(const double* from, const double* to) {
+void Query::find_box(const double* row_from, const double* row_to) {
+    std::vector<double> scratch[2];
+    const double *from = nullptr, *to = nullptr;
+    double summed = 0;  // channels that are summed in a group may cancel, and leave their rounding
+    for (size_t i = 0; shape.groups < shape.channels && i < shape.points; ++i)
+        summed += 1e-4 * (std::abs(row_from[i]) + std::abs(row_to[i]));
     for (size_t s = 0; s < shape.segments; ++s) {
-        double least = 0, most = 0, size = 0;
-        for (size_t i = shape.first[s]; i < shape.last[s]; ++i) {
-            const double a = shape.row(s)[i] * from[i], b = shape.row(s)[i] * to[i];
+        const size_t t = s % shape.terms, g = s / shape.terms;
+        if (!t) from = shape.group(row_from, g, scratch[0]), to = shape.group(row_to, g, scratch[1]);
+        double least = 0, most = 0, size = summed;
+        for (size_t i = shape.first[t]; i < shape.last[t]; ++i) {
+            const double a = shape.term(t)[i] * from[i], b = shape.term(t)[i] * to[i];
             least += std::min(a, b), most += std::max(a, b), size += std::abs(a) + std::abs(b);
         }
         box_low[s] = least - 1e-11 * size, box_high[s] = most + 1e-11 * size;
@@ -95,7 +105,7 @@ void Query::find_probe(const std::vector<double>& normalized) {
     for (double value : normalized) top = std::max(top, std::abs(value));
     const double scale = float(top / 127), inverse = top > 0 ? 1 / scale : 0;
     steps.assign(shape.padded(), 0);
-    for (size_t i = 0; i < shape.length; ++i) {
+    for (size_t i = 0; i < shape.points; ++i) {
         const double exact = normalized[i] * inverse;
         steps[i] = int8_t(exact + std::copysign(0.5, exact));
         const double rounded = steps[i] * scale;
@@ -104,20 +114,22 @@ void Query::find_probe(const std::vector<double>& normalized) {
     }
     // An estimate is good to a few parts in ten million of `size`. A sketch's base can reach
     // sqrt(length), which enlarges the rounding of its norm and of its product with `sum`.
-    const double base = std::sqrt(shape.length);
-    const double size = (8 + base / 2) * shape.length + 4 * base * std::abs(sum) * scale;
+    const double base = std::sqrt(shape.points);
+    const double size = (8 + base / 2) * shape.points + 4 * base * std::abs(sum) * scale;
     probe = {steps.data(), float(2 * scale), float(sum), float(square),
              float(std::sqrt(lost) * 1.00001), float(2e-6 * size)};
-    if (top == 0) return;
+    if (top == 0 || flat.any()) return;
     cone_slack_ = 4 * probe.slack / probe.twice_scale;
     probe_norm_ = std::sqrt(square) * inverse;
-    probe_cosine_ = (square + shape.length - lost) / (2 * std::sqrt(square) * base) - 1e-10;
+    probe_cosine_ = (square + shape.points - lost) / (2 * std::sqrt(square) * base) - 1e-10;
     probe_sine_ = std::sqrt(1 - probe_cosine_ * probe_cosine_);
 }
 
 // A row at angle t from the probe has a dot product with it of at least
 // along * cos t - across * sin t, which falls as t grows.
 Cone Query::cone(double reach) const {
+    // A query with a flat channel lies inside the sphere, and this cone excludes nothing.
+    if (!probe_norm_) return {probe.steps, 0, 0, 0, __builtin_inff()};
     const double cosine = 1 - reach * reach * per_square_;
     double wide_cosine = -1, wide_sine = 1;
     if (cosine > -probe_cosine_) {
@@ -132,27 +144,27 @@ double Query::widest_reach() const {
     const double limit = best.limit();
     if (band) return kInfinity;
     // The row that can afford the most has the query's mean and sx^2 = sq^2 - limit^2 / length.
-    const double share = limit / moments.deviation, used = share * share / shape.length;
+    const double share = limit / moments.deviation, used = share * share / shape.points;
     if (!(used < 0.999999)) return kInfinity;
     return share * std::sqrt(2 / (1 + std::sqrt(1 - used))) * 1.000001;
 }
 
 double Query::reach(Moments row) const {
     const double limit = best.limit(), product = moments.deviation * row.deviation;
-    const double rest = limit * limit - moment_square(moments, row, shape.length, -1);
+    const double rest = limit * limit - moment_square(moments, row, shape.points, -1);
     if (rest < 0) return -1;
     return product > 1e-290 ? std::sqrt(rest / product) * 1.000001 : kInfinity;
 }
 
 double Query::distance_from(double normalized, Moments row, double side) const {
     if (shape.normalize) return normalized;
-    return std::sqrt(moment_square(moments, row, shape.length, side) +
+    return std::sqrt(moment_square(moments, row, shape.points, side) +
                      moments.deviation * row.deviation * normalized * normalized);
 }
 
 bool Query::beyond_envelope(const uint8_t* codes, size_t stride, Moments row) const {
     const double cell = row.deviation * shape.step;
-    const double rounding = 1e-6 * cell + 1e-11 * std::abs(row.mean) * std::sqrt(shape.length);
+    const double rounding = 1e-6 * cell + 1e-11 * std::abs(row.mean) * std::sqrt(shape.points);
     double sum = 0;
     for (size_t s = 0; s < shape.segments; ++s) {
         const int code = codes[s * stride];

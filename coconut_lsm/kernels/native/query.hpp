@@ -3,7 +3,7 @@
 // Summaries and sketches always describe a normalised series. For an index that does not
 // normalise, with means m and deviations s,
 //
-//     distance^2 = length * ((mq - mx)^2 + (sq - sx)^2) + sq * sx * (normalised distance)^2
+//     distance^2 = points * ((mq - mx)^2 + (sq - sx)^2) + sq * sx * (normalised distance)^2
 //
 // so the best-so-far blocks into a *reach*: the normalised distance that a row must be within.
 #pragma once
@@ -16,8 +16,8 @@
 namespace coconut {
 
 struct Query {
-    Query(const Shape& shape, size_t band, size_t k, double radius, Separation separation)
-        : shape(shape), band(band), best(k, radius, separation) {}
+    Query(const Shape& shape, size_t band, bool skip_flat, size_t k, double radius, Separation separation)
+        : shape(shape), band(band), skip_flat(skip_flat), best(k, radius, separation) {}
 
     void prepare(const double* series, const uint64_t* key_table);
 
@@ -39,6 +39,8 @@ struct Query {
 
     const Shape& shape;
     const size_t band;
+    const bool skip_flat;
+    Channels flat;
     std::vector<double> values, low, high;  // what distances are taken to, and its DTW envelope
     Moments moments{};
     uint64_t key = 0;
@@ -50,7 +52,7 @@ struct Query {
     BestSoFar best;
 
 private:
-    const double cells_ = 1 / (shape.step * shape.step), per_square_ = 0.5 / shape.length;
+    const double cells_ = 1 / (shape.step * shape.step), per_square_ = 0.5 / shape.points;
     double point_square_ = 0;
     float cone_slack_ = 1;
     double probe_norm_ = 0, probe_cosine_ = 0, probe_sine_ = 1;  // in steps; of its angle to the query

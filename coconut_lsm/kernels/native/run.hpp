@@ -5,33 +5,10 @@
 #include <cstdint>
 #include <vector>
 
-#include "loops.hpp"
-#include "pages.hpp"
+#include "samples.hpp"
+#include "shape.hpp"
 
 namespace coconut {
-
-constexpr int kOffsetBits = 40;  // of a location, and of a window's id
-
-// What an index's series and summaries look like.
-struct Shape {
-    Shape(const Loops& loops, const double* basis, size_t segments, size_t length, bool normalize);
-
-    size_t padded() const { return 2 * plane; }
-    size_t sketch_bytes() const { return sizeof(Terms) + plane; }
-    const double* row(size_t segment) const { return &basis[segment * length]; }
-    void encode(const double* normalized, uint8_t* codes) const;
-
-    const Loops& loops;
-    size_t segments, length, plane;
-    bool normalize;
-    double step;                      // of the grid that codes lie on
-    std::vector<double> basis, sums;  // orthonormal rows, and the sum of each
-    std::vector<size_t> first, last;  // each row is zero outside [first, last)
-};
-
-struct Strip {
-    int64_t first, count, start;  // the id of its first sample, its size, its place in `samples`
-};
 
 // Of a block whose rows all lie at one distance from any query.
 struct Copies {
@@ -47,10 +24,10 @@ struct Run : Pages {
     struct Place {
         const uint8_t* values;
         unsigned dtype;
-        int64_t store;
+        int64_t store;  // for a window, which run of samples holds all of it, or -1
     };
-    Place locate(size_t row, size_t length) const;
-    void read(const Shape& shape, size_t row, Place place, double* out) const;
+    Place locate(const Shape& shape, const Samples& samples, size_t row) const;
+    void read(const Shape& shape, const Samples& samples, size_t row, Place place, double* out) const;
 
     size_t home_leaf(uint64_t key) const;
     void leaf_rows(size_t leaf, size_t& begin, size_t& end) const;
@@ -64,10 +41,9 @@ struct Run : Pages {
     const Moments* moments = nullptr;
     const Copies* copies = nullptr;  // a block each
 
-    // A row's values are in one of three places: `values` row by row, `values` in strips, or a store.
+    // A row's values are in one of three places: `values`, a store, or for a window, the samples.
     Span values;
     unsigned dtype = 0;
-    std::vector<Strip> strips;
     std::vector<Span> stores;
 };
 

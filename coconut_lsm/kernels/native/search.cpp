@@ -40,11 +40,11 @@ public:
         for (size_t first = 0; first < request_.count; first += together) {
             queries_.clear();
             for (size_t q = first; q < std::min(first + together, request_.count); ++q)
-                queries_.emplace_back(shape_, request_.band, request_.k, request_.radii[q], request_.separation);
+                queries_.emplace_back(shape_, request_.band, request_.skip_flat, request_.k, request_.radii[q], request_.separation);
             for (const auto& cascade : cascades_)
                 if (cascade) cascade->begin(queries_);
             share(queries_.size(), [&](Cascade& cascade, size_t q) {
-                queries_[q].prepare(request_.queries + (first + q) * shape_.length, request_.key_table);
+                queries_[q].prepare(request_.queries + (first + q) * shape_.points, request_.key_table);
                 if (request_.leaves) approximate(cascade, q);
             });
             if (!request_.leaves) exact();
@@ -69,7 +69,7 @@ private:
     void share(size_t tasks, Task task) {
         call_.run(tasks, [&](size_t member) {
             auto& cascade = cascades_[member];
-            if (!cascade) (cascade = std::make_unique<Cascade>(shape_, call_))->begin(queries_);
+            if (!cascade) (cascade = std::make_unique<Cascade>(shape_, request_.samples, budget_, call_))->begin(queries_);
             for (size_t next; call_.next(next);) task(*cascade, next);
             cascade->finish();
         });
@@ -180,7 +180,7 @@ private:
                 for (uint64_t fresh = blocks & ~any; fresh; fresh &= fresh - 1) wanting[__builtin_ctzll(fresh)] = {};
                 for (any |= blocks; blocks; blocks &= blocks - 1) wanting[__builtin_ctzll(blocks)].add(q);
             }
-            if (any) call_.poll();
+            if (any) cascade.poll();
             for (; any; any &= any - 1) {
                 const int block = __builtin_ctzll(any);
                 cascade.visit(wanting[block], source, group * kBlock + block);
@@ -209,6 +209,7 @@ private:
     const std::vector<FilteredRun>& sources_;
     const Request& request_;
     CallThreads& call_;
+    const double budget_ = request_.budget / call_.size();  // for each thread
     std::vector<std::unique_ptr<Cascade>> cascades_;
     std::vector<size_t> first_group_;
     size_t groups_ = 0;

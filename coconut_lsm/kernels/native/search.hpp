@@ -13,7 +13,10 @@ struct Request {
     size_t band;    // of DTW, in points; 0 is Euclidean
     size_t leaves;  // a run, for an approximate answer; 0 is exact
     Separation separation;
+    bool skip_flat;
+    double budget;  // nanoseconds of work, after which the search throws GaveUp
     const uint64_t* key_table;
+    Samples samples;
 };
 
 struct Answer {

@@ -33,6 +33,17 @@ nb::tuple read_log(nb::handle data, size_t start, uint64_t salt, size_t threads)
                           read->end, read->next_sequence, read->clock);
 }
 
+nb::bytearray checksums(nb::handle values, size_t rows) {
+    const Buffer buffer(values);
+    require(rows >= 1 && buffer.size() >= rows && buffer.size() % rows == 0, "rows");
+    const size_t bytes = buffer.size() / rows;
+    std::vector<uint32_t> checks(rows);
+    in_slices(rows, bytes, 1, [&](size_t begin, size_t end) {
+        for (size_t row = begin; row < end; ++row) checks[row] = uint32_t(xxh64(buffer.span().data + row * bytes, bytes, 0));
+    });
+    return bytes_of(checks);
+}
+
 struct BoundOrder : Bound<Order> {
     BoundOrder(nb::handle column, size_t word, nb::handle sorted, size_t section_rows, PageArrays pages,
                nb::object damaged)
@@ -51,9 +62,7 @@ struct BoundOrder : Bound<Order> {
         try {
             return work();
         } catch (const Damage&) {
-            const nb::object error = damaged();
-            PyErr_SetObject(error.type().ptr(), error.ptr());
-            throw nb::python_error();
+            raise_error(damaged());
         }
     }
 
@@ -90,6 +99,7 @@ std::vector<std::pair<size_t, size_t>> places(const BoundOrder& order, int64_t l
 
 void bind_storage(nb::module_& module) {
     module.def("read_log", read_log);
+    module.def("checksums", checksums);
     nb::class_<BoundOrder>(module, "Order")
         .def(nb::init<nb::handle, size_t, nb::handle, size_t, PageArrays, nb::object>(), nb::arg(), nb::arg(),
              nb::arg(), nb::arg(), nb::arg().none(), nb::arg())

@@ -4,6 +4,7 @@ Arrays are contiguous. Results are raw bytes, for np.frombuffer. `dtype` is a pl
 """
 
 from collections import Counter
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,17 +17,20 @@ from ..layout import (
     FOUND,
     ITEM_SIZES,
     PAGE,
+    TERMS,
     Array,
     Columns,
     split_location,
     windows_of,
 )
 from . import arithmetic
-from .run import Damage, KernelRun, Pages, row_checks
+from .run import Damage, KernelRun, Pages, SampleRun, read_windows, row_checks
+from .scan import matches
 from .search import Query
+from .shape import Basis, KernelShape
 
 if TYPE_CHECKING:
-    from ..request import Request
+    from ..request import Request, ScanRequest
 
 
 def _raw(array: Array) -> bytearray:
@@ -34,34 +38,84 @@ def _raw(array: Array) -> bytearray:
 
 
 class Kernels:
-    def __init__(self, basis: Array, normalize: bool, key_table: Array) -> None:
-        self._basis, self._normalize, self._key_table = basis, normalize, key_table
-        self._segments, self._length = basis.shape
+    def __init__(
+        self,
+        terms: Array,
+        length: int,
+        channels: int,
+        groups: int,
+        normalize: bool,
+        key_table: Array,
+    ) -> None:
+        self._shape, self._key_table = KernelShape(length, channels, normalize), key_table
+        self._basis = Basis(terms, groups, self._shape)
+        self._segments, self._points = len(terms) * groups, length * channels
 
     def check_rows(
         self, values: Array, dtype: int, most: float, threads: int, /
     ) -> tuple[bytearray, bool]:
         """Each row's uint32 checksum, and whether all values are numbers within +-`most`."""
-        rows = values.reshape(-1, self._length)
+        rows = values.reshape(-1, self._points)
         bounded = not rows.size or -most <= float(rows.min()) <= float(rows.max()) <= most
         return _raw(row_checks(rows)), bounded
 
     def summarize(self, data: Array, locations: Array, columns: Columns, threads: int, /) -> None:
         """Fill `codes`, and `moments`, `coarse` and `fine` if given, for the series in `data`."""
-        (_, offsets, codes), step = split_location(locations), 1 + 2**18 // self._length
+        (_, offsets, codes), step = split_location(locations), 1 + 2**18 // self._points
         for first in range(0, len(locations), step):
             rows = slice(first, first + step)
-            series = np.empty((len(codes[rows]), self._length))
+            series = np.empty((len(codes[rows]), self._points))
             for code in np.unique(codes[rows]):
-                stored = windows_of(data.reshape(-1).view("u1"), self._length * ITEM_SIZES[code])
+                stored = windows_of(data.reshape(-1).view("u1"), self._points * ITEM_SIZES[code])
                 alike = codes[rows] == code
                 series[alike] = stored[offsets[rows][alike]].view(DTYPES[code])
-            normalized, moments = arithmetic.normalize(series)
-            columns["codes"][rows] = self._encode(normalized)
-            if "moments" in columns:
-                columns["moments"][rows] = moments
-            if "coarse" in columns:
-                columns["coarse"][rows], columns["fine"][rows] = arithmetic.sketch(normalized)
+            self._summarize(series, columns, rows)
+
+    def _summarize(self, series: Array, columns: Columns, rows: slice | Array) -> None:
+        standardized, moments, flat = self._shape.standardize(series)
+        columns["codes"][rows] = self._basis.encode(standardized)
+        if "moments" in columns:
+            columns["moments"][rows] = moments
+        if "coarse" in columns:
+            coarse, fine = arithmetic.sketch(standardized)
+            coarse[flat.any(axis=1), :TERMS] = 0  # its angle says nothing
+            columns["coarse"][rows], columns["fine"][rows] = coarse, fine
+
+    def summarize_windows(
+        self, samples: tuple[SampleRun, ...], ids: Array, columns: Columns, threads: int, /
+    ) -> bytearray:
+        """As `summarize`. Returns a bool for each: those that touch a gap are left unfilled."""
+        whole, step = np.zeros(len(ids), bool), 1 + 2**18 // self._points
+        for first in range(0, len(ids), step):
+            windows = read_windows(samples, ids[first : first + step], self._shape.length)
+            known = whole[first : first + step] = ~np.isnan(windows).any(axis=1)
+            if known.any():
+                self._summarize(windows[known], columns, first + np.flatnonzero(known))
+        return _raw(whole)
+
+    def sample_run(
+        self,
+        values: Array,
+        dtype: int,
+        strips: Array,
+        tiles: Array | None,
+        pages: Pages | None,
+        damaged: Callable[[], Exception],
+        /,
+    ) -> SampleRun:
+        """Prepare a run's samples. Bytes that fail their check raise `damaged()`."""
+        return SampleRun(values.reshape(-1, self._shape.channels), strips, pages, damaged)
+
+    def scan(self, request: "ScanRequest", /) -> tuple[bytearray, list[int], tuple[int, int, int]]:
+        """Returns FOUND records, where each query's end, and three counts.
+
+        Those are of samples scanned, windows that passed their bound, and windows read.
+        """
+        each = zip(request.queries, request.radii, strict=True)
+        answers = [matches(request, self._shape.normalize, *query) for query in each]
+        found, read = [hits for hits, _ in answers], sum(count for _, count in answers)
+        ends = np.cumsum([len(hits) for hits in found], dtype=int).tolist()
+        return _raw(np.concatenate([np.empty(0, FOUND), *found])), ends, (read, read, read)
 
     def fill(
         self, log: Array, rows: Array, columns: Columns, beside: Columns, first: int, /
@@ -80,10 +134,6 @@ class Kernels:
         for ends, name in zip(beside["ranges"], ("ids", "times", "sequences"), strict=True):
             ends[:] = rows[name].min(initial=ends[0]), rows[name].max(initial=ends[1])
         return np.frombuffer(self.keys(new["codes"]), "u8").tolist(), bool(rows["label_at"].any())
-
-    def _encode(self, normalized: Array) -> Array:
-        cells = normalized @ self._basis.T * (32 / np.sqrt(self._length / self._segments))
-        return np.asarray(np.clip(cells + 128, 0, 255), np.uint8)
 
     def keys(self, codes: Array, /) -> bytearray:
         """The uint64 key of each row of codes."""
@@ -108,17 +158,19 @@ class Kernels:
         /,
     ) -> KernelRun:
         """Prepare a run for `search`. `leaf_size` is 0 unless all leaves but the last have it."""
-        return KernelRun(rows, self._length, columns, stores, pages)
+        return KernelRun(rows, self._shape, columns, stores, pages)
 
     def search(self, request: "Request", /) -> tuple[bytearray | None, Any, Any]:
         """Returns (FOUND records, where each query's end, COUNTS).
 
-        When bytes fail their check, it returns (None, the run's place, the store).
+        When bytes fail their check, it returns (None, the run's place, the store). A compiled
+        kernel that passes the request's budget returns three Nones.
         """
         found, counts = [np.empty(0, FOUND)], Counter[str]()
         for series, radius in zip(request.queries, request.radii, strict=True):
-            query = Query(self._basis, self._normalize, series, request.band, request.k, radius)
-            key = int(np.frombuffer(self.keys(self._encode(query.normalized[None])), "u8")[0])
+            query = Query(self._basis, request, series, radius)
+            codes = self._basis.encode(query.distances.standardized[None])
+            key = int(np.frombuffer(self.keys(codes), "u8")[0])
             try:
                 if request.leaves:
                     query.approximate(request.sources, key, request.leaves)

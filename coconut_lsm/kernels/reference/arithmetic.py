@@ -76,15 +76,16 @@ def box_gap(low: Array, high: Array, box_low: Array, box_high: Array) -> Array:
 
 
 def warp(rows: Array, query: Array, band: int) -> Array:
-    """Squared DTW distances, an anti-diagonal of the cost matrix at a time."""
-    length = len(query)
+    """Squared DTW distances of (rows, channels, length), an anti-diagonal of costs at a time."""
+    length = query.shape[1]
     older, old = np.full((2, len(rows), length + 1), np.inf)
     older[:, 0] = 0
     for diagonal in range(2 * length - 1):
         first = max(0, diagonal - length + 1, (diagonal - band + 1) // 2)
         i = np.arange(first, min(length - 1, diagonal, (diagonal + band) // 2) + 1)
-        gap = rows[:, i] - query[diagonal - i]
+        gaps = rows[:, :, i] - query[:, diagonal - i]
+        cost = sum(gap * gap for gap in gaps.swapaxes(0, 1))
         new = np.full_like(old, np.inf)
-        new[:, i + 1] = gap * gap + np.minimum(np.minimum(old[:, i], old[:, i + 1]), older[:, i])
+        new[:, i + 1] = cost + np.minimum(np.minimum(old[:, i], old[:, i + 1]), older[:, i])
         older, old = old, new
     return np.asarray(old[:, length])

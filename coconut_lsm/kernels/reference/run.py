@@ -1,11 +1,13 @@
 """The reference for native/run.hpp: a run whose bytes are checked as they are read."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from xxhash import xxh64_intdigest
 
-from ..layout import DTYPES, PAGE, Array, Columns, split_location, windows_of
+from ..layout import DTYPES, PAGE, Array, Columns, split_location
+from .shape import KernelShape
 
 Pages = tuple[Array, Array, Array, int]  # a file's bytes, page checksums, checked flags and salt
 
@@ -40,30 +42,55 @@ def checked_rows(pages: Pages | None, column: Array, rows: Array, count: int) ->
 
 
 @dataclass(frozen=True)
+class SampleRun:
+    """As native/samples.hpp has it."""
+
+    values: Array  # (samples, channels)
+    strips: Array
+    pages: Pages | None
+    damaged: Callable[[], Exception]
+
+
+def read_windows(runs: Sequence[SampleRun], ids: Array, length: int) -> Array:
+    """Rows of float64, with NaN for the samples that are not stored."""
+    wanted = ids[:, None] + np.arange(length)
+    out = np.full((*wanted.shape, runs[0].values.shape[1]), np.nan)
+    for run in runs:
+        strips = run.strips[np.searchsorted(run.strips[:, 0], wanted, "right") - 1]
+        first, count, start = np.moveaxis(strips, -1, 0)
+        here = (wanted >= first) & (wanted - first < count)
+        try:
+            out[here] = checked_rows(run.pages, run.values, (start + wanted - first)[here], 1)
+        except Damage:
+            raise run.damaged() from None
+    return out.swapaxes(1, 2).reshape(len(ids), out.shape[2] * length)
+
+
+@dataclass(frozen=True)
 class KernelRun:
     rows: int
-    length: int
+    shape: KernelShape
     columns: Columns
     stores: list[Array]
     pages: Pages | None
 
+    @property
+    def points(self) -> int:
+        return self.shape.length * self.shape.channels
+
     def take(self, name: str, rows: Array, count: int = 1) -> Array:
         return checked_rows(self.pages, self.columns[name], rows, count)
 
-    def series(self, rows: Array) -> Array:
-        if "samples" in self.columns:
-            ids, strips = self.take("ids", rows), self.columns["strips"]
-            first, _, start = strips[np.searchsorted(strips[:, 0], ids, "right") - 1].T
-            self.take("samples", start + ids - first, self.length)
-            windows = windows_of(self.columns["samples"], self.length)
-            return np.asarray(windows[start + ids - first], np.float64)
+    def series(self, rows: Array, samples: Sequence[SampleRun]) -> Array:
+        if "series" not in self.columns and "locations" not in self.columns:
+            return read_windows(samples, self.take("ids", rows), self.shape.length)
         if "series" in self.columns:
             return self.take("series", rows).astype(np.float64)
-        out = np.empty((len(rows), self.length))
+        out = np.empty((len(rows), self.points))
         places = zip(*split_location(self.take("locations", rows)), strict=True)
         checks = self.take("checks", rows)
         for i, (store, offset, code) in enumerate(places):
-            raw = self.stores[store][offset : offset + self.length * DTYPES[code].itemsize]
+            raw = self.stores[store][offset : offset + self.points * DTYPES[code].itemsize]
             if xxh64_intdigest(raw.data) & 0xFFFFFFFF != checks[i]:
                 raise Damage(int(store))
             out[i] = raw.view(DTYPES[code])

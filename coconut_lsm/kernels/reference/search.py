@@ -11,28 +11,28 @@ import numpy as np
 from ..layout import BLOCK, FOUND, HIGHEST, LOWEST, Array, from_blocks
 from . import arithmetic
 from .best_so_far import BestSoFar
+from .distances import Distances
 from .run import KernelRun
+from .shape import Basis
 
 if TYPE_CHECKING:
-    from ..request import FilteredRun
+    from ..request import FilteredRun, Request
 
 
 class Query:
     """One query and its best-so-far. `place` is that of the run that was read last."""
 
-    def __init__(
-        self, basis: Array, normalize: bool, series: Array, band: int, k: int, radius: float
-    ) -> None:
-        self.basis, self.normalize, self.band = basis, normalize, band
-        self.step = np.sqrt(basis.shape[1] / len(basis)) / 32
-        normalized, moments = arithmetic.normalize(series[None])
-        self.normalized, self.flat = normalized[0], moments[0, 1] == 0
-        self.values = self.normalized if normalize else series
-        self.low, self.high = arithmetic.envelope(self.values, band)
-        ends = basis * self.low, basis * self.high
-        self.box = np.minimum(*ends).sum(1), np.maximum(*ends).sum(1)
-        rounding = 1e-11 * np.abs(self.values).max() * basis.shape[1] + 1e-150
-        self.best, self.place = BestSoFar(k, radius, rounding), 0
+    def __init__(self, basis: Basis, request: Request, series: Array, radius: float) -> None:
+        self.normalize, self.step, self.samples = basis.shape.normalize, basis.step, request.samples
+        self.distances = Distances(basis.shape, series, request.band, request.skip_flat)
+        self.low, self.high = self.distances.low, self.distances.high
+        ends = [
+            basis.grouped(side[None])[0, :, None] * basis.terms for side in (self.low, self.high)
+        ]
+        self.box = np.minimum(*ends).sum(2).ravel(), np.maximum(*ends).sum(2).ravel()
+        self.sums = basis.project(np.ones((1, len(series))))[0]
+        rounding = 1e-11 * np.abs(self.distances.values).max() * len(series) + 1e-150
+        self.best, self.place = BestSoFar(request.k, radius, rounding), 0
         self.counts: Counter[str] = Counter()
 
     def after_listed(self, sources: Sequence[FilteredRun]) -> list[tuple[int, FilteredRun]]:
@@ -59,7 +59,7 @@ class Query:
                 blocks = order[done : done + size]
                 blocks = blocks[bounds[blocks] <= self.best.limit()]
                 self.visit(source, rows_of(blocks))
-                done, size = done + len(blocks), min(2 * size, 1 + 2**15 // run.length)
+                done, size = done + len(blocks), min(2 * size, 1 + 2**15 // run.points)
             starts = run.take("leaf_starts", np.arange(len(run.columns["leaf_starts"])))
             read = np.sort(np.concatenate([seed, order[:done]])) * BLOCK
             inside = np.searchsorted(read, starts[1:]) > np.searchsorted(
@@ -87,13 +87,13 @@ class Query:
         return self.code_bounds(low, high, np.zeros((1, 1)), np.ones((1, 1)))
 
     def code_bounds(self, low: Array, high: Array, mean: Array, deviation: Array) -> Array:
-        level, cell = mean * self.basis.sum(1), deviation * self.step
+        level, cell = mean * self.sums, deviation * self.step
         bottom = np.where(low == 0, -np.inf, level + cell * (low - 128.001))
         top = np.where(high == 255, np.inf, level + cell * (high - 126.999))
         return arithmetic.box_gap(bottom, top, *self.box)
 
     def visit(self, source: FilteredRun, rows: Array) -> None:
-        step = 2**21 // source.run.length  # a large leaf is not widened to float64 all at once
+        step = 2**21 // source.run.points  # a large leaf is not widened to float64 all at once
         for start in range(0, len(rows), step):
             self.sift(source, rows[start : start + step])
 
@@ -112,7 +112,7 @@ class Query:
             for group in np.unique(groups[groups >= 0]):
                 copies = rows[groups == group]
                 self.counts["series_read"] += 1
-                self.offer(run, copies, self.distances(run.series(copies[:1])).repeat(len(copies)))
+                self.offer(run, copies, copies[:1])
             rows = rows[groups < 0]
         run.take("codes", np.unique(rows // BLOCK))
         codes = run.columns["codes"][rows // BLOCK, :, rows % BLOCK]
@@ -120,39 +120,27 @@ class Query:
         self.counts["passed_summary"] += len(rows)
         if "coarse" in run.columns:
             halves = run.take("coarse", rows), run.take("fine", rows)
-            rounded, error = arithmetic.unsketch(*halves, run.length)
+            rounded, error = arithmetic.unsketch(*halves, run.points)
             mean, deviation = self.moments(run, rows)
             rounded = mean + deviation * rounded
             bounds = arithmetic.box_gap(rounded, rounded, self.low, self.high)
             rows = rows[bounds - deviation[:, 0] * error <= self.best.limit()]
         self.counts.update(passed_sketch=len(rows), series_read=len(rows))
         if len(rows):
-            self.offer(run, rows, self.distances(run.series(rows)))
+            self.offer(run, rows, rows)
 
     def moments(self, run: KernelRun, rows: Array) -> tuple[Array, Array]:
         both = np.array([[0.0, 1.0]]) if self.normalize else run.take("moments", rows)
         return both[:, :1], both[:, 1:]
 
-    def distances(self, series: Array) -> Array:
-        if self.normalize:
-            series, moments = arithmetic.normalize(series)
-        if self.band:
-            squares = np.full(len(series), np.inf)
-            near = arithmetic.box_gap(series, series, self.low, self.high) <= self.best.limit()
-            if near.any():
-                squares[near] = arithmetic.warp(series[near], self.values, self.band)
-        else:
-            squares = arithmetic.striped_sum(np.square(series - self.values))
-        if self.normalize:
-            flat = moments[:, 1] == 0
-            squares = np.where(flat | self.flat, (flat != self.flat) * series.shape[1], squares)
-        return np.asarray(np.sqrt(squares))
-
-    def offer(self, run: KernelRun, rows: Array, distances: Array) -> None:
+    def offer(self, run: KernelRun, rows: Array, measured: Array) -> None:
+        """Only the `measured` rows are read: all of them, or one if they are copies."""
+        found = self.distances.to(run.series(measured, self.samples), self.best.limit())
+        distances, flat = (np.broadcast_to(column, len(rows)) for column in found)
         near = distances <= self.best.limit()
         new = np.zeros(near.sum(), FOUND)
         new["distance"], new["run"], new["row"] = distances[near], self.place, rows[near]
-        new["id"] = run.take("ids", rows[near])
+        new["id"], new["flat"] = run.take("ids", rows[near]), flat[near]
         if "times" in run.columns:
             new["time"] = run.take("times", rows[near])
         self.best.offer(new)

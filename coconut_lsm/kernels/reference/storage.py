@@ -85,6 +85,11 @@ def read_log(
     return rows, bytes(tombstones), start, next_sequence, clock
 
 
+def checksums(values: Array, rows: int, /) -> bytearray:
+    """The uint32 checksum of each of `rows` equal parts of an array."""
+    return bytearray(row_checks(values.reshape(rows, -1).view("u1")).tobytes())
+
+
 class Order:
     """Finds rows by one int64 `word` of a column, which `order` sorts a `section` at a time.
 

@@ -51,7 +51,7 @@ class Job:
             path, rows = folder.new_file("run"), sum(source.rows for source in self.sources)
             cut, samples = (
                 catalog.settings.leaf_size,
-                catalog.samples([s.run for s in self.sources]),
+                catalog.samples(self.sources),
             )
             return write_run(path, chunks(), rows, catalog.summarizer, cut, stores, samples)
 

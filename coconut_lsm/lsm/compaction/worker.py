@@ -93,7 +93,7 @@ class Compactor:
         return Levels([self._size_of(marked) for marked in self._version.runs])
 
     def _size_of(self, marked: MarkedRun) -> RunSize:
-        run, waste = marked.run, self._version.catalog.waste(marked)
+        run, waste = marked.run, marked.waste
         if not run.weight:  # it only holds tombstones, for `repair` to apply to older logs
             waste = float(marked is self._version.runs[0])
         return RunSize(marked.level, int(run.disk_bytes * (1 - waste)), waste)

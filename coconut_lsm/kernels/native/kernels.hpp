@@ -1,0 +1,87 @@
+// What the bindings for series and for recordings share.
+#pragma once
+
+#include <cstring>
+
+#include "binding.hpp"
+#include "samples.hpp"
+#include "scan_loops.hpp"
+
+namespace coconut {
+
+struct Kernels : Shape {
+    const ScanLoops* scan_loops;
+    std::vector<uint64_t> key_table;
+};
+
+// FOUND in kernels/layout.py.
+struct Found {
+    double distance;
+    int64_t id, time, run, row, flat;
+};
+
+template <class T>
+T field(nb::handle request, const char* name) {
+    T value{};
+    require(nb::try_cast(request.attr(name), value), name);
+    return value;
+}
+
+// The arrays of a dictionary that a kernel writes to, each with room for `rows` rows.
+struct Outputs {
+    template <class T = uint8_t>
+    T* get(const char* name, size_t width, bool needed = true) {
+        if (!needed && !columns.contains(name)) return nullptr;
+        require(columns.contains(name), name);
+        return held.emplace_back(columns[name], true).as<T>(rows * width, name);
+    }
+
+    nb::dict columns;
+    size_t rows;
+    std::deque<Buffer> held{};
+};
+
+struct SummaryColumns {
+    SummaryColumns(const Shape& shape, Outputs& out)
+        : shape(shape), codes(out.get("codes", shape.segments)), moments(out.get("moments", sizeof(Moments), false)),
+          coarse(out.get("coarse", shape.sketch_bytes(), false)), fine(out.get("fine", shape.sketch_bytes(), coarse)) {}
+
+    void write(size_t row, double* series, std::vector<double>& scratch) const {
+        Moments found;
+        const Channels flat = shape.standardize(series, found);
+        shape.encode(series, codes + row * shape.segments, scratch);
+        if (moments) std::memcpy(moments + row * sizeof found, &found, sizeof found);
+        if (!coarse) return;
+        const size_t at = row * shape.sketch_bytes();
+        shape.loops.sketch(series, shape.points, shape.plane, coarse + at, fine + at);
+        // Such a row lies inside the sphere, where its angle says nothing. No cone excludes zeros.
+        if (flat.any()) std::memset(coarse + at, 0, sizeof(CoarseTerms));
+    }
+
+    const Shape& shape;
+    uint8_t *codes, *moments, *coarse, *fine;
+};
+
+struct BoundSampleRun : Bound<SampleRun> {
+    nb::object damaged;
+};
+
+// The samples of a tuple of runs, which Python keeps alive.
+struct HeldSamples : Samples {
+    HeldSamples(nb::object given, size_t channels) : tuple(nb::cast<nb::tuple>(given)) {
+        for (nb::handle item : tuple) {
+            runs.push_back(&nb::cast<const BoundSampleRun&>(item));
+            require(runs.back()->channels == channels, "channels");
+        }
+    }
+
+    // Raises the run's own error, if the damage is in one of these.
+    void report(const Damage& damage) const {
+        for (const SampleRun* run : runs)
+            if (run == damage.pages) raise_error(static_cast<const BoundSampleRun*>(run)->damaged());
+    }
+
+    nb::tuple tuple;
+};
+
+}  // namespace coconut

@@ -1,0 +1,144 @@
+"""What callers append to a recording, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import clock, inputs
+from ..clock import Clock
+from ..errors import InputError
+from ..kernels.layout import Array
+from ..summary._summarizer import Summarizer
+from .sources import unmasked
+
+
+@dataclass(slots=True)
+class Chunk:
+    """Times are nanoseconds since 1970."""
+
+    name: str
+    values: Array  # (samples, channels); `check_values` checks them
+    start: int | None = None
+    rate: float | None = None
+    times: Array | None = None  # one for each sample, or one for all
+    offset: int | None = None  # where a file says that it goes
+
+    @classmethod
+    def checked(
+        cls,
+        channels: int,
+        name: Any,
+        samples: Any,
+        start: Any = None,
+        rate: Any = None,
+        times: Any = None,
+    ) -> "Chunk":
+        if not inputs.text(name, "the recording's name"):
+            raise InputError("the recording's name is empty. Give it one.")
+        chunk = cls(name, _by_sample(unmasked(samples), channels))
+        if times is not None and (start is not None or rate is not None):
+            raise InputError("pass either times, or rate and start: a chunk has one clock.")
+        if rate is not None:
+            chunk.rate = _hertz(rate)
+        if start is not None:
+            if len(moments := _dates(start, "start").times) != 1:
+                raise InputError(
+                    f"start must be one time, not {len(moments)}. For each sample's, pass times."
+                )
+            chunk.start = int(moments[0])
+        if times is not None:
+            chunk.times, for_all = _dates(times, "times")
+            if len(chunk.times) != len(chunk.values) and not for_all:
+                raise InputError(
+                    f"times has {len(chunk.times):,} entries for {len(chunk.values):,} samples of "
+                    f"{inputs.shown(name)}. Pass one for each sample, or one date for all."
+                )
+        return chunk
+
+    @classmethod
+    def many(cls, channels: int, chunks: Any, **clock: Any) -> list["Chunk"]:
+        """Each part of the clock is one for all, or a mapping that has one for some names."""
+        if not isinstance(chunks, Mapping):
+            raise InputError(
+                f"append_many takes a mapping from names to samples, not {inputs.shown(chunks)}."
+            )
+        own = {part: given for part, given in clock.items() if isinstance(given, Mapping)}
+        for part, given in own.items():
+            if unknown := given.keys() - chunks.keys():
+                raise InputError(
+                    f"{part} names {inputs.shown(unknown.pop())}, which has no samples."
+                )
+        for part in ("start", "times"):  # text is read once, and not for each chunk
+            if part not in own and clock[part] is not None:
+                clock[part] = _dates(clock[part], part)
+        return [
+            cls.checked(channels, name, samples, **clock | {p: v.get(name) for p, v in own.items()})
+            for name, samples in chunks.items()
+        ]
+
+    def check_values(self, summarizer: Summarizer) -> None:
+        """Runs keep the samples of all recordings in one dtype, which may be float64."""
+        values = self.values
+        most = summarizer.most if values.dtype.kind == "f" else 2**53
+        if within(values, most):
+            return
+        for start in range(0, len(values), step := 1 << 16):
+            if not within(part := values[start : start + step], most):
+                at = next(at for at in range(len(part)) if not within(part[at], most))
+                value = next(value for value in part[at] if not within(np.array([value]), most))
+                what = "an infinity" if np.isinf(value) else f"{value}, beyond {most:g},"
+                raise InputError(
+                    f"the samples have {what} at position {start + at}, for "
+                    f"{inputs.shown(self.name)}. Use NaN for a gap, or scale them."
+                )
+
+
+def within(values: Array, most: float) -> bool:
+    """Whether each is NaN, or no larger in size than `most`."""
+    if values.size <= 8:
+        return not any(abs(value) > most for value in values.ravel().tolist())
+    low, high = (side.reduce(values, None).item() for side in (np.fmin, np.fmax))
+    return not (low < -most or high > most)
+
+
+def _by_sample(array: Array, channels: int) -> Array:
+    if array.shape == (0,) or (channels == 1 and (array.ndim < 2 or array.shape[1:] == (1,))):
+        return array.reshape(-1, channels)
+    if array.ndim == 2 and len(array) == channels:
+        return array.T
+    advice = "Pass one channel, as a flat array" if channels == 1 else f"Pass ({channels}, samples)"
+    if channels > 1 and array.shape[1:] == (channels,):
+        advice = "Channels come first: pass its .T"
+    raise InputError(
+        f"samples has shape {array.shape}, but the index has {channels} "
+        f"channel{'s' * (channels > 1)}. {advice}."
+    )
+
+
+def _hertz(rate: Any) -> float:
+    number = isinstance(rate, int | float | np.integer | np.floating) and not isinstance(rate, bool)
+    if not number or not 1e-9 <= rate <= 1e9:
+        raise InputError(
+            f"rate must be a positive number of samples a second, from 1e-9 to 1e9, not "
+            f"{inputs.shown(rate)}."
+        )
+    return float(str(rate))  # as it was written, if it is a float32
+
+
+class _Dates(NamedTuple):
+    times: Array
+    for_all: bool  # one date was given, and not a list of one
+
+
+def _dates(values: Any, name: str) -> _Dates:
+    if isinstance(values, _Dates):
+        return values
+    times, kind = clock.parse(values, name)
+    if kind != Clock.DATES and len(times):
+        raise InputError(
+            f"{name} holds numbers, and recordings keep dates. Pass datetimes or ISO text; for "
+            'Unix seconds, np.array(seconds, "datetime64[s]").'
+        )
+    return _Dates(times, len(times) == 1 and np.ndim(values) == 0)

@@ -1,0 +1,139 @@
+"""Searching recordings: through the index of windows while that helps, and else by the scan."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import inputs
+from ..clock import Clock
+from ..errors import InputError
+from ..kernels import spans
+from ..kernels.layout import COUNTS, FOUND, OFFSET_BITS, OFFSET_MASK, Array
+from ..kernels.request import ScanRequest
+from ..search import fan_out
+from ..search.conditions import OfRecordings
+from ..search.fan_out import Answer, GaveUp, Question
+from ..search.filters import Filter, time_bounds
+from ..shape import Shape
+from .view import RecordingView
+
+# The index gives way to the scan once it has done about the scan's work, in nanoseconds.
+SCAN_COST, LEAST_BUDGET = 3, 200_000  # for a value, and for any search
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a search of recordings looks at."""
+
+    channels: list[int] | None
+    numbers: set[int] | None
+    times: tuple[int, int] | None  # since and until
+
+    @classmethod
+    def checked(
+        cls, view: RecordingView, channels: Any, among: Any, since: Any, until: Any
+    ) -> "Scope":
+        numbers = None if among is None else {view.number(name) for name in inputs.listed(among)}
+        timed = since is not None or until is not None
+        times = time_bounds(since, until, Clock.DATES, False) if timed else None
+        return cls(_channels(channels, view.settings.channels), numbers, times)
+
+
+def _channels(given: Any, count: int) -> list[int] | None:
+    if given is None:
+        return None
+    chosen = [inputs.whole("each of channels", one, 0, count - 1) for one in inputs.listed(given)]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"channels is {inputs.shown(given)}. Name one or more, each once.")
+    return None if chosen == list(range(count)) else chosen
+
+
+def query_shape(view: RecordingView, queries: Any, scope: Scope) -> tuple[Array, Shape]:
+    """The queries as an array, and the shape of each, whose length is their own."""
+    array = inputs.numbers(queries, "the query")
+    count = len(scope.channels) if scope.channels else view.settings.channels
+    if count == 1 < view.settings.channels and array.ndim == 2 and array.shape[1] != 1:
+        if len(array) != 1:
+            raise InputError(
+                f"the query has shape {array.shape}, but channels names one. Pass (1, length), or "
+                "for several queries, (queries, 1, length)."
+            )
+        array = array[0]
+    shape = array.shape
+    last_is_channels = len(shape) > 1 and shape[-1] == count != shape[-2]
+    length = shape[-2] if last_is_channels else shape[-1] if shape else 1
+    if not length:
+        raise fan_out.empty_query("2 or more")
+    if not 2 <= length <= inputs.MAX_LENGTH:
+        raise InputError(
+            f"the query has length {length:,}. Pass from 2 to {inputs.MAX_LENGTH:,} points."
+        )
+    if count > 1 and not last_is_channels and (len(shape) < 2 or shape[-2] != count):
+        raise InputError(
+            f"the query has shape {shape}, but needs {count} channels. Pass ({count}, length), or "
+            "name those that it has with channels=[...]."
+        )
+    own = view.summarizer.shape
+    return array, own if Shape(length, count) == own else Shape(length, count)
+
+
+def exclusion_for(value: Any, length: int) -> int:
+    return -(-length // 4) if value is None else inputs.whole("exclusion", value, 0)
+
+
+def answer(view: RecordingView, question: Question, scope: Scope, exclusion: Any) -> Answer:
+    question.exclusion = min(exclusion_for(exclusion, question.shape.length), OFFSET_MASK >> 1)
+    question.channels = scope.channels
+    if question.k * question.exclusion > 4096:
+        question = replace(question, k=min(question.k, _most_matches(view, question, scope)))
+    if _index_applies(view, question, scope):
+        work = SCAN_COST * view.stored_samples * view.settings.channels
+        # With DTW the scan has no bound that the index lacks.
+        budget = math.inf if question.band else max(LEAST_BUDGET, work)
+        among = scope.numbers
+        selection = view.unfiltered if among is None else Filter([OfRecordings(among)]).select(view)
+        with contextlib.suppress(GaveUp):
+            found = fan_out.run(view, selection, question, budget)
+            found.stats["samples_scanned"] = 0
+            return found
+    return _scan(view, question, scope)
+
+
+def _most_matches(view: RecordingView, question: Question, scope: Scope) -> int:
+    """A search that waits for more matches than there can be would rule nothing out."""
+    numbers = view.recordings if scope.numbers is None else scope.numbers
+    spare = [view.recordings[number].size - question.shape.length for number in numbers]
+    return max(1, sum(size // (question.exclusion + 1) + 1 for size in spare if size >= 0))
+
+
+def _index_applies(view: RecordingView, question: Question, scope: Scope) -> bool:
+    own = question.shape == view.settings.shape
+    return own and scope.channels is None and scope.times is None
+
+
+def _scan(view: RecordingView, question: Question, scope: Scope) -> Answer:
+    starts = spans.ALL if scope.times is None else view.between(*scope.times)
+    if scope.numbers is not None:
+        firsts = np.array(sorted(scope.numbers), np.int64) << OFFSET_BITS
+        starts = spans.overlaps(starts, np.stack([firsts, firsts + OFFSET_MASK], axis=1))[0]
+    request = ScanRequest(
+        view.samples_for_kernel,
+        starts,
+        scope.channels or list(range(view.settings.channels)),
+        question.shape.length,
+        question.queries,
+        question.radii,
+        question.k,
+        question.band,
+        view.settings.stride,
+        question.exclusion,
+        question.skip_flat,
+        view.summarizer.threads,
+    )
+    raw, ends, (scanned, passed, read) = view.summarizer.kernels.scan(request)
+    stats = {"runs_visited": len(request.samples), **dict.fromkeys(COUNTS, 0)}
+    stats |= {"passed_sketch": passed, "series_read": read, "samples_scanned": scanned}
+    return Answer(np.frombuffer(raw, FOUND), ends, [], stats)

@@ -1,0 +1,199 @@
+"""The questions that an index of recordings and its snapshots both answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import inputs
+from ..kernels.layout import HIGHEST, OFFSET_BITS, OFFSET_MASK, Array
+from ..search import fan_out
+from ..search.fan_out import Answer, Question
+from ..search.hits import Hits
+from ..search.searchable import Searchable
+from ..search.view import View
+from . import matching
+from .matching import Scope
+from .view import RecordingView
+
+
+class RecordingQueries(Searchable):
+    def search(
+        self,
+        queries: ArrayLike,
+        k: int = 1,
+        *,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        since: Any = None,
+        until: Any = None,
+        channels: Iterable[int] | None = None,
+        skip_flat: bool = False,
+    ) -> Hits:
+        """Find the k best matches to each query, among the windows of every recording, exactly.
+
+        A query may have any length from 2 to 65,536. Each match is the nearest window that starts
+        more than `exclusion` samples from every better match in its recording. Distances, `dtw`,
+        `skip_flat` and errors are as for `Index.search`.
+
+        Args:
+            queries: one query, `(length,)`, or several, `(queries, length)`. With channels,
+                `(channels, length)` or `(queries, channels, length)`.
+            k: how many matches to give for each query.
+            exclusion: in samples. The default is a quarter of the query's length; 0 turns it off.
+            among: only the recording with this name, or those with these. Each must exist.
+            since: only windows whose first sample has this time or a later one.
+            until: only windows whose first sample has an earlier time than this.
+            channels: the channels that the query has, counted from 0. Gaps in others do not matter.
+
+        Returns:
+            `Hits` with `recordings`, `offsets`, `times`, `distances` and `correlations`. If several
+            queries run out of matches, all get as many as the one with fewest.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length=4)
+            >>> signals.append("a", [0, 1, 2, 3, 9, 2, 1, 0])
+            >>> hits = signals.search([20, 30, 90, 20])
+            >>> hits.recordings.tolist(), hits.offsets.tolist()
+            (['a'], [2])
+        """
+        view = self._recordings()
+        scope = Scope.checked(view, channels, among, since, until)
+        array, shape = matching.query_shape(view, queries, scope)
+        question = fan_out.nearest(view, array, k, dtw, None, skip_flat, shape)
+        return self._nearest(view, matching.answer(view, question, scope, exclusion), question)
+
+    def search_within(
+        self,
+        queries: ArrayLike,
+        radius: float | None = None,
+        *,
+        limit: int | None = None,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        since: Any = None,
+        until: Any = None,
+        channels: Iterable[int] | None = None,
+        correlation: float | None = None,
+        skip_flat: bool = False,
+    ) -> Any:
+        """Find every match within a distance of each query, or above a correlation, nearest first.
+
+        The other arguments are as for `search`. While it runs, a search holds about 100 bytes for
+        each window within the radius.
+
+        Args:
+            queries: one query of any length, or several.
+            radius: the greatest distance, inclusive.
+            correlation: in place of `radius`, the least Pearson correlation, from -1 to 1, averaged
+                over the channels. It implies `skip_flat`, and needs `normalize` and no `dtw`.
+            limit: give at most this many for each query: the nearest.
+
+        Returns:
+            `Hits` for one query, or a list with `Hits` for each of several.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length=4)
+            >>> signals.append("a", [0, 1, 5, 2] * 3)
+            >>> signals.search_within([0, 1, 5, 2], radius=0.1).offsets.tolist()
+            [0, 4, 8]
+        """
+        view = self._recordings()
+        scope = Scope.checked(view, channels, among, since, until)
+        array, shape = matching.query_shape(view, queries, scope)
+        question = fan_out.within(view, array, radius, limit, dtw, correlation, skip_flat, shape)
+        return self._within(view, matching.answer(view, question, scope, exclusion), question)
+
+    def get(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
+        """Read samples back, as they were given.
+
+        Args:
+            name: the recording.
+            start: the offset of the first sample.
+            stop: the offset after the last. The default, and the most, is the recording's end.
+
+        Returns:
+            `(samples,)`, or with channels `(channels, samples)`. Gaps and expired samples are NaN,
+            and integers beside them become float64.
+
+        Raises:
+            KeyError: there is no such recording. It is an `InputError` too.
+            InputError: the result is too large for memory, as a long gap can make it.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length=4)
+            >>> signals.append("a", [5, 6, 7, 8, 9])
+            >>> signals.get("a", 3, 100).tolist()
+            [8, 9]
+        """
+        view = self._recordings()
+        samples = view.samples(view.number(name), *_offsets(start, stop))
+        return np.ascontiguousarray(samples if len(samples) > 1 else samples[0])
+
+    def times(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[np.datetime64]:
+        """Give the times of samples, in UTC. The arguments and errors are those of `get`.
+
+        Returns:
+            A `datetime64[ns]` for each sample, or NaT where its time is unknown.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length=4)
+            >>> signals.append("a", [5, 6, 7], start="2024-03-01T12:00", rate=0.5)
+            >>> signals.times("a", 1).astype("datetime64[s]").astype(str).tolist()
+            ['2024-03-01T12:00:02', '2024-03-01T12:00:04']
+        """
+        view = self._recordings()
+        return view.times(view.number(name), *_offsets(start, stop))
+
+    def recordings(self) -> dict[str, int]:
+        """List the recordings, oldest first.
+
+        Returns:
+            For each name, the offset after its last sample. Gaps and expired samples count.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length=4)
+            >>> signals.append("a", [5, 6, 7])
+            >>> signals.recordings()
+            {'a': 3}
+        """
+        return {
+            recording.name: recording.size for recording in self._recordings().recordings.values()
+        }
+
+    def __contains__(self, name: object) -> bool:
+        numbers = self._recordings().numbers
+        return isinstance(name, str) and name in numbers
+
+    def _recordings(self) -> RecordingView:
+        return cast(RecordingView, self._view())
+
+    def _hits(
+        self,
+        view: View,
+        answer: Answer,
+        found: Array,
+        question: Question,
+        rows: slice = slice(None),
+    ) -> Hits:
+        assert isinstance(view, RecordingView)
+        hits = super()._hits(view, answer, found, question, rows)
+        ids, shape = hits.ids.ravel(), hits.ids.shape
+        names = [view.recordings[number].name for number in (ids >> OFFSET_BITS).tolist()]
+        hits.recordings, hits.offsets = (
+            np.array(names, object).reshape(shape),
+            hits.ids & OFFSET_MASK,
+        )
+        hits.times = view.times_at(ids).reshape(shape) if view.clock else None
+        return hits
+
+
+def _offsets(start: Any, stop: Any) -> tuple[int, int]:
+    return inputs.whole("start", start, 0), HIGHEST if stop is None else inputs.whole(
+        "stop", stop, 0
+    )
