@@ -1,4 +1,7 @@
-"""Naive answers. Nothing here comes from the package under test."""
+"""Naive answers. Nothing here comes from the package under test.
+
+Rows are (n, length), or (n, channels, length); a query is one such row.
+"""
 
 import math
 
@@ -16,15 +19,17 @@ def znorm(rows):
 
 
 def warped(rows, query, band):
-    """The textbook cost matrix, for all rows at once."""
-    length = len(query)
+    """The textbook cost matrix, for all rows at once. One path serves every channel."""
+    length = query.shape[-1]
+    query = query.reshape(-1, length)
+    rows = rows.reshape(len(rows), *query.shape)
     above = np.full((length + 1, len(rows)), np.inf)
     above[0] = 0
     for i in range(1, length + 1):
         cells = np.full_like(above, np.inf)
         for j in range(max(1, i - band), min(length, i + band) + 1):
             best = np.minimum(np.minimum(above[j], above[j - 1]), cells[j - 1])
-            cells[j] = (rows[:, j - 1] - query[i - 1]) ** 2 + best
+            cells[j] = ((rows[:, :, j - 1] - query[:, i - 1]) ** 2).sum(1) + best
         above = cells
     return np.sqrt(above[length])
 
@@ -34,8 +39,24 @@ def distances(rows, query, normalize=True, dtw=0):
     query, found = prepare(query), [np.empty(0)]
     for start in range(0, len(rows), 2048):
         some = prepare(rows[start : start + 2048])
-        found.append(warped(some, query, dtw) if dtw else np.linalg.norm(some - query, axis=1))
+        if dtw:
+            found.append(warped(some, query, dtw))
+        else:
+            found.append(np.linalg.norm((some - query).reshape(len(some), -1), axis=1))
     return np.concatenate(found)
+
+
+def has_flat_channel(rows):
+    rows = np.asarray(rows)
+    flat = rows.max(-1) == rows.min(-1)
+    return flat.any(1) if rows.ndim == 3 else flat
+
+
+def correlations(rows, query):
+    """Pearson's, averaged over the channels. NaN where the row has a flat channel."""
+    products = (znorm(rows) * znorm(query)).mean(-1)
+    found = products.mean(1) if products.ndim == 2 else products
+    return np.where(has_flat_channel(rows), np.nan, found)
 
 
 def many_distances(rows, queries, keep=200):
@@ -85,10 +106,11 @@ def scanned(batches):
 
 
 def windows(samples, length, stride=1):
-    """The offsets and values of the windows that touch no gap."""
-    offsets = np.arange(0, len(samples) - length + 1, stride)
-    values = np.asarray(samples)[offsets[:, None] + np.arange(length)]
-    whole = ~np.isnan(values).any(axis=1)
+    """The offsets and rows of the windows that touch no gap, of (n,) or (channels, n) samples."""
+    samples = np.asarray(samples)
+    offsets = np.arange(0, samples.shape[-1] - length + 1, stride)
+    values = np.moveaxis(samples[..., offsets[:, None] + np.arange(length)], -2, 0)
+    whole = ~np.isnan(values).any(axis=tuple(range(1, values.ndim)))
     return offsets[whole], values[whole]
 
 
