@@ -50,21 +50,25 @@ class SampleRescue:
 
     def _expected(self, dead: Tombstones, complete: bool) -> Array:
         """The samples that should be there. If writes are unknown, a hole is theirs or a gap."""
-        whole, unbroken = [], []
+        whole, unbroken, gone = [], [], [dead.samples()]
         for number, recording in self._known.recordings.items():
-            whole.append((number << OFFSET_BITS, (number << OFFSET_BITS) + recording.size))
+            first = number << OFFSET_BITS
+            whole.append((first, first + recording.size))
+            if recording.rate:  # with no manifest, runs still offer what has expired
+                gone.append(first + np.array([[recording.rate.anchor, recording.expired]]))
             unbroken.append(not complete and not recording.rate and not recording.dated)
         ids = np.array(whole, np.int64).reshape(-1, 2)
         written = spans.united(np.concatenate([*self._written, ids[np.array(unbroken, bool)]]))
-        return spans.without(spans.overlaps(written, ids)[0], dead.samples())
+        return spans.without(spans.overlaps(written, ids)[0], spans.united(np.concatenate(gone)))
 
     def _read_run(self, stored: SalvagedRun, has_manifest: bool) -> None:
         entry, columns = stored.entry, stored.entry.description.columns
         held = entry.description.strips if entry.kept_strips is None else entry.kept_strips
         if not has_manifest:
             for number, *fields in entry.description.recordings:
-                if (recording := Recording.stored(fields)).size >= self._size_of(number):
-                    self._known.recordings[number] = recording
+                recording = Recording.stored(fields)
+                seen = self._known.recordings.get(number, recording)
+                self._known.recordings[number] = max(recording, seen, key=_progress)
                 self._known.next_id = max(self._known.next_id, number + 1)
             for (first, count, _), name in zip(held, entry.description.names, strict=False):
                 kinds = 1 << DTYPE_CODES[np.dtype(columns["samples"][1])]
@@ -122,6 +126,10 @@ class SampleRescue:
                 chunk = Placed(first, values, own, label, False).part(start - first, end - first)
                 chunk.values, done = chunk.values.astype(recording.dtype, copy=False), end
                 yield chunk
+
+
+def _progress(recording: Recording) -> tuple[int, int]:
+    return recording.size, recording.expired
 
 
 def _on_pages(pages: Array, offset: int, size: int) -> Array:
