@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from . import BUILD, ROOT, sized, workloads
-from .ours import Ours, OurTree
+from .ours import OurRecordings, Ours, OurTree
 from .process import Process
 from .workloads import K, Workload
 
@@ -29,6 +29,7 @@ PAIRS = 7
 STUDENT = 4.317  # Student's t at 6 degrees of freedom, exceeded by chance once in 400
 LEAST_NOISE = 0.03  # two builds of one source can differ by this much
 ROWS = {"walk": sized(100_000, 2000), "ecg": sized(40_000, 2000), "astro": sized(20_000, 2000)}
+SAMPLES = sized(400_000, 3000)  # of the ecg recording
 FOLDER = BUILD / "compare"
 CMAKE = shutil.which("cmake", path=Path(sys.executable).parent) or "cmake"
 
@@ -59,6 +60,13 @@ class Build:
         self.threaded = {name: Ours(self.scratch / name, read_only=True) for name in loads}
         for index in self.threaded.values():
             index.open()
+        self.loads = {**loads, "recording": loads["ecg"]}
+        whole = self.indexes["recording"] = OurRecordings(
+            self.scratch / "recording", sync=False, threads=1
+        )
+        whole.open()
+        whole.add(workloads.recording("ecg", SAMPLES)[:SAMPLES])
+        whole.index.flush()
 
     def search(
         self, name: str, count: int = 20, k: int = K, threaded: bool = False, **options: Any
@@ -126,6 +134,7 @@ CASES: dict[str, tuple[Callable[..., float], dict[str, Any]]] = {
     "20 queries, walk": (Build.search, {"name": "walk", "together": True}),
     "20 queries, astro": (Build.search, {"name": "astro", "together": True}),
     "DTW, ecg": (Build.search, {"name": "ecg", "count": 2, "k": 1, "dtw": 13}),
+    "a recording, ecg": (Build.search, {"name": "recording"}),
     "adding batches": (Build.write, {"rows": 10_000, "batch": 5000}),
     "adding single rows": (Build.write, {"rows": 500, "batch": 1}),
     "mixed single rows": (Build.mix, {"rows": sized(10_000, 1000), "rounds": 100}),

@@ -104,8 +104,8 @@ class OurTree(Ours):
 
 
 class OurRecordings(Ours):
-    def open(self) -> None:
-        self.index = self.library.open_recordings(self.path, length=LENGTH, **self.options)
+    def open(self, length: int | str = LENGTH) -> None:
+        self.index = self.library.open_recordings(self.path, length=length, **self.options)
 
     def add(self, rows: np.ndarray) -> None:
         for chunk in pieces(rows, BATCH):

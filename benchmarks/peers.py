@@ -197,16 +197,16 @@ class DaisyCoconut(Fresh):
         return self.library.Coconut(self.library.DistanceType.L2_SQUARED)
 
 
-class Mass(Peer):
+class Profiler(Peer):
     """Only the distance profile is timed. Picking the matches from it is left off the clock."""
 
-    title, module, package = "stumpy.mass", "stumpy", "stumpy"
+    def prepare(self, samples: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> None:
+        """Take a recording, and the statistics of its windows of one length."""
+        self.samples, self.means, self.deviations = samples.astype(np.float64), means, deviations
+        self.flat = deviations == 0
 
-    def add(self, rows: np.ndarray) -> None:
-        self.samples, means, deviations, flat = self.library.core.preprocess(
-            rows.astype(np.float64), LENGTH
-        )
-        self.statistics = {"M_T": means, "Σ_T": deviations, "T_subseq_isconstant": flat}
+    def profile(self, query: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
 
     def answer(
         self, queries: np.ndarray, k: int, together: bool = False, **options: Any
@@ -214,10 +214,53 @@ class Mass(Peer):
         seconds, offsets = [], []
         for query in normalized(queries):
             start = time.perf_counter()
-            profile = self.library.mass(query, self.samples, **self.statistics)
+            profile = self.profile(query)
             seconds.append(time.perf_counter() - start)
             offsets.append(matches(profile, options["exclusion"], k))
         return np.array(seconds), np.array(offsets)
+
+
+class Mass(Profiler):
+    title, module, package = "stumpy.mass", "stumpy", "stumpy"
+
+    def profile(self, query: np.ndarray) -> np.ndarray:
+        known = {"M_T": self.means, "Σ_T": self.deviations, "T_subseq_isconstant": self.flat}
+        return self.library.mass(query, self.samples, **known)
+
+
+class Fft(Profiler):
+    """The recording's spectrum is kept. The profile has the distances' order, not their values."""
+
+    title = "NumPy FFT"
+
+    def prepare(self, samples: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> None:
+        self.spectrum, self.size = np.fft.rfft(samples), len(samples)
+        self.weights = (-1 / deviations).astype(samples.dtype)
+
+    def profile(self, query: np.ndarray) -> np.ndarray:
+        spectrum = np.fft.rfft(query.astype(self.weights.dtype), self.size).conj()
+        return np.fft.irfft(self.spectrum * spectrum, self.size)[: len(self.weights)] * self.weights
+
+
+class Detector(Peer):
+    title, module, package = "correlation_detector", "obspy", "obspy"
+
+    def add(self, rows: np.ndarray, rate: float = 1) -> None:
+        self.rate = rate
+        self.stream = self._stream(rows)
+
+    def _stream(self, rows: np.ndarray) -> Any:
+        headers = ({"channel": f"HH{n}", "sampling_rate": self.rate} for n in range(len(rows)))
+        return self.library.Stream(list(map(self.library.Trace, rows.astype(np.float64), headers)))
+
+    def detect(self, template: np.ndarray, correlation: float) -> tuple[float, np.ndarray]:
+        """The seconds to find detections a template apart, and the correlation at each offset."""
+        from obspy.signal.cross_correlation import correlation_detector
+
+        asked, apart = self._stream(template), template.shape[1] / self.rate
+        start = time.perf_counter()
+        _, (correlations,) = correlation_detector(self.stream, asked, correlation, apart)
+        return time.perf_counter() - start, correlations.data
 
 
 def write_and_sync(path: str, workload: Workload, rows: int) -> float:

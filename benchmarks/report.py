@@ -56,7 +56,7 @@ def rewritten(page: str, saved: list[Result], pictures: dict[str, list[str]], pa
 
 def _order(result: Result) -> tuple[str, int]:
     test, _, case = result["test"].rstrip("]").partition("[")
-    return test, NAMES.index(case) if case in NAMES else 0
+    return test, NAMES.index(case) if case in NAMES else len(NAMES)
 
 
 def _matching(saved: list[Result], name: str) -> list[Result]:

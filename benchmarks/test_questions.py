@@ -1,16 +1,14 @@
-"""Time windows, long recordings and DTW."""
+"""Time windows and DTW."""
 
 import numpy as np
 import pytest
 
-from . import TINY, sized, truth, workloads
-from .ours import OurRecordings, folder_bytes
-from .peers import Mass, Messi
+from . import sized, truth
+from .peers import Messi
 from .race import Entry, ours, race
-from .workloads import BATCH, LENGTH, K
+from .workloads import BATCH
 
 RADIUS = 13
-EXCLUSION = LENGTH // 4
 
 
 def test_the_newest_hundredth(sheet, streamed):
@@ -39,34 +37,6 @@ def test_the_newest_hundredth(sheet, streamed):
 
 def arrival(contender, series, id_):
     return contender.index.search(series, among=[id_]).times[0]
-
-
-def test_a_whole_recording(sheet, start, scratch):
-    samples, count = workloads.recording("ecg", sized(5_200_000, 3000)), sized(10, 3)
-    queries = workloads.queries("ecg")
-    profiles = np.array([truth.profile(samples, query) for query in queries[:count]])
-    right = np.array([profile[truth.matches(profile, EXCLUSION, K)] for profile in profiles])
-
-    def recall(offsets):
-        assert np.diff(np.sort(offsets)).min() > EXCLUSION
-        return truth.recall(np.take_along_axis(profiles, offsets, axis=1), right)
-
-    us = ours(start(OurRecordings, scratch / "ecg"), queries=count)
-    us.process.call(OurRecordings.open)
-    us.process.call(OurRecordings.add, samples)
-    us.process.call(OurRecordings.settle)
-    peers = []
-    if sheet.has(Mass):
-        mass = start(Mass, env={"NUMBA_DISABLE_JIT": "1"} if TINY else {})
-        mass.call(Mass.add, samples)
-        peers.append(Entry(Mass.title, mass, count, slow=True, options={"exclusion": EXCLUSION}))
-    race(sheet, group := "whole ecg recording", [us, *peers], queries, recall=recall)
-    for peer in peers:
-        ratio = us.times_as_fast_as(peer)
-        sheet.figure(f"{group}, against {peer.title}", ratio, "times as fast", "at least 50")
-    us.process.call(OurRecordings.close)
-    size = folder_bytes(scratch / "ecg") / profiles.shape[1]
-    sheet.figure(f"{group}, disk, samples included", size, "bytes a window", "at most 64")
 
 
 def test_dtw(sheet, start, streamed):

@@ -137,7 +137,7 @@ def test_opening_beside_adds(sheet, start, scratch, labelled):
 def test_opening_beside_appends(sheet, start, scratch):
     samples = workloads.recording("ecg", APPENDS * APPENDED)[: APPENDS * APPENDED]
     signals, query = samples.reshape(RECORDINGS, -1), workloads.queries("ecg")[:1]
-    right = min(truth.profile(signal, query[0]).min() for signal in signals)
+    right = min(truth.Windows(signal, LENGTH).profile(query[0]).min() for signal in signals)
 
     def check(reader):
         assert reader.call(least_distance, query[0]).result == pytest.approx(right, abs=1e-4)

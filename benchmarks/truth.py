@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .workloads import LENGTH, K, Workload, normalized, pieces
 
@@ -57,7 +58,7 @@ def nearest_warped(workload: Workload, queries: int, radius: int) -> np.ndarray:
 
     def scan() -> np.ndarray:
         least, asked = _compiled(), normalized(workload.queries[:queries])
-        around = np.lib.stride_tricks.sliding_window_view(
+        around = sliding_window_view(
             np.pad(asked, [(0, 0), (radius, radius)], "edge"), 2 * radius + 1, axis=1
         )
         low, high, best = around.min(axis=2), around.max(axis=2), [np.inf] * queries
@@ -111,22 +112,53 @@ def _least_warped(rows, query, low, high, radius, best):  # squared; it runs und
     return best
 
 
-def profile(samples: np.ndarray, query: np.ndarray) -> np.ndarray:
-    """The distance from `query` to every window of a recording of whole numbers."""
-    values = samples.astype(np.int64)
-    sums, squares = (np.cumsum(np.concatenate([[0], values**power])) for power in (1, 2))
-    spread = LENGTH * (squares[LENGTH:] - squares[:-LENGTH]) - (sums[LENGTH:] - sums[:-LENGTH]) ** 2
-    dots = np.correlate(values - values.mean(), normalized(query))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        square = np.where(spread > 0, 2 * LENGTH * (1 - dots / np.sqrt(spread)), LENGTH)
-    return np.sqrt(np.maximum(0, square))
+class Windows:
+    """Every window of one length in a recording that has no gaps.
+
+    Sums are taken in overlapping blocks, each about its own mean, so that rounding stays local.
+    """
+
+    def __init__(self, samples: np.ndarray, length: int) -> None:
+        self._rows = sliding_window_view(samples, length)
+        self._size = 1 << (4 * length - 1).bit_length()
+        self._step = self._size - length + 1
+        padded = np.pad(samples.astype(np.float64), (0, self._size), "edge")
+        blocks = sliding_window_view(padded, self._size)[:: self._step]
+        levels = blocks.mean(axis=1, keepdims=True)
+        centred = blocks - levels
+        self._spectra = np.fft.rfft(centred)
+        sums, squares = (np.pad(centred**power, [(0, 0), (1, 0)]).cumsum(1) for power in (1, 2))
+        means = (sums[:, length:] - sums[:, :-length]) / length
+        variances = (squares[:, length:] - squares[:, :-length]) / length - means**2
+        self._quiet = np.flatnonzero(self._joined(variances <= 1e-9 * squares[:, -1:]))
+        self.means = self._joined(means + levels)
+        self.deviations = np.sqrt(np.maximum(0, self._joined(variances)))
+        for some in pieces(self._quiet, _PIECE):
+            rows = self._rows[some].astype(np.float64)
+            self.deviations[some] = (rows - rows[:, :1]).std(axis=1)
+
+    def _joined(self, blocks: np.ndarray) -> np.ndarray:
+        return blocks[:, : self._step].ravel()[: len(self._rows)]
+
+    def distances(self, query: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(normalized(self._rows[offsets]) - normalized(query), axis=1)
+
+    def profile(self, query: np.ndarray) -> np.ndarray:
+        """The distance to every window. Those far quieter than their block are measured singly."""
+        spectrum = np.fft.rfft(normalized(query), self._size).conj()
+        dots = self._joined(np.fft.irfft(self._spectra * spectrum))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = np.sqrt(np.maximum(0, 2 * (len(query) - dots / self.deviations)))
+        for some in pieces(self._quiet, _PIECE):
+            found[some] = self.distances(query, some)
+        return found
 
 
-def matches(profile: np.ndarray, exclusion: int, k: int) -> np.ndarray:
-    """The offsets of the k best windows, each more than `exclusion` from all better ones."""
+def matches(profile: np.ndarray, exclusion: int, k: int, most: float = np.inf) -> np.ndarray:
+    """The k best offsets with at most `most`, each more than `exclusion` from all better ones."""
     left, offsets = profile.copy(), []
-    for _ in range(k):
-        offsets.append(at := int(left.argmin()))
+    while len(offsets) < k and left[at := int(left.argmin())] <= most:
+        offsets.append(at)
         left[max(0, at - exclusion) : at + exclusion + 1] = np.inf
     return np.array(offsets)
 

@@ -61,9 +61,34 @@ def data_folder() -> Path | None:
 
 def recording(name: str, samples: int) -> np.ndarray:
     """The whole real recording, or else a stand-in of `samples` samples."""
+    if name == "band":
+        return band_passed(recording("seismic", samples))
     if folder := data_folder():
         return np.load(folder / "recordings" / f"{name}.npy")
     return _STAND_INS[name](np.random.default_rng(1), samples).astype(np.float32)
+
+
+def band_passed(samples: np.ndarray) -> np.ndarray:
+    """As seismologists search them: at 100 Hz, this keeps 2 to 8 Hz."""
+    from scipy import signal
+
+    sections = signal.butter(4, [0.04, 0.16], "band", output="sos")
+    return signal.sosfilt(sections, samples).astype(np.float32)
+
+
+def ambient_noise(samples: int) -> np.ndarray:
+    """Three band-passed components: the real hour, or else a stand-in of `samples` samples."""
+    if folder := data_folder():
+        return band_passed(np.load(folder / "channels" / "noise.npy"))
+    return band_passed(np.random.default_rng(1).standard_normal((3, samples)))
+
+
+def templates(name: str, samples: np.ndarray, length: int, count: int) -> np.ndarray:
+    """The workload's queries, cut to `length`; or if it has none so long, the recording's own."""
+    if name in ROWS and length <= LENGTH:
+        return queries(name)[:count, :length]
+    places = np.linspace(0, len(samples) - length, count + 2).astype(int)[1:-1]
+    return sliding_window_view(samples, length)[places]
 
 
 def queries(name: str, length: int = LENGTH) -> np.ndarray:
