@@ -8,7 +8,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import CoconutTree, InputError, inputs
-from tests.oracle import walks
+from tests.oracle import assert_same, walks
 
 ROWS = walks(20, 8, dtype="f8")
 PAIR, QUERY = ROWS[:2], ROWS[0]
@@ -35,11 +35,9 @@ BAD_SERIES = [
     (ROWS * 1j, "complex"),
     (ROWS.astype(str), "text"),
     (ROWS.astype("i8").astype("datetime64[s]"), "datetime64"),
-    (ROWS[:, :7], "length 7.*length 8"),
-    (ROWS.T, "length 20"),
     (ROWS[None], r"shape \(1, 20, 8\)"),
     ([QUERY, QUERY[:5]], "row 1 has length 5"),
-    (3.0, "shape"),
+    (3.0, "shape|length 1"),
     (None, "None"),
     ({"a": 1}, "real numbers"),
     (np.broadcast_to(QUERY, (2**31, 8)), "at most 2,147,483,647"),
@@ -84,6 +82,25 @@ def test_bad_series_are_refused_wherever_series_go(refuses, series, cause):
     for kind in ("index", "ward", "tree"):
         refuses(kind, "search", cause, series)
         refuses(kind, "search_within", cause, series, 1)
+
+
+@pytest.mark.parametrize(
+    ("series", "cause"), [(ROWS[:, :7], "length 7.*length 8"), (ROWS.T, "length 20")]
+)
+def test_another_length_is_refused_by_all_but_recordings(refuses, handles, series, cause):
+    for kind, method in [("index", "add"), ("index", "load"), ("tree", "add")]:
+        refuses(kind, method, cause, series)
+    for kind in ("index", "tree"):
+        refuses(kind, "search", cause, series)
+        refuses(kind, "search_within", cause, series, 1)
+    assert handles[0]["ward"].search(series).offsets.shape == (len(series), 1)
+
+
+@pytest.mark.parametrize("kind", ["index", "ward", "tree"])
+def test_an_axis_of_one_channel_changes_nothing(handles, kind):
+    search = handles[0][kind].search
+    for shaped, plain in [(ROWS[:, None], ROWS), (ROWS[..., None], ROWS), (QUERY[:, None], QUERY)]:
+        assert_same(search(shaped, 3), search(plain, 3))
 
 
 @pytest.mark.parametrize(

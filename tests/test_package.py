@@ -25,8 +25,8 @@ CARE = "backup compact delete flush get load refresh snapshot stats verify"
 MEMBERS = {
     "Index": f"{READS} {CARE} add expire ids ingest scan",
     "Snapshot": f"{READS} get ids scan",
-    "RecordingIndex": f"{READS} {CARE} append recordings",
-    "RecordingSnapshot": f"{READS} get recordings",
+    "RecordingIndex": f"{READS} {CARE} append append_many expire recordings times",
+    "RecordingSnapshot": f"{READS} get recordings times",
     "CoconutTree": f"{READS} add build open stats verify",
     "CoconutTrie": f"{READS} add build open stats verify",
     "ShardedIndex": f"{READS} add delete get load stats",

@@ -4,6 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -91,9 +92,9 @@ def test_the_first_round_bounds_what_the_second_returns(index, monkeypatch):
     monkeypatch.setattr(lease, "on_shards", lambda j: rounds.append(on_shards(j)) or rounds[-1])
     assert_exact(found := index.search(rows[5], 10), rows, rows[5], 10)
     assert found.stats["runs_visited"] == sum(
-        h.stats["runs_visited"] for h, _ in rounds[1].values()
+        h.stats["runs_visited"] for h, *_ in rounds[1].values()
     )
-    first, second = (sum(len(hits) for hits, _ in each.values()) for each in rounds)
+    first, second = (sum(len(hits) for hits, *_ in each.values()) for each in rounds)
     assert 10 <= second < first == 30
 
 
@@ -222,3 +223,35 @@ def test_shards_that_release_0_1_wrote_open_and_take_writes(client, path):
     assert [released.manifest_version(shard) for shard in path.glob("shard-*")] == [2, 2]
     with ShardedIndex(client, path) as index:
         assert len(index) == len(ids) + 9
+
+
+def test_channels_correlation_and_skip_flat_give_the_answers_of_one_index(client, path):
+    rows, queries = (walks(3 * n, LENGTH, n).reshape(n, 3, LENGTH) for n in (200, 2))
+    rows[::7, 1] = 4
+    with (
+        ShardedIndex(client, path, length=LENGTH, channels=3, shards=3, sync=False) as index,
+        coconut_lsm.open(None, LENGTH, channels=3) as single,
+    ):
+        index.add(rows[:100])
+        index.load(da.from_array(rows[100:], chunks=(30, 2, 20)))
+        single.add(rows)
+        np.testing.assert_array_equal(index.get([3, 150]), rows[[3, 150]], strict=True)
+        assert_exact(index.search(queries[0], 9), rows, queries[0], 9)
+        for ask in (
+            lambda each: each.search(queries, 200),
+            lambda each: each.search(queries, 20, skip_flat=True),
+            lambda each: each.search(queries, 5, dtw=3),
+            lambda each: each.search_within(queries[0], correlation=0.2),
+            lambda each: each.search_within(queries, 13, limit=20, skip_flat=True)[1],
+        ):
+            assert_same(found := ask(index), expected := ask(single), times=False)
+            np.testing.assert_array_equal(found.correlations, expected.correlations, strict=True)
+            assert found.ids.size
+        for message, call in {
+            "transpose": lambda: index.add(rows.transpose(0, 2, 1)),
+            "needs 3 channels": lambda: index.search(rows[:, :2]),
+            "from -1 to 1": lambda: index.search_within(queries, correlation=2),
+        }.items():
+            with pytest.raises(InputError, match=message):
+                call()
+        assert len(index) == len(rows)

@@ -89,7 +89,7 @@ def test_a_fault_late_in_a_load_changes_no_shard(index, path):
         ("row 987 has an infinity", da.from_array(spoiled, chunks=(300, -1))),
         ("row 501 has the repeated id 3", repeated),
         ("keeps its times as integers", clocks),
-        ("has shape", da.zeros((5, 7))),
+        ("has length 7.*length 32", da.zeros((5, 7))),
         ("has 499 rows", shrunk),
     ):
         with pytest.raises(InputError, match=message):
