@@ -162,3 +162,40 @@ def test_recordings_agree_with_stumpy(data, path, name):
                 best = profile.argmin()
                 assert found == pytest.approx(profile[best], 1e-5, 1e-4)
                 profile[max(0, best - LENGTH // 4) : best + LENGTH // 4 + 1] = np.inf
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "errors"),
+    [("BasicMotions", 40, [11, 3, 1, 16, 1]), ("Epilepsy", 138, [37, 20, 18, 51, 5])],
+)
+def test_the_uea_error_counts_are_reproduced(data, name, size, errors):
+    """The last of each is the archive's published 1NN-DTW-D result."""
+    arrays, guesses = np.load(data / "channels" / f"{name}.npz"), []
+    _, channels, length = arrays["X_train"].shape
+    for normalize, bands in [(True, [None, length // 10, 1.0]), (False, [None, 1.0])]:
+        with coconut_lsm.open(None, length, channels=channels, normalize=normalize) as index:
+            index.add(arrays["X_train"])
+            guesses += [index.search(arrays["X_test"], dtw=dtw).ids[:, 0] for dtw in bands]
+    wrong = arrays["y_train"][np.array(guesses)] != arrays["y_test"]
+    assert wrong.shape[1] == size and wrong.sum(axis=1).tolist() == errors
+
+
+@pytest.mark.parametrize("length", [150, "any"])
+@pytest.mark.parametrize(
+    ("rows", "detections"),
+    [
+        ([2], {1466: 1, 4136: 0.8144, 8907: 0.5736, 9921: 0.5325, 10_329: 0.9023}),
+        ([2, 3, 4], {1466: 1, 4136: 0.7211, 8907: 0.7261, 10_329: 0.9471}),
+        ([0, 1, 2, 3, 4], {1466: 1, 8907: 0.7639, 10_329: 0.9402}),
+    ],
+)
+def test_repeating_earthquakes_are_detected_as_by_obspy(data, rows, detections, length):
+    quakes = np.load(data / "channels" / "quakes.npy")
+    for stored, channels in [(quakes[rows], None), (quakes, rows)]:
+        with coconut_lsm.open_recordings(None, length, channels=len(stored)) as index:
+            index.append("UH", stored, start="2010-05-27T16:24:03.67", rate=50)
+            template = quakes[rows, 1466:1616].squeeze()
+            hits = index.search_within(template, correlation=0.5, exclusion=249, channels=channels)
+        found = dict(zip(hits.offsets.tolist(), hits.correlations, strict=True))
+        assert found == pytest.approx(detections, abs=5e-5)
+        assert hits.times[hits.offsets == 10_329] == np.datetime64("2010-05-27T16:27:30.25")
