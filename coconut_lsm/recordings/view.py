@@ -14,10 +14,9 @@ from ..kernels import spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array, Columns
 from ..kernels.reference.run import SampleRun
 from ..search.fan_out import Question
-from ..search.hits import cell_text
 from ..search.view import View
 from ..storage.run import LiveRun, samples_for_kernel
-from . import strips
+from . import overview, strips
 from .recording import Recording
 from .strips import NO_TIME
 
@@ -101,19 +100,19 @@ class RecordingView(View):
             raise KeyError
         return found
 
-    def tracks(self, hits: Columns) -> list[plot.Track]:
-        offsets: dict[int, dict[int, int]] = {}
-        for rank, (id_, offset) in enumerate(zip(hits["id"], hits["offset"], strict=True)):
-            offsets.setdefault(int(id_ >> OFFSET_BITS), {})[rank] = int(offset)
-        tracks = []
-        for number in list(offsets)[: plot.MOST_RECORDINGS]:
-            recording = self.recordings[number]
-            outline = plot.outline(
-                lambda *span, n=number: self.samples(n, *span)[0], recording.size
-            )
-            title = f"{cell_text(recording.name)}, {recording.size:,} samples"
-            tracks.append(plot.Track(title, *outline, offsets[number]))
-        return tracks
+    def tracks(self, hits: Columns, channel: int) -> tuple[list[plot.Track], plot.Elsewhere | None]:
+        recordings, most = overview.recordings_by_rank(hits), plot.MOST_OUTLINES
+        tracks = [
+            overview.track(self.runs, self.times_at, hits, ranks, channel)
+            for recording in range(most)
+            if len(ranks := np.flatnonzero(recordings == recording))
+        ]
+        if not len(rest := np.flatnonzero(recordings >= most)):
+            return tracks, None
+        return tracks, overview.elsewhere(hits, rest, recordings[rest] - most)
+
+    def sample_seconds(self, ids: Array, length: int) -> float | None:
+        return overview.sample_seconds(self.times_at, ids, length)
 
     def counts(self) -> dict[str, int]:
         samples = self.stored_samples

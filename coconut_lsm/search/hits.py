@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from .. import inputs, plot
 from ..errors import InputError
 from ..kernels.layout import Array
-from ..kernels.reference import arithmetic
 from ..plot import Panel
+from . import pictures
 from .fan_out import Question, correlations
 from .view import View
 
@@ -37,7 +37,7 @@ class Origin:
 class Hits:
     """What a search found, nearest first. Equal distances are in order of id.
 
-    Each array is `(k,)` for one 1-D query, or else `(queries, k)`. With fewer than k matches there
+    Each array is `(k,)` for one query, or else `(queries, k)`. With fewer than k matches there
     are fewer columns. To go through the hits, `zip` the arrays. `len(hits)` is `len(hits.ids)`.
 
     Attributes:
@@ -45,10 +45,11 @@ class Hits:
             change in any release.
         distances: float64, not squared.
         times: `datetime64[ns]` in UTC, or int64 if the index was given integers; None where the
-            index keeps no times.
+            index keeps no times. In a recording, that of the first sample, or NaT if unknown.
         labels: a str for each hit, or None for one with no label.
         stats: `runs_visited`; and, over all queries of the call, `leaves_visited` and the rows that
             `passed_envelope`, `passed_summary`, `passed_sketch` and had their `series_read`.
+            From a recording index, also `samples_scanned`, which is 0 if its index answered.
         recordings: from a recording index, the name of each hit's recording; or else None.
         offsets: from a recording index, the place of each hit's first sample; or else None.
 
@@ -127,7 +128,12 @@ class Hits:
         return pandas.DataFrame(self._columns())
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the first 4 queries over their 10 nearest, and where those fall in recordings.
+        """Draw each of the first 4 queries above its nearest matches, and mark every match's place.
+
+        Each of the first 12 channels has a row, in which the matches are stacked, with the query
+        in grey behind each: 10 matches with one or two channels, falling to 3 with five or more.
+        Below, the 4 recordings with the best matches are outlined, and any others get a line each.
+        Axes are in real time where the recordings have a clock.
 
         The series are read from the index as it is now, even if it was closed; a temporary index
         must still be open. It needs the extra `plot`.
@@ -139,8 +145,8 @@ class Hits:
             The matplotlib figure.
 
         Raises:
-            InputError: a hit has been deleted or replaced, or the hits were pickled or came from
-                shards.
+            InputError: a hit has been deleted, replaced or expired, or the hits were pickled or
+                came from shards.
 
         Example:
             >>> index = coconut_lsm.open(None, length=4)
@@ -162,9 +168,8 @@ class Hits:
         panels = []
         question = self._origin.question
         for number, query in enumerate(question.queries[self._origin.rows][: plot.MOST_QUERIES]):
-            nearest = slice(number * count, number * count + min(count, plot.MOST_MATCHES))
-            drawn = {name: column[nearest] for name, column in columns.items()}
-            panels.append(_panel(view, first_query + number, query, drawn, count, question))
+            own = {name: column[number * count :][:count] for name, column in columns.items()}
+            panels.append(pictures.panel(view, question, first_query + number, query, own))
         return panels
 
     def _cells(self) -> Iterator[list[str]]:
@@ -203,38 +208,9 @@ class Hits:
         )
 
 
-def _panel(
-    view: View, number: int, query: Array, drawn: dict[str, Array], count: int, question: Question
-) -> Panel:
-    try:
-        series = np.vstack([query, *(one.ravel() for one in view.matches(drawn, question))])
-    except KeyError:
-        raise InputError(
-            "some of these hits were deleted or replaced after the search. Search again to plot."
-        ) from None
-    if view.settings.normalize:
-        series = arithmetic.normalize(series.reshape(-1, question.shape.length))[0].reshape(
-            series.shape
-        )
-    if "recording" in drawn:
-        places = zip(drawn["recording"], drawn["offset"], strict=True)
-        names = [f"{cell_text(name)} at {offset:,}" for name, offset in places]
-    else:
-        rows = zip(drawn["id"], drawn["label"], strict=True)
-        names = [f"id {id_} {cell_text(label)}".rstrip() for id_, label in rows]
-    captions = [
-        f"{name}, distance {far:.3g}" for name, far in zip(names, drawn["distance"], strict=True)
-    ]
-    shown = f"the nearest {len(names)} of {count:,}" if count > len(names) else f"its {count}"
-    found = f"{shown} match{'es' * (count > 1)}" if count else "no matches"
-    unit = "z-normalised value" if view.settings.normalize else "value"
-    title = f"Query {number}, with {found}"
-    return Panel(title, unit, series[0], series[1:], captions, view.tracks(drawn))
-
-
 def cell_text(value: Any) -> str:
     if isinstance(value, str):
-        return repr(value if len(value) <= 40 else value[:37] + "...")
+        return plot.quoted(value)
     if isinstance(value, np.datetime64):
         return str(value.astype("datetime64[ms]"))
     return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -11,7 +11,7 @@ from ..clock import Clock
 from ..kernels.layout import Array, Columns
 from ..kernels.reference.run import SampleRun
 from ..kernels.request import FilteredRun
-from ..plot import Track
+from ..plot import Elsewhere, Track
 from ..storage.run import LiveRun, Run, gathered
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
@@ -85,9 +85,13 @@ class View:
                 found.update(zip(piece[rows[which]].tolist(), values, strict=True))
         return [found[id_] for id_ in ids.tolist()]
 
-    def tracks(self, hits: Columns) -> list[Track]:
-        """The overviews in which a picture marks the hits."""
-        return []
+    def tracks(self, hits: Columns, channel: int) -> tuple[list[Track], Elsewhere | None]:
+        """The overviews in which a picture marks every hit. Raises KeyError as `matches` does."""
+        return [], None
+
+    def sample_seconds(self, ids: Array, length: int) -> float | None:
+        """The time between the points of these hits, if they have one and the same."""
+        return None
 
     def counts(self) -> dict[str, int]:
         return {"series": self.rows}
