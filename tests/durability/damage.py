@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tests.durability.disk import image_of
 from tests.durability.seams import Watched, no_merges
-from tests.durability.workloads import Recordings, Series, Tree
+from tests.durability.workloads import AnyLength, Clocked, Recordings, Series, Tree
 
 # Runs of several pages, so that a search checks only some. "open" ones have an unflushed log.
 SPECIMENS = {
@@ -16,6 +16,9 @@ SPECIMENS = {
     "series-full": lambda: Series(10, scale=6, layout="full"),
     "recordings": lambda: Recordings(12, scale=12),
     "recordings-open": lambda: Recordings(16, scale=12),
+    "clocked": lambda: Clocked(13, scale=12),
+    "clocked-open": lambda: Clocked(18, scale=12),
+    "any-length-open": lambda: AnyLength(14, scale=12),
     "tree": lambda: Tree(scale=8),
     "tree-full": lambda: Tree(scale=8, materialized=True),
 }

@@ -16,6 +16,7 @@ from tests.durability.workloads import KINDS
 
 PACKAGE = os.path.dirname(coconut_lsm.__file__)
 BOOKKEEPING = tuple(os.path.join(PACKAGE, name) for name in ("lsm", "storage/log", "storage/fold"))
+BOOKKEEPING += (os.path.join(PACKAGE, "recordings", "catalog"),)
 
 
 def interrupted(call, at):
@@ -70,7 +71,8 @@ def check_step(workload, number, at, root):
     "kind, plan",
     [("series", f"add add {step} add") for step in ("replace", "delete", "load", "compact")]
     + [("series", "add flush add add"), ("series", "load add add add")]
-    + [("recordings", f"append append {step} append") for step in ("append", "delete", "load")],
+    + [("recordings", f"append append {step} append") for step in ("append", "delete", "load")]
+    + [("clocked", f"append dated {step} gap") for step in ("resend", "many", "expire", "load")],
 )
 def test_an_interrupted_write_is_whole_or_absent_and_the_handle_goes_on(kind, plan, root):
     workload = KINDS[kind](plan=plan)

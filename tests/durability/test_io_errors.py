@@ -11,7 +11,7 @@ from tests.conftest import SOAK
 from tests.durability.disk import FORGET, Disk, lay_out
 from tests.durability.recovering import ABSENT, check_recovery, record_steps, reopened
 from tests.durability.seams import Failing, Watched, failure, in_background
-from tests.durability.workloads import CASES, KINDS, Series
+from tests.durability.workloads import CASES, KINDS, LSM_CASES, AnyLength, Series
 
 
 def run_until_error(workload, path, system, sync):
@@ -47,7 +47,7 @@ def check_error_at(at, code, workload, sync, root):
         with reopened(workload, path, low) as index:
             number = workload.check(index, max(0, low), high)
     # Reopening must also have made durable what a failed sync left only in the cache.
-    if type(workload) in KINDS.values():
+    if type(workload) in (*KINDS.values(), AnyLength):
         disk = Disk()
         for event in system.trace:
             disk.follow(event)
@@ -61,9 +61,9 @@ def check_error_at(at, code, workload, sync, root):
 @pytest.mark.parametrize("case", CASES)
 def test_an_error_at_any_operation_is_reported_and_loses_nothing(case, code, root):
     make, sync = CASES[case]
-    workload = make(10) if make in KINDS.values() else make()
+    workload = make(10) if case in LSM_CASES else make()
     places = range(check_error_at(None, code, workload, sync, root))
-    if SOAK and make in KINDS.values():  # the cases with and without sync take turns
+    if SOAK and case in LSM_CASES:  # the cases with and without sync take turns
         places = places[sync != (code == errno.EIO) :: 2]
     for at in places if SOAK else random.Random(f"{case}{code}").sample(places, 6):
         check_error_at(at, code, workload, sync, root)

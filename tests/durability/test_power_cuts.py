@@ -13,10 +13,8 @@ from tests.conftest import SOAK
 from tests.durability.disk import EXTREMES, FORGET, Disk, Tear, image_of, lay_out
 from tests.durability.recovering import ABSENT, check_recovery, record_steps, reopened
 from tests.durability.seams import Recorder, Watched
-from tests.durability.workloads import CASES, KINDS
+from tests.durability.workloads import CASES, LSM_CASES
 from tests.fixtures import released
-
-LSM_CASES = [case for case, (make, _) in CASES.items() if make in KINDS.values()]
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 import json
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from coconut_lsm.kernels.layout import PAGE
 from tests.conftest import SOAK
 from tests.durability.damage import SPECIMENS, damaged, flipped, specimen, without
 from tests.durability.disk import image_of, lay_out
-from tests.durability.seams import Watched
-from tests.durability.workloads import Recordings, Series
+from tests.durability.seams import Watched, no_merges
+from tests.durability.workloads import AnyLength, Clocked, Recordings, Series
+from tests.lsm.signals import NOON, SECOND, Signal, dates, stored_samples
 from tests.oracle import walks
 
 ROWS = walks(30, 16)
@@ -29,7 +31,8 @@ def repaired(image, workload, root):
     with workload.open(root / "new", read_only=True) as index:
         index.verify()
         content = workload.content(index)
-        workload.check_search(index, content)
+        if not isinstance(workload, AnyLength):  # its len tells a gap from a NaN, and get does not
+            workload.check_search(index, content)
     return report, content
 
 
@@ -39,8 +42,12 @@ def less_the_losses(state, report):
         assert state[id_][2] is not None
         state[id_] = (*state[id_][:2], None)
     for name, start, stop in report["lost_samples"]:
-        state[name] = state[name].copy()
-        state[name][start:stop] = np.nan
+        if isinstance(signal := state[name], Signal):
+            assert signal.stored[start:stop].all(), "gaps and expired samples are no loss"
+            state[name] = signal.without(np.isin(np.arange(signal.size), range(start, stop)))
+        else:
+            state[name] = state[name].copy()
+            state[name][start:stop] = np.nan
     return state
 
 
@@ -56,7 +63,14 @@ def test_a_report_that_says_exact_lists_all_that_differs(which, root):
         if report["exact"]:
             exact += 1
             assert set(report["lost_ids"]) <= state.keys()
-            assert workload.equal(content, less_the_losses(state, report)), (name, how)
+            assert workload.equal(content, left := less_the_losses(state, report)), (name, how)
+            assert not isinstance(workload, Clocked) or report["kept"] == stored_samples(left)
+        if name == "MANIFEST" and isinstance(workload, Clocked):
+            # Only the manifest may know of the last expiry.
+            content = {
+                n: replace(content[n], rate=signal.rate).without(~signal.stored)
+                for n, signal in state.items()
+            }
         if name == "MANIFEST" or (name.endswith(".run") and isinstance(workload, Series)):
             assert workload.equal(content, state), (name, how)
     assert exact
@@ -153,6 +167,60 @@ def test_a_damaged_page_of_samples_becomes_a_gap_of_that_page(root):
 
     report, content = repaired(without(image, run), Recordings(0), root)
     assert (report["lost_samples"], report["kept"]) == ([["bed", 0, 6000]], 0)
+
+
+@pytest.mark.parametrize("kind", [Clocked, AnyLength])
+def test_a_repaired_index_keeps_its_clocks_and_takes_the_writes_that_follow(kind, root):
+    workload = kind(scale=2)
+    logged = [
+        n + 1 for n, (name, _) in enumerate(workload.steps) if name not in kind.ALWAYS_DURABLE
+    ]
+    for stop in logged if SOAK else (6, 10, 11):
+        lay_out({}, root)
+        with Watched(), workload.create(root / "first") as index:
+            workload.run(index, 0, stop - 1)
+            index.flush()
+            with no_merges():  # the last write is only in the log
+                workload.apply(index, stop - 1)
+                image = image_of(root / "first")
+        report, _ = repaired(image, workload, root)
+        kept = stored_samples(workload.states[stop])
+        assert report == {**NOTHING_LOST, "kept": kept, "exact": True, "problems": []}
+        with Watched(), workload.open(root / "new") as index:
+            workload.check(index, stop)
+            workload.run(index, stop)
+            workload.check(index)
+
+
+@pytest.mark.parametrize("harm", ["none", "page", "run", "manifest"])
+def test_repair_neither_reports_nor_fills_gaps_and_expired_samples(harm, root):
+    """Offsets 0 to 500 have expired but are still in a run, and 3,000 to 4,000 are a gap."""
+    values = walks(2, 7000)
+    with Clocked().create(root / "first", memory="10MB") as index:
+        for start, stop in [(0, 3000), (4000, 6000)]:
+            index.append("a", values[:, start:stop], start=dates(NOON + start * SECOND), rate=1)
+        index.flush()
+        index.expire(dates(NOON + 500 * SECOND))
+        index.append("a", values[:, 6000:])
+        state = {"a": Signal.read(index, "a")}
+    image = image_of(root / "first")
+    run = min(name for name in image if name.endswith(".run"))
+    assert values.T[:500].tobytes() in image[run]
+    at = image[run].index(values.T[2999].tobytes())
+    harmed = {"none": image, "page": image | {run: flipped(image[run], at)}}
+    harmed |= {"run": without(image, run), "manifest": without(image, "MANIFEST")}
+    report, content = repaired(harmed[harm], Clocked(0), root)
+    lost = [(start, stop) for _, start, stop in report["lost_samples"]]
+    if harm == "page":
+        [(start, gap_start), (gap_end, stop)] = lost
+        assert (gap_start, gap_end) == (3000, 4000) and 8 * (stop - start - 1000) == PAGE
+    else:
+        assert lost == ([(500, 3000), (4000, 6000)] if harm == "run" else [])
+    assert report["kept"] == 5500 - sum(stop - start for start, stop in lost)
+    assert content["a"].same(less_the_losses({"a": replace(state["a"], rate=1)}, report)["a"])
+    with coconut_lsm.open_recordings(root / "new") as index:
+        index.append("a", values[:, :400], start=dates(NOON))
+        assert index.expire(dates(NOON + 7000 * SECOND)) == report["kept"]
 
 
 def test_repair_refuses_what_it_cannot_do_and_leaves_nothing(root):

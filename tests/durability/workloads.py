@@ -10,7 +10,9 @@ import tempfile
 import numpy as np
 
 import coconut_lsm
-from tests.oracle import assert_exact, assert_nearest, distances, walks
+from tests.lsm import signals
+from tests.lsm.signals import NOON, SECOND, UNKNOWN, Signal, dates, keywords
+from tests.oracle import assert_exact, assert_greedy, assert_nearest, distances, walks
 
 EVERYTHING = 10**6
 
@@ -51,7 +53,7 @@ class Workload:
 
     def create(self, path, **options):
         """Opens the index if it is there."""
-        return self.open(path, length=self.LENGTH, segments=4, **self._settings, **options)
+        return self.open(path, **{"length": self.LENGTH, "segments": 4} | self._settings, **options)
 
     def apply(self, index, number):
         name, arguments = self.steps[number]
@@ -213,6 +215,116 @@ class Recordings(Workload):
         assert index.delete("spare") == 1
 
 
+class Clocked(Workload):
+    """A state maps each name to a Signal of two channels: stations have a rate, and hosts times."""
+
+    LENGTH, RATE = 8, 3
+    PLAN = "plain append gap dated many expire load resend dated expire delete flush gap many "
+    PLAN += "compact append load expire many"
+    opener = staticmethod(coconut_lsm.open_recordings)
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, channels=2, **options)
+        self.query = walks(2, self.LENGTH, 7)
+
+    def _note(self, state, name, values, **clock):
+        state[name] = state.get(name, Signal.empty(2)).appended(values, **clock)
+        return {"name": name, "samples": values, **keywords(**clock)}
+
+    def _samples(self, low=5, high=12):
+        return self._values(2, self._size(low, high))
+
+    def _station(self, state, number, values, gap=0):
+        """A station that has no clock yet gains one, at the time that the others have reached."""
+        signal = state.get(name := f"station {number}")
+        start = signal.time_of(signal.size + gap) if signal and signal.rate else self._now(state)
+        return self._note(state, name, values, start=start, rate=self.RATE)
+
+    def _now(self, state):
+        return max((s.time_of(s.size) for s in state.values() if s.rate), default=NOON)
+
+    def _plain(self, state):
+        return "append", self._note(state, "station 0", self._samples(8, 10))
+
+    def _append(self, state):
+        return "append", self._station(state, 0, self._samples(8, 12))
+
+    def _gap(self, state):
+        values = self._samples(10, 14).astype("f4")
+        values[1, 0] = np.nan
+        return "append", self._station(state, 0, values, gap=self._size(1, 9))
+
+    def _resend(self, state):
+        signal = state["station 0"]
+        values = np.hstack([signal.sent[:, -4:], self._samples()])
+        return "append", self._station(state, 0, values, gap=-4)
+
+    def _dated(self, state):
+        count = (values := self._samples(10, 14)).shape[1]
+        ages = np.arange(count)[::-1] + self._random.integers(0, 3, count)  # not quite in order
+        return "append", self._note(state, "host", values, times=self._now(state) - ages * SECOND)
+
+    def _many(self, state):
+        chunks = [self._station(state, number, self._samples(2, 6)) for number in (1, 0)]
+        chunks.append(self._note(state, "host", self._samples(1, 4), times=self._now(state)))
+        parts = {part: {c["name"]: c[part] for c in chunks} for part in ("samples", *keywords())}
+        return "append_many", {"chunks": parts.pop("samples"), **parts}
+
+    def _load(self, state):
+        chunks = [self._station(state, n, self._samples(14, 20), gap=3) for n in (0, 1, 1)]
+        batches = [
+            coconut_lsm.Batch(chunk.pop("samples"), recording=chunk.pop("name"), **chunk)
+            for chunk in chunks
+        ]
+        return "load", {"source": batches[::-1]}
+
+    def _expire(self, state):
+        """The oldest fifth, which is mostly too little to have its run rewritten at once."""
+        times = np.concatenate([signal.times[signal.stored] for signal in state.values()])
+        times = np.sort(times[times != UNKNOWN])
+        before = times[len(times) // 5]
+        state |= {name: signal.expire(before) for name, signal in state.items()}
+        return "expire", {"before": dates(before)}
+
+    def _delete(self, state):
+        del state["station 1"]
+        return "delete", {"name": "station 1"}
+
+    def content(self, index):
+        return {name: Signal.read(index, name) for name in index.recordings()}
+
+    def equal(self, found, state):
+        return found.keys() == state.keys() and all(found[n].same(state[n]) for n in state)
+
+    def count(self, state):
+        return sum(len(signal.windows(self.LENGTH)[0]) for signal in state.values())
+
+    def check_search(self, index, state, **metric):
+        """At the index's length; then at another, in one channel, and by time."""
+        assert len(index) == self.count(state)
+        for query, which, options in [
+            (self.query, {}, {}),
+            (self.query[1:, :5], {"channels": [1], "since": NOON}, {"since": dates(NOON)}),
+        ]:
+            hits = index.search(query, 4, exclusion=1, **which | options | metric)
+            assert_greedy(hits, signals.profiles(state, query, **which, **metric), 1, 4)
+            signals.assert_times(hits, state)
+
+    def check_writable(self, index, number):
+        index.append("spare", self.query)
+        assert index.delete("spare") == self.count({"": Signal.empty(2).appended(self.query)})
+
+
+class AnyLength(Clocked):
+    """The same, in a store with no index of windows."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, length="any", segments=None, **options)
+
+    def count(self, state):
+        return signals.stored_samples(state)
+
+
 class Tree(Workload):
     """A state lists the rows. Building it gives state 0."""
 
@@ -281,7 +393,7 @@ class Repair(Backup):
         coconut_lsm.repair(folder, path, threads=1)
 
 
-KINDS = {"series": Series, "recordings": Recordings}
+KINDS = {"series": Series, "recordings": Recordings, "clocked": Clocked}
 
 # By name: a way to make the workload, and whether it is written with sync.
 CASES = {
@@ -289,8 +401,11 @@ CASES = {
     "series-no-sync": (Series, False),
     "recordings": (Recordings, True),
     "recordings-no-sync": (Recordings, False),
+    "clocked": (Clocked, True),
+    "any-length-no-sync": (AnyLength, False),
     "tree": (Tree, True),
     "full-tree": (lambda: Tree(materialized=True), True),
     "backup": (Backup, True),
     "repair": (Repair, True),
 }
+LSM_CASES = [case for case, (make, _) in CASES.items() if make in (*KINDS.values(), AnyLength)]
