@@ -11,6 +11,9 @@ from coconut_lsm import FormatVersionError
 from coconut_lsm.storage import framing
 from tests.durability.disk import image_of
 from tests.fixtures.write import HERE, INDEXES
+from tests.lsm import signals
+from tests.lsm.signals import NOON, SECOND, Signal, dates, keywords
+from tests.oracle import assert_greedy, walks
 
 FIXTURES = sorted(f"{file.parent.name}/{file.stem}" for file in HERE.glob("v*/*.json"))
 CURRENT = f"v{framing.FORMAT_VERSION}"
@@ -31,6 +34,8 @@ def check_answers(index, expected):
         np.testing.assert_allclose(hits.distances, question["distances"], rtol=1e-7)
     for key, values in expected["values"]:
         np.testing.assert_array_equal(index.get(key), np.array(values, float))
+    for name, times in expected.get("times", {}).items():
+        assert index.times(name).tolist() == times
     index.verify()
 
 
@@ -47,6 +52,42 @@ def test_a_stored_index_gives_its_expected_answers(fixture, path, kernel_set):
         if hasattr(index, "compact"):
             index.compact()
             check_answers(index, expected)
+
+
+@pytest.mark.parametrize(
+    "fixture", ["v1/recordings", "v1/recordings-unflushed", "written-by-0.1/recordings"]
+)
+def test_recordings_of_format_1_gain_a_clock_expire_and_answer_any_length(fixture, path):
+    expected = json.loads((HERE / f"{fixture}.json").read_text())
+    stored = dict(expected.get("values") or expected["recordings"])
+    model = {n: Signal.empty(1).appended(np.array([v], float)) for n, v in stored.items()}
+    shutil.copytree(HERE / fixture, path)
+
+    def check(index):
+        assert all(Signal.read(index, name).same(signal) for name, signal in model.items())
+        assert len(index) == sum(len(s.windows(index.length)[0]) for s in model.values())
+        for length in (3, index.length, 13, 30):
+            hits = index.search((query := walks(1, length))[0], 1000, exclusion=0)
+            assert_greedy(hits, signals.profiles(model, query), 0, 1000)
+            signals.assert_times(hits, model)
+        index.verify()
+
+    with coconut_lsm.open_recordings(path, read_only=True) as reader:
+        check(reader)
+    with coconut_lsm.open_recordings(path) as index:
+        clocks = [{"start": NOON, "rate": 1}, {"times": NOON + SECOND * np.arange(40)}]
+        for seed, (name, clock) in enumerate(zip(list(model), clocks, strict=False)):
+            index.append(name, (values := walks(1, 40, seed))[0], **keywords(**clock))
+            model[name] = model[name].appended(values, **clock)
+        check(index)
+        before = NOON + 3 * SECOND
+        assert index.expire(dates(before)) == 6
+        model = {name: signal.expire(before) for name, signal in model.items()}
+        check(index)
+    with coconut_lsm.open_recordings(path) as index:
+        check(index)
+        index.compact()
+        check(index)
 
 
 @pytest.mark.parametrize("name", INDEXES)
