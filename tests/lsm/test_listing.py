@@ -113,7 +113,7 @@ def test_settings_are_read_only_and_create_an_index_alike(tmp_path, create, reop
     given = {"length": 8, "normalize": False, "summary": "dft", "segments": 4, "leaf_size": 10}
     create(tmp_path / "first", **given, **own).close()
     with reopen(tmp_path / "first") as index, create(tmp_path / "next", **index.settings) as other:
-        assert index.settings == other.settings == given | own
+        assert index.settings == other.settings == given | own | {"channels": 1}
         with pytest.raises(TypeError):
             index.settings["length"] = 9
         with pytest.raises(AttributeError):

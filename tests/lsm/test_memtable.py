@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import coconut_lsm
+from tests.durability.seams import wait_until_idle
 from tests.oracle import assert_exact, scanned, walks
 
 ROWS = walks(1500, 8)
@@ -60,8 +61,9 @@ def test_one_id_can_be_replaced_more_often_than_the_buffer_has_rows(path):
         assert [(run["rows"], run["dead_rows"]) for run in index.stats()["runs"]] == [(1, 0)]
 
 
-def replayed(opener, path):
+def replayed(opener, writer, path):
     """A reader beside the writer, then a writer on what a killed one leaves, then that reopened."""
+    wait_until_idle(writer)  # a merge would remove files under the copy
     copy = shutil.copytree(path, path.with_name("killed"))
     for folder, read_only in [(path, True), (copy, False), (copy, False)]:
         with opener(folder, read_only=read_only) as handle:
@@ -88,7 +90,7 @@ def test_a_replay_applies_each_tombstone_only_to_earlier_rows(path, kernel_set, 
             [2, large.tolist(), 60, "again"],
             [4, [7, 7, 1], 4, "é"],
         ]
-        for handle in replayed(coconut_lsm.open, path):
+        for handle in replayed(coconut_lsm.open, index, path):
             assert scanned(handle.scan()) == expected
             assert handle.search([row[1] for row in expected]).ids.ravel().tolist() == [0, 2, 4]
             assert (handle.ids(last=2).tolist(), handle.ids(label="é").tolist()) == ([0, 4], [4])
@@ -111,7 +113,7 @@ def test_a_replay_tells_a_deleted_recording_from_a_new_one_of_its_name(path, ker
         for start in range(10, 30, 5):
             ward.append("other", other[start : start + 5])
             ward.append("bed", new[start : start + 5])
-        for handle in replayed(coconut_lsm.open_recordings, path):
+        for handle in replayed(coconut_lsm.open_recordings, ward, path):
             assert handle.recordings() == {"other": 30, "bed": 20} and len(handle) == 23 + 13
             assert np.array_equal(handle.get("other"), other)
             assert np.array_equal(handle.get("bed"), new[10:])

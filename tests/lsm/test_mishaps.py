@@ -12,6 +12,7 @@ import pytest
 import coconut_lsm
 from coconut_lsm import InputError
 from coconut_lsm.storage import files
+from tests.lsm.footprint import memory_bytes
 from tests.oracle import walks
 
 
@@ -63,16 +64,18 @@ def test_a_label_that_pandas_marks_as_missing_is_no_label(path):
         assert index.search(rows).labels.ravel().tolist() == ["a", None, None]
 
 
-def test_many_sensors_with_tiny_chunks_are_flushed_before_their_overlaps_pile_up(path):
+def test_many_sensors_with_tiny_chunks_keep_no_more_than_the_memory_setting(path):
+    """Each chunk's windows reach back over 511 samples, and copies of those would fill 3 MB."""
     history = walks(300, 512)
-    with coconut_lsm.open_recordings(path, 512, memory="4MB", sync=False) as ward:
+    with coconut_lsm.open_recordings(path, 512, memory="1MB", sync=False) as ward:
         for name, samples in enumerate(history):
             ward.append(str(name), samples)
         ward.flush()
         for turn in range(1500):
             ward.append(str(turn % 300), [0.5, 1.5])
-        assert len(ward) == 300 + 3000
-        assert ward.stats()["memtable_rows"] < 2000
+            if turn % 250 == 249:
+                assert len(ward) == 300 + 2 * (turn + 1)
+                assert memory_bytes(ward) < 1 << 20
 
 
 def test_asking_for_more_matches_than_recordings_can_give_still_prunes(path):
