@@ -4,14 +4,19 @@ Beyond the public names and the modules that check input, those fronts use only 
 """
 
 from collections.abc import Iterable
+from typing import cast
+
+import numpy as np
 
 from .bulk import sources
 from .bulk.sources import Progress, Rows
-from .kernels.layout import Array
+from .kernels import spans
+from .kernels.layout import HIGHEST, LOWEST, OFFSET_BITS, OFFSET_MASK, Array
 from .lsm import updates
 from .lsm.catalog import Catalog
 from .lsm.engine import read_view
 from .lsm.handles import IndexHandle
+from .recordings import strips
 from .recordings.catalog import RecordingCatalog
 from .recordings.index import RecordingIndex
 from .recordings.matching import exclusion_for
@@ -24,6 +29,7 @@ from .search.view import View
 from .storage import files, framing, manifest, settings
 from .storage.folder import LOCK, MANIFEST, Folder, clear_errors, write_file
 from .storage.record import Record
+from .storage.run import gathered
 from .storage.settings import Settings
 from .summary._summarizer import Summarizer
 
@@ -45,6 +51,7 @@ __all__ = [
     "files",
     "filters",
     "framing",
+    "gathered",
     "manifest",
     "settings",
     "sources",
@@ -69,6 +76,28 @@ def refuses_writes(index: IndexHandle) -> bool:
 def samples_in(index: RecordingIndex, name: str) -> int:
     view = index._recordings()
     return view.recordings[view.numbers[name]].size if name in view.numbers else 0
+
+
+def rates_of(handle: Searchable) -> dict[str, float]:
+    """The samples a second of each recording that has a rate."""
+    recordings = cast(RecordingView, handle._view()).recordings.values()
+    return {recording.name: recording.rate.hertz for recording in recordings if recording.rate}
+
+
+def stored_spans(handle: Searchable, dated: bool = False) -> dict[str, Array]:
+    """Each recording's [first, end) offsets, less the gaps in its clock and what has expired.
+
+    `dated` leaves out samples of unknown time too.
+    """
+    view = cast(RecordingView, handle._view())
+    ids = spans.united(np.concatenate([spans.NONE, *(strips.ids_of(r.strips) for r in view.runs)]))
+    if dated:
+        ids = spans.overlaps(ids, view.between(LOWEST, HIGHEST))[0]
+    numbers, offsets = ids[:, 0] >> OFFSET_BITS, ids & OFFSET_MASK
+    return {
+        recording.name: offsets[slice(*np.searchsorted(numbers, [number, number + 1]))]
+        for number, recording in view.recordings.items()
+    }
 
 
 def is_empty(path: str, kind: str) -> bool:

@@ -2,19 +2,21 @@
 
 import contextlib
 import dataclasses
-import itertools
 import os
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .. import inputs, internal
+from .. import RecordingIndex, inputs, internal
 from ..errors import CoconutError, InputError
 from ..internal import LOCK, MANIFEST, Folder, clear_errors
-from ..readers import Batch, read
-from . import flags, indexes
+from ..readers import Batch
+from . import files, flags, indexes
+from .files import Files
 from .flags import Args, Commands
-from .terminal import counted, note, reading, say
+from .terminal import counted, note, of_shape, reading, say
 
 _FOR_SIGNALS = "For a long signal, use --recordings with --length, the number of points in a query."
 
@@ -27,6 +29,8 @@ def register(commands: Commands) -> None:
         "beats.coconut beats.csv",
         "beats.coconut monday.npy tuesday.npy --memory 256MB",
         "ward.coconut bed-4.csv --recordings --length 256",
+        "quakes.coconut z.mseed n.mseed e.mseed --channels all --length any",
+        "leads.coconut ecg.npy --channels all --length 256 --rate 360 --start 2024-03-01T08:00Z",
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="a file, or - for standard input")
     parser.add_argument(
@@ -39,7 +43,7 @@ def register(commands: Commands) -> None:
     flags.for_resources(parser, "1GB")
     flags.for_source(parser)
     flags.for_reading(parser)
-    settings = flags.for_settings(parser, 64)
+    settings = flags.for_settings(parser, 64, recordings=True)
     settings.add_argument(
         "--layout",
         choices=("summary", "sketch", "full"),
@@ -55,63 +59,78 @@ def add(args: Args) -> None:
     with clear_errors(folder.path):
         exists = folder.holds_index()
     if exists:
-        stored = indexes.stored(args.index)
-        stored.confirm(args.index, stored.kind, flags.given(args, flags.SETTINGS))
-        with contextlib.closing(_read(args, stored.length, stored.kind == "recordings")) as batches:
-            _load(args, stored.kind, stored.length, batches)
+        _add_to_existing(args)
+    else:
+        _create(args, folder)
+
+
+def _add_to_existing(args: Args) -> None:
+    stored, asked = indexes.stored(args.index), flags.given(args, flags.SETTINGS)
+    if args.length == "any":
+        asked["length"] = internal.settings.ANY_LENGTH
+    stored.confirm(args.index, stored.kind, asked)
+    _refuse_foreign_flags(args, stored.kind)
+    if stored.kind == "recordings":
+        _add_recordings(args, stored.length or "any", stored.channels)
         return
-    with contextlib.closing(_read(args, args.length, bool(args.recordings))) as batches:
-        first = next(batches)
-        kind = "series" if first.recording is None else "recordings"
-        length = _new_length(args, first)
-        with _removed_on_failure(folder, kind):
-            _load(args, kind, length, itertools.chain([first], batches))
-    if first.values.shape == (1, length) and length > 2000 and args.length is None:
+    options = flags.read_options(args, stored.channels)
+    with contextlib.closing(Files(args.files, stored.length, options)) as batches:
+        _add_series(args, stored.kind, stored.length, stored.channels, batches)
+
+
+def _create(args: Args, folder: Folder) -> None:
+    """The first batch tells the kind of index and its shape, where the flags do not."""
+    any_length, options = args.length == "any", flags.read_options(args)
+    options["recordings"] = bool(args.recordings) or any_length
+    if options["recordings"] and args.channels is None:
+        _create_recordings(args, folder, 1)
+        return
+    streams = any(map(files.is_stream, args.files))
+    may_join = args.channels is not None and not streams and not args.resample
+    try:
+        read = Files(args.files, None if any_length else args.length, options)
+    except InputError:  # the first file may lack components that later ones have
+        if not (may_join and (joined := files.joined_channels(args.files, options))):
+            raise
+        _create_recordings(args, folder, joined)
+        return
+    with contextlib.closing(read):
+        channels = files.channels_of(read.first)
+        if read.first.recording is None:
+            _create_series(args, folder, channels, read)
+        elif streams:  # they cannot be read from the top again
+            _create_recordings(args, folder, channels, read)
+        else:
+            read.close()
+            if may_join and read.first.start is not None:
+                channels = files.joined_channels(args.files, options) or channels
+            _create_recordings(args, folder, channels)
+
+
+def _create_series(args: Args, folder: Folder, channels: int, read: Files) -> None:
+    if (length := int(read.first.values.shape[-1])) > inputs.MAX_LENGTH:
+        raise InputError(
+            f"{args.files[0]} has series of {length:,} points, and the limit is "
+            f"{inputs.MAX_LENGTH:,}. {_FOR_SIGNALS}"
+        )
+    _refuse_foreign_flags(args, "series")
+    with _removed_on_failure(folder, "series"):
+        _add_series(args, "series", length, channels, read)
+    if len(read.first.values) == 1 and length > 2000 and args.length is None:
         note(f"That was read as one series of {length:,} points. {_FOR_SIGNALS}")
 
 
-def _read(args: Args, length: int | None, recordings: bool) -> Generator[Batch, None, None]:
-    """The batches of every file. The first settles the length and the kind of those after it."""
-    options, settled = flags.read_options(args), False
-    last_file: dict[str, str] = {}  # of each recording
-    for path in args.files:
-        with reading(path) as progress:
-            batches = read(
-                path,
-                length=length,
-                recordings=recordings,
-                report=note,
-                progress=progress,
-                **options,
-            )
-            for batch in batches if args.name is None else _renamed(path, batches, args.name):
-                if not settled:
-                    settled, recordings = True, batch.recording is not None
-                    length = length if recordings else batch.values.shape[1]
-                if (name := batch.recording) is not None and args.name is None:
-                    if (earlier := last_file.get(name, path)) != path:
-                        note(
-                            f"{path} goes on the end of {inputs.shown(name)}, after {earlier}. "
-                            "To keep such files apart, add each with its own --name."
-                        )
-                    last_file[name] = path
-                yield batch
-
-
-def _new_length(args: Args, first: Batch) -> int:
-    if first.recording is None:
-        if (length := int(first.values.shape[1])) > inputs.MAX_LENGTH:
-            raise InputError(
-                f"{args.files[0]} has series of {length:,} points, and the limit is "
-                f"{inputs.MAX_LENGTH:,}. {_FOR_SIGNALS}"
-            )
-        return length
+def _create_recordings(
+    args: Args, folder: Folder, channels: int, read: Files | None = None
+) -> None:
     if args.length is None:
         raise InputError(
             f"{args.files[0]} is a recording, and a new index of recordings needs --length: "
-            "the number of points in a query."
+            "the number of points in a usual query, or any."
         )
-    return int(args.length)
+    _refuse_foreign_flags(args, "recordings")
+    with _removed_on_failure(folder, "recordings"):
+        _add_recordings(args, args.length, channels, read)
 
 
 @contextlib.contextmanager
@@ -142,44 +161,79 @@ def _remove_if_empty(folder: Folder, kind: str) -> None:
         folder.unlock()
 
 
-def _load(args: Args, kind: str, length: int, batches: Iterable[Batch]) -> None:
+def _refuse_foreign_flags(args: Args, kind: str) -> None:
     foreign = {"series": ["recordings", "name", "stride"], "recordings": ["layout"]}
     indexes.refuse(args, kind, foreign.get(kind, [*foreign["series"], "layout"]))
-    settings = flags.given(args, [*flags.SETTINGS, "layout", "stride"]) | {"length": length}
-    with indexes.opened(args, kind, write=True, **settings) as index:
-        before = len(index)
-        if kind == "recordings":
-            added = counted(index.load(batches), "sample")
-            held = f"{counted(len(index), 'window')} of length {length:,}"
-            held += f" in {counted(len(index.recordings()), 'recording')}"
-        else:
-            if kind == "series":
-                count = index.load(_series(batches))
-            else:  # each add rewrites a static tree, and only one is atomic
-                count = len(index.add(np.concatenate([b.values for b in _series(batches)])))
-            added, held = counted(count, "series"), f"{len(index):,} of length {length:,}"
-            if replaced := before + count - len(index):
-                added += f", replacing {replaced:,} with the same ids"
+
+
+def _opened(args: Args, kind: str, length: int | str, channels: int) -> Any:
+    if channels > inputs.MAX_CHANNELS:
+        raise InputError(
+            f"{args.files[0]} has {channels:,} channels, and the limit is {inputs.MAX_CHANNELS}. "
+            "Pick some with --channels, or leave it out if each is a signal of its own."
+        )
+    settings = flags.given(args, [*flags.SETTINGS, "layout", "stride"])
+    settings |= {"length": length, "channels": channels}
+    return indexes.opened(args, kind, write=True, **settings)
+
+
+def _add_series(args: Args, kind: str, length: int, channels: int, read: Iterable[Batch]) -> None:
+    with _opened(args, kind, length, channels) as index:
+        before, batches = len(index), files.series(read, channels)
+        if kind == "series":
+            count = index.load(batches)
+        else:  # each add rewrites a static tree, and only one is atomic
+            count = len(index.add(np.concatenate([batch.values for batch in batches])))
+        added, held = counted(count, "series"), f"{len(index):,} {of_shape(length, channels)}"
+        if replaced := before + count - len(index):
+            added += f", replacing {replaced:,} with the same ids"
     say(f"Added {added}. {args.index} holds {held}.")
 
 
-def _series(batches: Iterable[Batch]) -> Iterator[Batch]:
-    for batch in batches:
-        if batch.recording is not None:
-            raise InputError(
-                f"{inputs.shown(batch.recording)} is a recording, and this index holds series. "
-                "Add it to another index with --recordings, or make it one series with --resample."
+def _add_recordings(
+    args: Args, length: int | str, channels: int, read: Iterable[Batch] | None = None
+) -> None:
+    """One load takes all the files, so it orders their pieces and joins their components."""
+    with _opened(args, "recordings", length, channels) as index:
+        if read is None:
+            title = args.files[0] if len(args.files) == 1 else counted(len(args.files), "file")
+            options = flags.read_options(args) | flags.given(args, ["name"])
+            with reading(title) as progress:
+                added = index.load(args.files, progress=progress, report=note, **options)
+        else:
+            added = index.load(iter(read) if args.name is None else _renamed(read, args.name))
+        if args.name is None:
+            _point_out_shared_names(args.files, index)
+        held = f"{counted(len(index), 'sample' if length == 'any' else 'window')} "
+        held += f"{of_shape(length, channels)} " * (length != "any" or channels > 1)
+        held += f"in {counted(len(index.recordings()), 'recording')}"
+    say(f"Added {counted(added, 'sample')}. {args.index} holds {held}.")
+
+
+def _point_out_shared_names(paths: list[str], index: RecordingIndex) -> None:
+    """Files with no clock are joined end to end, if their recordings are named alike."""
+    stems = [Path(path.removesuffix(".gz")).stem for path in paths]
+    if len(set(stems)) == len(stems):
+        return
+    dated = internal.stored_spans(index, dated=True)
+    unclocked = {name.partition(":")[0]: name for name in dated if not len(dated[name])}
+    last_file: dict[str, str] = {}
+    for path, stem in zip(paths, stems, strict=True):
+        if stem in unclocked and (earlier := last_file.get(stem, path)) != path:
+            note(
+                f"{path} goes on the end of {inputs.shown(unclocked[stem])}, after {earlier}. "
+                "To keep such files apart, add each with its own --name."
             )
-        yield batch
+        last_file[stem] = path
 
 
-def _renamed(path: str, batches: Iterable[Batch], name: str) -> Iterator[Batch]:
+def _renamed(batches: Iterable[Batch], name: str) -> Iterator[Batch]:
     seen = set()
     for batch in batches:
         seen.add(batch.recording)
         if len(seen) > 1:
             raise InputError(
-                f"{path} holds several recordings, which --name would join end to end. "
+                "there are several recordings, which --name would join end to end. "
                 "Leave it out, or pick one with --channel."
             )
-        yield batch if batch.recording is None else dataclasses.replace(batch, recording=name)
+        yield dataclasses.replace(batch, recording=name)

@@ -1,9 +1,13 @@
 """`build`: a static Coconut-Tree or Coconut-Trie over one file."""
 
+import contextlib
+from typing import Any
+
 from ..readers import mapped
-from . import flags, indexes
+from . import files, flags, indexes
+from .files import Files
 from .flags import Args, Commands
-from .terminal import counted, note, reading, say, size
+from .terminal import counted, note, of_shape, reading, say, size
 
 
 def register(commands: Commands) -> None:
@@ -13,6 +17,7 @@ def register(commands: Commands) -> None:
         "bulk-load a static Coconut-Tree or Coconut-Trie from one file",
         "walks.tree walks.npy",
         "walks.trie walks.bin --length 256 --kind trie --materialized",
+        "motions.tree motions.npy --channels all",
     )
     parser.add_argument("file", metavar="FILE", help="a file, or - for standard input")
     flags.for_resources(parser, "256MB")
@@ -31,21 +36,40 @@ def register(commands: Commands) -> None:
 def build(args: Args) -> None:
     if args.kind == "trie":
         indexes.refuse(args, "trie", ["fill_factor"])
-    options = flags.read_options(args)
-    # With any option of `read`, even `report`, a tree copies the file and does not point into it.
-    if options or mapped(args.file, args.length) is None:
-        options["report"] = note
-    options |= flags.given(args, [*flags.SETTINGS, "fill_factor", "memory", "threads"])
-    with reading(args.file) as progress:
-        tree = indexes.TREES[args.kind].build(
-            args.file, args.index, args.materialized, progress=progress, **options
-        )
+    tree = _of_one_channel(args) if args.channels is None else _of_channels(args)
     with tree:
         stats = tree.stats()
     say(
-        f"Built {args.index}: {counted(stats['series'], 'series')} of length {stats['length']:,}, "
+        f"Built {args.index}: {counted(stats['series'], 'series')} "
+        f"{of_shape(stats['length'], stats['channels'])}, "
         f"leaves {stats['leaf_fill']:.0%} full, "
         f"{size(stats['index_bytes'] + stats['series_bytes'])}."
     )
     if stats["source"]:
         say(f"It points into {stats['source']}, so keep that file as it is.")
+
+
+def _of_one_channel(args: Args) -> Any:
+    options = flags.read_options(args)
+    # With any option of `read`, even `report`, a tree copies the file and does not point into it.
+    if options or mapped(args.file, args.length) is None:
+        options["report"] = note
+    with reading(args.file) as progress:
+        return _built(args, args.file, progress=progress, **options)
+
+
+def _of_channels(args: Args) -> Any:
+    """To `build`, `channels` is a count. So the file is read here, unless it can be mapped."""
+    options = flags.read_options(args)
+    with contextlib.closing(Files([args.file], args.length, options)) as read:
+        channels = files.channels_of(read.first)
+        plain = options == {"channels": "all"} and args.file.endswith(".npy")
+        if not plain or read.first.values.ndim != 3 or files.is_stream(args.file):
+            return _built(args, files.series(read, channels), channels=channels)
+    with reading(args.file) as progress:
+        return _built(args, args.file, channels=channels, progress=progress)
+
+
+def _built(args: Args, source: Any, **options: Any) -> Any:
+    options |= flags.given(args, [*flags.SETTINGS, "fill_factor", "memory", "threads"])
+    return indexes.TREES[args.kind].build(source, args.index, args.materialized, **options)

@@ -1,6 +1,7 @@
 """Labels and times as the text of a cell."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,9 @@ def csv_cell(text: str | None) -> str:
     return "" if text is None else '"' + _defused(text).replace('"', '""') + '"'
 
 
-def time_cells(times: Array) -> list[str] | list[int]:
-    """Integers as they are; dates in ISO 8601, with no trailing zeros after the point."""
+def time_cells(times: Array) -> list[Any]:
+    """Integers as they are; dates in ISO 8601, with no trailing zeros after the point; NaT None."""
     if times.dtype.kind != "M":
         return list(map(int, times))
-    return [text.rstrip("0").rstrip(".") + "Z" for text in np.datetime_as_string(times).tolist()]
+    texts = np.datetime_as_string(times).tolist()
+    return [None if text == "NaT" else text.rstrip("0").rstrip(".") + "Z" for text in texts]

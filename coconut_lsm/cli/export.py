@@ -15,6 +15,7 @@ from .terminal import counted, note, say
 from .writers import WRITERS, Contents, Piece, save
 
 _PIECE_VALUES = 1 << 21
+_MOST_GAP_VALUES = 1 << 27  # that a .npy file spells out as NaN
 
 
 def register(commands: Commands) -> None:
@@ -59,11 +60,14 @@ def export(args: Args) -> None:
                     f"a .npy file holds one recording, not {len(names):,}. Pick one with --among, "
                     "or export to CSV or Parquet."
                 )
-            contents = _of_recordings(index.snapshot(), names)
+            contents = _of_recordings(index.snapshot(), names, format == "npy")
         save(path, format, contents)
+        clocked = kind == "recordings" and internal.view_of(index).clock
     say(f"Wrote {counted(contents.rows, contents.unit)} to {args.file}.")
     if format == "npy" and kind == "series":
         note("A .npy file has only the values. CSV and Parquet keep ids, times and labels too.")
+    elif format == "npy" and clocked:
+        note("A .npy file has only the values. CSV and Parquet keep times and rates too.")
 
 
 def _of_series(snapshot: Snapshot) -> Contents:
@@ -73,41 +77,67 @@ def _of_series(snapshot: Snapshot) -> Contents:
             yield Piece(keys | {"label": np.array(batch.labels, object)}, batch.values)
         if not len(snapshot):
             none = np.empty(0, np.int64)
-            keys = {"id": none, "time": internal.view_of(snapshot).clock.show(none)}
-            yield Piece(keys | {"label": none.astype(object)}, np.empty((0, snapshot.length)))
+            view = internal.view_of(snapshot)
+            keys = {"id": none, "time": view.clock.show(none), "label": none.astype(object)}
+            yield Piece(keys, np.empty((0, *view.settings.shape.of_one)))
 
     return Contents(len(snapshot), "series", pieces)
 
 
 def _of_tree(view: View) -> Contents:
-    run, length = view.runs[0].run, view.settings.length
-    order, step = np.argsort(run.read("ids")), max(1, _PIECE_VALUES // length)
+    run, shape = view.runs[0].run, view.settings.shape
+    order, step = np.argsort(run.read("ids")), max(1, _PIECE_VALUES // shape.points)
 
     def pieces() -> Iterator[Piece]:
         for start in range(0, max(1, run.rows), step):
             rows = order[start : start + step]
-            groups = list(run.series(rows))
-            dtype = np.result_type(*{values.dtype for _, values in groups} or [np.float64])
-            series = np.empty((len(rows), length), dtype)
-            for which, values in groups:
-                series[which] = values
-            yield Piece({"id": start + np.arange(len(rows))}, series)
+            series = internal.gathered(list(run.series(rows))) if len(rows) else np.empty(0)
+            yield Piece({"id": start + np.arange(len(rows))}, series.reshape(-1, *shape.of_one))
 
     return Contents(run.rows, "series", pieces)
 
 
-def _of_recordings(snapshot: RecordingSnapshot, names: list[str]) -> Contents:
-    sizes, step = snapshot.recordings(), _PIECE_VALUES // 8
+def _of_recordings(snapshot: RecordingSnapshot, names: list[str], npy: bool) -> Contents:
+    view, rates = internal.view_of(snapshot), internal.rates_of(snapshot)
+    channels, timed = view.settings.channels, bool(view.clock) and not npy
+    spans = _spans(snapshot, names, timed, npy)
+    step, any_rate = max(1, _PIECE_VALUES // 8 // channels), any(name in rates for name in names)
 
-    def piece(name: str, start: int, values: Array) -> Piece:
-        named = np.array([name], object).repeat(len(values))
-        return Piece({"recording": named, "step": start + np.arange(len(values))}, values)
+    def piece(name: str, start: int, values: Array, times: Array | None) -> Piece:
+        named, clock = np.array([name], object).repeat(len(values)), {}
+        if times is not None:
+            clock["time"] = times
+            if any_rate:
+                clock["rate"] = np.where(np.isnat(times), np.nan, rates.get(name, np.nan))
+        return Piece({"recording": named, "step": start + np.arange(len(values))}, values, clock)
 
     def pieces() -> Iterator[Piece]:
         for name in names:
-            for start in range(0, sizes[name], step):
-                yield piece(name, start, snapshot.get(name, start, start + step))
-        if not names:
-            yield piece("", 0, np.empty(0))
+            for first, end in spans[name]:
+                for start in range(first, end, step):
+                    part = name, start, min(end, start + step)
+                    times = snapshot.times(*part) if timed else None
+                    yield piece(name, start, snapshot.get(*part).T, times)
+        if not rows:
+            none = np.empty((0, channels) if channels > 1 else 0)
+            yield piece("", 0, none, np.empty(0, "datetime64[ns]") if timed else None)
 
-    return Contents(sum(sizes[name] for name in names), "sample", pieces)
+    rows = sum(end - first for own in spans.values() for first, end in own)
+    return Contents(rows, "sample", pieces)
+
+
+def _spans(
+    snapshot: RecordingSnapshot, names: list[str], timed: bool, npy: bool
+) -> dict[str, list[list[int]]]:
+    """The offsets to write. A file with no times can only keep offsets by having them all."""
+    stored, sizes = internal.stored_spans(snapshot), snapshot.recordings()
+    if timed:
+        return {name: stored[name].tolist() for name in names}
+    for name in names if npy else ():
+        absent = sizes[name] - int(np.diff(stored[name]).sum())
+        if absent * snapshot.settings["channels"] > _MOST_GAP_VALUES:
+            raise InputError(
+                f"{inputs.shown(name)} has {absent:,} samples in gaps or expired, which a .npy "
+                "file would fill with NaN. Export to CSV or Parquet, which leave them out."
+            )
+    return {name: [[0, sizes[name]]] for name in names}

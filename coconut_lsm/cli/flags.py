@@ -82,14 +82,28 @@ def for_reading(parser: argparse.ArgumentParser) -> None:
         group.add_argument(flag(name), **options, **choices)
 
 
-def read_options(args: Args) -> dict[str, Any]:
-    return given(args, _READING) | ({"format": args.input_format} if args.input_format else {})
+def read_options(args: Args, index_channels: int = 1) -> dict[str, Any]:
+    """An index with several channels reads all of a file's, unless a flag picks some."""
+    options = given(args, _READING) | ({"format": args.input_format} if args.input_format else {})
+    implied = index_channels > 1 and "channel" not in options
+    return {"channels": "all"} | options if implied else options
 
 
-def for_settings(parser: argparse.ArgumentParser, leaf_size: int) -> argparse._ArgumentGroup:
+def length_or_any(text: str) -> int | str:
+    if text != "any" and not is_integer(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number of points nor any")
+    return text if text == "any" else int(text)
+
+
+def for_settings(
+    parser: argparse.ArgumentParser, leaf_size: int, recordings: bool = False
+) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("fixed when the index is created")
     add = group.add_argument
-    add("--length", type=int, metavar="N", help="points in a series (default: the file's)")
+    length = "points in a series (default: the file's)"
+    if recordings:
+        length += "; for recordings, the query length to speed up, or any to store only samples"
+    add("--length", type=length_or_any if recordings else int, metavar="N", help=length)
     add(
         "--normalize",
         action=argparse.BooleanOptionalAction,

@@ -7,6 +7,7 @@ from typing import Any
 from .. import CoconutTree, CoconutTrie, Index, RecordingIndex, inputs, internal, open_recordings
 from .. import open as open_series
 from ..clock import Clock
+from ..clock import parse as parse_times
 from ..errors import InputError
 from ..internal import Folder, Settings, clear_errors, manifest
 from ..readers import flag
@@ -71,11 +72,18 @@ def refuse(args: Args, kind: str, names: Iterable[str]) -> None:
         )
 
 
-def moment(index: Index, name: str, text: str) -> int | str:
+def moment(index: Index | RecordingIndex, name: str, text: str) -> int | str:
     """A time as it was typed. Among dates, 2024 would mean that many nanoseconds into 1970."""
+    clock, of_recordings = internal.view_of(index).clock, isinstance(index, RecordingIndex)
+    if isinstance(index, RecordingIndex) and not clock and index.recordings():
+        raise InputError(
+            f"{flag(name)} goes by time, and no recording here has a clock. Add files that have "
+            "their own, or give them one with add --rate and --start."
+        )
     if not flags.is_integer(text):
+        parse_times(text, flag(name))
         return text
-    if len(index) and internal.view_of(index).clock != Clock.INTEGERS:
+    if of_recordings or (len(index) and clock != Clock.INTEGERS):
         raise InputError(
             f"{flag(name)} is the number {text}, but this index keeps dates. "
             "Give one, such as 2024-03-01 or 2024-03-01T12:00:00Z."

@@ -3,7 +3,9 @@
 import json
 from typing import Any
 
+from .. import RecordingIndex, internal
 from . import flags, indexes
+from .cells import time_cells
 from .flags import Args, Commands
 from .terminal import bar, counted, say, say_table, size
 
@@ -28,6 +30,7 @@ def info(args: Args) -> None:
         stats = index.stats()
         if kind == "recordings":
             stats["recording_samples"] = index.recordings()
+            stats["recording_clocks"] = _clocks(index)
     if args.format == "json":
         say(json.dumps(stats, indent=2), allowed="\n")
         return
@@ -36,24 +39,47 @@ def info(args: Args) -> None:
     say_table(_facts(stats), left=(0, 1))
     if stats.get("runs") or stats.get("memtable_rows"):
         say()
-        say_table(_levels(stats), left=(0, 4))
+        say_table(_levels(stats), left=(0, 4, 5))
     if recordings := list(stats.get("recording_samples", {}).items()):
         say()
-        rows = [[name, f"{samples:,}"] for name, samples in recordings[:_MOST_LISTED]]
-        say_table([["recording", "samples"], *rows], left=[0])
+        say_table(_recordings(recordings[:_MOST_LISTED], stats["recording_clocks"]), (0, 3, 4))
         if rest := recordings[_MOST_LISTED:]:
             say(f"and {len(rest):,} more, which --format json lists")
 
 
+def _clocks(index: RecordingIndex) -> dict[str, dict[str, Any]]:
+    """Each recording's rate, and the times of its first and last samples of known time."""
+    rates, clocks = internal.rates_of(index), {}
+    for name, dated in internal.stored_spans(index, dated=True).items():
+        ends = (int(dated[0, 0]), int(dated[-1, 1]) - 1) if len(dated) else ()
+        first, last = [time_cells(index.times(name, at, at + 1))[0] for at in ends] or (None, None)
+        clocks[name] = {"rate": rates.get(name), "first_time": first, "last_time": last}
+    return clocks
+
+
+def _recordings(sizes: list[tuple[str, int]], clocks: dict[str, Any]) -> list[list[str]]:
+    lines = [["recording", "samples", "rate", "first time", "last time"]]
+    for name, samples in sizes:
+        rate, first, last = clocks[name].values()
+        lines.append(
+            [name, f"{samples:,}", f"{rate:g} Hz" if rate else "", first or "", last or ""]
+        )
+    return lines if any(any(line[2:]) for line in lines[1:]) else [line[:2] for line in lines]
+
+
 def _facts(stats: dict[str, Any]) -> list[list[str]]:
-    counts = ("series", "recordings", "samples", "windows", "length", "stride")
+    indexed = stats["length"] != "any"
+    counts = ("series", "recordings", "samples", *["windows"] * indexed)
     facts = [[name, f"{stats[name]:,}"] for name in counts if name in stats]
-    facts += [
-        ["normalize", "yes" if stats["normalize"] else "no"],
-        ["summary", f"{stats['summary']}, {counted(stats['segments'], 'segment')}"],
-        ["layout", stats["layout"]],
-        ["leaf size", f"{stats['leaf_size']:,}"],
-    ]
+    facts += [["length", f"{stats['length']:,}" if indexed else "any"]]
+    facts += [[name, f"{stats[name]:,}"] for name in ("channels", "stride") if name in stats]
+    facts += [["normalize", "yes" if stats["normalize"] else "no"]]
+    if indexed:
+        facts += [
+            ["summary", f"{stats['summary']}, {counted(stats['segments'], 'segment')}"],
+            ["layout", stats["layout"]],
+            ["leaf size", f"{stats['leaf_size']:,}"],
+        ]
     if "runs" in stats:
         parts = f"runs {size(stats['run_bytes'])}, logs {size(stats['log_bytes'])}"
         return [*facts, ["on disk", f"{size(stats['disk_bytes'])} ({parts})"]]
@@ -66,13 +92,22 @@ def _facts(stats: dict[str, Any]) -> list[list[str]]:
 
 
 def _levels(stats: dict[str, Any]) -> list[list[str]]:
-    """A line for each run, newest first, with a bar for its live rows."""
-    held = stats["memtable_rows"]
-    most = max(1, held, *(run["rows"] for run in stats["runs"]))
-    lines = [["", "rows", "dead", "size", ""], ["memtable", f"{held:,}", "", "", bar(held / most)]]
+    """A line for each run, newest first. Its bar is its live rows, or with no windows, its size."""
+    held, weight = stats["memtable_rows"], "bytes" if stats["length"] == "any" else "rows"
+    most = max(1, held, *(run[weight] for run in stats["runs"]))
+    fills = {
+        level["level"]: f"{size(level['disk_bytes'])} of {size(level['capacity_bytes'])}"
+        for level in stats["level_sizes"]
+        if level["capacity_bytes"]
+    }
+    lines = [
+        ["", "rows", "dead", "size", "", "level capacity" * bool(fills)],
+        ["memtable", f"{held:,}", "", "", bar(held / most), ""],
+    ]
     level = None
     for run in reversed(stats["runs"]):
         title, level = f"level {run['level']}" if run["level"] != level else "", run["level"]
         counts = [f"{run[name]:,}" for name in ("rows", "dead_rows")]
-        lines.append([title, *counts, size(run["bytes"]), bar(run["rows"] / most)])
+        fill = fills.get(level, "") if title else ""
+        lines.append([title, *counts, size(run["bytes"]), bar(run[weight] / most), fill])
     return lines

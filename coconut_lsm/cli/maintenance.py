@@ -24,12 +24,12 @@ def register(commands: Commands) -> None:
     parser.add_argument("which", nargs="+", metavar="WHICH", help="an id, or a recording's name")
     flags.for_resources(parser, "1GB")
 
-    summary = "delete every series from before a time"
+    summary = "delete every series, or every sample of recordings, from before a time"
     parser = flags.command(commands, expire, summary, "beats.coconut --before 2024-03-01")
     parser.add_argument("--before", required=True, metavar="TIME", help="ISO 8601, or an integer")
     flags.for_resources(parser, "1GB")
 
-    summary = "merge all runs into one, and free all dead space"
+    summary = "merge into as few runs as their size cap allows, and free all dead space"
     flags.for_resources(flags.command(commands, compact, summary, "beats.coconut"), "1GB")
 
     parser = flags.command(commands, verify, "check every stored byte", "beats.coconut")
@@ -59,16 +59,22 @@ def delete(args: Args) -> None:
             line = f"{counted(gone, 'series')}{unknown}. {args.index} holds {len(index):,}"
         else:
             names = indexes.recording_names(index, args.which)
-            windows = sum(map(index.delete, names))
-            line = f"{counted(len(names), 'recording')}, with {counted(windows, 'window')}"
+            gone, unit = (
+                sum(map(index.delete, names)),
+                "sample" if index.length == "any" else "window",
+            )
+            line = f"{counted(len(names), 'recording')}, with {counted(gone, unit)}"
     say(f"Deleted {line}.")
 
 
 def expire(args: Args) -> None:
-    kind = indexes.kind_among(args, ["series"], "Only an index of series keeps times.")
+    kind = indexes.kind_among(args, STREAMING, "It keeps no times.")
     with indexes.opened(args, kind, write=True) as index:
-        gone, left = index.expire(indexes.moment(index, "before", args.before)), len(index)
-    say(f"Deleted {counted(gone, 'series')}. {args.index} holds {left:,}.")
+        gone = index.expire(indexes.moment(index, "before", args.before))
+        unit, left = (
+            ("series", len(index)) if kind == "series" else ("sample", index.stats()["samples"])
+        )
+    say(f"Deleted {counted(gone, unit)}. {args.index} holds {left:,}.")
 
 
 def compact(args: Args) -> None:

@@ -1,28 +1,24 @@
 """`search`: the queries of a file, and their hits as a table, JSON, CSV or a picture."""
 
 import argparse
-import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .. import Hits, inputs, internal, plot
 from ..errors import InputError
-from ..kernels.layout import Array
-from ..readers import read
-from . import flags, indexes
-from .cells import csv_cell, time_cells
+from ..internal import Settings
+from ..readers.stations import same_rate
+from . import flags, hit_rows, indexes, queries
 from .flags import Args, Commands
-from .terminal import note, printable, progress_bar, say, say_table
+from .queries import Queries
+from .terminal import note, progress_bar
 
 _QUERIES_A_CALL = 128
-_SERIES_FIELDS = ("query", "rank", "id", "distance", "time", "label")
-_WINDOW_FIELDS = ("query", "rank", "recording", "offset", "distance")
-_SERIES_FILTERS = ("since", "until", "last", "label")
-_FOREIGN = {"series": ("exclusion",), "recordings": (*_SERIES_FILTERS, "leaves")}
-
-Hit = dict[str, Any]
+_OF_RECORDINGS = ("exclusion", "index_channels", "length")
+_FOREIGN = {"series": _OF_RECORDINGS, "recordings": ("last", "label", "leaves")}
+_FOREIGN_TO_TREES = ("since", "until", "last", "label", "among", *_OF_RECORDINGS)
 
 
 def register(commands: Commands) -> None:
@@ -33,13 +29,27 @@ def register(commands: Commands) -> None:
         "beats.coconut query.csv -k 5 --plot hits.png",
         "beats.coconut query.csv -k 5 --label normal --since 2024-03-01 --dtw 0.05",
         "beats.coconut queries.npy --radius 2.5 --limit 100 --format json",
+        "quakes.coconut template.mseed --correlation 0.7 --since 2010-05-27 --format csv",
+        "quakes.coconut vertical.npy -k 5 --index-channels 0",
     )
     add = parser.add_argument
     add("file", metavar="QUERIES", help="a file of one query or many, or - for standard input")
     either = parser.add_mutually_exclusive_group().add_argument
     either("-k", type=int, metavar="N", help="how many hits for each query (default: 1)")
     either("--radius", type=float, metavar="R", help="every hit within this distance instead")
-    add("--limit", type=int, metavar="N", help="with --radius: only the nearest N")
+    either(
+        "--correlation",
+        type=float,
+        metavar="R",
+        help="every hit with at least this Pearson correlation instead, from -1 to 1",
+    )
+    add("--limit", type=int, metavar="N", help="with --radius or --correlation: only the nearest N")
+    add(
+        "--skip-flat",
+        action="store_true",
+        default=None,
+        help="leave out what has a flat channel; --correlation implies it",
+    )
     add(
         "--dtw",
         type=_band,
@@ -51,7 +61,18 @@ def register(commands: Commands) -> None:
         "--exclusion",
         type=int,
         metavar="N",
-        help="recordings: keep hits over N samples apart (default: a quarter of the length)",
+        help="recordings: keep hits over N samples apart (default: a quarter of the query)",
+    )
+    add(
+        "--index-channels",
+        metavar="0,2",
+        help="recordings: which of the index's channels the query has, counted from 0",
+    )
+    add(
+        "--length",
+        type=int,
+        metavar="N",
+        help="recordings: points in a query, where the file does not say (default: the index's)",
     )
     flags.for_output(parser, "json", "csv")
     add("--plot", metavar="FILE", help="draw the hits to a .png, .svg or .pdf file")
@@ -81,20 +102,17 @@ def _band(text: str) -> int | float:
 
 
 def search(args: Args) -> None:
-    kind = indexes.stored(args.index).kind
-    indexes.refuse(args, kind, _FOREIGN.get(kind, (*_SERIES_FILTERS, "among", "exclusion")))
-    if args.radius is None and args.limit is not None:
-        raise InputError("--limit goes with --radius. For the N nearest, use -k N.")
-    if args.radius is not None and args.leaves is not None:
-        raise InputError("--leaves goes with -k. A search by --radius is always exact.")
+    stored = indexes.stored(args.index)
+    kind = stored.kind
+    _check_flags(args, stored)
     if args.plot is not None:
         plot.check(args.plot)  # before the search, which may be long
-    found: list[Hit] = []
+    found: list[hit_rows.Hit] = []
     panels: list[plot.Panel] = []
     with indexes.opened(args, kind) as index, progress_bar("searching", " queries") as shown:
-        options, done = _options(args, kind, index), 0
-        for hits in _answers(args, kind, index, options):
-            found += _rows(hits, done)
+        options, done = _options(args, stored, index), 0
+        for hits in _answers(args, stored, index, options):
+            found += hit_rows.rows(hits, done)
             if args.plot is not None and done < plot.MOST_QUERIES:
                 panels += internal.hit_panels(hits, done)
             count = 1 if hits.ids.ndim == 1 else len(hits)
@@ -104,97 +122,95 @@ def search(args: Args) -> None:
         plot.draw(panels[: plot.MOST_QUERIES], inputs.path(args.plot))
         if done > plot.MOST_QUERIES:
             note(f"{args.plot} shows the first {plot.MOST_QUERIES} of {done:,} queries.")
-    show = {"table": _show_table, "json": _show_json, "csv": _show_csv}[args.format]
-    show(found, _WINDOW_FIELDS if kind == "recordings" else _SERIES_FIELDS)
+    fields = hit_rows.WINDOW_FIELDS if kind == "recordings" else hit_rows.SERIES_FIELDS
+    hit_rows.SHOW[args.format](found, fields)
 
 
-def _options(args: Args, kind: str, index: Any) -> dict[str, Any]:
-    options = flags.given(args, ("k", "radius", "limit", "dtw", "leaves", "exclusion"))
-    options |= flags.given(args, ("last", "label"))
+def _check_flags(args: Args, stored: Settings) -> None:
+    indexes.refuse(args, stored.kind, _FOREIGN.get(stored.kind, _FOREIGN_TO_TREES))
+    threshold = next(iter(flags.given(args, ("radius", "correlation"))), None)
+    if threshold is None and args.limit is not None:
+        raise InputError(
+            "--limit goes with --radius or --correlation. For the N nearest, use -k N."
+        )
+    if threshold and args.leaves is not None:
+        raise InputError(f"--leaves goes with -k. A search by --{threshold} is always exact.")
+    if args.correlation is None:
+        return
+    if not -1 <= args.correlation <= 1:
+        raise InputError(f"--correlation must be from -1 to 1, not {args.correlation:g}.")
+    if args.dtw:
+        raise InputError(
+            "--correlation cannot be used with --dtw. Leave --dtw out, or use --radius."
+        )
+    if not stored.normalize:
+        raise InputError(
+            f"--correlation compares shapes, and {args.index} was created with --no-normalize. "
+            "Use --radius."
+        )
+
+
+def _options(args: Args, stored: Settings, index: Any) -> dict[str, Any]:
+    options = flags.given(args, ("k", "radius", "correlation", "limit", "dtw", "leaves"))
+    options |= flags.given(args, ("exclusion", "skip_flat", "last", "label"))
     for name, text in flags.given(args, ("since", "until")).items():
         options[name] = indexes.moment(index, name, text)
-    if args.among and kind == "recordings":
+    if args.among and stored.kind == "recordings":
         options["among"] = indexes.recording_names(index, args.among)
     elif args.among:
         options["among"] = flags.ids(args.among)
+    if args.index_channels is not None:
+        options["channels"] = _index_channels(args.index_channels, stored.channels)
     return options
 
 
-def _answers(args: Args, kind: str, index: Any, options: dict[str, Any]) -> Iterator[Hits]:
+def _index_channels(text: str, count: int) -> list[int]:
+    chosen = [int(word) if flags.is_integer(word.strip()) else -1 for word in text.split(",")]
+    if len(set(chosen) & set(range(count))) < len(chosen):
+        raise InputError(
+            f"--index-channels cannot be {inputs.shown(text)}. Give numbers from 0 to {count - 1}, "
+            "each once, with commas between."
+        )
+    return chosen
+
+
+def _answers(args: Args, stored: Settings, index: Any, options: dict[str, Any]) -> Iterator[Hits]:
     # In one call on recordings, a query that runs out of matches would cut the others short.
-    step = 1 if kind == "recordings" else _QUERIES_A_CALL
-    for queries in _queries(args, index.length):
-        for start in range(0, len(queries), step):
-            if args.radius is None:
-                yield index.search(queries[start : start + step], **options)
+    step = 1 if stored.kind == "recordings" else _QUERIES_A_CALL
+    channels, done = len(options.get("channels", range(stored.channels))), 0
+    for some in queries.of_file(args, stored, channels):
+        if some.rate and stored.kind == "recordings":
+            _warn_of_other_rates(args, some, internal.rates_of(index))
+        if args.correlation is not None:
+            _refuse_flat(args, some, done)
+        done += len(some.values)
+        for start in range(0, len(some.values), step):
+            if args.radius is None and args.correlation is None:
+                yield index.search(some.values[start : start + step], **options)
             else:
-                yield from index.search_within(queries[start : start + step], **options)
+                yield from index.search_within(some.values[start : start + step], **options)
 
 
-def _queries(args: Args, length: int) -> Iterator[Array]:
-    """2-D arrays of queries. A recording, such as a table of times and values, is one query."""
-    signals: dict[str, Array] = {}
-    for batch in read(args.file, length=length, report=note, **flags.read_options(args)):
-        if (name := batch.recording) is None:
-            yield batch.values
-            continue
-        signals[name] = np.concatenate([signals.get(name, np.empty(0)), batch.values])
-        if len(signals[name]) > length:
-            break
-    for name, values in signals.items():
-        if len(values) != length:
-            side = "more" if len(values) > length else "fewer"
-            raise InputError(
-                f"{args.file}: {inputs.shown(name)} has {side} than the {length:,} points of a "
-                "query. Cut one out, or use --resample."
-            )
-        if np.isnan(values).any():
-            raise InputError(
-                f"{args.file}: {inputs.shown(name)} has a gap at position "
-                f"{np.isnan(values).argmax()}. Use --missing interpolate."
-            )
-        yield values[None]
+def _warn_of_other_rates(args: Args, query: Queries, rates: dict[str, float]) -> None:
+    assert query.rate
+    others = {
+        rates[name]: name
+        for name in reversed(args.among or rates)
+        if name in rates and not same_rate(rates[name], query.rate)
+    }
+    for rate, name in others.items():
+        points = round((query.values.shape[-1] - 1) * rate / query.rate) + 1
+        note(
+            f"warning: {args.file} has a rate of {query.rate:g} Hz, but {inputs.shown(name)} has "
+            f"{rate:g} Hz, and they are compared sample by sample. To match that rate, use "
+            f"--resample {points}{' in place of --rate' * (args.rate is not None)}."
+        )
 
 
-def _rows(hits: Hits, first_query: int) -> Iterable[Hit]:
-    arrays = internal.hit_columns(hits)
-    arrays["query"] += first_query
-    columns = {name: time_cells(a) if name == "time" else a.tolist() for name, a in arrays.items()}
-    blank = dict.fromkeys(_SERIES_FIELDS)
-    return (
-        blank | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-    )
-
-
-def _show_json(found: list[Hit], fields: tuple[str, ...]) -> None:
-    say("[")
-    for number, hit in enumerate(found, 1):
-        say(f"  {json.dumps(hit)}{',' * (number < len(found))}")
-    say("]")
-
-
-def _show_csv(found: list[Hit], fields: tuple[str, ...]) -> None:
-    def cell(name: str, value: Any) -> str:
-        if value is None:
-            return ""
-        return csv_cell(printable(value, "\n\t")) if name in ("label", "recording") else str(value)
-
-    say(",".join(fields))
-    for hit in found:
-        say(",".join(cell(name, hit[name]) for name in fields), allowed="\n\t")
-
-
-def _show_table(found: list[Hit], fields: tuple[str, ...]) -> None:
-    def cell(name: str, value: Any) -> str:
-        if name == "time" and isinstance(value, str):
-            return value[: len("2024-03-01T12:00:00")] + "Z"
-        if name == "distance":
-            return f"{value:.4f}" if 0.01 <= value < 1e9 else f"{value:.4g}"
-        return "" if value is None else str(value)
-
-    if not found:
-        say("No hits.")
-        return
-    names = [name for name in fields if any(hit[name] is not None for hit in found)]
-    texts = [names.index(name) for name in ("time", "label", "recording") if name in names]
-    say_table([names, *([cell(name, hit[name]) for name in names] for hit in found)], texts)
+def _refuse_flat(args: Args, some: Queries, first: int) -> None:
+    for row, channel in np.argwhere((some.values == some.values[..., :1]).all(axis=-1)):
+        part = f"channel {channel} of " * (some.values.shape[1] > 1)
+        raise InputError(
+            f"{args.file}: {part}query {first + row} is flat, so it has no correlation. "
+            "Use -k or --radius."
+        )

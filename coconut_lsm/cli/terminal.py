@@ -47,6 +47,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 or noun.endswith('series') else 's'}"
 
 
+def of_shape(length: int | str, channels: int) -> str:
+    parts = [] if length == "any" else [f"length {length:,}"]
+    return "of " + " and ".join(parts + [f"{channels} channels"] * (channels > 1))
+
+
 def size(count: float) -> str:
     """In powers of 1,024, as --memory is."""
     for unit in ("B", "KB", "MB", "GB"):

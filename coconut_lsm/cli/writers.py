@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
 import numpy as np
@@ -20,16 +21,29 @@ from .terminal import progress_bar
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows: the columns that come first, then the values, 1-D for a recording."""
+    """Some rows: the columns that come first, the values, and for samples perhaps their clock.
+
+    A row of `values` is a series, or a sample; with several channels, it has an entry for each.
+    """
 
     keys: dict[str, Array]
     values: Array
+    clock: dict[str, Array] = field(default_factory=dict)  # NaT or NaN where unknown
 
-    def value_names(self) -> list[str]:
-        return [f"v{n}" for n in range(self.values.shape[1])] if self.values.ndim > 1 else ["value"]
+    @property
+    def of_samples(self) -> bool:
+        return "step" in self.keys
+
+    def names(self) -> list[str]:
+        if self.of_samples:
+            pattern = "value" if self.values.ndim == 1 else "c{}"
+        else:
+            pattern = "v{}" if self.values.ndim == 2 else "c{}_{}"
+        values = (pattern.format(*place) for place in np.ndindex(self.values.shape[1:]))
+        return [*self.keys, *values, *self.clock]
 
     def table(self) -> Array:
-        return self.values if self.values.ndim > 1 else self.values[:, None]
+        return self.values.reshape(len(self.values), math.prod(self.values.shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -99,7 +113,7 @@ def _as_one(pieces: Iterable[Piece], dtype: np.dtype[Any] | None) -> Iterator[Pi
         dtype = piece.values.dtype if dtype is None else dtype
         if (common := np.promote_types(dtype, piece.values.dtype)) != dtype:
             raise _Wider(common)
-        yield Piece(piece.keys, piece.values.astype(dtype, copy=False))
+        yield replace(piece, values=piece.values.astype(dtype, copy=False))
 
 
 Writer = Iterator[Callable[[Piece], object]]
@@ -109,6 +123,8 @@ Writer = Iterator[Callable[[Piece], object]]
 def _npy(file: IO[bytes], first: Piece, rows: int) -> Writer:
     shape = (rows, *first.values.shape[1:])
     header = {"descr": first.values.dtype.str, "fortran_order": False, "shape": shape}
+    if first.of_samples and len(shape) > 1:  # the same bytes, as (channels, samples)
+        header |= {"fortran_order": True, "shape": shape[::-1]}
     npy.write_array_header_1_0(file, header)
     yield lambda piece: file.write(piece.values.tobytes())
 
@@ -117,16 +133,21 @@ def _npy(file: IO[bytes], first: Piece, rows: int) -> Writer:
 def _csv(file: IO[bytes], first: Piece, rows: int) -> Writer:
     quoted = functools.lru_cache(maxsize=256)(csv_cell)
 
-    def write(piece: Piece) -> None:
-        keys = [
-            map(quoted, column) if column.dtype == object else map(str, time_cells(column))
-            for column in piece.keys.values()
-        ]
-        # As float64, a float32 is spelled in full, so it is the same number when read again.
-        for *cells, values in zip(*keys, piece.table(), strict=True):
-            file.write((",".join([*cells, *map(str, values.tolist())]) + "\n").encode())
+    def cells(column: Array) -> Iterable[str]:
+        if column.dtype == object:
+            return map(quoted, column)
+        if column.dtype.kind == "f":
+            return ("" if math.isnan(value) else str(value) for value in column.tolist())
+        return ("" if cell is None else str(cell) for cell in time_cells(column))
 
-    file.write((",".join([*first.keys, *first.value_names()]) + "\n").encode())
+    def write(piece: Piece) -> None:
+        # As float64, a float32 is spelled in full, so it is the same number when read again.
+        values = (",".join(map(str, row.tolist())) for row in piece.table())
+        columns = [*map(cells, piece.keys.values()), values, *map(cells, piece.clock.values())]
+        for row in zip(*columns, strict=True):
+            file.write((",".join(row) + "\n").encode())
+
+    file.write((",".join(first.names()) + "\n").encode())
     yield write
 
 
@@ -142,7 +163,11 @@ def _parquet(file: IO[bytes], first: Piece, rows: int) -> Writer:
     def table(piece: Piece) -> Any:
         columns = [*piece.keys.values(), *np.ascontiguousarray(piece.table().T)]
         arrays = [pyarrow.array(column, types.get(column.dtype.kind)) for column in columns]
-        return pyarrow.table(arrays, names=[*piece.keys, *piece.value_names()])
+        arrays += [
+            pyarrow.array(column, types.get(column.dtype.kind), mask=np.isnan(column))
+            for column in piece.clock.values()
+        ]
+        return pyarrow.table(arrays, names=piece.names())
 
     texts = [name for name, column in first.keys.items() if column.dtype == object]
     with pyarrow.parquet.ParquetWriter(file, table(first).schema, use_dictionary=texts) as writer:

@@ -56,17 +56,18 @@ def test_static_indexes_are_searched_alike(cli, flags):
 def test_formats_agree(cli, beats):
     np.save("one.npy", ROWS[25])
     hit = {"query": 0, "rank": 1, "id": 25, "distance": 0.0}
-    hit |= {"time": "2024-03-02T01:00:00Z", "label": LABELS[25]}
+    hit |= {"time": "2024-03-02T01:00:00Z", "label": LABELS[25], "correlation": 1.0}
     assert cli.json("search beats one.npy") == [hit]
     table = csv.DictReader(io.StringIO(cli("search beats one.npy --format csv")))
     assert list(table) == [{name: str(value) for name, value in hit.items()}]
-    assert cli("search beats one.npy").split() == [*hit, "0", "1", "25", "0", hit["time"], "odd"]
+    cells = ["0", "1", "25", "0", hit["time"], "odd", "1.0000"]
+    assert cli("search beats one.npy").split() == [*hit, *cells]
 
 
 def test_no_hits_is_no_error(cli, beats):
     line = "search beats queries.npy --label absent"
     assert cli.json(line) == []
-    assert cli(f"{line} --format csv") == "query,rank,id,distance,time,label\n"
+    assert cli(f"{line} --format csv") == "query,rank,id,distance,time,label,correlation\n"
     assert cli(line) == "No hits.\n"
 
 
@@ -76,7 +77,7 @@ def test_queries_are_numbered_through_a_long_file(cli, beats):
     assert [(hit["query"], hit["id"]) for hit in hits] == [(n, n % 60) for n in range(300)]
 
 
-def test_recordings_give_names_and_offsets(cli, ward):
+def test_recordings_give_names_and_offsets(cli, beats, ward):
     lines = [f"{time},{value}" for time, value in enumerate(SIGNALS["bed-7"][100:132].tolist())]
     Path("beat.csv").write_text("\n".join(["time,value", *lines]))
     hits = cli.json("search ward beat.csv -k 3 --exclusion 200")
@@ -87,7 +88,8 @@ def test_recordings_give_names_and_offsets(cli, ward):
     }
     assert cli("search ward beat.csv --format csv").splitlines()[1].startswith('0,1,"bed-7",100,')
     Path("beat.csv").write_text("\n".join(["time,value", *lines[:20]]))
-    assert "fewer than the 32 points" in cli.refusal("search ward beat.csv")
+    assert cli.json("search ward beat.csv")[0]["offset"] == 100
+    assert "fewer than the 32 points" in cli.refusal("search beats beat.csv")
     assert len(cli.json("search ward beat.csv --resample")) == 1
 
 
