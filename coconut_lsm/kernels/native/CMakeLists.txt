@@ -35,7 +35,7 @@ add_loops(baseline loops)
 add_loops(baseline scan_loops -Wno-psabi)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_loops(avx2 loops -mavx2 -mbmi -mpopcnt)
-  add_loops(avx2 scan_loops -mavx2)
+  add_loops(avx2 scan_loops -mavx2 -mfma -ffp-contract=fast)  # it gives bounds, and no distances
   add_loops(avx512 loops -mavx512f -mavx512bw -mavx512dq -mavx512vl -mbmi -mpopcnt)
   target_compile_definitions(_native PRIVATE COCONUT_X86)
 endif()

@@ -23,10 +23,11 @@ std::vector<KernelSet> runnable() {
     std::vector<KernelSet> sets{{"baseline", &baseline_loops, &baseline_scan_loops}};
 #ifdef COCONUT_X86
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("bmi")) return sets;
-    sets.push_back({"avx2", &avx2_loops, &avx2_scan_loops});
+    const ScanLoops* scan_loops = __builtin_cpu_supports("fma") ? &avx2_scan_loops : &baseline_scan_loops;
+    sets.push_back({"avx2", &avx2_loops, scan_loops});
     if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl"))
-        sets.push_back({"avx512", &avx512_loops, &avx2_scan_loops});
+        sets.push_back({"avx512", &avx512_loops, scan_loops});
 #endif
     return sets;
 }

@@ -11,6 +11,8 @@ namespace coconut {
 namespace {
 
 constexpr size_t kEvery = size_t(1) << 32;  // a k this large asks for every match
+constexpr size_t kFewest = 16;             // neighbours of which the best is measured first
+constexpr size_t kKeptLanes = 1 << 15;      // 2 MB
 
 // Windows from `id`, a stride apart, that are no nearer than `distance`. Several are copies.
 struct Candidate {
@@ -28,14 +30,19 @@ struct Layout {
     Layout(const Ranges& windows, size_t length) {
         int64_t longest = 1;
         for (const IdRange range : windows) longest = std::max(longest, range.end - range.begin);
-        const size_t wanted = std::min(std::max<size_t>(512, length * (length > 4096 ? 2 : 4)), longest + length - 1);
+        const size_t wanted = std::min(std::max<size_t>(256, length * (length > 1024 ? 2 : 4)), longest + length - 1);
         while (size < wanted) size *= 2;
+        // A quarter of the circle gives the rest, and every smaller transform's twiddles too.
+        std::vector<Complex> circle(size);
+        for (size_t j = 0, quarter = size / 4; j < quarter; ++j) {
+            const double angle = 2 * M_PI * double(j) / double(size);
+            const float c = float(std::cos(angle)), s = float(std::sin(angle));
+            circle[j] = {c, -s}, circle[j + quarter] = {-s, -c}, circle[j + 2 * quarter] = {-c, s};
+        }
+        twiddles.reserve(size);
         for (size_t n = size; n >= 4; n /= 4)
-            for (size_t j = 0; j < n / 4; ++j)
-                for (size_t power = 1; power <= 3; ++power) {
-                    const double angle = -2 * M_PI * double(j * power) / double(n);
-                    twiddles.push_back({float(std::cos(angle)), float(std::sin(angle))});
-                }
+            for (size_t j = 0, step = size / n; j < n / 4; ++j)
+                for (size_t power = 1; power <= 3; ++power) twiddles.push_back(circle[j * power * step]);
         const int64_t most = size - length + 1;
         for (const IdRange range : windows)
             for (int64_t id = range.begin; id < range.end; id += most) stretches.push_back({id, std::min(range.end, id + most)});
@@ -92,24 +99,34 @@ public:
 
     void scan(Query& query, const Patterns& patterns, const IdRange* stretches, size_t count) {
         const size_t size = layout_.size, stride = size + kStretches;
-        values_.resize(size), samples_.resize(size), scratch_.resize(2 * (size + 1) + kStretches);
-        bounds_.assign(size - shape_.length + 1, {});
+        const size_t bounded = size - shape_.length + 1, needed = size + bounded + (query.band ? 2 : 1) * stride;
+        // Fresh pages would cost a short scan more than its work, so a thread keeps a small workspace.
+        static thread_local std::vector<Lanes> small;
+        std::vector<Lanes>& workspace = needed <= kKeptLanes ? small : large_;
+        workspace.resize(std::max(workspace.size(), needed)), values_.resize(size);
+        Lanes *samples = workspace.data(), *scratch = samples + size + bounded;
+        std::fill_n(bounds_ = samples + size, bounded, Lanes{});
         for (size_t lane = 0; lane < kStretches; ++lane) {
             const int64_t windows = lane < count ? stretches[lane].end - stretches[lane].begin : 0;
-            left_out_[lane] = {{windows, int64_t(bounds_.size())}}, tied_[lane] = {{0, windows}};
+            left_out_[lane] = {{windows, int64_t(bounded)}}, tied_[lane] = {{0, windows}};
         }
         for (size_t c = 0; c < shape_.channels; ++c, call_.poll()) {
             Scaling scalings[kStretches];
+            float* stretch_samples = reinterpret_cast<float*>(scratch);
             for (size_t lane = 0; lane < kStretches; ++lane)
-                load(lane, lane < count ? stretches[lane] : IdRange{}, c, scratch_[0].at + lane * stride, scalings[lane]);
-            loops_.interleave(scratch_[0].at, stride, size, samples_.data());
-            if (query.band) loops_.warped(samples_.data(), size, scalings, patterns.each[c], scratch_.data(), bounds_.data());
-            else loops_.euclidean(samples_.data(), size, scalings, patterns.each[c], layout_.twiddles.data(), scratch_.data(), bounds_.data());
+                load(lane, lane < count ? stretches[lane] : IdRange{}, c, stretch_samples + lane * stride, scalings[lane]);
+            loops_.interleave(stretch_samples, stride, size, samples);
+            if (query.band) loops_.warped(samples, size, scalings, patterns.each[c], scratch, bounds_);
+            else loops_.euclidean(samples, size, scalings, patterns.each[c], layout_.twiddles.data(), scratch, bounds_);
         }
         for (size_t lane = 0; lane < kStretches; ++lane) {
             for (const Ranges* ranges : {&left_out_[lane], &tied_[lane]})
                 for (const IdRange range : *ranges)
                     for (int64_t i = range.begin; i < range.end; ++i) bounds_[i].at[lane] = __builtin_nanf("");
+            for (int64_t i = 0, step = request_.stride; step > 1 && lane < count && i < int64_t(bounded); ++i) {
+                const int64_t off_stride = (step - ((stretches[lane].begin & kOffsetMask) + i) % step) % step;
+                for (const int64_t end = std::min<int64_t>(bounded, i + off_stride); i < end; ++i) bounds_[i].at[lane] = __builtin_nanf("");
+            }
             for (const IdRange range : request_.skip_flat ? Ranges() : tied_[lane])
                 add_tied(query, {stretches[lane].begin + range.begin, stretches[lane].begin + range.end});
         }
@@ -174,46 +191,48 @@ private:
     }
 
     // Neighbouring windows are near copies, of which one at most is a match. So only the one with
-    // the lowest bound is measured now, which tightens the limit, and the rest wait for `choose`.
-    // DTW's bounds are too loose for that.
+    // the lowest bound is measured now, which tightens the limit. Those that still pass wait for
+    // `choose`; unless most will be needed, as with a small exclusion or DTW's loose bounds.
     void sift(Query& query, const IdRange* stretches) {
-        const double limit = query.best.limit();
-        const float most = float(std::min(limit * limit * 1.0001 + 1e-35, 3e38));
-        const int64_t together = query.band ? 1 : std::max<int64_t>(1, request_.exclusion);
-        std::vector<Candidate>& fresh = fresh_;
-        std::vector<size_t> leaders;
-        size_t leader_of[kStretches];
-        int64_t led_until[kStretches] = {};
-        fresh.clear();
-        for (size_t i = 0; (i = loops_.next_within(bounds_.data(), i, bounds_.size(), most)) < bounds_.size(); ++i)
-            for (size_t lane = 0; lane < kStretches; ++lane) {
-                const float bound = bounds_[i].at[lane];
-                if (!(bound <= most)) continue;
-                const int64_t id = stretches[lane].begin + i;
-                if (request_.stride > 1 && (id & kOffsetMask) % request_.stride) continue;
-                // The sum over channels was rounded.
-                fresh.push_back({std::sqrt(std::max(0.0, bound * 0.99996 - 1e-36)), id, 1, false, false});
-                if (int64_t(i) >= led_until[lane]) {
-                    led_until[lane] = i + together, leader_of[lane] = leaders.size();
-                    leaders.push_back(fresh.size() - 1);
-                } else if (size_t& leader = leaders[leader_of[lane]]; fresh[leader] > fresh.back()) {
-                    leader = fresh.size() - 1;
-                }
-            }
-        windows_passed += fresh.size();
-        std::sort(leaders.begin(), leaders.end(), [&](size_t a, size_t b) { return fresh[b] > fresh[a]; });
-        const size_t at_once = query.band ? kLanes : 1;
-        for (size_t first = 0; first < leaders.size() && fresh[leaders[first]].distance <= query.best.limit(); first += at_once) {
-            const size_t end = std::min(first + at_once, leaders.size());
-            for (size_t n = first; n < end; ++n) start_measuring(query, fresh[leaders[n]]);
-            distances_.finish(settle);
-            for (size_t n = first; n < end; ++n) query.best.note(fresh[leaders[n]].id, fresh[leaders[n]].distance);
+        const size_t count = layout_.size - shape_.length + 1, together = std::max<size_t>(kFewest, request_.exclusion);
+        const auto squared_limit = [&] { return float(std::min(std::pow(query.best.limit(), 2) * 1.0001 + 1e-35, 3e38)); };
+        const auto take = [&](size_t i, size_t lane) {
+            // The sum over channels was rounded.
+            const double distance = std::sqrt(std::max(0.0, bounds_[i].at[lane] * 0.99996 - 1e-36));
+            kept.push_back({distance, stretches[lane].begin + int64_t(i), 1, false, false});
+            bounds_[i].at[lane] = __builtin_nanf(""), ++windows_passed;
+        };
+        size_t fresh = kept.size();
+        float most = squared_limit();
+        const size_t first = loops_.next_within(bounds_, 0, count, most);
+        for (size_t i = first; i < count; i = loops_.next_within(bounds_, std::min(count, i + together), count, most)) {
+            Lanes values, places;
+            loops_.lowest(bounds_ + i, std::min(together, count - i), values, places);
+            for (size_t lane = 0; lane < kStretches; ++lane)
+                if (values.at[lane] <= most) take(i + size_t(places.at[lane]), lane);
         }
+        measure_from(fresh, query);
+        fresh = kept.size(), most = squared_limit();
+        for (size_t i = first; (i = loops_.next_within(bounds_, i, count, most)) < count; ++i)
+            for (size_t lane = 0; lane < kStretches; ++lane)
+                if (bounds_[i].at[lane] <= most) take(i, lane);
+        if (query.band || request_.exclusion < int64_t(kFewest)) measure_from(fresh, query);
         const auto beyond = [limit = query.best.limit()](const Candidate& c) { return !(c.distance <= limit); };
-        std::remove_copy_if(fresh.begin(), fresh.end(), std::back_inserter(kept), beyond);
         if (kept.size() < 2 * pruned_to_) return;
         kept.erase(std::remove_if(kept.begin(), kept.end(), beyond), kept.end());
         pruned_to_ = kept.size() + 4096;
+    }
+
+    // Lowest bound first, until the rest are beyond the limit.
+    void measure_from(size_t first, Query& query) {
+        std::sort(kept.begin() + first, kept.end(), [](const Candidate& a, const Candidate& b) { return b > a; });
+        for (size_t end; first < kept.size() && kept[first].distance <= query.best.limit(); first = end) {
+            end = std::min(first + (query.band ? kLanes : 1), kept.size());
+            for (size_t n = first; n < end; ++n) start_measuring(query, kept[n]);
+            distances_.finish(settle);
+            for (size_t n = first; n < end; ++n) query.best.note(kept[n].id, kept[n].distance);
+        }
+        kept.resize(first);
     }
 
     const Shape& shape_;
@@ -223,9 +242,9 @@ private:
     CallThreads& call_;
     Distances<Candidate*> distances_;
     std::vector<double> values_;
-    std::vector<Lanes> samples_, scratch_, bounds_;
+    std::vector<Lanes> large_;
+    Lanes* bounds_ = nullptr;
     Ranges left_out_[kStretches], tied_[kStretches];
-    std::vector<Candidate> fresh_;
     size_t pruned_to_ = 0;
 };
 

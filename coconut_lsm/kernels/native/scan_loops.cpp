@@ -90,9 +90,9 @@ INLINE void butterfly(Pair& a, Pair& b, Pair& c, Pair& d) {
     b = kForward ? near - far : near + far, d = kForward ? near + far : near - far;
 }
 
-INLINE void split(Pair* x, size_t quarter, const Complex* w) {
+INLINE void split(const Pair* from, Pair* x, size_t quarter, const Complex* w) {
     for (size_t j = 0; j < quarter; ++j, w += 3) {
-        Pair a = x[j], b = x[j + quarter], c = x[j + 2 * quarter], d = x[j + 3 * quarter];
+        Pair a = from[j], b = from[j + quarter], c = from[j + 2 * quarter], d = from[j + 3 * quarter];
         butterfly<true>(a, b, c, d);
         x[j] = a, x[j + quarter] = times(b, w[0]), x[j + 2 * quarter] = times(c, w[1]), x[j + 3 * quarter] = times(d, w[2]);
     }
@@ -112,7 +112,7 @@ void forward(Pair* x, size_t size, const Complex* twiddles) {
         const Pair a = x[0], b = x[1];
         x[0] = a + b, x[1] = a - b;
     } else if (size > 2) {
-        split(x, size / 4, twiddles);
+        split(x, x, size / 4, twiddles);
         for (size_t q = 0; q < 4; ++q) forward(x + q * size / 4, size / 4, twiddles + size / 4 * 3);
     }
 }
@@ -122,9 +122,9 @@ void transform(Lanes* samples, size_t size, const Complex* twiddles) {
 }
 
 // Forward, times the spectrum's conjugate, and back, depth first so that small parts stay in cache.
-void correlate(Pair* x, size_t size, const Complex* twiddles, const Complex* spectrum) {
+void correlate(const Pair* from, Pair* x, size_t size, const Complex* twiddles, const Complex* spectrum) {
     const size_t quarter = size / 4;
-    split(x, quarter, twiddles);
+    split(from, x, quarter, twiddles);
     for (size_t at = 0; at < size; at += quarter) {
         Pair* y = x + at;
         const Complex* s = spectrum + at;
@@ -138,7 +138,7 @@ void correlate(Pair* x, size_t size, const Complex* twiddles, const Complex* spe
             butterfly<false>(a, b, c, d);
             y[0] = a, y[1] = b, y[2] = c, y[3] = d;
         } else {
-            correlate(y, quarter, twiddles + 3 * quarter, s);
+            correlate(y, y, quarter, twiddles + 3 * quarter, s);
         }
     }
     join(x, quarter, twiddles);
@@ -168,26 +168,32 @@ constexpr double kShare = 1e-4, kLargest = 1e35;
 void euclidean(const Lanes* __restrict samples, size_t size, const Scaling* scalings, const Pattern& pattern,
                const Complex* twiddles, Lanes* __restrict products, Lanes* __restrict bounds) {
     const size_t length = pattern.length, count = size - length + 1;
-    std::memcpy(products, samples, size * sizeof *samples);
-    correlate(reinterpret_cast<Pair*>(products), size, twiddles, pattern.spectrum);
+    correlate(reinterpret_cast<const Pair*>(samples), reinterpret_cast<Pair*>(products), size, twiddles, pattern.spectrum);
     Windows windows(samples, size, length, scalings);
-    const auto slide = [&](auto bound) __attribute__((always_inline)) {
-        for (size_t i = 0; i < count; ++i) {
-            windows.add(samples[i + length - 1]);
-            EACH_LANE bounds[i].at[l] += bound(products[i].at[l], l);
-            windows.remove(samples[i]);
+    const float points = float(length);
+    // The roots and divisions have a loop of their own, in which many are under way at once.
+    const auto slide_with_norms = [&](auto bound) __attribute__((always_inline)) {
+        constexpr size_t kStep = 32;
+        Lanes spreads[kStep];
+        for (size_t first = 0; first < count; first += kStep) {
+            const size_t some = least(kStep, count - first);
+            for (size_t n = 0, i = first; n < some; ++n, ++i) {
+                windows.add(samples[i + length - 1]);
+                EACH_LANE spreads[n].at[l] = float(windows.spread(l));
+                windows.remove(samples[i]);
+            }
+            for (size_t n = 0, i = first; n < some; ++n, ++i)
+                EACH_LANE bounds[i].at[l] += bound(products[i].at[l], __builtin_sqrtf(greatest(spreads[n].at[l], 1e-36f)), l);
         }
     };
-    const auto norm = [&](size_t l) { return __builtin_sqrtf(greatest(float(windows.spread(l)), 1e-36f)); };
-    const float points = float(length);
     if (pattern.normalize && pattern.flat) {
-        slide([&](float, size_t l) { return norm(l) > windows.slack[l] + 1e-17f ? points : 0.0f; });
+        slide_with_norms([&](float, float norm, size_t l) { return norm > windows.slack[l] + 1e-17f ? points : 0.0f; });
     } else if (pattern.normalize) {
         // A flat window lies where a correlation of a half would.
         float lowest[kStretches], highest[kStretches];
         EACH_LANE lowest[l] = scalings[l].flat ? 0.5f : -1, highest[l] = scalings[l].flat ? 0.5f : 1;
-        slide([&](float product, size_t l) {
-            const float correlation = (product + windows.slack[l]) / norm(l);
+        slide_with_norms([&](float product, float norm, size_t l) {
+            const float correlation = (product + windows.slack[l]) / norm;
             return 2 * points * (1 - least(greatest(correlation, lowest[l]), highest[l]));
         });
     } else {
@@ -199,12 +205,15 @@ void euclidean(const Lanes* __restrict samples, size_t size, const Scaling* scal
             level[l] = own.centre - pattern.mean, scale[l] = own.scale;
             margin[l] = own.unknown ? __builtin_inf() : (2 * slack + 1e-10 * pattern.norm) * pattern.norm + slack * slack + off * off / kShare;
         }
-        slide([&](float product, size_t l) {
-            const double gap = level[l] + scale[l] * windows.sum[l] * windows.inverse;
-            const double square = gap * gap * points + scale[l] * (scale[l] * windows.spread(l) - 2 * pattern.norm * product) +
-                                  pattern.norm * pattern.norm;
-            return float(least(greatest(square * (1 - kShare) - margin[l], 0.0), kLargest));
-        });
+        for (size_t i = 0; i < count; windows.remove(samples[i++])) {
+            windows.add(samples[i + length - 1]);
+            EACH_LANE {
+                const double gap = level[l] + scale[l] * windows.sum[l] * windows.inverse;
+                const double shape = scale[l] * (scale[l] * windows.spread(l) - 2 * pattern.norm * products[i].at[l]);
+                const double square = gap * gap * points + shape + pattern.norm * pattern.norm;
+                bounds[i].at[l] += float(least(greatest(square * (1 - kShare) - margin[l], 0.0), kLargest));
+            }
+        }
     }
 }
 
@@ -253,6 +262,17 @@ void warped(const Lanes* __restrict samples, size_t size, const Scaling* scaling
     }
 }
 
+void lowest(const Lanes* bounds, size_t count, Lanes& values, Lanes& places) {
+    Eight least[2] = {Eight{} + __builtin_inff(), Eight{} + __builtin_inff()}, at[2] = {}, place = {};
+    for (size_t i = 0; i < count; ++i, place += 1)
+        for (size_t half = 0; half < 2; ++half) {
+            const Eight bound = *reinterpret_cast<const Eight*>(bounds[i].at + 8 * half);
+            at[half] = bound < least[half] ? place : at[half], least[half] = bound < least[half] ? bound : least[half];
+        }
+    std::memcpy(&values, least, sizeof values);
+    std::memcpy(&places, at, sizeof places);
+}
+
 size_t next_within(const Lanes* bounds, size_t start, size_t end, float most) {
     for (; start < end; ++start) {
         const Pair& both = *reinterpret_cast<const Pair*>(bounds + start);
@@ -266,6 +286,6 @@ size_t next_within(const Lanes* bounds, size_t start, size_t end, float most) {
 
 }  // namespace
 
-const ScanLoops LOOPS_NAME = {scale, interleave, transform, euclidean, warped, next_within};
+const ScanLoops LOOPS_NAME = {scale, interleave, transform, euclidean, warped, lowest, next_within};
 
 }  // namespace coconut

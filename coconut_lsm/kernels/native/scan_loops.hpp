@@ -49,6 +49,8 @@ struct ScanLoops {
                       const Complex* twiddles, Lanes* scratch, Lanes* bounds);
     void (*warped)(const Lanes* samples, size_t size, const Scaling* scalings, const Pattern& pattern,
                    Lanes* scratch, Lanes* bounds);
+    // Each lane's lowest bound among `count`, and its place there. NaN is passed over.
+    void (*lowest)(const Lanes* bounds, size_t count, Lanes& values, Lanes& places);
     // The next i from `start`, or `end`, at which some lane's bound is at most `most`.
     size_t (*next_within)(const Lanes* bounds, size_t start, size_t end, float most);
 };
