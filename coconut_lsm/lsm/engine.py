@@ -19,6 +19,9 @@ from .compaction.activity import Counts
 from .version import Version
 from .writer import Writer
 
+# A close waits for these, or for the locks that they hold.
+_OWN_THREADS = ("coconut-flush", "coconut-merge", "coconut-sync")
+
 
 class Engine:
     def __init__(
@@ -99,6 +102,7 @@ class Engine:
     def version(self) -> Version:
         if (version := self.open_version) is None:
             raise InputError(f"{self.folder.path} is closed. Open it again.")
+        version.refuse_reentry()
         return version
 
     @property
@@ -138,7 +142,7 @@ class Engine:
 
     def close(self) -> None:
         writer = self._writer
-        if writer and threading.current_thread() in writer.compactor.threads:
+        if writer and threading.current_thread().name in _OWN_THREADS:
             threading.Thread(target=self.close).start()  # the collector can run on any thread
             return
         try:

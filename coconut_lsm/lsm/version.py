@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 
+from ..errors import InputError
 from ..kernels.layout import LOWEST, TOMBSTONE_BYTES, Array
 from ..search.view import View
 from ..storage.log import Contents, Log
@@ -15,6 +16,10 @@ from .compaction.levels import MOST_WASTE
 from .marked_run import MarkedRun, bury
 from .memtable import Memtable
 from .tombstones import FEW_ROWS, Tombstones
+
+
+class Reentered(InputError):
+    """A signal handler used an index while its thread was changing it."""
 
 
 class Version:
@@ -33,6 +38,14 @@ class Version:
         self.level_0_runs = sum(not live.level for live in runs)
         self._journals: dict[int, list[bytes]] = {}
         self._view: View | None = None
+
+    def refuse_reentry(self) -> None:
+        """For each public call. The lock would let a signal handler into half a change."""
+        if self.lock._is_owned():  # type: ignore[attr-defined]
+            raise Reentered(
+                "this thread is in the middle of changing the index, so a signal handler cannot "
+                "use it. Set a flag in the handler and act on it outside, or use another thread."
+            )
 
     def view(self) -> View:
         if (view := self._view) is None:
@@ -177,14 +190,23 @@ class Version:
         catalog, tombstones = self.catalog.copy(), Tombstones(logged.tombstones)
         alive, size = catalog.replay(logged, log.data)
         run = memtable.buffer.run_of_logged(alive, self._older) if len(alive) else None
-        with self.lock:
-            self.catalog, self._view = catalog, None
+        size += memtable.size + len(tombstones)
+
+        def change() -> None:
+            self.catalog, self._view, memtable.size = catalog, None, size
             if tombstones:
                 self._bury(tombstones)
-            memtable.add_run(run, self._older)
+            if run and not any(marked.run is run for marked in memtable.runs):
+                memtable.add_run(run, self._older)
             if run and len(tombstones.samples()):  # they may be newer than some of its samples
                 bury(tombstones, memtable.runs[-1:])
-            memtable.size += size + len(tombstones)
+
+        with self.lock:
+            try:
+                change()
+            except BaseException:  # Ctrl-C must not leave half a write in view
+                change()
+                raise
         self._tidy(memtable)
 
     def _bury(self, tombstones: Tombstones) -> None:

@@ -19,7 +19,7 @@ from .compaction import levels
 from .compaction.pacer import Pacer
 from .compaction.worker import Compactor
 from .overlap import alongside
-from .version import Version
+from .version import Reentered, Version
 
 WASTEFUL_LOG = 32 << 20  # a mostly dead log is flushed early, once that is worth its syncs
 OVERLAP_BYTES = 2 << 20  # a batch this large is summarised and sorted while it is being logged
@@ -149,6 +149,7 @@ class Writer:
                 "source or a signal handler cannot write to it or close it. Wait for the write to "
                 "end; in a handler, call sys.exit() and let a `with` block close the index."
             )
+        self.version.refuse_reentry()
         return thread
 
     def _install(self, loaded: Loaded) -> None:
@@ -156,6 +157,7 @@ class Writer:
             self._unsaved = True
             self.version.install_loaded(loaded.runs, loaded.catalog)
 
+        self._refuse_if_unusable()
         self._change(add_run)
         self._freeze_now()  # saves the manifest
 
@@ -182,6 +184,7 @@ class Writer:
 
     def give_up(self) -> None:
         """Stop flushing and merging, for an index that is about to be removed."""
+        self._outside_thread()
         self._reported = True
         self.compactor.fail(InputError(f"{self.folder.path} is closed. Open it again."))
 
@@ -282,7 +285,7 @@ class Writer:
 
     def _mend(self, error: BaseException, finish: Callable[[], None]) -> None:
         """Finish what Ctrl-C stopped. Any other error, or a second Ctrl-C, ends all writing."""
-        if not isinstance(error, KeyboardInterrupt | SystemExit):
+        if not isinstance(error, KeyboardInterrupt | SystemExit | Reentered):
             self.compactor.fail(error)
             self._reported = True
             return

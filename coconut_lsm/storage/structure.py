@@ -12,7 +12,7 @@ from .tiles import tiles_column
 
 def fault_in(run: Run) -> str | None:
     """The first thing that is wrong, as the rest of a sentence about the run."""
-    checks = (_key_order, _fences, _envelopes, _orders, _copies) if run.rows else ()
+    checks = (_key_order, _fences, _envelopes, _ids, _orders, _copies) if run.rows else ()
     return next(filter(None, (check(run) for check in (*checks, _ranges, _tiles))), None)
 
 
@@ -55,6 +55,11 @@ def _ranges(run: Run) -> str | None:
         if stored != [run.read(name).min(), run.read(name).max()]:
             return f"has {name} outside the range that it states"
     return None
+
+
+def _ids(run: Run) -> str | None:
+    ascending = (np.sort(ids) for ids in sections(run.read("ids"), 0))
+    return "has an id twice" if any((ids[1:] == ids[:-1]).any() for ids in ascending) else None
 
 
 def _orders(run: Run) -> str | None:

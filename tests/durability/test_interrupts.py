@@ -19,8 +19,8 @@ BOOKKEEPING = tuple(os.path.join(PACKAGE, name) for name in ("lsm", "storage/log
 BOOKKEEPING += (os.path.join(PACKAGE, "recordings", "catalog"),)
 
 
-def interrupted(call, at):
-    """Runs `call`, with Ctrl-C at its point number `at`. Returns the file of each point passed."""
+def interrupted(call, at, handler=None):
+    """Runs `call`, with Ctrl-C or a `handler` at point `at`. Returns the file of each point."""
     points = []
 
     def profile(frame, event, _):
@@ -32,7 +32,9 @@ def interrupted(call, at):
         if event in ("call", "c_return") and frame.f_code.co_filename.startswith(PACKAGE):
             points.append(frame.f_code.co_filename)
             if len(points) - 1 == at:
-                raise KeyboardInterrupt
+                if not handler:
+                    raise KeyboardInterrupt
+                handler()
 
     sys.setprofile(profile)
     try:

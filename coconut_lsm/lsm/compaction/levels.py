@@ -21,7 +21,8 @@ def capacity(level: int) -> int:
 def slowdown(level_0_runs: int) -> float:
     """The time that a write waits, as a multiple of the time that it took.
 
-    It has no step and no limit: it rises until the writer goes at the pace of the merges.
+    It has no step: it rises until the writer goes at the pace of the merges, or each
+    write waits as long as the pacer allows.
     """
     return (max(0, level_0_runs - SLOW_RUNS) / 8) ** 2
 
