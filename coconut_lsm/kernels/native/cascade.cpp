@@ -323,7 +323,8 @@ void Cascade::offer_copies(const BlockRows& block, const Copies& copies) {
         limits.copied.distance = __builtin_nan("");  // it stays so for a row that is not wanted
         warp_lanes();
         measured_ = &limits.copied;
-        measure({{&limits, block.source, first}, 0, run.locate(shape_, samples_, first)});
+        const size_t row = first + __builtin_ctzll(block.rows);  // a dead window may have no samples
+        measure({{&limits, block.source, row}, 0, run.locate(shape_, samples_, row)});
         warp_lanes();
         measured_ = nullptr;
     }
