@@ -233,7 +233,8 @@ def _draw_track(page: _Page, track: Track, panel: Panel) -> None:
         _place_axis(dots, stretch.places, width)
         signal.set_xlim(dots.get_xlim())
         low, high = panel.scores.min(), panel.scores.max()
-        room = 0.15 * (high - low if high - low > 1e-4 * abs(high) else abs(high) / 10 or 1)
+        low = min(low, high - abs(high) / 1000)  # or equal scores would show their rounding
+        room = 0.15 * (high - low) or 1
         dots.set_ylim((high + room, low - room)[:: 1 if panel.score_name == "distance" else -1])
         dots.locator_params(axis="y", nbins=3)
         dots.ticklabel_format(axis="y", useOffset=False)
@@ -302,6 +303,10 @@ def _place_axis(axes: "Axes", places: Array, width: float) -> None:
         zone = datetime.timezone.utc
         locator = untyped.AutoDateLocator(zone, minticks=max(2, most // 3), maxticks=most + 3)
         axes.xaxis.set_major_locator(locator)
+        low, high = axes.get_xlim()
+        inside = [tick for tick in locator() if low <= tick <= high]
+        if len(inside) > (room_for := max(2, int(width / 0.75))):  # or their labels would overlap
+            axes.set_xticks(inside[:: -(-len(inside) // room_for)])
         # For ticks that are years, months, days, hours, minutes and seconds apart.
         ticks = ["%Y", "%b", "%d", "%H:%M", "%H:%M", "%H:%M:%S.%f"]
         firsts = ["", "%Y", "%b", "%b %d", "%H:%M", "%H:%M:%S.%f"]
