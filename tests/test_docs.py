@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import logging
 import re
 import runpy
@@ -21,7 +22,8 @@ PAGES = sorted(
     str(file.relative_to(ROOT))
     for file in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/**/*.md")]
 )
-RUN_APART = ("README.md", "docs/operations/cluster.md")  # below, and in tests/cluster
+JOBS = {"README.md": 5, "docs/guide/earthquakes.md": 5, "docs/guide/heartbeats.md": 54}  # the hits
+RUN_APART = (*JOBS, "docs/operations/cluster.md")  # below, and in tests/cluster
 
 
 def text_of(page):
@@ -50,12 +52,16 @@ def test_the_python_examples_of_a_page_run_in_order(page):
     run_python(page)
 
 
-def test_the_readme_leads_from_a_file_to_a_picture(tmp_path):
-    run_python("README.md")
-    for line in "".join(blocks("README.md", "sh")).splitlines():
-        if line.startswith("coconut-lsm "):
-            assert main(shlex.split(line)[1:]) == 0
-    assert (tmp_path / "hits.png").read_bytes().startswith(b"\x89PNG")
+@pytest.mark.parametrize("page", JOBS)
+def test_a_job_leads_from_a_file_to_its_hits_and_a_picture(page, capsys):
+    run_python(page)
+    lines = "".join(blocks(page, "sh")).splitlines()
+    add, search = (shlex.split(line)[1:] for line in lines if line.startswith("coconut-lsm "))
+    assert main(add) == 0
+    capsys.readouterr()
+    assert main([*search, "--format", "json"]) == 0
+    assert len(json.loads(capsys.readouterr().out)) == JOBS[page]
+    assert Path(search[search.index("--plot") + 1]).read_bytes().startswith(b"\x89PNG")
 
 
 def public(owner):
@@ -160,3 +166,14 @@ def test_the_manual_explains_every_statistic():
         stats = index.stats()
     explained = set(re.findall(r"`(\w+)`", text_of("docs/operations/tuning.md")))
     assert {*stats, *stats["runs"][0], *stats["level_sizes"][0]} <= explained
+
+
+@pytest.mark.parametrize("length", [4, "any"])
+def test_the_manual_explains_every_statistic_of_recordings_and_their_hits(length):
+    with coconut_lsm.open_recordings(None, length) as index:
+        index.append("a", [1, 2, 4, 8, 3])
+        stats, work = index.stats(), index.search([1, 2, 3, 4]).stats
+    explained = set(re.findall(r"`(\w+)`", text_of("docs/operations/tuning.md")))
+    assert set(stats) <= explained
+    for text in (text_of("docs/guide/searching.md"), coconut_lsm.Hits.__doc__):
+        assert set(work) <= set(re.findall(r"`(\w+)`", text))

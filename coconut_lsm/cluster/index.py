@@ -179,7 +179,7 @@ class ShardedIndex:
         correlation: float | None = None,
         skip_flat: bool = False,
     ) -> Any:
-        """As `Index.search_within`: Hits, or a list of Hits for 2-D queries."""
+        """As `Index.search_within`: Hits, or a list of Hits for several queries."""
         lease = self._lease
         question = fan_out.within(lease.empty, queries, radius, limit, dtw, correlation, skip_flat)
         only = searching.select(lease, since, until, last, among, label)

@@ -53,7 +53,8 @@ class Index(SeriesQueries, IndexHandle):
         With `sync=True` a call waits for the disk, so a batch is much cheaper than a call a row.
 
         Args:
-            series: one series, `(length,)`, or several, `(rows, length)`, of real numbers.
+            series: one series, `(length,)`, or several, `(rows, length)`, of real numbers. With
+                channels, `(channels, length)` or `(rows, channels, length)`.
             ids: an int64 for each row. A series that has one already is replaced, with its time
                 and label. The default counts up from above every id ever used.
             times: one for the batch, or one a row: dates (datetime, datetime64, ObsPy's
@@ -86,7 +87,7 @@ class Index(SeriesQueries, IndexHandle):
         """Store a stream as it arrives. Small items are grouped, for up to half a second.
 
         Args:
-            iterable: yields series, 2-D arrays of them, or a `Batch` to give ids, times or labels.
+            iterable: yields series, arrays of several, or a `Batch` to give ids, times or labels.
 
         Returns:
             How many series were stored.

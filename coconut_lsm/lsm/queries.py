@@ -109,7 +109,7 @@ class SeriesQueries(Searchable):
             limit: give at most this many for each query: the nearest.
 
         Returns:
-            `Hits` for one query, or a list with `Hits` for each row of 2-D queries.
+            `Hits` for one query, or a list with `Hits` for each of several.
 
         Example:
             >>> index = coconut_lsm.open(None, length=4)
@@ -129,8 +129,8 @@ class SeriesQueries(Searchable):
             ids: one id, or several.
 
         Returns:
-            `(length,)` for one id, or else `(ids, length)` in the order asked for. Rows of
-            different dtypes come in their common one.
+            `(length,)` for one id, or else `(ids, length)` in the order asked for. With channels,
+            each is `(channels, length)`. Rows of different dtypes come in their common one.
 
         Raises:
             KeyError: an id is not stored. `id in index` tests for one.

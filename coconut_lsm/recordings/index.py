@@ -216,7 +216,7 @@ def open_recordings(
         length: the query length that an index of windows speeds up, from 2 to 65,536. Every other
             length is exact too, by a scan. "any" stores only the samples, and always scans.
         stride: a window starts every `stride` samples, at any length. By default 1. Stored.
-        segments: the numbers in a summary, up to 64. The default is 32. Stored at creation.
+        segments: the numbers in a summary for each channel, up to 64 in all. By default 32.
 
     Returns:
         A `RecordingIndex`. Close it, or use it in a `with` block.

@@ -224,7 +224,7 @@ class _StaticIndex(Searchable):
         correlation: float | None = None,
         skip_flat: bool = False,
     ) -> Any:
-        """Find every row within `radius` of each query, nearest first.
+        """Find every row within a distance of each query, or above a correlation, nearest first.
 
         The arguments, result and errors are those of `Index.search_within`.
 
@@ -243,7 +243,7 @@ class _StaticIndex(Searchable):
         This writes the whole run again. For frequent small batches, use `coconut_lsm.open`.
 
         Args:
-            batch: one series, `(length,)`, or several, `(rows, length)`.
+            batch: one series or several, shaped as for `Index.add`.
 
         Returns:
             The row numbers that they were given.
