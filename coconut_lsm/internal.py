@@ -20,6 +20,7 @@ from .recordings import strips
 from .recordings.catalog import RecordingCatalog
 from .recordings.index import RecordingIndex
 from .recordings.matching import exclusion_for
+from .recordings.queries import RecordingQueries
 from .recordings.view import RecordingView, UnknownRecording
 from .search import fan_out, filters
 from .search.fan_out import Question
@@ -73,9 +74,13 @@ def refuses_writes(index: IndexHandle) -> bool:
     return index._engine.writer.compactor.failure is not None
 
 
-def samples_in(index: RecordingIndex, name: str) -> int:
+def samples_in(index: RecordingQueries, name: str) -> int:
     view = index._recordings()
     return view.recordings[view.numbers[name]].size if name in view.numbers else 0
+
+
+def stored_samples(index: RecordingIndex) -> int:
+    return index._recordings().stored_samples
 
 
 def rates_of(handle: Searchable) -> dict[str, float]:

@@ -17,6 +17,7 @@ from .replies import Refusal
 
 _M = TypeVar("_M", bound=Message)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},:'))
+_OF_A_CHANNEL = {("series", "[0][0]"), ("queries", "[0][0]"), ("values", "[0]"), ("samples", "[0]")}
 _NPY_HEADER_BYTES = 4096
 _SCANNED_BYTES = 1 << 18
 
@@ -56,6 +57,9 @@ def explained(problems: Sequence[Mapping[str, Any]]) -> str:
     said = f"{field}{deepest}: {', or '.join(reasons)}."
     if field in ("series", "queries") and deepest == "[0]" and "valid array" in said:
         said += " Put even one series in a list: [[1, 2, 3]]."
+    if (field, deepest) in _OF_A_CHANNEL and "valid array" in said:
+        example = "[[1, 2], [3, 4]]" if deepest == "[0]" else "[[[1, 2], [3, 4]]]"
+        said += f" The index has several channels. Give each a list of its own: {example}."
     unknown = [p["loc"][0] for p in problems if p["type"] == "extra_forbidden"]
     return (
         f"{said} {unknown[0][:40]!r} is not a field." if unknown and field not in unknown else said
@@ -81,7 +85,7 @@ def _check_structure(text: bytes) -> None:
             if depth < 0:
                 return  # the parser stops here, and says why
         at_most(limits.VALUES, commas + 1, "JSON values")
-        at_most(limits.ROWS, lists - limits.FIELDS, "rows")  # each field may be a list too
+        at_most(limits.ROWS, lists - limits.FIELDS, "rows and channels")  # fields are lists too
         if colons > limits.FIELDS:
             raise InputError(
                 f"the JSON has more than {limits.FIELDS} fields. Send one object of lists."
@@ -100,9 +104,11 @@ def from_npy(body: Array) -> Array:
     if dtype.kind not in "fiub":
         raise InputError(f"the array holds {inputs.shown(str(dtype))} values. Send real numbers.")
     data = body[head.tell() :]
-    sane = len(shape) <= 2 and all(type(side) is int and 0 <= side < 2**31 for side in shape)
-    if not sane:
-        raise InputError(f"the array has shape {inputs.shown(shape)}. Send one or two dimensions.")
+    sane = len(shape) <= 3 and all(type(side) is int and 0 <= side < 2**31 for side in shape)
+    if not sane or (0 in shape and math.prod(filter(None, shape)) >= 2**31):
+        raise InputError(
+            f"the array has shape {inputs.shown(shape)}. Send one to three dimensions."
+        )
     if len(data) != (size := math.prod(shape) * dtype.itemsize):
         raise InputError(
             f"the .npy header promises {size:,} bytes, and {len(data):,} follow. Send the whole "

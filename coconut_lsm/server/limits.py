@@ -4,10 +4,10 @@ MIB = 1 << 20
 
 JSON_BYTES = 8 * MIB
 NPY_BYTES = 32 * MIB
-LINE_BYTES = 2 * MIB  # the longest series, at full precision
-DEPTH = 3
+LINE_BYTES = 2 * MIB  # the longest series of one channel, at full precision
+DEPTH = 4  # an object, its rows, their channels, and the values of each
 FIELDS = 32
-VALUES = 1_000_000  # in one JSON text, sent or returned
+VALUES = 1_000_000  # in one JSON text, sent or returned, over all channels
 ROWS = 100_000
 STREAM_ROWS = 1_000_000  # their ids are held until the reply
 TEXT = 256  # characters in a label or a name

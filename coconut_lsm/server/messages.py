@@ -3,14 +3,18 @@
 They check types only. What the values mean is left to the index, whose errors say more.
 """
 
+import functools
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AliasChoices, BaseModel, ConfigDict, Field
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, create_model
 
+from .. import inputs
+from ..internal import Settings
 from ..kernels.layout import HIGHEST, LOWEST
 from . import limits
 
 _T = TypeVar("_T")
+_M = TypeVar("_M", bound="Message")
 
 # Without fail_fast, a million bad items would make a million errors.
 Many = Annotated[list[_T], Field(fail_fast=True)]
@@ -41,19 +45,26 @@ class Line(Message):
 
 class NewSamples(Message):
     samples: Many[float | None] = Field(description="null is a gap.")
+    start: str | None = Field(None, description="The time of the first sample, as ISO text.")
+    rate: float | None = Field(None, description="Samples a second.")
+    times: Many[str] | str | None = Field(None, description="In place of start and rate.")
 
 
 class Search(Message):
     queries: Many[Many[float]]
     k: HitCount | None = Field(None, description="The k nearest; 1 if there is no radius.")
     radius: float | None = Field(None, ge=0, description="Everything this near, in place of k.")
-    limit: HitCount | None = Field(None, description="With radius: only so many of the nearest.")
+    limit: HitCount | None = Field(None, description="With radius or correlation: only so many.")
     dtw: int | float | None = Field(None, description="Points, or a share such as 0.05.")
+    correlation: float | None = Field(
+        None, ge=-1, le=1, description="Everything with at least this, in place of k or radius."
+    )
+    skip_flat: bool | None = Field(None, description="Leave out what has a flat channel.")
+    since: Time | None = None
+    until: Time | None = None
 
 
 class SeriesSearch(Search):
-    since: Time | None = None
-    until: Time | None = None
     last: Count | None = None
     among: Many[Whole] | None = None
     label: Many[str] | str | None = None
@@ -65,6 +76,9 @@ class SeriesSearch(Search):
 class WindowSearch(Search):
     exclusion: Count | None = None
     among: Many[str] | str | None = None
+    channels: Many[Count] | None = Field(
+        None, max_length=inputs.MAX_CHANNELS, description="Those that the queries have, from 0."
+    )
 
 
 class Added(BaseModel):
@@ -74,7 +88,7 @@ class Added(BaseModel):
 
 class Series(BaseModel):
     id: int
-    values: list[float]
+    values: list[float] | list[list[float]]
     time: int | str
     label: str | None
 
@@ -88,12 +102,15 @@ class SeriesHits(BaseModel):
     distances: list[list[float]]
     times: list[list[int | str]]
     labels: list[list[str | None]]
+    correlations: list[list[float | None]]
 
 
 class WindowHits(BaseModel):
     recordings: list[list[str]]
     offsets: list[list[int]]
     distances: list[list[float]]
+    times: list[list[str | None]]
+    correlations: list[list[float | None]]
 
 
 class Recordings(BaseModel):
@@ -106,7 +123,8 @@ class Appended(BaseModel):
 
 
 class Samples(BaseModel):
-    samples: list[float | None]
+    samples: list[float | None] | list[list[float | None]]
+    times: list[str | None] | None = Field(None, description="If they were asked for.")
 
 
 class Health(BaseModel):
@@ -119,13 +137,41 @@ class Failure(BaseModel):
     ids: list[int] | None = None
 
 
+_BY_CHANNEL: dict[str, Any] = {
+    "series": Many[Many[Many[float]]],
+    "queries": Many[Many[Many[float]]],
+    "values": Many[Many[float]],
+    "samples": Many[Many[float | None]],
+}
+
+
+@functools.cache
+def with_channels(message: type[_M], channels: int) -> type[_M]:
+    """The message for an index of so many channels. With several, each has a list of its own."""
+    if channels == 1:
+        return message
+    fields: dict[str, Any] = {
+        name: (_BY_CHANNEL[name], Field(validation_alias=field.validation_alias))
+        for name, field in message.model_fields.items()
+        if name in _BY_CHANNEL
+    }
+    return create_model(message.__name__, __base__=message, **fields)
+
+
 def described(
-    message: type[Message], length: int | None = None, others: dict[str, str] | None = None
+    message: type[Message], stored: Settings, others: dict[str, str] | None = None
 ) -> dict[str, Any]:
     """The OpenAPI of a body that the route reads itself. `others` describes more media types."""
-    schema = message.model_json_schema()
-    for name in {"series", "queries"} & schema["properties"].keys():
-        schema["properties"][name]["items"] |= {"minItems": length, "maxItems": length}
+    schema, channels = message.model_json_schema(), stored.channels
+    fields = schema["properties"]
+    for name in {"series", "queries"} & fields.keys():
+        row, fixed = fields[name]["items"], stored.kind == "series"
+        if channels > 1:
+            row |= {"minItems": channels if fixed else 1, "maxItems": channels}
+            row = row["items"]
+        row["minItems"], row["maxItems"] = [stored.length] * 2 if fixed else [2, inputs.MAX_LENGTH]
+    if "samples" in fields and channels > 1:
+        fields["samples"] |= {"minItems": channels, "maxItems": channels}
     content = {"application/json": {"schema": schema}}
     for media, text in (others or {}).items():
         content[media] = {"schema": {"type": "string", "format": "binary", "description": text}}

@@ -28,7 +28,7 @@ class Metrics:
         )
         self.in_progress = Gauge("coconut_requests_in_progress", "Requests held.", registry=own)
         self.added = Counter("coconut_added", "Series or samples stored.", registry=own)
-        self._rows = Gauge("coconut_rows", "Live series, or windows.", registry=own)
+        self._rows = Gauge("coconut_rows", "Live series, windows, or else samples.", registry=own)
         self._runs = Gauge("coconut_runs", "Runs on disk.", registry=own)
         self._disk = Gauge("coconut_disk_bytes", "Size of the index.", registry=own)
 
@@ -41,7 +41,8 @@ class Metrics:
         self._seconds.labels(route).observe(seconds)
 
     def text(self, stats: dict[str, Any]) -> bytes:
-        self._rows.set(stats["series" if stats["kind"] == "series" else "windows"])
+        of_recordings = "samples" if stats["length"] == "any" else "windows"
+        self._rows.set(stats["series" if stats["kind"] == "series" else of_recordings])
         self._runs.set(len(stats["runs"]))
         self._disk.set(stats["disk_bytes"])
         return generate_latest(self._registry)

@@ -35,5 +35,16 @@ def failure(error: CoconutError, **more: Any) -> Response:
 
 
 def times(values: Array) -> Any:
-    dates = values.dtype.kind == "M"
-    return (np.datetime_as_string(values, timezone="UTC") if dates else values).tolist()
+    """Integers as they are, and dates as ISO text, with None for NaT."""
+    if values.dtype.kind != "M":
+        return values.tolist()
+    texts = np.datetime_as_string(values, timezone="UTC").astype(object)
+    texts[np.isnat(values)] = None
+    return texts.tolist()
+
+
+def numbers(values: Array) -> Any:
+    """With None for NaN, which JSON lacks."""
+    cells = values.astype(object)
+    cells[np.isnan(values)] = None
+    return cells.tolist()

@@ -19,13 +19,14 @@ from .work import Work
 Id = Annotated[int, Path(ge=LOWEST, le=HIGHEST)]
 
 _OTHER_BODIES = {
-    NPY: "A .npy file of shape (rows, length).",
+    NPY: "A .npy file of shape (rows, length), or (rows, channels, length).",
     LINES: "A series a line: a list of numbers, or an object with values, id, time and label.",
 }
 
 
 def add_routes(app: FastAPI, index: Index, work: Work, metrics: Metrics) -> None:
-    length = index.length
+    stored = internal.view_of(index).settings
+    form = messages.with_channels(messages.NewSeries, stored.channels)
 
     def store(series: Any, ids: Any, times: Any, labels: Any) -> Response:
         added = index.add(series, ids, times=times, labels=labels)
@@ -33,12 +34,13 @@ def add_routes(app: FastAPI, index: Index, work: Work, metrics: Metrics) -> None
         return reply({"ids": added.tolist(), "kept": len(added)})
 
     def store_json(body: Array) -> Response:
-        new = decoding.from_json(body.tobytes(), messages.NewSeries)
+        new = decoding.from_json(body.tobytes(), form)
         decoding.at_most(limits.ROWS, len(new.series), "rows")
         return store(new.series, new.ids, new.times, new.labels)
 
     def store_npy(body: Array, first_id: int | None, time: str | None, label: Any) -> Response:
-        rows = inputs.rows(decoding.from_npy(body), internal.view_of(index).settings.shape)[0]
+        rows = inputs.rows(decoding.from_npy(body), stored.shape)[0]
+        rows = rows.reshape(len(rows), *stored.shape.of_one)
         decoding.at_most(limits.ROWS, len(rows), "rows")
         if first_id is not None and first_id + len(rows) - 1 > HIGHEST:
             raise InputError("first_id is so large that the ids pass 64 bits. Use a smaller one.")
@@ -49,7 +51,7 @@ def add_routes(app: FastAPI, index: Index, work: Work, metrics: Metrics) -> None
     @app.post(
         "/series",
         response_model=messages.Added,
-        openapi_extra=messages.described(messages.NewSeries, length, _OTHER_BODIES),
+        openapi_extra=messages.described(form, stored, _OTHER_BODIES),
     )
     async def add_series(
         request: Request,

@@ -7,6 +7,7 @@ import functools
 import itertools
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -15,7 +16,7 @@ from starlette.types import Receive, Scope, Send
 from .. import Index
 from ..errors import CoconutError, InputError
 from . import decoding, limits, uploads
-from .messages import Line
+from .messages import Line, with_channels
 from .metrics import Metrics
 from .replies import Refusal, failure, reply
 from .work import Work
@@ -31,6 +32,8 @@ class Stream:
         self._index, self._work, self._metrics = index, work, metrics
         self._ids = array.array("q")
         self._lines = 0
+        self._length, self._channels = index.length, index.settings["channels"]
+        self._message: type[Line] = with_channels(Line, self._channels)
 
     async def add(self, request: Request) -> Response:
         try:
@@ -82,15 +85,25 @@ class Stream:
         if line.startswith(b"[") and line.endswith(b"]"):
             line = b'{"values":%b}' % line
         try:
-            row = decoding.from_json(line, Line)
+            row = decoding.from_json(line, self._message)
+            self._check_shape(row.values)
         except InputError as error:
             raise InputError(f"line {self._lines}: {error}") from None
-        if len(row.values) != self._index.length:
-            raise InputError(
-                f"line {self._lines}: the series has length {len(row.values)}, but the index "
-                f"holds series of length {self._index.length}. Resample it."
-            )
         return row
+
+    def _check_shape(self, values: list[Any]) -> None:
+        channels = values if self._channels > 1 else [values]
+        if len(channels) != self._channels:
+            raise InputError(
+                f"the index has {self._channels} channels, and the series {len(channels):,}. "
+                "Send a list for each channel."
+            )
+        for channel in channels:
+            if len(channel) != self._length:
+                raise InputError(
+                    f"the series has length {len(channel)}, but the index holds series of length "
+                    f"{self._length}. Resample it."
+                )
 
     def _store(self, rows: Sequence[Numbered]) -> None:
         """A refused batch is halved, which finds a bad row and lets an id repeat in a stream."""

@@ -12,11 +12,22 @@ CHECKS = (
     "not_a_server_error,status_code_conformance,content_type_conformance,"
     "response_schema_conformance"
 )
+SOAK_ONLY = pytest.mark.skipif(not SOAK, reason="the other two cover the same routes")
 
 
-@pytest.mark.parametrize("create", [coconut_lsm.open, coconut_lsm.open_recordings])
-def test_schemathesis_finds_no_server_error_and_no_undescribed_reply(path, create):
-    create(path, 2).close()
+@pytest.mark.parametrize(
+    ("create", "length", "channels"),
+    [
+        (coconut_lsm.open, 2, 1),
+        (coconut_lsm.open_recordings, "any", 2),
+        pytest.param(coconut_lsm.open, 2, 2, marks=SOAK_ONLY),
+        pytest.param(coconut_lsm.open_recordings, 2, 1, marks=SOAK_ONLY),
+    ],
+)
+def test_schemathesis_finds_no_server_error_and_no_undescribed_reply(
+    path, create, length, channels
+):
+    create(path, length, channels=channels).close()
     with Service(path) as service:
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json"]
         command += ["--checks", CHECKS, "--max-examples", "500" if SOAK else "15", "--no-color"]

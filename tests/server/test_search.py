@@ -38,10 +38,10 @@ def search(service):
 )
 def test_answers_are_those_of_brute_force(search, options, allowed):
     found = search(**options).json()
-    assert list(found) == ["ids", "distances", "times", "labels"]
+    assert list(found) == ["ids", "distances", "times", "labels", "correlations"]
     radius = options.get("radius", np.inf)
     k = options.get("limit", np.inf) if "radius" in options else options.get("k", 1)
-    for query, ids, apart, times, labels in zip(QUERIES, *found.values(), strict=True):
+    for query, ids, apart, times, labels, _ in zip(QUERIES, *found.values(), strict=True):
         truth = distances(ROWS[allowed], query, dtw=options.get("dtw", 0))
         assert_nearest(np.array(ids), np.array(apart), IDS[allowed], truth, k, radius)
         assert labels == [LABELS[id - IDS[0]] for id in ids]
