@@ -5,6 +5,7 @@ import itertools
 import shutil
 import tempfile
 
+import numpy as np
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -17,7 +18,8 @@ from tests.lsm.shrinking import shrink
 SEEDS = st.integers(0, 2**32)
 STORED = {
     "length": st.sampled_from([2, 5, 8, 17, 24]),
-    "normalize": st.booleans(),
+    "channels": st.sampled_from([1, 3, 1, 2, 5]),
+    "normalize": st.sampled_from([True, True, False]),
     "summary": st.sampled_from(["sax", "dft"]),
     "segments": st.sampled_from([16, 1, 3, 64]),
     "leaf_size": st.sampled_from([64, 1, 7, 100]),
@@ -31,6 +33,11 @@ HANDLE = st.fixed_dictionaries(
 )
 
 
+def pick(random, choices):
+    """Unlike `random.choice`, it leaves the types alone."""
+    return choices[random.integers(len(choices))]
+
+
 class Machine(RuleBasedStateMachine):
     """A subclass gives `opener` and `agrees(handle, model)`. `model` is a dictionary."""
 
@@ -38,14 +45,20 @@ class Machine(RuleBasedStateMachine):
         super().__init__()
         self.folder, self.patch = tempfile.mkdtemp(), pytest.MonkeyPatch()
         self.index, self.model, self.fixed = None, {}, None
+        self.draws = itertools.count()
         self.reader, self.refreshes = None, itertools.cycle([True, True, False, False, True])
 
     def create(self, stored, handle, shrunk):
         if shrunk:
             shrink(self.patch)
         self.length, self.normalize = stored["length"], stored["normalize"]
+        self.channels = stored["channels"]
         self.open(**handle, **stored)
         self.reader = self.opener(self.folder, read_only=True)
+
+    def random(self, seed):
+        """Hypothesis often repeats a seed, which would repeat the step."""
+        return np.random.default_rng([seed, next(self.draws)])
 
     def open(self, kernel_set, **options):
         self.patch.setenv("COCONUT_KERNELS", kernel_set)
@@ -93,6 +106,6 @@ class Machine(RuleBasedStateMachine):
             shutil.rmtree(self.folder)
 
 
-def run(machine, examples):
-    chosen = settings(max_examples=examples * (20 if SOAK else 1), stateful_step_count=40)
+def run(machine, examples, soak, steps=40):
+    chosen = settings(max_examples=examples * (soak if SOAK else 1), stateful_step_count=steps)
     run_state_machine_as_test(machine, settings=chosen)

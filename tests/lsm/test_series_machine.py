@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
-from hypothesis.stateful import initialize, rule
+from hypothesis.stateful import initialize, precondition, rule
 
 import coconut_lsm
 from tests import oracle
@@ -29,7 +30,9 @@ FILTERS_OF_IDS = {
     "label": st.sampled_from(LABELS[:4]) | st.lists(st.sampled_from([*LABELS[:4], "other"])),
 }
 AMONG = RANGES | RANGES.map(lambda ids: ids[::-1]) | st.lists(st.integers(-20, 200))
-FILTERS = st.fixed_dictionaries({}, optional={**FILTERS_OF_IDS, "among": AMONG})
+FILTERS = st.fixed_dictionaries(
+    {"skip_flat": st.booleans()}, optional={**FILTERS_OF_IDS, "among": AMONG}
+)
 
 
 class Row(NamedTuple):
@@ -69,11 +72,14 @@ class SeriesMachine(machines.Machine):
     def start(self, stored, handle, shrunk):
         self.next_id = 0
         self.create(stored, handle, shrunk)
+        self.shape = (self.channels, self.length)[self.channels == 1 :]
         self.add(0, 40, "automatic", 1)
 
     def series(self, random, count):
-        """Walks of several dtypes, among them flat series and copies of stored ones."""
-        rows = 10 * random.standard_normal((count, self.length)).cumsum(1)
+        """Walks of several dtypes, with flat series and channels, spikes, and stored rows."""
+        rows = 10 * random.standard_normal((count, *self.shape)).cumsum(-1)
+        rows[random.random(rows.shape[:-1]) < 0.05] = 7
+        rows[random.random(rows.shape) < 0.002] = 30_000
         rows[random.random(count) < 0.1] = random.integers(3)
         stored = list(self.model.values())
         for row in np.flatnonzero(random.random(count) < 0.2) if stored else ():
@@ -133,7 +139,8 @@ class SeriesMachine(machines.Machine):
     def add_rows_that_tie(self, seed, count, flat, k):
         random = np.random.default_rng(seed)
         new = self.batch(random, count, self.some_ids(random, count))
-        new.values[:] = random.integers(2, size=(count, 1)) if flat else new.values[0]
+        levels = random.integers(2, size=(count, *self.shape[:-1], 1))
+        new.values[:] = levels if flat else new.values[0]
         self.index.add(new.values, new.ids, times=new.times, labels=new.labels)
         self.note(new)
         few, every = (self.index.search(new.values[0], most) for most in (k, 10**6))
@@ -168,18 +175,34 @@ class SeriesMachine(machines.Machine):
         assert self.index.ids(**filters).tolist() == sorted(ids)
         assert scanned(self.index.scan(ids)) == listed({id_: self.model[id_] for id_ in ids})
 
+    def rows(self, model, ids):
+        return np.array([model[id_].values for id_ in ids]).reshape(-1, *self.shape)
+
     def truth(self, model, ids, query, dtw=0):
-        rows = np.array([model[id_].values for id_ in ids]).reshape(-1, self.length)
-        return oracle.distances(rows, query, self.normalize, dtw)
+        return oracle.distances(self.rows(model, ids), query, self.normalize, dtw)
+
+    def candidates(self, skip_flat=False, **filters):
+        ids = passing(self.model, **filters)
+        flat = oracle.has_flat_channel(self.rows(self.model, ids))
+        return [id_ for id_, skip in zip(ids, flat & skip_flat, strict=True) if not skip]
+
+    def check_correlations(self, hits, query, dtw=0):
+        if dtw or not self.normalize:
+            assert hits.correlations is None
+        else:
+            truth = oracle.correlations(self.rows(self.model, hits.ids), query)
+            truth[:] = np.nan if oracle.has_flat_channel(query[None])[0] else truth
+            np.testing.assert_allclose(hits.correlations, truth, atol=1e-9)
 
     @rule(seed=SEEDS, k=st.integers(1, 30), filters=FILTERS, dtw=BANDS, leaves=st.integers(1, 3))
     def search(self, seed, k, filters, dtw, leaves):
-        queries, ids = self.series(np.random.default_rng(seed), 2), passing(self.model, **filters)
+        queries, ids = self.series(np.random.default_rng(seed), 2), self.candidates(**filters)
         together = self.index.search(queries, k, dtw=dtw, **filters)
         for place, query in enumerate(queries):
             truth = self.truth(self.model, ids, query, dtw)
             every = self.index.search(query, 10**6, dtw=dtw, **filters)
             oracle.assert_nearest(every.ids, every.distances, ids, truth)
+            self.check_correlations(every, query, dtw)
             assert every.labels.tolist() == [self.model[id_].label for id_ in every.ids]
             assert every.times.tolist() == [self.model[id_].time for id_ in every.ids]
             assert together.ids[place].tolist() == every.ids[:k].tolist()
@@ -192,14 +215,29 @@ class SeriesMachine(machines.Machine):
     @rule(seed=SEEDS, limit=st.none() | st.integers(1, 9), filters=FILTERS, dtw=BANDS)
     def search_within(self, seed, limit, filters, dtw):
         random = np.random.default_rng(seed)
-        query, ids = self.series(random, 1)[0], passing(self.model, **filters)
+        query, ids = self.series(random, 1)[0], self.candidates(**filters)
         truth = self.truth(self.model, ids, query, dtw)
         radius = random.choice([0, *truth]) + 1e-5
         hits = self.index.search_within(query, radius, limit=limit, dtw=dtw, **filters)
         oracle.assert_nearest(hits.ids, hits.distances, ids, truth, limit or np.inf, radius)
 
+    @precondition(lambda self: self.normalize)
+    @rule(seed=SEEDS, least=st.sampled_from([0.5, 0.35, 0.9, 0, -1]), filters=FILTERS)
+    def search_by_correlation(self, seed, least, filters):
+        query = self.series(self.random(seed), 1)[0]
+        if oracle.has_flat_channel(query[None])[0]:
+            with pytest.raises(coconut_lsm.InputError, match="flat"):
+                self.index.search_within(query, correlation=least, **filters)
+            return
+        hits = self.index.search_within(query, correlation=least, **filters)
+        ids = self.candidates(**filters | {"skip_flat": True})
+        truth, radius = self.truth(self.model, ids, query), np.sqrt(2 * query.size * (1 - least))
+        oracle.assert_nearest(hits.ids, hits.distances, ids, truth, radius=radius)
+        self.check_correlations(hits, query)
+        assert (hits.correlations >= least).all()
+
     def agrees(self, handle, model):
-        ids, query = list(model), np.sin(np.arange(self.length))
+        ids, query = list(model), np.sin(np.arange(np.prod(self.shape))).reshape(self.shape)
         assert len(handle) == len(ids)
         assert handle.ids().tolist() == sorted(ids)
         assert scanned(handle.scan()) == listed(model)
@@ -209,4 +247,4 @@ class SeriesMachine(machines.Machine):
 
 
 def test_an_index_agrees_with_a_dictionary_and_a_scan():
-    machines.run(SeriesMachine, 25)
+    machines.run(SeriesMachine, 25, soak=16)
