@@ -86,7 +86,8 @@ def _of_series(snapshot: Snapshot) -> Contents:
 
 def _of_tree(view: View) -> Contents:
     run, shape = view.runs[0].run, view.settings.shape
-    order, step = np.argsort(run.read("ids")), max(1, _PIECE_VALUES // shape.points)
+    order = np.argsort(run.read("ids") if run.rows else [])
+    step = max(1, _PIECE_VALUES // shape.points)
 
     def pieces() -> Iterator[Piece]:
         for start in range(0, max(1, run.rows), step):

@@ -93,21 +93,21 @@ def _facts(stats: dict[str, Any]) -> list[list[str]]:
 
 def _levels(stats: dict[str, Any]) -> list[list[str]]:
     """A line for each run, newest first. Its bar is its live rows, or with no windows, its size."""
-    held, weight = stats["memtable_rows"], "bytes" if stats["length"] == "any" else "rows"
+    held, indexed = stats["memtable_rows"], stats["length"] != "any"
+    weight = "rows" if indexed else "bytes"
     most = max(1, held, *(run[weight] for run in stats["runs"]))
     fills = {
         level["level"]: f"{size(level['disk_bytes'])} of {size(level['capacity_bytes'])}"
         for level in stats["level_sizes"]
         if level["capacity_bytes"]
     }
-    lines = [
-        ["", "rows", "dead", "size", "", "level capacity" * bool(fills)],
-        ["memtable", f"{held:,}", "", "", bar(held / most), ""],
-    ]
+    lines = [["", "rows" * indexed, "dead" * indexed, "size", "", "level capacity" * bool(fills)]]
+    if indexed:
+        lines.append(["memtable", f"{held:,}", "", "", bar(held / most), ""])
     level = None
     for run in reversed(stats["runs"]):
         title, level = f"level {run['level']}" if run["level"] != level else "", run["level"]
-        counts = [f"{run[name]:,}" for name in ("rows", "dead_rows")]
+        counts = [f"{run[name]:,}" if indexed else "" for name in ("rows", "dead_rows")]
         fill = fills.get(level, "") if title else ""
         lines.append([title, *counts, size(run["bytes"]), bar(run[weight] / most), fill])
     return lines

@@ -106,7 +106,7 @@ def _joined(file: str, batches: Iterable[Batch], length: int | None) -> Iterator
         pieces.setdefault(name, []).append(batch)
         if sum(piece.values.shape[-1] for piece in pieces[name]) > most:
             raise _wrong_length(file, name, "more", most)
-    _refuse_parted_channels(file, list(pieces))
+    _refuse_parted_channels(file, [name for name, own in pieces.items() if own[0].values.ndim == 1])
     for name, own in pieces.items():
         values = np.atleast_2d(np.concatenate([piece.values for piece in own], axis=-1))
         if length and values.shape[1] < length:

@@ -96,6 +96,12 @@ def test_empty_index_gives_an_empty_file_of_the_right_shape(cli):
     assert Path("out.csv").read_text() == "id,time,label,v0,v1\n"
 
 
+def test_empty_tree_gives_an_empty_file_of_the_right_shape(cli):
+    coconut_lsm.CoconutTree.build(np.empty((0, 2, 8)), "bare", length=8, channels=2).close()
+    cli("export bare out.npy")
+    assert np.load("out.npy").shape == (0, 2, 8)
+
+
 def test_files_are_replaced_only_when_asked_and_never_under_a_tree(cli, beats):
     assert "--overwrite" in cli.refusal("export beats queries.npy")
     cli("export beats queries.npy --overwrite")
