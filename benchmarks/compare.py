@@ -60,13 +60,6 @@ class Build:
         self.threaded = {name: Ours(self.scratch / name, read_only=True) for name in loads}
         for index in self.threaded.values():
             index.open()
-        self.loads = {**loads, "recording": loads["ecg"]}
-        whole = self.indexes["recording"] = OurRecordings(
-            self.scratch / "recording", sync=False, threads=1
-        )
-        whole.open()
-        whole.add(workloads.recording("ecg", SAMPLES)[:SAMPLES])
-        whole.index.flush()
 
     def search(
         self, name: str, count: int = 20, k: int = K, threaded: bool = False, **options: Any
@@ -78,6 +71,16 @@ class Build:
         seconds = index.answer(self.loads[name].queries[:count], k, **options)[0]
         os.sched_setaffinity(0, cores)
         return float(seconds.sum())
+
+    def search_recording(self) -> float:
+        """The first turn, which only warms up, also builds the index."""
+        if "recording" not in self.indexes:
+            index = OurRecordings(self.scratch / "recording", sync=False, threads=1)
+            index.open()
+            index.add(workloads.recording("ecg", SAMPLES)[:SAMPLES])
+            index.index.flush()
+            self.indexes["recording"], self.loads["recording"] = index, self.loads["ecg"]
+        return self.search("recording")
 
     def write(self, rows: int, batch: int) -> float:
         index = Ours(self.scratch / "written", sync=False)
@@ -134,7 +137,7 @@ CASES: dict[str, tuple[Callable[..., float], dict[str, Any]]] = {
     "20 queries, walk": (Build.search, {"name": "walk", "together": True}),
     "20 queries, astro": (Build.search, {"name": "astro", "together": True}),
     "DTW, ecg": (Build.search, {"name": "ecg", "count": 2, "k": 1, "dtw": 13}),
-    "a recording, ecg": (Build.search, {"name": "recording"}),
+    "a recording, ecg": (Build.search_recording, {}),
     "adding batches": (Build.write, {"rows": 10_000, "batch": 5000}),
     "adding single rows": (Build.write, {"rows": 500, "batch": 1}),
     "mixed single rows": (Build.mix, {"rows": sized(10_000, 1000), "rounds": 100}),
