@@ -12,7 +12,7 @@ namespace {
 
 constexpr size_t kEvery = size_t(1) << 32;  // a k this large asks for every match
 constexpr size_t kFewest = 16;             // neighbours of which the best is measured first
-constexpr size_t kKeptLanes = 1 << 15;      // 2 MB
+constexpr size_t kKeptLanes = 1 << 16;      // 4 MB
 
 // Windows from `id`, a stride apart, that are no nearer than `distance`. Several are copies.
 struct Candidate {
@@ -25,12 +25,20 @@ struct Candidate {
     }
 };
 
+// Fresh pages would cost a short scan more than its work, so each thread keeps a small workspace.
+Lanes* workspace(size_t count, std::vector<Lanes>& large) {
+    static thread_local std::vector<Lanes> small;
+    std::vector<Lanes>& lanes = count <= kKeptLanes ? small : large;
+    lanes.resize(std::max(lanes.size(), count));
+    return lanes.data();
+}
+
 // The FFT's size and twiddles, and the stretches of windows that fill its lanes.
 struct Layout {
     Layout(const Ranges& windows, size_t length) {
         int64_t longest = 1;
         for (const IdRange range : windows) longest = std::max(longest, range.end - range.begin);
-        const size_t wanted = std::min(std::max<size_t>(256, length * (length > 1024 ? 2 : 4)), longest + length - 1);
+        const size_t wanted = std::min(std::max<size_t>(256, length * (length > 4096 ? 2 : 4)), longest + length - 1);
         while (size < wanted) size *= 2;
         // A quarter of the circle gives the rest, and every smaller transform's twiddles too.
         std::vector<Complex> circle(size);
@@ -58,7 +66,6 @@ struct Patterns {
     Patterns(const Query& query, const Layout& layout, const ScanLoops& loops) : each(query.shape.channels) {
         const size_t length = query.shape.length, size = layout.size;
         std::vector<double> unit(length + kLanes);
-        std::vector<Lanes> lanes(query.band ? 0 : size);
         spectra.resize(query.band ? 0 : size * each.size());
         for (size_t c = 0; c < each.size(); ++c) {
             Pattern& pattern = each[c];
@@ -71,10 +78,30 @@ struct Patterns {
                 find_boxes(pattern, &query.low[c * length], &query.high[c * length], query.band);
                 continue;
             }
-            for (size_t i = 0; i < size; ++i) lanes[i] = {{i < length ? float(unit[i] / root) : 0}};
-            loops.transform(lanes.data(), size, layout.twiddles.data());
-            for (size_t i = 0; i < size; ++i) spectra[c * size + i] = {lanes[i].at[0] / size, lanes[i].at[8] / size};
+            for (size_t i = 0; i < length; ++i) unit[i] /= root;
+            find_spectrum(unit.data(), length, layout, loops, &spectra[c * size]);
         }
+    }
+
+    // The first radix-4 stage is done here, so that its four quarters share one transform as lanes.
+    static void find_spectrum(const double* unit, size_t length, const Layout& layout, const ScanLoops& loops, Complex* out) {
+        const size_t quarter = layout.size / 4;
+        std::vector<Lanes> large;
+        Lanes* lanes = workspace(quarter, large);
+        for (size_t j = 0; j < quarter; ++j) {
+            const auto at = [&](size_t n) { return j + n * quarter < length ? unit[j + n * quarter] : 0; };
+            const double even = at(0) + at(2), odd = at(1) + at(3), near = at(0) - at(2), far = at(1) - at(3);
+            const double re[] = {near, even - odd, near}, im[] = {-far, 0, far};
+            lanes[j] = {{float(even + odd)}};
+            for (size_t n = 0; n < 3; ++n) {
+                const Complex w = layout.twiddles[3 * j + n];
+                lanes[j].at[n + 1] = float(re[n] * w.re - im[n] * w.im), lanes[j].at[n + 9] = float(re[n] * w.im + im[n] * w.re);
+            }
+        }
+        loops.transform(lanes, quarter, &layout.twiddles[0] + 3 * quarter);
+        const float scale = 1.0f / layout.size;
+        for (size_t n = 0; n < 4; ++n)
+            for (size_t j = 0; j < quarter; ++j) out[n * quarter + j] = {lanes[j].at[n] * scale, lanes[j].at[n + 8] * scale};
     }
 
     // Boxes much narrower than the band would add little.
@@ -100,11 +127,8 @@ public:
     void scan(Query& query, const Patterns& patterns, const IdRange* stretches, size_t count) {
         const size_t size = layout_.size, stride = size + kStretches;
         const size_t bounded = size - shape_.length + 1, needed = size + bounded + (query.band ? 2 : 1) * stride;
-        // Fresh pages would cost a short scan more than its work, so a thread keeps a small workspace.
-        static thread_local std::vector<Lanes> small;
-        std::vector<Lanes>& workspace = needed <= kKeptLanes ? small : large_;
-        workspace.resize(std::max(workspace.size(), needed)), values_.resize(size);
-        Lanes *samples = workspace.data(), *scratch = samples + size + bounded;
+        Lanes *samples = workspace(needed, large_), *scratch = samples + size + bounded;
+        values_.resize(size);
         std::fill_n(bounds_ = samples + size, bounded, Lanes{});
         for (size_t lane = 0; lane < kStretches; ++lane) {
             const int64_t windows = lane < count ? stretches[lane].end - stretches[lane].begin : 0;
