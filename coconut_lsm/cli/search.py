@@ -202,7 +202,8 @@ def _warn_of_other_rates(args: Args, query: Queries, rates: dict[str, float]) ->
         points = round((query.values.shape[-1] - 1) * rate / query.rate) + 1
         note(
             f"warning: {args.file} has a rate of {query.rate:g} Hz, but {inputs.shown(name)} has "
-            f"{rate:g} Hz, and they are compared sample by sample. To match that rate, use "
+            f"{rate:g} Hz, and they are compared sample by sample. Resample the file to that "
+            "rate; or, to within half a sample, use "
             f"--resample {points}{' in place of --rate' * (args.rate is not None)}."
         )
 

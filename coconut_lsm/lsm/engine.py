@@ -42,7 +42,7 @@ class Engine:
         self._refreshing = threading.Lock()
         self._manifest: Manifest | None = None
         self.kind = kind
-        self._temporary = path is None
+        self.temporary = path is None
         if path is not None:
             self.folder = Folder(inputs.path(path))
             self._open(asked, size, sync, read_only)
@@ -147,7 +147,7 @@ class Engine:
             return
         try:
             if writer:
-                if self._temporary:
+                if self.temporary:
                     writer.give_up()
                 writer.close()
         finally:
@@ -157,7 +157,7 @@ class Engine:
                 self._remove_if_temporary()
 
     def _remove_if_temporary(self) -> None:
-        if self._temporary and not self._forked:
+        if self.temporary and not self._forked:
             shutil.rmtree(self.folder.path, ignore_errors=True)
 
     def activity(self) -> Counts:

@@ -20,6 +20,10 @@ from .verify import verify
 _Handle = TypeVar("_Handle")
 
 
+def _gone() -> View:
+    raise InputError("the temporary index of these hits is closed. Plot them before closing it.")
+
+
 class _OfEngine(Searchable):
     _made_by: ClassVar[str]
 
@@ -29,7 +33,8 @@ class _OfEngine(Searchable):
         if not isinstance(engine, Engine):
             raise TypeError(f"{name} cannot be called directly. Use {self._made_by}.")
         path, settings = engine.folder.path, engine.settings
-        super().__init__(functools.partial(read_view, path, engine.kind))
+        reopen = functools.partial(read_view, path, engine.kind)
+        super().__init__(_gone if engine.temporary else reopen)
         self._shown = f"<{name} {path!r}, length {settings.shown()['length']}>"
         self._hold(engine)
 

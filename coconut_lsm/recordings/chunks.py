@@ -1,5 +1,6 @@
 """What callers append to a recording, checked once."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from ..clock import Clock
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..summary._summarizer import Summarizer
-from .sources import unmasked
+from .sources import has_dates, is_stream, unmasked
 
 
 @dataclass(slots=True)
@@ -37,17 +38,19 @@ class Chunk:
     ) -> "Chunk":
         if not inputs.text(name, "the recording's name"):
             raise InputError("the recording's name is empty. Give it one.")
-        chunk = cls(name, _by_sample(unmasked(samples), channels))
+        if type(samples) not in (np.ndarray, list):
+            _check_own_clock(samples, start is None and times is None)
+        try:
+            chunk = cls(name, _by_sample(unmasked(samples), channels))
+        except InputError as error:
+            gap = " Use NaN for a gap." * ("None" in str(error))
+            raise InputError(f"for {inputs.shown(name)}, {error}{gap}") from None
         if times is not None and (start is not None or rate is not None):
             raise InputError("pass either times, or rate and start: a chunk has one clock.")
         if rate is not None:
             chunk.rate = _hertz(rate)
         if start is not None:
-            if len(moments := _dates(start, "start").times) != 1:
-                raise InputError(
-                    f"start must be one time, not {len(moments)}. For each sample's, pass times."
-                )
-            chunk.start = int(moments[0])
+            chunk.start = moment(start, "start")
         if times is not None:
             chunk.times, for_all = _dates(times, "times")
             if len(chunk.times) != len(chunk.values) and not for_all:
@@ -69,6 +72,11 @@ class Chunk:
             if unknown := given.keys() - chunks.keys():
                 raise InputError(
                     f"{part} names {inputs.shown(unknown.pop())}, which has no samples."
+                )
+            if part == "times" and (undated := chunks.keys() - given.keys()):
+                raise InputError(
+                    f"times has none for {inputs.shown(undated.pop())}, whose samples would never "
+                    "expire. Give them times, or give None to leave them unknown."
                 )
         for part in ("start", "times"):  # text is read once, and not for each chunk
             if part not in own and clock[part] is not None:
@@ -103,6 +111,20 @@ def within(values: Array, most: float) -> bool:
     return not (low < -most or high > most)
 
 
+def _check_own_clock(samples: Any, unclocked: bool) -> None:
+    if is_stream(samples):
+        raise InputError(
+            "append takes arrays, and a Stream has a clock and an order of components of its own. "
+            "Use load(stream), with name= if it should have another name."
+        )
+    if unclocked and has_dates(samples):
+        warnings.warn(
+            f"append takes only the values of a {type(samples).__name__}. To keep its times, use "
+            "load, or pass them as start and rate, or times.",
+            stacklevel=4,
+        )
+
+
 def _by_sample(array: Array, channels: int) -> Array:
     if array.shape == (0,) or (channels == 1 and (array.ndim < 2 or array.shape[1:] == (1,))):
         return array.reshape(-1, channels)
@@ -135,10 +157,18 @@ class _Dates(NamedTuple):
 def _dates(values: Any, name: str) -> _Dates:
     if isinstance(values, _Dates):
         return values
-    times, kind = clock.parse(values, name)
+    number = isinstance(values, float | np.floating)  # as from time.time()
+    times, kind = (np.zeros(1), Clock.INTEGERS) if number else clock.parse(values, name)
     if kind != Clock.DATES and len(times):
         raise InputError(
             f"{name} holds numbers, and recordings keep dates. Pass datetimes or ISO text; for "
-            'Unix seconds, np.array(seconds, "datetime64[s]").'
+            "Unix seconds, datetime.fromtimestamp(seconds, timezone.utc)."
         )
     return _Dates(times, len(times) == 1 and np.ndim(values) == 0)
+
+
+def moment(value: Any, name: str) -> int:
+    """One date. A number is refused, since it might mean samples, seconds or nanoseconds."""
+    if len(times := _dates(value, name).times) != 1:
+        raise InputError(f"{name} must be one time, not {len(times)}.")
+    return int(times[0])

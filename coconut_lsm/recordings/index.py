@@ -59,7 +59,8 @@ class RecordingIndex(RecordingQueries, IndexHandle):
                 space. Samples that are already stored at their times are dropped, so sending them
                 again is safe.
             rate: samples a second. A recording keeps its first rate.
-            times: a date for each sample, or one for all. They imply no gaps and no order.
+            times: a date for each sample, or one for all. They imply no gaps and no order, so
+                samples that are sent again are stored again.
 
         Raises:
             InputError: an infinity, a wrong number of channels or of times, another rate or kind of
@@ -107,7 +108,8 @@ class RecordingIndex(RecordingQueries, IndexHandle):
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """Append the recordings of a file, within `memory`: all of them or nothing.
 
-        Pieces that have a clock are put in order of time, and those stored already are dropped.
+        Pieces that have a clock are put in order of time. Those with a `start` are dropped if they
+        are stored already; those with `times`, or only a rate, are appended again.
         One that `append` would refuse for its time or rate starts a recording named `name@time`.
 
         Args:

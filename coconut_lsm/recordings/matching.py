@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +14,14 @@ from ..errors import InputError
 from ..kernels import spans
 from ..kernels.layout import COUNTS, FOUND, OFFSET_BITS, OFFSET_MASK, Array
 from ..kernels.request import ScanRequest
+from ..readers.stations import same_rate
 from ..search import fan_out
 from ..search.conditions import OfRecordings
 from ..search.fan_out import Answer, GaveUp, Question
 from ..search.filters import Filter, time_bounds
 from ..shape import Shape
+from . import sources
+from .chunks import moment
 from .view import RecordingView
 
 # The index gives way to the scan once it has done about the scan's work, in nanoseconds.
@@ -37,6 +41,9 @@ class Scope:
         cls, view: RecordingView, channels: Any, among: Any, since: Any, until: Any
     ) -> "Scope":
         numbers = None if among is None else {view.number(name) for name in inputs.listed(among)}
+        for name, value in {"since": since, "until": until}.items():
+            if value is not None:
+                moment(value, name)
         timed = since is not None or until is not None
         times = time_bounds(since, until, Clock.DATES, False) if timed else None
         return cls(_channels(channels, view.settings.channels), numbers, times)
@@ -53,8 +60,21 @@ def _channels(given: Any, count: int) -> list[int] | None:
 
 def query_shape(view: RecordingView, queries: Any, scope: Scope) -> tuple[Array, Shape]:
     """The queries as an array, and the shape of each, whose length is their own."""
-    array = inputs.numbers(queries, "the query")
     count = len(scope.channels) if scope.channels else view.settings.channels
+    if sources.is_seismic(queries):
+        queries = _from_traces(view, queries, count, scope)
+    elif (
+        isinstance(queries, list | tuple)
+        and len({q.shape for q in queries if isinstance(q, np.ndarray)}) > 1
+    ):
+        raise InputError("the queries differ in shape. Make one call for each length.")
+    array = inputs.numbers(queries, "the query")
+    if array.dtype.kind == "f" and np.isnan(array).any():
+        *rows, at = np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()
+        raise InputError(
+            f"query row {rows[0] if rows else 0} has a NaN at position {at}. Cut the query from a "
+            "stretch that has no gap, or fill it."
+        )
     if count == 1 < view.settings.channels and array.ndim == 2 and array.shape[1] != 1:
         if len(array) != 1:
             raise InputError(
@@ -78,6 +98,26 @@ def query_shape(view: RecordingView, queries: Any, scope: Scope) -> tuple[Array,
         )
     own = view.summarizer.shape
     return array, own if Shape(length, count) == own else Shape(length, count)
+
+
+def _from_traces(view: RecordingView, traces: Any, channels: int, scope: Scope) -> Array:
+    """ObsPy's traces as one query, with the components in the order that `load` gives them."""
+    pieces = list(sources.pieces(traces, channels, None, {}))
+    if len(pieces) != 1 or not (rate := pieces[0].rate):
+        raise InputError(
+            f"the query's traces make {len(pieces)} stretches, and a query is one. Select one "
+            "station, and a span with no gap."
+        )
+    for number in view.recordings if scope.numbers is None else scope.numbers:
+        recording = view.recordings[number]
+        if recording.rate and not same_rate(recording.rate.hertz, rate):
+            warnings.warn(
+                f"the query has a rate of {rate:g} Hz, but {inputs.shown(recording.name)} has "
+                f"{recording.rate.hertz:g} Hz. They are compared sample by sample: resample it.",
+                stacklevel=4,
+            )
+            break
+    return pieces[0].values
 
 
 def exclusion_for(value: Any, length: int) -> int:

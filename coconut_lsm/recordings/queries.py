@@ -42,7 +42,8 @@ class RecordingQueries(Searchable):
 
         Args:
             queries: one query, `(length,)`, or several, `(queries, length)`. With channels,
-                `(channels, length)` or `(queries, channels, length)`.
+                `(channels, length)` or `(queries, channels, length)`. An ObsPy `Stream` or `Trace`
+                is one query, with its components ordered as `load` orders them.
             k: how many matches to give for each query.
             exclusion: in samples. The default is a quarter of the query's length; 0 turns it off.
             among: only the recording with this name, or those with these. Each must exist.

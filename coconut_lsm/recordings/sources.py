@@ -77,6 +77,18 @@ def _is(item: Any, module: str, *classes: str) -> bool:
     return isinstance(item, tuple(getattr(library, name, ()) for name in classes))
 
 
+def is_stream(item: Any) -> bool:
+    return _is(item, "obspy", "Stream")
+
+
+def is_seismic(item: Any) -> bool:
+    return _is(item, "obspy", "Stream", "Trace")
+
+
+def has_dates(item: Any) -> bool:
+    return is_seismic(item) or (_is_pandas(item) and item.index.dtype.kind == "M")
+
+
 class _Object(Source):
     """Stands for what is not a file. It comes only from Python, so errors name keywords."""
 
@@ -106,7 +118,7 @@ class _Reading:
         self._done = 0
 
     def batches(self, source: Any) -> Iterator[tuple[int, Batch]]:
-        one = is_path(source) or _is(source, "obspy", "Stream", "Trace") or _is_pandas(source)
+        one = is_path(source) or is_seismic(source) or _is_pandas(source)
         items = [source] if one or not isinstance(source, Iterable) else source
         total = _total_bytes(items)
         for origin, item in enumerate(items):
@@ -132,7 +144,7 @@ class _Reading:
         return read_with(path, self.options, self._report, progress, self._channels)
 
     def _of_object(self, item: Any) -> Iterator[Batch]:
-        seismic, batch = _is(item, "obspy", "Stream", "Trace"), isinstance(item, Batch)
+        seismic, batch = is_seismic(item), isinstance(item, Batch)
         if not (item.recording is not None if batch else seismic or _is_pandas(item)):
             raise InputError(
                 "load takes a file, or batches of recordings; an ObsPy Stream or Trace; a pandas "

@@ -8,8 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from .. import clock
-from ..clock import Clock
 from ..kernels import spans
 from ..kernels.layout import LOWEST
 from ..lsm.buffer import Older
@@ -21,7 +19,7 @@ from ..readers.timeline import name_at
 from ..storage.record import Record
 from . import placing, strips
 from .catalog import RecordingCatalog
-from .chunks import Chunk
+from .chunks import Chunk, moment
 from .placing import Conflict, Placed
 from .recording import Recording
 from .view import RecordingView, read_samples
@@ -114,12 +112,12 @@ def load_placed(
 
 
 def expire(writer: Writer, before: Any) -> int:
-    version, moment, gone = writer.version, clock.bound(before, "before", Clock.DATES), 0
+    version, time, gone = writer.version, moment(before, "before"), 0
 
     def prepare() -> Record | None:
         nonlocal gone
         view, sequence = cast(RecordingView, version.view()), version.catalog.next_sequence
-        old = view.between(LOWEST, moment)
+        old = view.between(LOWEST, time)
         shared = [spans.overlaps(old, strips.ids_of(live.strips)) for live in view.runs]
         if not (gone := sum(spans.size(ids) for ids, _ in shared)):
             return None

@@ -1,0 +1,72 @@
+"""What users pass by habit is understood or refused, and never taken for something else."""
+
+import numpy as np
+import obspy
+import pandas as pd
+import pytest
+
+import coconut_lsm
+from coconut_lsm import InputError
+
+NOON = obspy.UTCDateTime("2024-03-01T12:00")
+SAMPLES = np.random.default_rng(0).standard_normal((3, 2000))
+
+
+def stream(rate=50):
+    """In the order of a sorted read: E, N, Z."""
+    header = {"station": "A", "sampling_rate": rate, "starttime": NOON}
+    pairs = zip("ENZ", SAMPLES[::-1], strict=True)
+    return obspy.Stream([obspy.Trace(x.copy(), header | {"channel": "HH" + c}) for c, x in pairs])
+
+
+@pytest.fixture
+def station():
+    with coconut_lsm.open_recordings(None, "any", channels=3) as index:
+        index.load(stream(), name="a")
+        yield index
+
+
+def test_a_stream_as_a_query_has_its_components_ordered_as_load_orders_them(station):
+    template = stream().slice(NOON + 10, NOON + 13)
+    assert station.search_within(template, correlation=0.99).offsets.tolist() == [500]
+    assert station.search(template.select(component="N")[0], channels=[1]).offsets.tolist() == [500]
+    with pytest.warns(UserWarning, match="100 Hz, but 'a' has 50 Hz"):
+        station.search(stream(100).slice(NOON, NOON + 3))
+
+
+def test_append_refuses_a_stream_and_warns_that_it_drops_other_objects_times(station):
+    with pytest.raises(InputError, match=r"load\(stream\)"):
+        station.append("b", stream())
+    dated = pd.Series([1.0, 2.0], pd.date_range("2024-03-01", periods=2))
+    with coconut_lsm.open_recordings(None, 4) as index:
+        with pytest.warns(UserWarning, match="only the values of a Series"):
+            index.append("b", dated)
+        assert index.get("b").tolist() == [1, 2] and "b" not in station
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda index: index.search(SAMPLES[:, :9], since=3600), "since holds numbers"),
+        (lambda index: index.expire(30), "before holds numbers"),
+        (lambda index: index.append("b", SAMPLES, start=1.7e9 + 0.5, rate=1), "fromtimestamp"),
+        (lambda index: index.search([SAMPLES[:, :9], SAMPLES[:, :8]]), "one call for each length"),
+        (lambda index: index.search(np.full((3, 9), np.nan)), "stretch that has no gap"),
+        (lambda index: index.append_many({"b": [[1], [None], [3]]}), "for 'b'.*NaN for a gap"),
+        (
+            lambda index: index.append_many({"b": SAMPLES, "c": SAMPLES}, times={"b": NOON}),
+            "times has none for 'c'",
+        ),
+    ],
+)
+def test_a_mistake_is_named_and_changes_nothing(station, call, cause):
+    with pytest.raises(InputError, match=cause):
+        call(station)
+    assert station.recordings() == {"a": 2000} and len(station) == 2000
+
+
+def test_hits_of_a_closed_temporary_index_say_why_they_cannot_be_drawn(station):
+    hits = station.search(SAMPLES[:, :9])
+    station.close()
+    with pytest.raises(InputError, match="before closing"):
+        hits.plot()
