@@ -87,6 +87,8 @@ class RecordingIndex(RecordingQueries, IndexHandle):
     ) -> None:
         """Add samples to many recordings in one atomic write, which is far faster than a loop.
 
+        The chunks are stored in their common dtype.
+
         Args:
             chunks: the samples for each name, as for `append`.
             start: as for `append`, for all the chunks; or a mapping from names to their own.
@@ -108,7 +110,7 @@ class RecordingIndex(RecordingQueries, IndexHandle):
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """Append the recordings of a file, within `memory`: all of them or nothing.
 
-        Pieces that have a clock are put in order of time. Those with a `start` are dropped if they
+        Files, and pieces with a `start`, are put in order of time. Such pieces are dropped if they
         are stored already; those with `times`, or only a rate, are appended again.
         One that `append` would refuse for its time or rate starts a recording named `name@time`.
 

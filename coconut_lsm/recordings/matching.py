@@ -67,7 +67,12 @@ def query_shape(view: RecordingView, queries: Any, scope: Scope) -> tuple[Array,
         isinstance(queries, list | tuple)
         and len({q.shape for q in queries if isinstance(q, np.ndarray)}) > 1
     ):
-        raise InputError("the queries differ in shape. Make one call for each length.")
+        row = next(n for n, q in enumerate(queries) if np.shape(q) != np.shape(queries[0]))
+        length = np.atleast_1d(queries[row]).shape[-1]
+        raise InputError(
+            f"the queries differ in shape: row {row} has length {length}, "
+            f"and row 0 has shape {np.shape(queries[0])}. Make one call for each length."
+        )
     array = inputs.numbers(queries, "the query")
     if array.dtype.kind == "f" and np.isnan(array).any():
         *rows, at = np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()

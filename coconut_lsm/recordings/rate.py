@@ -23,7 +23,8 @@ class Rate(NamedTuple):
         return self.start + steps * whole + rounded
 
     def nearest_offset(self, time: int) -> int:
-        return self.anchor + round((time - self.start) / _period(self.hertz))
+        """A half always rounds up, so that chunks which follow each other still do."""
+        return self.anchor + (2 * (time - self.start) / _period(self.hertz) + 1) // 2
 
     def first_offset_from(self, time: int) -> int:
         """That of the first sample whose time is known, and not before `time`."""

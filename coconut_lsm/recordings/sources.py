@@ -227,7 +227,9 @@ def _of_batch(batch: Batch) -> Iterator[Batch]:
     inputs.text(batch.recording, "the recording's name")
     start, rate = checked_start(batch.start, "start"), checked_rate(batch.rate, "rate")
     offset = None if batch.offset is None else inputs.whole("offset", batch.offset, 0)
-    values, times = batch.values, None if batch.times is None else _dates(batch.times, "times")
+    values, times = batch.values, None
+    if batch.times is not None and np.asarray(batch.times).dtype.kind not in "iuf":
+        times = _dates(batch.times, "times")  # numbers are no clock, and are left unused
     if times is not None and (rate or start is not None):
         raise InputError("a batch has times, or else start and rate, but not both. Drop one.")
     if start is not None and not rate:
@@ -236,6 +238,8 @@ def _of_batch(batch: Batch) -> Iterator[Batch]:
         values = np.atleast_1d(unmasked(values))
     if values.ndim > 2:
         raise InputError(f"samples has shape {values.shape}. Pass (n,) or (channels, n).")
+    if times is not None and len(times) == 1:
+        times = times.repeat(values.shape[-1])
     count, step = values.shape[-1], max(1, BATCH_BYTES // 8 // max((1, *values.shape[:-1])))
     if isinstance(values, np.ndarray) or (times is not None and len(times) != count):
         step = max(count, 1)

@@ -80,6 +80,9 @@ def _place_or_divert(
     if last := diverted.get(chunk.name):
         recording = catalog.recordings[catalog.numbers[last]]
         assert recording.rate
+        with contextlib.suppress(Conflict):
+            if chunk.start is not None and not len((resent := place(chunk)).values):
+                return resent
         if chunk.start is None or recording.rate.nearest_offset(chunk.start) <= recording.size:
             with contextlib.suppress(Conflict):
                 return place(replace(chunk, name=last, offset=None))

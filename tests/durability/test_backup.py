@@ -1,4 +1,6 @@
 import os
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -57,13 +59,19 @@ def test_a_record_that_arrives_as_a_backup_starts_is_copied_or_left_out(root, mo
 
     def after_a_write(log):
         monkeypatch.undo()
-        workload.apply(index, 1)
+        size = log.size
+        writing.start()  # its record reaches the log, and then waits for the backup's lock
+        while log.size == size and writing.is_alive():
+            time.sleep(0.001)
         return entry(log)
+
+    writing = threading.Thread(target=lambda: workload.apply(index, 1))
 
     with workload.create(root / "index", memory="1MB") as index:
         workload.apply(index, 0)
         monkeypatch.setattr(Log, "entry", after_a_write)
         index.backup(root / "backup")
+        writing.join()
         workload.check(index)
     check_recovery(workload, root / "backup", 1, 2)
 

@@ -70,3 +70,36 @@ def test_hits_of_a_closed_temporary_index_say_why_they_cannot_be_drawn(station):
     station.close()
     with pytest.raises(InputError, match="before closing"):
         hits.plot()
+
+
+def test_chunks_half_a_sample_off_the_grid_still_follow_each_other():
+    with coconut_lsm.open_recordings(None, "any") as index:
+        index.append("a", np.zeros(10), start=NOON, rate=100)
+        for step in range(4):
+            index.append("a", np.ones(11), start=NOON + 0.105 + 0.11 * step)
+        assert np.isnan(index.get("a")).nonzero()[0].tolist() == [10] and len(index) == 54
+
+
+def test_a_piece_that_is_stored_is_dropped_though_the_one_before_it_was_diverted():
+    days = [
+        coconut_lsm.Batch(part, recording="a", start=NOON + 100 * day, rate=1)
+        for day, part in enumerate(SAMPLES[:, :100])
+    ]
+    with coconut_lsm.open_recordings(None, "any") as index:
+        assert (index.load(days[1:2]), index.load(days), index.load(days)) == (100, 200, 0)
+        assert len(index.search_within(SAMPLES[1, :50], correlation=0.99)) == 1
+
+
+def test_a_batch_may_have_one_date_for_all_or_numbers_that_are_no_clock():
+    with coconut_lsm.open_recordings(None, 4) as index:
+        index.load([coconut_lsm.Batch(np.ones(5), recording="a", times=np.arange(5))])
+        index.load([coconut_lsm.Batch(np.ones(5), recording="b", times=["2024-03-01"])])
+        assert np.isnat(index.times("a")).all()
+        assert (index.times("b") == np.datetime64("2024-03-01")).sum() == 5
+
+
+@pytest.mark.skipif(not coconut_lsm.kernel_info()["compiled"], reason="the reference keeps all")
+def test_more_ties_than_a_scan_keeps_give_the_lowest_offsets():
+    with coconut_lsm.open_recordings(None, "any", threads=1) as index:
+        index.append("a", np.arange(400_000))
+        assert index.search(np.arange(8), k=3, exclusion=20).offsets.tolist() == [0, 21, 42]

@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <numeric>
+#include <optional>
 #include <set>
 
 #include "distances.hpp"
@@ -12,6 +13,7 @@ namespace {
 
 constexpr size_t kEvery = size_t(1) << 32;  // a k this large asks for every match
 constexpr size_t kFewest = 16;             // neighbours of which the best is measured first
+constexpr size_t kMostWaiting = 1 << 17;    // candidates of one thread, before they are measured
 constexpr size_t kKeptLanes = 1 << 16;      // 4 MB
 
 // Windows from `id`, a stride apart, that are no nearer than `distance`. Several are copies.
@@ -26,12 +28,19 @@ struct Candidate {
 };
 
 // Fresh pages would cost a short scan more than its work, so each thread keeps a small workspace.
-Lanes* workspace(size_t count, std::vector<Lanes>& large) {
-    static thread_local std::vector<Lanes> small;
-    std::vector<Lanes>& lanes = count <= kKeptLanes ? small : large;
-    lanes.resize(std::max(lanes.size(), count));
-    return lanes.data();
-}
+// It is taken while in use, since a signal handler may start another scan on the same thread.
+struct Workspace {
+    explicit Workspace(size_t count) : lanes(std::move(kept())) { lanes.resize(std::max(lanes.size(), count)); }
+    ~Workspace() {
+        if (lanes.size() <= kKeptLanes) kept() = std::move(lanes);
+    }
+    static std::vector<Lanes>& kept() {
+        static thread_local std::vector<Lanes> small;
+        return small;
+    }
+
+    std::vector<Lanes> lanes;
+};
 
 // The FFT's size and twiddles, and the stretches of windows that fill its lanes.
 struct Layout {
@@ -86,8 +95,8 @@ struct Patterns {
     // The first radix-4 stage is done here, so that its four quarters share one transform as lanes.
     static void find_spectrum(const double* unit, size_t length, const Layout& layout, const ScanLoops& loops, Complex* out) {
         const size_t quarter = layout.size / 4;
-        std::vector<Lanes> large;
-        Lanes* lanes = workspace(quarter, large);
+        Workspace workspace(quarter);
+        Lanes* lanes = workspace.lanes.data();
         for (size_t j = 0; j < quarter; ++j) {
             const auto at = [&](size_t n) { return j + n * quarter < length ? unit[j + n * quarter] : 0; };
             const double even = at(0) + at(2), odd = at(1) + at(3), near = at(0) - at(2), far = at(1) - at(3);
@@ -127,7 +136,8 @@ public:
     void scan(Query& query, const Patterns& patterns, const IdRange* stretches, size_t count) {
         const size_t size = layout_.size, stride = size + kStretches;
         const size_t bounded = size - shape_.length + 1, needed = size + bounded + (query.band ? 2 : 1) * stride;
-        Lanes *samples = workspace(needed, large_), *scratch = samples + size + bounded;
+        if (!workspace_) workspace_.emplace(needed);
+        Lanes *samples = workspace_->lanes.data(), *scratch = samples + size + bounded;
         values_.resize(size);
         std::fill_n(bounds_ = samples + size, bounded, Lanes{});
         for (size_t lane = 0; lane < kStretches; ++lane) {
@@ -156,6 +166,8 @@ public:
         }
         sift(query, stretches);
     }
+
+    void leave_workspace() { workspace_.reset(); }  // on the thread that took it
 
     // The first of these windows gives the distance of them all.
     void add_tied(Query& query, IdRange range) {
@@ -244,7 +256,20 @@ private:
         const auto beyond = [limit = query.best.limit()](const Candidate& c) { return !(c.distance <= limit); };
         if (kept.size() < 2 * pruned_to_) return;
         kept.erase(std::remove_if(kept.begin(), kept.end(), beyond), kept.end());
+        // Windows that tie, as on a ramp, all stay within the limit. Only so many can be needed.
+        const double needed = double(request_.k) * double(2 * (request_.exclusion / request_.stride) + 1);
+        if (kept.size() > std::max<double>(kMostWaiting, 2 * needed)) keep_best(size_t(needed), query);
         pruned_to_ = kept.size() + 4096;
+    }
+
+    void keep_best(size_t count, Query& query) {
+        const auto unwanted = [&](Candidate c) { return !(c.distance <= query.best.limit()); };
+        for (Candidate& candidate : kept)
+            if (!candidate.exact) measure(query, candidate);
+        kept.erase(std::remove_if(kept.begin(), kept.end(), unwanted), kept.end());
+        if (kept.size() <= count) return;
+        std::nth_element(kept.begin(), kept.begin() + count, kept.end(), [](const Candidate& a, const Candidate& b) { return b > a; });
+        kept.resize(count);
     }
 
     // Lowest bound first, until the rest are beyond the limit.
@@ -266,7 +291,7 @@ private:
     CallThreads& call_;
     Distances<Candidate*> distances_;
     std::vector<double> values_;
-    std::vector<Lanes> large_;
+    std::optional<Workspace> workspace_;
     Lanes* bounds_ = nullptr;
     Ranges left_out_[kStretches], tied_[kStretches];
     size_t pruned_to_ = 0;
@@ -322,6 +347,7 @@ ScanAnswer scan(const Shape& shape, const ScanLoops& loops, const ScanRequest& r
                 if (task >= batches) scanner(member).add_tied(query, plan.tied[task - batches]);
                 else scanner(member).scan(query, patterns, &layout.stretches[first], std::min(kStretches, layout.stretches.size() - first));
             }
+            if (scanners[member]) scanners[member]->leave_workspace();
         });
         std::vector<Candidate> candidates;
         for (const auto& one : scanners)
