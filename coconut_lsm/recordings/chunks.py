@@ -73,11 +73,6 @@ class Chunk:
                 raise InputError(
                     f"{part} names {inputs.shown(unknown.pop())}, which has no samples."
                 )
-            if part == "times" and (undated := chunks.keys() - given.keys()):
-                raise InputError(
-                    f"times has none for {inputs.shown(undated.pop())}, whose samples would never "
-                    "expire. Give them times, or give None to leave them unknown."
-                )
         for part in ("start", "times"):  # text is read once, and not for each chunk
             if part not in own and clock[part] is not None:
                 clock[part] = _dates(clock[part], part)

@@ -93,7 +93,7 @@ class RecordingIndex(RecordingQueries, IndexHandle):
             chunks: the samples for each name, as for `append`.
             start: as for `append`, for all the chunks; or a mapping from names to their own.
             rate: likewise.
-            times: likewise.
+            times: likewise. A name that a mapping lacks has a chunk with no clock.
 
         Raises:
             InputError: as for `append`. Nothing is stored.

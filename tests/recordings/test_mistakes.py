@@ -53,10 +53,6 @@ def test_append_refuses_a_stream_and_warns_that_it_drops_other_objects_times(sta
         (lambda index: index.search([SAMPLES[:, :9], SAMPLES[:, :8]]), "one call for each length"),
         (lambda index: index.search(np.full((3, 9), np.nan)), "stretch that has no gap"),
         (lambda index: index.append_many({"b": [[1], [None], [3]]}), "for 'b'.*NaN for a gap"),
-        (
-            lambda index: index.append_many({"b": SAMPLES, "c": SAMPLES}, times={"b": NOON}),
-            "times has none for 'c'",
-        ),
     ],
 )
 def test_a_mistake_is_named_and_changes_nothing(station, call, cause):
