@@ -59,8 +59,9 @@ $(BIN)/python:
 	$(BIN)/pip install -q -e .
 	touch $@
 
+# Most of what the test extra installs is never imported, so compiling it ahead only takes time.
 .venv/test: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install -q -e ".[test]"
+	$(BIN)/pip install -q --no-compile -e ".[test]"
 	touch $@ .venv/core
 
 # DaiSy compiles on install, and only on x86. Without it, its benchmarks are skipped.
