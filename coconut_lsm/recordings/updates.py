@@ -79,10 +79,13 @@ def _place_or_divert(
     place = functools.partial(_place, catalog=catalog, older=older)
     if last := diverted.get(chunk.name):
         recording = catalog.recordings[catalog.numbers[last]]
-        assert recording.rate
-        with contextlib.suppress(Conflict):
-            if chunk.start is not None and not len((resent := place(chunk)).values):
-                return resent
+        first = catalog.recordings[catalog.numbers[chunk.name]]
+        assert recording.rate and first.rate
+        # The first may have the chunk already. Expired samples cannot show that it has.
+        if chunk.start is not None and first.rate.nearest_offset(chunk.start) >= first.expired:
+            with contextlib.suppress(Conflict):
+                if not len((resent := place(chunk)).values):
+                    return resent
         if chunk.start is None or recording.rate.nearest_offset(chunk.start) <= recording.size:
             with contextlib.suppress(Conflict):
                 return place(replace(chunk, name=last, offset=None))

@@ -205,7 +205,8 @@ class RecordingsMachine(machines.Machine):
             return
         signal = self.model[name := pick(random, regular)]
         start = signal.time_of(signal.size + 3 if other_rate else signal.origin[0] - 2)
-        rate, values = 25 if other_rate else signal.rate, self.samples(random, 20)
+        rate, values = 25 if other_rate else signal.rate, self.samples(random, 20).astype("f8")
+        values[:, 12] = 0.3125  # a second half that is stored already would be dropped
         title = f"{name}@{np.datetime_as_string(dates(start), 'us')}Z"
         if title not in self.model:
             self.met["name@time"] += 1
