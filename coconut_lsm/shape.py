@@ -1,5 +1,6 @@
 """Private: the shape of a row."""
 
+import functools
 from dataclasses import dataclass
 
 
@@ -10,7 +11,7 @@ class Shape:
     length: int
     channels: int = 1
 
-    @property
+    @functools.cached_property
     def points(self) -> int:
         return self.length * self.channels
 

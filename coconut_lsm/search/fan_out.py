@@ -18,6 +18,7 @@ from .view import Selection, View
 
 # That the queries of one call may hold, before overlapping ones are dropped.
 _MOST_WINDOWS = 1 << 18
+_ALL = slice(None)
 
 
 class GaveUp(Exception):
@@ -161,7 +162,7 @@ def _band(dtw: Any, length: int) -> int:
 def run(view: View, selection: Selection, question: Question, budget: float = math.inf) -> Answer:
     """Raises GaveUp after about `budget` nanoseconds of work for each query."""
     if not question.exclusion or not len(question.queries):
-        return _search(view, selection, question, slice(None), question.k, budget)
+        return _search(view, selection, question, _ALL, question.k, budget)
     # Each match hides at most this many windows, itself included.
     hidden = 2 * (question.exclusion // view.settings.stride) + 1
     k = min(question.k * hidden, HIGHEST)
@@ -180,14 +181,18 @@ def _search(
     view: View, selection: Selection, question: Question, which: slice, k: int, budget: float
 ) -> Answer:
     runs, sources = selection
-    request = Request(sources, question.queries[which], question.radii[which], k, question.band)
-    request.leaves, request.threads = question.leaves, view.summarizer.threads
-    request.skip_flat, request.samples = question.skip_flat, view.samples_for_kernel
-    request.budget = budget * (len(request.radii) or 1)
+    summarizer, queries, radii = view.summarizer, question.queries, question.radii
+    if which is not _ALL:
+        queries, radii = queries[which], radii[which]
+    request = Request(sources, queries, radii, k, question.band, question.leaves)
+    request.threads, request.skip_flat = summarizer.threads, question.skip_flat
+    request.samples, request.budget = view.samples_for_kernel, budget * (len(radii) or 1)
     if question.exclusion and question.k < view.rows:
         request.matches, request.gap = question.k, 2 * question.exclusion
     raw, ends, counts = view.summarizer.kernels.search(request)
     if raw is None:
         raise GaveUp if ends is None else runs[ends].damaged(counts)
-    stats = {"runs_visited": len(runs), **dict(zip(COUNTS, counts, strict=True))}
+    stats = {"runs_visited": len(runs)}
+    for place, name in enumerate(COUNTS):
+        stats[name] = counts[place]
     return Answer(np.frombuffer(raw, FOUND), ends, runs, stats)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _SHOWN_ROWS = 20
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Origin:
     """Where hits came from. It gives the index as it is now, so kept hits pin no files."""
 

@@ -44,7 +44,7 @@ class View:
         """What `len` gives."""
         return self.rows
 
-    @property
+    @functools.cached_property
     def samples_for_kernel(self) -> tuple[SampleRun, ...]:
         return ()
 

@@ -35,7 +35,7 @@ public:
         if (std::sqrt(shape_.loops.square_gap(row, query.low.data(), query.high.data(), shape_.points)) > query.best.limit())
             return;
         if (warping_ != &query) finish(found);
-        add_lane(query);
+        shape_.channels > 1 ? add_lane<true>(query) : add_lane<false>(query);
         tags_.push_back(tag);
         if (tags_.size() == kLanes) finish(found);
     }
@@ -67,8 +67,9 @@ private:
         return false;
     }
 
+    template <bool kSeveral>
     void add_lane(const Query& query) {
-        const size_t length = shape_.length, channels = shape_.channels, lane = tags_.size();
+        const size_t length = shape_.length, channels = kSeveral ? shape_.channels : 1, lane = tags_.size();
         warping_ = &query;
         lanes_.resize(shape_.points * kLanes), ahead_.resize(length * kLanes);
         double ahead = 0;

@@ -236,7 +236,7 @@ void unsketch(const uint8_t* __restrict coarse, const uint8_t* __restrict fine, 
 // One row of the cost matrix for each point of the candidates, kept in place: cell j + 1 is the
 // cheapest path that ends at query point j. All channels share the path.
 template <bool kSeveral>
-void warp_rows(const Warp& job, double* out) {
+__attribute__((noinline)) void warp_rows(const Warp& job, double* out) {
     const size_t length = job.length, band = job.band, channels = kSeveral ? job.channels : 1;
     for (size_t j = 0; j < (length + 1) * kLanes; ++j) job.cells[j] = j < kLanes ? 0 : kInfinity;
     for (size_t i = 0; i < length; ++i) {
