@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import CoconutError, LockedError
+from ..readers import with_flags
 from . import add, build, demo, export, info, maintenance, search, serve
 from .terminal import note
 
@@ -43,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = top.parse_args(words)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            warnings.showwarning = lambda text, *_, **__: note(f"warning: {with_flags(text)}")
             args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -69,4 +70,4 @@ def _explained(error: Exception, args: argparse.Namespace) -> str:
         return "out of memory. Lower --memory, or ask for less at a time."
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
-    return str(error)
+    return with_flags(error)

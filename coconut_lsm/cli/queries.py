@@ -16,7 +16,7 @@ from .. import inputs
 from ..errors import InputError
 from ..internal import Settings
 from ..kernels.layout import Array
-from ..readers import Batch, read
+from ..readers import Batch, read, with_flags
 from ..readers.formats import wfdb_header
 from ..readers.source import as_given
 from . import files, flags
@@ -67,7 +67,7 @@ def _of_any_length(args: Args, usual: int, options: dict[str, Any]) -> Iterator[
     with _rereadable(args.file) as (path, name):
 
         def report(line: str) -> None:
-            note(line.replace(path, name, 1))
+            note(with_flags(line).replace(path, name, 1))
 
         try:
             try:
@@ -77,7 +77,7 @@ def _of_any_length(args: Args, usual: int, options: dict[str, Any]) -> Iterator[
                 batches, first = read(path, report=report, **options), []
             yield from itertools.chain(first, batches)
         except InputError as error:
-            raise InputError(str(error).replace(path, name, 1)) from None
+            raise InputError(with_flags(error).replace(path, name, 1)) from None
 
 
 @contextlib.contextmanager

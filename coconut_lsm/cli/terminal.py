@@ -7,6 +7,8 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
+from ..readers import with_flags
+
 
 def printable(text: str, allowed: str = "") -> str:
     """Spell out the characters that a terminal would obey or hide."""
@@ -25,7 +27,7 @@ def say(line: str = "", allowed: str = "") -> None:
 
 
 def note(line: str) -> None:
-    tqdm.write(_writable(printable(line), sys.stderr), sys.stderr)
+    tqdm.write(_writable(printable(with_flags(line)), sys.stderr), sys.stderr)
 
 
 def say_table(rows: Sequence[Sequence[str]], left: Collection[int] = ()) -> None:

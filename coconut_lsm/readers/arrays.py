@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..errors import InputError
+from .advice import refusal
 from .batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
 from .cells import number_label
 from .options import checked_length
@@ -132,11 +133,14 @@ def read_fvecs(source: Source) -> Iterator[Batch]:
 
 def _bin_length(name: str, length: int | None, size: int | None) -> int:
     if length is None:
-        raise InputError(f"{name}: a .bin file does not say how long its series are. Use --length.")
+        raise refusal(
+            "a .bin file does not say how long its series are. Use --length.", name + ": "
+        )
     if size is not None and size % (4 * length):
-        raise InputError(
-            f"{name}: its {size} bytes are not a whole number of series of {length} float32 "
-            f"values ({4 * length} bytes each). Check --length."
+        raise refusal(
+            f"its {size} bytes are not a whole number of series of {length} float32 "
+            f"values ({4 * length} bytes each). Check --length.",
+            name + ": ",
         )
     return length
 
@@ -159,8 +163,9 @@ def _npy_header(name: str, stream: Stream) -> _Header:
         old = npy.read_magic(file) == (1, 0)
         header = _Header(*(npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file))
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
-        raise InputError(
-            f"{name}: the .npy header is damaged, or this is another format (see --input-format)."
+        raise refusal(
+            "the .npy header is damaged, or this is another format (see --input-format).",
+            name + ": ",
         ) from error
     if min(header.shape, default=0) < 0:
         raise InputError(f"{name}: the .npy header is damaged, as its shape is {header.shape}.")

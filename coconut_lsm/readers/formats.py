@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ..errors import CoconutError, InputError, StorageError
+from .advice import Advice
 from .archives import read_arff, read_ts
 from .arrays import read_bin, read_fvecs, read_npy, read_npz
 from .batch import Batch
@@ -21,7 +22,8 @@ from .signals import MSEED_RECORD, read_mseed, read_wfdb
 from .source import Progress, Source, as_given
 
 _CHANNELS = ("channel", "channels")
-_OF_TABLES = ("form", *_CHANNELS, "first_column", "label_column", "time_column")
+_OF_COLUMNS = ("form", "first_column", "label_column", "time_column", "columns", "missing_value")
+_OF_TABLES = (*_OF_COLUMNS, *_CHANNELS, "skip", "header_line")
 # What each format is called, its reader, and the options with which that picks out the values.
 _READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]], tuple[str, ...]]] = {
     "npy": ("NumPy array", read_npy, _CHANNELS),
@@ -32,8 +34,8 @@ _READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]], tuple[str, .
     "ucr": ("UCR table", read_csv, _OF_TABLES),
     "ts": ("aeon/sktime .ts", read_ts, _CHANNELS),
     "arff": ("ARFF", read_arff, (*_CHANNELS, "label_column")),
-    "jsonl": ("JSON", read_jsonl, (*_OF_TABLES, "array")),
-    "parquet": ("Parquet", read_parquet, (*_OF_TABLES, "array")),
+    "jsonl": ("JSON", read_jsonl, (*_OF_COLUMNS, *_CHANNELS, "array")),
+    "parquet": ("Parquet", read_parquet, (*_OF_COLUMNS, *_CHANNELS, "array")),
     "mseed": ("miniSEED", read_mseed, _CHANNELS),
     "wfdb": ("WFDB", read_wfdb, _CHANNELS),
 }
@@ -69,12 +71,16 @@ def read(
     decimal: str | None = None,
     header: bool | None = None,
     first_column: str | None = None,
-    label_column: int | str | None = None,
-    time_column: int | str | None = None,
+    label_column: int | str | Sequence[int | str] | None = None,
+    time_column: int | str | Sequence[int | str] | None = None,
     date_order: str | None = None,
     channels: str | Sequence[int | str] | None = None,
     rate: float | None = None,
     start: Any = None,
+    skip: int | None = None,
+    header_line: int | None = None,
+    columns: str | Sequence[int | str] | None = None,
+    missing_value: str | float | Sequence[str | float] | None = None,
     report: Callable[[str], object] | None = None,
     progress: Progress | None = None,
 ) -> Iterator[Batch]:
@@ -98,12 +104,18 @@ def read(
         header: whether a table begins with the names of its columns.
         first_column: "label", "value", "id" or "time".
         label_column: the column or key of labels: its name, its number from 1, or "none".
-        time_column: the column or key of times, likewise.
+            Several, as a sequence or with commas between, name a series together.
+        time_column: the column or key of times, likewise. Several hold the parts of a date.
         date_order: whether 03/04 is day first ("dmy") or month first ("mdy").
         channels: several to read together: "all", or their names or numbers from 0, as a sequence
             or with commas between.
         rate: the samples a second of a recording that has no clock of its own.
         start: the time of its first sample. A WFDB record with no date takes it without `rate`.
+        skip: how many lines at the top of a text table to pass over.
+        header_line: the line that names the columns, counted from 1.
+        columns: those that hold a row's values, by name or by number from 1: a sequence, "A,B",
+            or "A:B" for a run of them.
+        missing_value: one more mark of a missing value in a table, such as -9999, or several.
         report: called with one line that says what was detected.
         progress: called with the bytes read so far, and their total or None.
 
@@ -138,6 +150,10 @@ def read(
         channels=channels,
         rate=rate,
         start=start,
+        skip=skip,
+        header_line=header_line,
+        columns=columns,
+        missing_value=missing_value,
     )
     return read_with(path, options, report, progress)
 
@@ -152,6 +168,11 @@ def read_with(
     """Do what `read` does. `index_channels` is as in `Source`."""
     source = Source(wfdb_header(as_given(path), options.format), options, progress)
     source.index_channels = index_channels
+    return read_source(source, report)
+
+
+def read_source(source: Source, report: Callable[[str], object] | None = None) -> Iterator[Batch]:
+    """Read a source that is not yet open. It keeps its `notes` and `roles`."""
     return _reported(source, _batches(source), report or (lambda line: None))
 
 
@@ -222,10 +243,10 @@ def _reported(
     told = 0
     for batch in batches:
         if not told:
-            report(f"{source.name}: {', '.join(source.notes)}")
+            report(Advice(", ".join(source.notes), f"{source.name}: "))
             told = len(source.notes)
         yield batch
     if not told:
         raise source.error("there are no series in it.")
     if source.notes[told:]:
-        report(f"{source.name}: {', '.join(source.notes[told:])}")
+        report(Advice(", ".join(source.notes[told:]), f"{source.name}: "))

@@ -13,7 +13,8 @@ from typing import IO, Any, cast
 
 from .. import inputs
 from ..errors import InputError
-from .options import Options, flag
+from .advice import flag, refusal
+from .options import Options
 
 Progress = Callable[[int, int | None], object]
 
@@ -26,6 +27,10 @@ _SELECTING = {  # and the value of each that asks for nothing
     "first_column": "value",
     "label_column": "none",
     "time_column": "none",
+    "columns": None,
+    "skip": 0,
+    "header_line": None,
+    "missing_value": (),
 }
 
 
@@ -42,6 +47,7 @@ class Source:
         self.path = path
         self.options = options
         self.notes: list[str] = []
+        self.roles: list[tuple[str, str]] = []  # each column's name and what it is for
         self.name = "standard input" if path == "-" else path
         file_name = Path("stdin" if path == "-" else path)
         if file_name.suffix.lower() in (".gz", ".gzip"):
@@ -107,7 +113,7 @@ class Source:
             self.notes.append(detected)
 
     def error(self, message: str, place: str = "") -> InputError:
-        return InputError(f"{self.name}{', ' if place else ''}{place}: {message}")
+        return refusal(message, f"{self.name}{', ' if place else ''}{place}: ")
 
     def channels(self, names: Sequence[str]) -> list[int]:
         """Return what `--channel` or `--channels` picks; one of them must, if there are several."""
@@ -146,6 +152,7 @@ class Source:
         given = getattr(self.options, option)
         if given in (None, "none"):
             return None
+        given = given[0] if isinstance(given, tuple) and len(given) == 1 else given
         wanted, folded = str(given), [name.casefold() for name in names]
         if wanted in names:
             return names.index(wanted)

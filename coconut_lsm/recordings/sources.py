@@ -1,7 +1,6 @@
 """What `load` takes: files, batches, and ObsPy and pandas objects, as pieces in order of time."""
 
 import os
-import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -14,6 +13,7 @@ from .. import clock, inputs
 from ..bulk.sources import Progress, is_path
 from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
+from ..readers.advice import refusal
 from ..readers.batch import BATCH_BYTES, Batch
 from ..readers.formats import read_with, wfdb_header
 from ..readers.options import Options, checked_rate, checked_start
@@ -90,12 +90,11 @@ def has_dates(item: Any) -> bool:
 
 
 class _Object(Source):
-    """Stands for what is not a file. It comes only from Python, so errors name keywords."""
+    """Stands for what is not a file. Its dates are its index."""
 
     def error(self, message: str, place: str = "") -> InputError:
         message = message.replace("--time-column none", "reset_index(drop=True)")
-        message = re.sub(r"--(channels|missing) (all|skip)\b", r'\1="\2"', message)
-        return super().error(re.sub(r"--(channels?|rate|start)\b", r"\1=", message), place)
+        return super().error(message, place)
 
 
 class _Reading:
@@ -170,8 +169,7 @@ class _Reading:
         if self._name is None:
             return own
         if (first := self._own_names.setdefault(origin, own)) != own:
-            raise self._error(
-                origin,
+            raise refusal(
                 f"{inputs.shown(first)} and {inputs.shown(own)} are several recordings, which "
                 "--name would join end to end. Leave it out, or pick one with --channel.",
             )
@@ -191,8 +189,7 @@ class _Reading:
                 advice = f"Pick {wanted} with --channels, or use another index."
             else:
                 advice = "Use another index."
-            raise self._error(
-                origin,
+            raise refusal(
                 f"{inputs.shown(batch.recording)} has {count:,} channel{'s' * (count != 1)}, but "
                 f"the index has {wanted}. {advice}",
             )
@@ -204,10 +201,6 @@ class _Reading:
         kind = Component if isinstance(batch, Component) and origin in self._files else Batch
         batch = replace(batch, values=values, recording=self.renamed(origin, batch.recording))
         return kind(**vars(batch))
-
-    def _error(self, origin: int, message: str) -> InputError:
-        of_file = origin in self._files or (origin == _JOINED and self._files)
-        return InputError(message if of_file else re.sub(r"--(name|channels?)\b", r"\1=", message))
 
 
 def _total_bytes(items: Iterable[Any]) -> int | None:

@@ -1,8 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 
 from coconut_lsm.errors import InputError
-from coconut_lsm.readers import Batch, delimited, read, text
+from coconut_lsm.readers import Batch, delimited, read, text, with_flags
 
 
 @pytest.fixture
@@ -53,12 +55,13 @@ def signals():
 
 @pytest.fixture(scope="session")
 def refusal():
-    """Give the message with which a file is refused."""
+    """Give the message with which a file is refused, as the command line spells it."""
 
     def message(path, **options):
         with pytest.raises(InputError) as caught:
             list(read(path, **options))
-        return str(caught.value)
+        assert not re.search(r"(?<![\w-])--[a-z]", str(caught.value))
+        return with_flags(caught.value)
 
     return message
 

@@ -125,7 +125,7 @@ def test_components_that_cannot_be_joined_are_refused(file):
     traces = [trace(0, 0, 99), trace(1, 0, 99), trace(0, 0, 99, station="B")]
     assert "'CH.B..HHZ', but the index has channels=2" in refusal(traces, 2)
     assert "with channels=" in refusal(traces, 2)
-    assert "with --channels" in refusal(file(*traces), 2)
+    assert "with channels=" in refusal(file(*traces), 2)
     assert [p.recording for p in sources.pieces(traces, 2, None, {"channels": "Z,N"})] == [
         SENSOR,
         "CH.B..HH",
@@ -205,7 +205,7 @@ def test_several_channels_imply_all(tmp_path):
     np.save(path := tmp_path / "x.npy", SAMPLES)
     assert_array_equal(pieces(path, 3)[0].values, SAMPLES)
     assert [piece.recording for piece in pieces(path)] == ["x:0", "x:1", "x:2"]
-    assert "3 channels, but the index has 2. Pick 2 with --channels" in refusal(path, 2)
+    assert "3 channels, but the index has 2. Pick 2 with channels=" in refusal(path, 2)
     np.save(path, SAMPLES[:, :2])
     assert pieces(path, 3)[0].values.shape == (3, 2)
     np.save(path, SAMPLES.T)

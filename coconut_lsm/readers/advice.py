@@ -1,0 +1,73 @@
+"""Messages that name options: as keywords in Python, and as flags on the command line."""
+
+import ast
+import json
+import re
+import shlex
+
+from ..errors import InputError
+
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_WORDS = "all|none|any|wide|long|recording|skip|interpolate|label|value|id|time|dmy|mdy"
+_VALUE = rf"\d+(?:,\d+)*(?!\w)|(?:{_WORDS})\b|[.,](?= |$)"
+_FLAG = re.compile(rf"--([a-z][a-z-]*)(?:=({_QUOTED})| ({_VALUE}))?( (?=--[a-z]))?")
+_TOKEN = re.compile(rf"(?<!\w)(?:{_QUOTED})|(?<![\w-]){_FLAG.pattern}")
+_SWITCHES = {"recordings": "recordings=True", "header": "header=True", "no-header": "header=False"}
+
+
+class Advice(str):
+    """A message that is written with flags, and reads with keywords.
+
+    A flag's value is a number, one of the usual words, or what `flags` spells. Quoted text is the
+    user's, and stays as it is, as does `prefix`. The command line shows `with_flags` of it.
+    """
+
+    flagged: str
+
+    def __new__(cls, message: str, prefix: str = "") -> "Advice":
+        advice = super().__new__(cls, prefix + _TOKEN.sub(_as_keyword, message))
+        advice.flagged = prefix + _TOKEN.sub(_as_flag, message)
+        return advice
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)
+
+
+def refusal(message: str, prefix: str = "") -> InputError:
+    return InputError(Advice(message, prefix))
+
+
+def with_flags(message: object) -> str:
+    """Spell a text, an error or a warning for the command line."""
+    if isinstance(message, BaseException) and len(message.args) == 1:
+        return getattr(message.args[0], "flagged", str(message))
+    return getattr(message, "flagged", str(message))
+
+
+def flag(option: str) -> str:
+    """On the command line, --format is that of the output."""
+    return "--input-format" if option == "format" else "--" + option.replace("_", "-")
+
+
+def flags(**options: object) -> str:
+    """Spell options with their values, for an `Advice`. The values may be the user's text."""
+    return " ".join(f"{flag(option)}={str(value)!r}" for option, value in options.items())
+
+
+def _as_flag(found: re.Match[str]) -> str:
+    name, quoted, _, space = found.groups("")
+    if not quoted:
+        return found[0]
+    value = ast.literal_eval(quoted)
+    return f"--{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}{space}"
+
+
+def _as_keyword(found: re.Match[str]) -> str:
+    name, quoted, word, space = found.groups("")
+    if not name:
+        return found[0]
+    value = ast.literal_eval(quoted) if quoted else word
+    if value and not re.fullmatch("0|[1-9][0-9]*", value):
+        value = json.dumps(value, ensure_ascii=False)
+    keyword = "format" if name == "input-format" else name.replace("-", "_")
+    return _SWITCHES.get(name, f"{keyword}={value}") + (", " if space else "")
