@@ -28,6 +28,7 @@ from .errors import (
 )
 from .kernels import kernel_info
 from .lsm.index import Index, Snapshot, open
+from .lsm.watch import Watch
 from .readers import Batch, read
 from .recordings.index import RecordingIndex, RecordingSnapshot, open_recordings
 from .repair import repair
@@ -51,6 +52,7 @@ __all__ = [
     "RecordingSnapshot",
     "Snapshot",
     "StorageError",
+    "Watch",
     "kernel_info",
     "open",
     "open_recordings",

@@ -16,6 +16,7 @@ from .lsm import updates
 from .lsm.catalog import Catalog
 from .lsm.engine import read_view
 from .lsm.handles import IndexHandle
+from .lsm.watch import Watch, checked_timeout
 from .recordings import strips
 from .recordings.catalog import RecordingCatalog
 from .recordings.index import RecordingIndex
@@ -60,6 +61,12 @@ __all__ = [
 ]
 
 hits_of, hit_columns, hit_panels = Searchable._hits, Hits._columns, Hits._panels
+waking, watch_timeout = Watch._waking, checked_timeout
+
+
+def bound_polls(watch: Watch, matches: int) -> None:
+    """Have each poll stop at about this many, and leave the rest of a backlog to the next."""
+    watch._most_matches = matches
 
 
 def view_of(handle: Searchable) -> View:

@@ -17,8 +17,8 @@ The examples assume `import numpy as np` and `import coconut_lsm`, and an empty 
 are under [errors and limits](errors.md)."""
 # In reading order. A method that several classes share is described under the first.
 FIRST = (
-    "open Index Snapshot Hits open_recordings RecordingIndex RecordingSnapshot CoconutTree "
-    "CoconutTrie read Batch"
+    "open Index Snapshot Hits open_recordings RecordingIndex RecordingSnapshot Watch "
+    "CoconutTree CoconutTrie read Batch"
 )
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n", re.MULTILINE)
 

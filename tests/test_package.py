@@ -21,12 +21,13 @@ ORDER = (
 )
 
 READS = "close length search search_within settings"
-CARE = "backup compact delete flush get load refresh snapshot stats verify"
+CARE = "backup compact delete flush get load refresh snapshot stats verify watch"
 MEMBERS = {
     "Index": f"{READS} {CARE} add expire ids ingest scan",
     "Snapshot": f"{READS} get ids scan",
     "RecordingIndex": f"{READS} {CARE} append append_many expire recordings times",
     "RecordingSnapshot": f"{READS} get recordings times",
+    "Watch": "close cursor poll",
     "CoconutTree": f"{READS} add build open stats verify",
     "CoconutTrie": f"{READS} add build open stats verify",
     "ShardedIndex": f"{READS} add delete get load stats",

@@ -14,6 +14,7 @@ from ..storage.run_writer import Samples
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 from .buffer import Buffer, SeriesBuffer
+from .history import History
 from .tombstones import Tombstones
 
 _Catalog = TypeVar("_Catalog", bound="Catalog")
@@ -32,9 +33,14 @@ class Catalog:
         self.settings, self.summarizer = settings, summarizer
         self.next_id, self.next_sequence = stored.next_id, stored.next_sequence
         self.clock, self.identity = Clock(stored.clock), stored.identity or os.urandom(16).hex()
+        self.epochs = stored.epochs
 
     def entry(self) -> CatalogEntry:
-        return CatalogEntry(self.next_id, self.next_sequence, int(self.clock), (), self.identity)
+        counters = self.next_id, self.next_sequence, int(self.clock)
+        return CatalogEntry(*counters, (), self.identity, self.epochs)
+
+    def history(self) -> History:
+        return History(self.identity, self.epochs, self.next_sequence)
 
     def copy(self: _Catalog) -> _Catalog:
         return type(self)(self.settings, self.summarizer, self.entry())

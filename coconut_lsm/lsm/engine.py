@@ -1,26 +1,31 @@
 """An open index, as its handle sees it: a version, and a writer unless it is read-only."""
 
 import contextlib
+import errno
 import shutil
 import tempfile
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from .. import inputs
 from ..errors import CoconutError, InputError, StorageError
 from ..search.view import View
-from ..storage import manifest
+from ..storage import files, manifest
 from ..storage.folder import Folder, clear_errors
 from ..storage.manifest import CatalogEntry, Manifest
 from ..storage.settings import Settings
 from . import process, recovery
 from .catalog import Catalog
 from .compaction.activity import Counts
+from .history import State
 from .version import Version
 from .writer import Writer
 
 # A close waits for these, or for the locks that they hold.
 _OWN_THREADS = ("coconut-flush", "coconut-merge", "coconut-sync")
+READER_PAUSE = 0.01  # seconds between a waiting reader's looks at the files
+_WRITER_PAUSE = 1.0  # a writer wakes those who wait, unless Ctrl-C stops it
 
 
 class Engine:
@@ -38,7 +43,8 @@ class Engine:
         sync, read_only = inputs.flag("sync", sync), inputs.flag("read_only", read_only)
         self._writer: Writer | None = None
         self.open_version: Version | None = None
-        self._forked = False
+        self._forked, self._sync = False, sync
+        self._synced: tuple[bytes, int] = b"", 0  # by a reader: a manifest's head, its log's size
         self._refreshing = threading.Lock()
         self._manifest: Manifest | None = None
         self.kind = kind
@@ -120,9 +126,53 @@ class Engine:
     def refresh(self) -> None:
         with self._refreshing, clear_errors(self.folder.path):
             if self.version and not self._writer:
-                self.open_version = manifest.consistently(
-                    self.folder, self._caught_up, self._manifest
-                )
+                self._refresh()
+
+    def _refresh(self) -> Version:
+        self.version  # noqa: B018 - raises if closed
+        self.open_version = manifest.consistently(self.folder, self._caught_up, self._manifest)
+        return self.open_version
+
+    def durable(self) -> State:
+        """The latest state, made as durable as this handle promises."""
+        if self.version and (writer := self._writer):
+            return writer.durable()
+        with self._refreshing, clear_errors(self.folder.path):
+            version = self._refresh()
+            if self._sync:
+                self._sync_what_was_read(version)
+            return version.state()
+
+    def _sync_what_was_read(self, version: Version) -> None:
+        """The writer may not have synced it yet, and with sync=False will not. Nothing changes."""
+        assert self._manifest
+        head, log = self._manifest.head, version.memtables[-1].log if version.memtables else None
+        paths = [self.folder.path] if head != self._synced[0] else []
+        if log and (head, log.size) != self._synced and log.marked() < log.size:
+            paths.append(log.path)
+        for path in paths:
+            try:
+                files.system.sync_directory(path)  # it needs no right to write, and takes a file
+            except OSError as error:
+                # A log is removed only once flushed, and a read-only disk has nothing to lose.
+                if error.errno not in (errno.ENOENT, errno.EROFS, errno.EINVAL):
+                    raise
+        self._synced = head, log.size if log else 0
+
+    @contextlib.contextmanager
+    def waking(self, wake: Callable[[], object]) -> Iterator[float]:
+        """Have `wake` called after the next write or the close, if this handle can know of them.
+
+        Gives the seconds after which to look anyway.
+        """
+        if not (writer := self._writer):
+            yield READER_PAUSE
+            return
+        try:
+            writer.waiting.add(wake)
+            yield _WRITER_PAUSE
+        finally:
+            writer.waiting.discard(wake)
 
     def _caught_up(self, content: Manifest) -> Version:
         version, known = self.open_version, self._manifest
@@ -155,6 +205,8 @@ class Engine:
                 with self._refreshing:
                     self.open_version = self._writer = None
                 self._remove_if_temporary()
+                if writer:
+                    writer.wake()
 
     def _remove_if_temporary(self) -> None:
         if self.temporary and not self._forked:

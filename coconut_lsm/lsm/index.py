@@ -13,12 +13,15 @@ from .. import inputs
 from ..bulk import sources
 from ..bulk.sources import Progress, Rows
 from ..errors import InputError
+from ..search import fan_out
 from ..storage import settings
 from . import ingest, updates
+from .arrivals import SeriesArrivals
 from .catalog import Catalog
 from .engine import Engine
 from .handles import IndexHandle, SnapshotHandle
 from .queries import SeriesQueries
+from .watch import Watch
 
 
 class Snapshot(SeriesQueries, SnapshotHandle):
@@ -169,6 +172,45 @@ class Index(SeriesQueries, IndexHandle):
             2
         """
         return updates.expire(self._engine.writer, before)
+
+    def watch(
+        self,
+        patterns: ArrayLike,
+        radius: float | None = None,
+        *,
+        correlation: float | None = None,
+        cursor: str | None = None,
+        among: Iterable[int] | None = None,
+        label: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        skip_flat: bool = False,
+    ) -> Watch:
+        """Start a standing query: report each series that arrives and matches a pattern, once.
+
+        A replacement is a new arrival. It works on a read-only handle too, while another process
+        writes. The other arguments are as for `search_within`.
+
+        Args:
+            patterns: one query, or several.
+            cursor: the `cursor` of an earlier watch, to go on from there. The default is now.
+
+        Returns:
+            A `Watch`, to poll or to loop over.
+
+        Raises:
+            InputError: as for `search_within`; or the cursor is malformed, is from another index,
+                or covers writes that this one lacks.
+
+        Example:
+            >>> index = coconut_lsm.open(None, length=4)
+            >>> with index.watch([1, 2, 3, 4], correlation=0.9) as watch:
+            ...     ids = index.add([[4, 3, 2, 1], [2, 4, 6, 9]])
+            ...     watch.poll().ids.tolist(), watch.poll().ids.tolist()
+            ([1], [])
+        """
+        view = self._view()
+        question = fan_out.within(view, patterns, radius, None, dtw, correlation, skip_flat)
+        return Watch(self, SeriesArrivals(view, question, among, label), cursor)
 
     def snapshot(self) -> Snapshot:
         """Fix the index as it is now, for several reads that must agree. No file is copied.

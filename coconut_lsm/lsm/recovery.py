@@ -1,5 +1,7 @@
 """From the files to a Version: the manifest's runs, then a replay of the logs that it names."""
 
+from xxhash import xxh3_128_hexdigest
+
 from ..storage.folder import Folder
 from ..storage.log import Log
 from ..storage.manifest import Manifest
@@ -22,6 +24,9 @@ def recover(
         for entry in manifest.runs
     ]
     version = Version(kind(manifest.settings, summarizer, manifest.catalog), runs)
+    if manifest.head and not manifest.catalog.identity:
+        # Format version 1 has none. Readers, and the writer that will store it, must agree on one.
+        version.catalog.identity = xxh3_128_hexdigest(manifest.head)
     for log in [Log.open(folder, entry) for entry in manifest.logs]:
         if version.memtables:
             version.freeze()

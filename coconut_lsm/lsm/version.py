@@ -13,6 +13,7 @@ from ..storage.run import LiveRun, Run
 from .buffer import Buffer
 from .catalog import Catalog
 from .compaction.levels import MOST_WASTE
+from .history import State
 from .marked_run import MarkedRun, bury
 from .memtable import Memtable
 from .tombstones import FEW_ROWS, Tombstones
@@ -54,6 +55,15 @@ class Version:
                     runs = self._older() + self._buffered()
                     view = self._view = self.catalog.view(runs)
         return view
+
+    def state(self) -> State:
+        with self.lock:
+            return State(self.view(), self.catalog.history())
+
+    def begin_epoch(self) -> None:
+        """For a new writer. It needs no manifest of its own: one comes before the first write."""
+        with self.lock:
+            self.catalog.epochs = self.catalog.history().with_new_epoch()
 
     def _marked(self) -> list[MarkedRun]:
         return self.runs + [marked for memtable in self.memtables for marked in memtable.runs]

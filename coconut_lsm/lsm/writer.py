@@ -18,6 +18,7 @@ from .catalog import Catalog
 from .compaction import levels
 from .compaction.pacer import Pacer
 from .compaction.worker import Compactor
+from .history import State
 from .overlap import alongside
 from .version import Reentered, Version
 
@@ -44,7 +45,8 @@ class Writer:
         self._log: LogWriter | None = None
         self._inside: set[int] = set()  # the threads that are writing
         self._named = False  # whether the manifest names the active log yet
-        self._unsaved = False  # Ctrl-C can stop a load between its install and its manifest
+        self._before_load: State | None = None  # set while a load is in view, and in no manifest
+        self.waiting: set[Callable[[], object]] = set()  # each is called once, after the next write
         self._closed = self._reported = self.released = False
         self.compactor = Compactor(version, folder, self.budget, self._save_manifest)
         self._pacer = Pacer(version, self.compactor)
@@ -61,6 +63,7 @@ class Writer:
             LogWriter.seal_recovered(memtable.log)
         if version.memtables:
             version.freeze()
+        version.begin_epoch()
         self.compactor.start()
 
     def commit(self, prepare: Callable[[], Record | OneRow | Loaded | None]) -> None:
@@ -93,6 +96,21 @@ class Writer:
                 self._or_fail(log.sync, size)
         finally:
             self._inside.discard(thread)
+            if self.waiting:
+                self.wake()
+
+    def wake(self) -> None:
+        for wake in list(self.waiting):
+            self.waiting.discard(wake)
+            wake()
+
+    def durable(self) -> State:
+        """The latest state that is as durable as was asked. It shares the sync of a write."""
+        with self.version.lock:
+            state, log = self._before_load or self.version.state(), self._log
+        if log and self._sync:
+            self._or_fail(log.sync, log.log.size)
+        return state
 
     def _append(self, record: Record | OneRow) -> LogWriter:
         """Log and apply a record. Returns the log that holds it."""
@@ -153,8 +171,10 @@ class Writer:
         return thread
 
     def _install(self, loaded: Loaded) -> None:
+        before = self.version.state()
+
         def add_run() -> None:
-            self._unsaved = True
+            self._before_load = before
             self.version.install_loaded(loaded.runs, loaded.catalog)
 
         self._refuse_if_unusable()
@@ -252,9 +272,8 @@ class Writer:
             self.version.freeze()
             self._log = None
 
-        if self._unsaved:
+        if self._before_load:
             self._save_manifest()
-            self._unsaved = False
         if log := self._log:
             log.seal()
             self._pacer.wait_for_flush()
@@ -276,12 +295,14 @@ class Writer:
             with self.version.lock:
                 if self.compactor.failure:
                     raise self.compactor.failure
-                describe, log = self.version.manifest(), self._log
+                describe, log, has_load = self.version.manifest(), self._log, self._before_load
             content = describe()
             if log:
                 # The runs reflect this log's tombstones, so it must be at least as durable.
                 log.sync(content.logs[-1].size)
             manifest.commit(self.folder, content)
+            if has_load:
+                self._before_load = None
 
     def _mend(self, error: BaseException, finish: Callable[[], None]) -> None:
         """Finish what Ctrl-C stopped. Any other error, or a second Ctrl-C, ends all writing."""

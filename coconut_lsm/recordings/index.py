@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -11,9 +11,12 @@ from numpy.typing import ArrayLike
 from ..bulk.sources import Progress
 from ..lsm.engine import Engine
 from ..lsm.handles import IndexHandle, SnapshotHandle
+from ..lsm.watch import Watch
+from ..search import fan_out
 from ..storage import settings
 from ..storage.folder import SourceFailed
-from . import sources, updates
+from . import matching, sources, updates
+from .arrivals import WindowArrivals
 from .catalog import RecordingCatalog
 from .chunks import Chunk
 from .queries import RecordingQueries
@@ -177,6 +180,51 @@ class RecordingIndex(RecordingQueries, IndexHandle):
             2
         """
         return updates.delete(self._engine.writer, name)
+
+    def watch(
+        self,
+        patterns: ArrayLike,
+        radius: float | None = None,
+        *,
+        correlation: float | None = None,
+        cursor: str | None = None,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        channels: Iterable[int] | None = None,
+        skip_flat: bool = False,
+    ) -> Watch:
+        """Start a standing query: report each match of a pattern in the samples that arrive, once.
+
+        A window is reported if it is within the threshold, and is the best within `exclusion` on
+        both sides; the earlier wins a tie. That is known `exclusion` samples after its end, or
+        sooner at a gap. The other arguments are as for `search_within`, and the errors as for
+        `Index.watch`.
+
+        Args:
+            patterns: one query of any length, or several of one length.
+            cursor: the `cursor` of an earlier watch, to go on from there. The default is now: the
+                windows that later samples complete.
+            among: only the recording with this name, or those with these. They may start later.
+
+        Returns:
+            A `Watch`, to poll or to loop over.
+
+        Example:
+            >>> hosts = coconut_lsm.open_recordings(None, length="any")
+            >>> with hosts.watch([0, 1, 5, 2], correlation=0.99) as watch:
+            ...     hosts.append("web-1", [3, 3, 0, 1])
+            ...     hosts.append("web-1", [5, 2, 2])
+            ...     hits = watch.poll()
+            >>> hits.recordings.tolist(), hits.offsets.tolist()
+            (['web-1'], [2])
+        """
+        view = self._recordings()
+        scope = matching.Scope.checked(view, channels, None, None, None)
+        array, shape = matching.query_shape(view, patterns, scope)
+        question = fan_out.within(view, array, radius, None, dtw, correlation, skip_flat, shape)
+        question.channels = scope.channels
+        return Watch(self, WindowArrivals(question, exclusion, among), cursor)
 
     def snapshot(self) -> RecordingSnapshot:
         """Fix the recordings as they are now, for several reads that must agree.

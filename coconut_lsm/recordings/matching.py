@@ -164,10 +164,15 @@ def _scan(view: RecordingView, question: Question, scope: Scope) -> Answer:
     if scope.numbers is not None:
         firsts = np.array(sorted(scope.numbers), np.int64) << OFFSET_BITS
         starts = spans.overlaps(starts, np.stack([firsts, firsts + OFFSET_MASK], axis=1))[0]
+    return scan(view, question, starts)
+
+
+def scan(view: RecordingView, question: Question, starts: Array) -> Answer:
+    """Of the windows that begin in these spans of ids."""
     request = ScanRequest(
         view.samples_for_kernel,
         starts,
-        scope.channels or list(range(view.settings.channels)),
+        question.channels or list(range(view.settings.channels)),
         question.shape.length,
         question.queries,
         question.radii,

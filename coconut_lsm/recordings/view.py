@@ -65,6 +65,8 @@ class RecordingView(View):
     def times_at(self, ids: Array) -> Array:
         """The datetime64 of each sample, or NaT."""
         times, numbers = np.full(len(ids), NO_TIME), ids >> OFFSET_BITS
+        if not len(ids):  # as for most patterns in most polls of a watch
+            return times.view("datetime64[ns]")
         order = np.argsort(numbers, kind="stable")
         for some in np.split(order, np.flatnonzero(np.diff(numbers[order], prepend=-1)))[1:]:
             if rate := self.recordings[int(numbers[some[0]])].rate:

@@ -1,6 +1,7 @@
 """What can be saved of an index of recordings."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,8 @@ class SampleRescue:
         known.recordings = {n: known.recordings[n] for n in sorted(latest.values())}
         if any(recording.rate or recording.dated for recording in known.recordings.values()):
             known.clock = Clock.DATES
-        self.exact, self.catalog = not damaged.unreadable, known.entry()
+        self.exact = not damaged.unreadable
+        self.catalog = replace(known.entry(), identity="", epochs=())  # no cursor carries over
         self._alive = self._expected(Tombstones(dead), self.exact and damaged.has_manifest)
         found = np.array([(at, at + len(values)) for at, values, _ in self._intact], np.int64)
         for first, end in spans.without(self._alive, spans.united(found.reshape(-1, 2))).tolist():

@@ -60,6 +60,7 @@ class CatalogEntry:
     clock: int = 0
     recordings: Sequence[Sequence[Any]] = ()  # the number of each, then the fields of its Recording
     identity: str = ""  # random; it tells this index from another at the same path
+    epochs: Sequence[Sequence[Any]] = ()  # of the latest writers, as lsm/history.py describes
 
 
 @dataclass(frozen=True)

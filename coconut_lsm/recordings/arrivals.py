@@ -1,0 +1,138 @@
+"""The windows of recordings that a watch can judge, and which of them it reports.
+
+A recording's horizon is the first start at which a window may yet be completed. A window can be
+judged once that lies more than `exclusion` beyond it.
+"""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from .. import inputs
+from ..kernels import spans
+from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from ..lsm.arrivals import Arrivals, Step
+from ..lsm.cursor import NO_FRONTIERS, Cursor
+from ..lsm.history import State
+from ..search.fan_out import Question
+from ..storage.run import SCAN_ROWS, LiveRun
+from . import matching, strips
+from .view import RecordingView
+
+
+class WindowArrivals(Arrivals):
+    """Every array here has one id for each recording, in ascending order."""
+
+    counters = (*Arrivals.counters, "samples_scanned")
+
+    def __init__(self, question: Question, exclusion: Any, among: Any) -> None:
+        super().__init__(question)
+        self._length = question.shape.length
+        self._exclusion = min(matching.exclusion_for(exclusion, self._length), OFFSET_MASK >> 1)
+        self._names = None if among is None else inputs.listed(among)
+        for name in self._names or ():
+            inputs.text(name, "each of among")
+        # The ends and horizons when last seen, so that no sample is searched for gaps twice.
+        self._seen = NO_FRONTIERS, NO_FRONTIERS
+
+    def now(self, state: State) -> Cursor:
+        ends = _ends(cast(RecordingView, state.view))
+        return Cursor.at(state.history, state.history.next_sequence, _less(ends, self._length - 1))
+
+    def _step(self, state: State, cursor: Cursor, size: int, room: int) -> Step:
+        view, exclusion = cast(RecordingView, state.view), self._exclusion
+        ends = _ends(view)
+        firsts, watched = _aligned(cursor.frontiers, ends), self._watched(view, ends)
+        ready = _less(ends, self._length - 1)
+        ready[watched] = _less(self._horizons(view, ends[watched]), exclusion)
+        waiting = np.maximum(0, ready - firsts)
+        wanted = waiting * watched
+        taken = np.clip(min(size, wanted.sum()) - (np.cumsum(wanted) - wanted), 0, wanted)
+        frontiers = firsts + np.where(watched, taken, waiting)
+
+        judged = spans.of_counts(firsts, taken)[taken > 0]
+        around = np.stack([_less(judged[:, 0], exclusion), judged[:, 1] + exclusion], axis=1)
+        room += 8 * exclusion  # the windows beside a step are held too
+        near = replace(view, runs=_holding(view, around))
+        answer = matching.scan(near, replace(self.question, k=room + 1), around)
+        found, patterns, fill = self._within(answer, int(taken.sum()), room)
+        best = _best_of_their_neighbours(found["id"], patterns, exclusion)
+        best = best[spans.contain(judged, found["id"][best])]
+
+        after = Cursor.at(state.history, state.history.next_sequence, frontiers)
+        last = bool((taken == wanted).all())
+        return Step(found[best], patterns[best], [], answer.stats, after, last, fill)
+
+    def _watched(self, view: RecordingView, ends: Array) -> Array:
+        if self._names is None:
+            return np.ones(len(ends), bool)
+        return np.isin(ends >> OFFSET_BITS, [view.numbers.get(name, -1) for name in self._names])
+
+    def _horizons(self, view: RecordingView, ends: Array) -> Array:
+        """A gap rules out every window that would touch it, before their last samples arrive."""
+        seen, horizons = (_aligned(ids, ends) for ids in self._seen)
+        horizons = np.maximum(horizons, _less(ends, self._length - 1))
+        unseen = np.stack([np.maximum(seen, horizons), ends], axis=1)
+        unseen = unseen[unseen[:, 0] < ends]
+        together = max(1, SCAN_ROWS // (self._length * view.settings.channels))
+        for start in range(0, len(unseen), together):
+            gaps = _gaps(view, unseen[start : start + together], self.question.channels)
+            np.maximum.at(horizons, np.searchsorted(ends, gaps, "right"), gaps + 1)
+        horizons += -(horizons & OFFSET_MASK) % view.settings.stride
+        self._seen = ends, horizons
+        return np.asarray(horizons)
+
+
+def _ends(view: RecordingView) -> Array:
+    ends = [number << OFFSET_BITS | one.size for number, one in view.recordings.items()]
+    return np.sort(np.array(ends, np.int64))
+
+
+def _less(ids: Array, samples: int) -> Array:
+    """That many samples earlier, or at the start of the recording."""
+    return np.asarray(ids - np.minimum(samples, ids & OFFSET_MASK))
+
+
+def _aligned(ids: Array, ends: Array) -> Array:
+    """For each of `ends`, the one of `ids` in its recording, or else that recording's start."""
+    starts = ends & ~OFFSET_MASK
+    before = np.append(0, ids)[np.searchsorted(ids, starts + OFFSET_MASK, "right")]
+    return np.asarray(np.maximum(before, starts))
+
+
+def _holding(view: RecordingView, ids: Array) -> list[LiveRun]:
+    """The runs from the first that has a sample of these spans. Later samples lie in no older."""
+    for place, live in enumerate(view.runs):
+        first, count, _ = live.strips.T
+        reached = np.searchsorted(first + count, ids[:, 0], "right")
+        if (reached < np.searchsorted(first, ids[:, 1])).any():
+            return list(view.runs[place:])
+    return []
+
+
+def _gaps(view: RecordingView, ids: Array, channels: list[int] | None) -> Array:
+    """The samples of these spans that are NaN, or not stored."""
+    values = np.full((spans.size(ids), view.settings.channels), np.nan)
+    strips.copy(_holding(view, ids), "samples", strips.packed(ids), values)
+    missing = np.isnan(values[:, channels or slice(None)]).any(axis=1)
+    return np.asarray(spans.members(ids[:, 0], ids[:, 1] - ids[:, 0])[missing])
+
+
+def _best_of_their_neighbours(ids: Array, patterns: Array, exclusion: int) -> Array:
+    """The places of those hits that come before all others of their pattern within `exclusion`.
+
+    Each pattern's hits are in order of distance and then id. A window that beats one of them is
+    within the threshold too, so the hits alone decide.
+    """
+    best = [np.empty(0, np.int64)]
+    for own in np.split(np.arange(len(ids)), np.flatnonzero(np.diff(patterns)) + 1):
+        if not len(own):
+            continue
+        # Only the best of each `exclusion + 1` ids can win, which keeps the work linear.
+        leaders = own[np.unique(ids[own] // (exclusion + 1), return_index=True)[1]]
+        places = own[np.argsort(ids[own])]
+        sides = np.searchsorted(ids[places], ids[leaders, None] + [-exclusion, exclusion + 1])
+        first = np.minimum.reduceat(np.append(places, 0), sides.ravel())[::2]
+        best.append(leaders[first == leaders])
+    return np.concatenate(best)
