@@ -17,7 +17,7 @@ _FORMAT = 1
 _HEAD = struct.Struct("<B16s8sQ")  # the format, identity, epoch and sequence number
 _CHECK_BYTES = 4
 _MOST_TABLE_BYTES = 16 << (63 - OFFSET_BITS)  # for as many recordings as there can be
-_START_AFRESH = "Leave the cursor out to start from now."
+_START_AFRESH = "To start from now, use no cursor."
 
 NO_FRONTIERS = np.empty(0, np.int64)
 

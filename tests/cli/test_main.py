@@ -15,7 +15,9 @@ from tests.cli.conftest import ROWS
 from tests.oracle import walks
 
 ROOT = Path(__file__).parents[2]
-COMMANDS = "add search info demo build delete expire compact verify backup repair export serve"
+COMMANDS = (
+    "add search watch info demo build delete expire compact verify backup repair export serve"
+)
 
 
 @pytest.mark.parametrize("command", COMMANDS.split())
@@ -119,7 +121,7 @@ def test_commands_in_the_manual_run_in_order(cli):
     page = (ROOT / "docs/reference/commands.md").read_text()
     blocks = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     commands = [line.removeprefix("coconut-lsm ") for line in "".join(blocks).splitlines()]
-    assert {line.split()[0] for line in commands} == set(COMMANDS.split()) - {"serve"}
+    assert {line.split()[0] for line in commands} == set(COMMANDS.split()) - {"serve", "watch"}
     for line in commands:
         assert cli(line).strip() not in ("", "No hits.", "[\n]"), line
     assert Path("hits.png").read_bytes().startswith(b"\x89PNG")
