@@ -4,33 +4,43 @@ import numpy as np
 
 from tests import oracle
 
-ROUNDING = 1e-7
+
+def verdict(place, offsets, rows, distances, exclusion, radius):
+    """Whether a window is within the radius and the best near it; None if rounding decides."""
+    distance, near = distances[place], np.abs(offsets - offsets[place]) <= exclusion
+    slack = 1e-7 + 1e-9 * distance
+    if distance > radius + slack or (distances[near] < distance - slack).any():
+        return False
+    close = np.flatnonzero(near & (distances <= distance + slack))
+    copies = [other for other in close if np.array_equal(rows[other], rows[place])]
+    if copies[0] < place:
+        return False
+    return True if len(copies) == len(close) and distance < radius - slack else None
 
 
-def local_bests(offsets, distances, exclusion, radius):
-    """The offsets that must be reported, and those that rounding may add."""
-    sure, possible = set(), set()
-    for offset, distance in zip(offsets.tolist(), distances.tolist(), strict=True):
-        slack = ROUNDING + 1e-9 * distance
-        if distance > radius + slack:
-            continue
-        others = distances[(np.abs(offsets - offset) <= exclusion) & (offsets != offset)]
-        if (others >= distance - slack).all():
-            possible.add(offset)
-        if distance < radius - slack and (others > distance + slack).all():
-            sure.add(offset)
-    return sure, possible
-
-
-def can_be_judged(values, offset, length, exclusion, stride):
+def can_be_judged(values, offset, length, exclusion, stride=1):
     """Whether each later window within the exclusion is complete, or already touches a gap."""
-    rivals = range(offset, offset + exclusion + 1, stride)
-    return all(at + length <= values.shape[1] or np.isnan(values[:, at:]).any() for at in rivals)
+    last_rival = offset + exclusion // stride * stride
+    return last_rival + length <= values.shape[1] or np.isnan(values[:, last_rival:]).any()
 
 
 def expected(signal, pattern, radius, exclusion):
-    """The offsets of a whole signal of one channel that a watch reports. Ties are not expected."""
+    """The offsets that a watch reports for a whole signal of one channel."""
     offsets, rows = oracle.windows(signal, len(pattern))
-    sure, possible = local_bests(offsets, oracle.distances(rows, pattern), exclusion, radius)
-    assert sure == possible
-    return sorted(at for at in sure if can_be_judged(signal[None], at, len(pattern), exclusion, 1))
+    distances = oracle.distances(rows, pattern)
+    places = np.flatnonzero(distances <= radius + 1e-6)
+    verdicts = [verdict(place, offsets, rows, distances, exclusion, radius) for place in places]
+    assert None not in verdicts
+    best = offsets[places[verdicts]].tolist()
+    return [at for at in best if can_be_judged(signal[None], at, len(pattern), exclusion)]
+
+
+def drained(watch):
+    """For each of several patterns, the Hits of every poll up to the first that finds nothing."""
+    polls = [watch.poll()]
+    while any(map(len, polls[-1])):
+        polls.append(watch.poll())
+    for hits in (hits for found in polls for hits in found):
+        order = list(zip(hits.distances.tolist(), hits.ids.tolist(), strict=True))
+        assert order == sorted(order)
+    return list(zip(*polls, strict=True))

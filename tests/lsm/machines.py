@@ -1,9 +1,10 @@
-"""What the state machines of series and of recordings share: settings, upkeep and readers."""
+"""What the state machines of series and of recordings share: settings, upkeep, readers, watches."""
 
 import copy
 import itertools
 import shutil
 import tempfile
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -11,8 +12,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
-from coconut_lsm import kernels
+from coconut_lsm import internal, kernels
+from tests import oracle
 from tests.conftest import SOAK
+from tests.lsm import alerts
 from tests.lsm.shrinking import shrink
 
 SEEDS = st.integers(0, 2**32)
@@ -38,14 +41,28 @@ def pick(random, choices):
     return choices[random.integers(len(choices))]
 
 
+@dataclass
+class Consumer:
+    """A standing query, through all the watches that go on from each other's cursors."""
+
+    patterns: np.ndarray
+    options: dict
+    radius: float
+    seen: dict  # the subclass's note of what is no longer owed
+    watch: object = None
+    read_only: bool = False
+
+
 class Machine(RuleBasedStateMachine):
-    """A subclass gives `opener` and `agrees(handle, model)`. `model` is a dictionary."""
+    """`model` is a dictionary. A subclass gives `opener`, `agrees(handle, model)`, and for watches,
+    `standing_query(random)` and `check_alerts(consumer, polls)`.
+    """
 
     def __init__(self):
         super().__init__()
         self.folder, self.patch = tempfile.mkdtemp(), pytest.MonkeyPatch()
         self.index, self.model, self.fixed = None, {}, None
-        self.draws = itertools.count()
+        self.draws, self.consumers = itertools.count(), []
         self.reader, self.refreshes = None, itertools.cycle([True, True, False, False, True])
 
     def create(self, stored, handle, shrunk):
@@ -75,6 +92,45 @@ class Machine(RuleBasedStateMachine):
             replayed.verify()
         self.index.close()
         self.open(**handle)
+        for consumer in self.consumers:
+            if not consumer.read_only:
+                self.resume(consumer, self.watch_random)
+
+    def start_watching(self, seed):
+        self.watch_random = np.random.default_rng(seed)
+        self.replace_a_watch(seed)
+
+    @rule(seed=SEEDS)
+    def replace_a_watch(self, seed):
+        random = np.random.default_rng([seed, len(self.model)])
+        patterns, options, seen = self.standing_query(random)
+        points, flat = patterns[0].size, oracle.has_flat_channel(patterns).any()
+        least = pick(random, [0.85, 0.35, -0.95])
+        radius = np.sqrt(2 * points * (1 - least)) * (1 if self.normalize else 20)
+        if self.normalize and not flat and not options["dtw"] and random.random() < 0.5:
+            options |= {"correlation": least, "skip_flat": True}
+        else:
+            options |= {"radius": radius, "skip_flat": random.random() < 0.3}
+        self.consumers = [*self.consumers[-1:], Consumer(patterns, options, radius, seen)]
+        self.resume(self.consumers[-1], random)
+
+    def resume(self, consumer, random):
+        cursor, consumer.read_only = consumer.watch and consumer.watch.cursor, random.random() < 0.3
+        handle = self.opener(self.folder, read_only=True) if consumer.read_only else self.index
+        consumer.watch = handle.watch(consumer.patterns, cursor=cursor, **consumer.options)
+        internal.bound_polls(consumer.watch, pick(random, [20, 10**6]))
+
+    @invariant()
+    def watches_report_each_match_once(self):
+        """A consumer may fall behind by some steps, and may resume in the middle of a backlog."""
+        random = self.watch_random
+        for consumer in self.consumers:
+            if random.random() < 0.5:
+                first = consumer.watch.poll()
+                if random.random() < 0.5:
+                    self.resume(consumer, random)
+                rest = alerts.drained(consumer.watch)
+                self.check_alerts(consumer, [[a, *b] for a, b in zip(first, rest, strict=True)])
 
     @rule()
     def check_the_last_snapshot_and_take_another(self):

@@ -13,7 +13,7 @@ import coconut_lsm
 from coconut_lsm import InputError, kernels
 from coconut_lsm.recordings import matching
 from tests import oracle
-from tests.lsm import machines, signals
+from tests.lsm import alerts, machines, signals
 from tests.lsm.machines import SEEDS, pick
 from tests.lsm.signals import NOON, SECOND, UNKNOWN, Refused, Signal, as_given, dates, keywords
 
@@ -30,7 +30,7 @@ CASES = {
     *("gap", "nothing new", "gained a rate", "gained times", "name@time", "resent after expiry"),
     *("expired by rate", "expired by times", "since", "channels", "correlations"),
     *("another kind of clock", "another rate", "no rate", "other samples", "before the clock"),
-    "gave way to the scan",
+    *("gave way to the scan", "alert", "alert at a gap", "alert put off"),
 }
 
 
@@ -50,6 +50,7 @@ class RecordingsMachine(machines.Machine):
         self.create(stored, handle, shrunk)
         self.usual_length = 11 if self.length == "any" else self.length
         self.append(seed, 4)
+        self.start_watching(seed)
 
     def signal(self, name):
         return self.model.get(name) or Signal.empty(self.channels)
@@ -238,6 +239,8 @@ class RecordingsMachine(machines.Machine):
         name = list(self.model)[place % len(self.model)]
         assert self.index.delete(name) == self.count({name: self.model.pop(name)})
         assert name not in self.index
+        for consumer in self.consumers:
+            consumer.seen.pop(name, None)
 
     @precondition(lambda self: self.model)
     @rule(start=st.integers(0, 300), stop=st.integers(0, 600))
@@ -335,6 +338,68 @@ class RecordingsMachine(machines.Machine):
         np.testing.assert_allclose(hits.correlations, truth, atol=1e-9)
         self.met["correlations"] += len(rows)
 
+    def standing_query(self, random):
+        """What is seen has, for each name and offset, the patterns that may still report it."""
+        length = pick(random, [self.usual_length, 3, 9, 20])
+        some = random.permutation(self.channels)[: random.integers(self.channels) + 1].tolist()
+        options = {
+            "channels": pick(random, [None, None, some]),
+            "exclusion": pick(random, [None, None, 0, 1, 5, 40]),
+            "among": pick(random, [None, None, NAMES[1:]]),
+            "dtw": pick(random, [0, 0, 0, 2]),
+        }
+        patterns = np.stack([self.samples(random, length, gaps=False) for _ in range(2)])
+        seen = {n: dict.fromkeys(range(s.size - length + 1), ()) for n, s in self.model.items()}
+        return patterns[:, options["channels"] or slice(None)], options, seen
+
+    def check_alerts(self, consumer, polls):
+        reported = {}
+        for pattern, hits in ((n, hits) for n, every in enumerate(polls) for hits in every):
+            signals.assert_times(hits, self.model)
+            places = zip(hits.recordings, hits.offsets.tolist(), hits.distances, strict=True)
+            for name, offset, distance in places:
+                assert (name, offset, pattern) not in reported
+                reported[name, offset, pattern] = distance
+        for name in self.model.keys() & (consumer.options["among"] or self.model):
+            self.take_what_is_owed(consumer, name, reported)
+        assert reported == {}
+
+    def take_what_is_owed(self, consumer, name, reported):
+        signal, options, seen = (
+            self.model[name],
+            consumer.options,
+            consumer.seen.setdefault(name, {}),
+        )
+        length, channels = consumer.patterns.shape[-1], options["channels"]
+        apart = math.ceil(length / 4) if options["exclusion"] is None else options["exclusion"]
+        offsets, rows = signal.windows(
+            length, self.stride, channels, skip_flat=options["skip_flat"]
+        )
+        truth = [
+            oracle.distances(rows, p, self.normalize, options["dtw"]) for p in consumer.patterns
+        ]
+        stored, sent = (values[channels or slice(None)] for values in (signal.values, signal.sent))
+        for place, offset in enumerate(offsets.tolist()):
+            if not (patterns := seen.get(offset, (0, 1))):
+                continue
+            if not alerts.can_be_judged(stored, offset, length, apart, self.stride):
+                self.met["alert put off"] += truth[0][place] <= consumer.radius
+                continue
+            # A gap that only expiry made may be noticed now, or when more samples have come.
+            due = offset not in seen and alerts.can_be_judged(
+                sent, offset, length, apart, self.stride
+            )
+            seen[offset] = () if due else [n for n in patterns if (name, offset, n) not in reported]
+            for n in patterns:
+                verdict = alerts.verdict(place, offsets, rows, truth[n], apart, consumer.radius)
+                if (distance := reported.pop((name, offset, n), None)) is None:
+                    assert not (due and verdict)
+                    continue
+                assert verdict is not False
+                assert distance == pytest.approx(truth[n][place], 1e-9, 1e-7)
+                early = offset + apart // self.stride * self.stride + length > signal.size
+                self.met["alert at a gap" if early else "alert"] += 1
+
     def count(self, model):
         if self.length == "any":
             return signals.stored_samples(model)
@@ -363,6 +428,7 @@ def tour(machine, random):
     for step, *arguments in [
         (machine.load_without_a_clock, 0, 2),
         (machine.append, 0, 20),
+        (machine.replace_a_watch, int(random.integers(1000))),
         (machine.append_many, 0, False),
         (machine.check_the_last_snapshot_and_take_another,),
         (machine.load_pieces_out_of_order_and_again, 0, 3),
@@ -380,6 +446,7 @@ def tour(machine, random):
         step(*arguments)
         machine.holds_what_the_model_holds()
         machine.a_reader_catches_up_with_one_step_or_several()
+        machine.watches_report_each_match_once()
     machine.has_a_sound_structure()
 
 

@@ -10,7 +10,7 @@ from hypothesis.stateful import initialize, precondition, rule
 import coconut_lsm
 from tests import oracle
 from tests.lsm import machines
-from tests.lsm.machines import SEEDS
+from tests.lsm.machines import SEEDS, pick
 from tests.oracle import scanned
 
 LABELS = ["a", "b", "", "é\0", None]
@@ -68,12 +68,14 @@ class SeriesMachine(machines.Machine):
         ),
         handle=machines.HANDLE,
         shrunk=st.sampled_from([True, True, False]),
+        seed=SEEDS,
     )
-    def start(self, stored, handle, shrunk):
+    def start(self, stored, handle, shrunk, seed):
         self.next_id = 0
         self.create(stored, handle, shrunk)
         self.shape = (self.channels, self.length)[self.channels == 1 :]
         self.add(0, 40, "automatic", 1)
+        self.start_watching(seed)
 
     def series(self, random, count):
         """Walks of several dtypes, with flat series and channels, spikes, and stored rows."""
@@ -235,6 +237,32 @@ class SeriesMachine(machines.Machine):
         oracle.assert_nearest(hits.ids, hits.distances, ids, truth, radius=radius)
         self.check_correlations(hits, query)
         assert (hits.correlations >= least).all()
+
+    def standing_query(self, random):
+        options = {
+            "dtw": pick(random, [0, 0, 0, 2]),
+            "label": pick(random, [None, None, "a", ["b", "", "é\0"]]),
+            "among": pick(random, [None, None, range(-5, 10**12, 2), list(range(20, 90))]),
+        }
+        return self.series(random, 2), options, dict(self.model)
+
+    def check_alerts(self, consumer, polls):
+        """A replacement is another Row, even with the same values."""
+        options = consumer.options
+        ids = self.candidates(**{name: options[name] for name in ("skip_flat", "label", "among")})
+        new = [id_ for id_ in ids if self.model[id_] is not consumer.seen.get(id_)]
+        for pattern, every in zip(consumer.patterns, polls, strict=True):
+            truth = self.truth(self.model, new, pattern, options["dtw"])
+            found = np.concatenate([hits.ids for hits in every])
+            distances = np.concatenate([hits.distances for hits in every])
+            order = np.lexsort((found, distances))
+            oracle.assert_nearest(
+                found[order], distances[order], new, truth, radius=consumer.radius
+            )
+            for hits in every:
+                assert hits.labels.tolist() == [self.model[id_].label for id_ in hits.ids]
+                assert hits.times.tolist() == [self.model[id_].time for id_ in hits.ids]
+        consumer.seen = dict(self.model)
 
     def agrees(self, handle, model):
         ids, query = list(model), np.sin(np.arange(np.prod(self.shape))).reshape(self.shape)
