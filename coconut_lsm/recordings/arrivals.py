@@ -1,9 +1,10 @@
-"""The windows of recordings that a watch can judge, and which of them it reports.
+"""The windows of recordings that have arrived, and that a watch can judge.
 
 A recording's horizon is the first start at which a window may yet be completed. A window can be
 judged once that lies more than `exclusion` beyond it.
 """
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any, cast
 
@@ -18,6 +19,8 @@ from ..lsm.history import State
 from ..search.fan_out import Question
 from ..storage.run import SCAN_ROWS, LiveRun
 from . import matching, strips
+from .peaks import peaks
+from .strips import earlier
 from .view import RecordingView
 
 
@@ -38,31 +41,37 @@ class WindowArrivals(Arrivals):
 
     def now(self, state: State) -> Cursor:
         ends = _ends(cast(RecordingView, state.view))
-        return Cursor.at(state.history, state.history.next_sequence, _less(ends, self._length - 1))
+        return Cursor.at(
+            state.history, state.history.next_sequence, earlier(ends, self._length - 1)
+        )
 
     def _step(self, state: State, cursor: Cursor, size: int, room: int) -> Step:
         view, exclusion = cast(RecordingView, state.view), self._exclusion
         ends = _ends(view)
         firsts, watched = _aligned(cursor.frontiers, ends), self._watched(view, ends)
-        ready = _less(ends, self._length - 1)
-        ready[watched] = _less(self._horizons(view, ends[watched]), exclusion)
+        ready = earlier(ends, self._length - 1)
+        ready[watched] = earlier(self._horizons(view, ends[watched]), exclusion)
         waiting = np.maximum(0, ready - firsts)
         wanted = waiting * watched
         taken = np.clip(min(size, wanted.sum()) - (np.cumsum(wanted) - wanted), 0, wanted)
         frontiers = firsts + np.where(watched, taken, waiting)
 
         judged = spans.of_counts(firsts, taken)[taken > 0]
-        around = np.stack([_less(judged[:, 0], exclusion), judged[:, 1] + exclusion], axis=1)
         room += 8 * exclusion  # the windows beside a step are held too
-        near = replace(view, runs=_holding(view, around))
-        answer = matching.scan(near, replace(self.question, k=room + 1), around)
-        found, patterns, fill = self._within(answer, int(taken.sum()), room)
-        best = _best_of_their_neighbours(found["id"], patterns, exclusion)
-        best = best[spans.contain(judged, found["id"][best])]
+        around = np.stack([earlier(judged[:, 0], exclusion), judged[:, 1]], axis=1)
+        near, stats, fills = replace(view, runs=_holding(view, around)), Counter[str](), []
 
+        def scan(question: Question, starts: Array) -> tuple[Array, Array]:
+            answer = matching.scan(near, replace(question, k=room + 1), starts)
+            found, patterns, fill = self._within(answer, int(taken.sum()), room)
+            stats.update(answer.stats)
+            fills.append(fill)
+            return found, patterns
+
+        found, patterns = peaks(scan, self.question, judged, exclusion, view.settings.stride)
+        stats["runs_visited"] = len(near.runs)
         after = Cursor.at(state.history, state.history.next_sequence, frontiers)
-        last = bool((taken == wanted).all())
-        return Step(found[best], patterns[best], [], answer.stats, after, last, fill)
+        return Step(found, patterns, [], stats, after, bool((taken == wanted).all()), max(fills))
 
     def _watched(self, view: RecordingView, ends: Array) -> Array:
         if self._names is None:
@@ -72,7 +81,7 @@ class WindowArrivals(Arrivals):
     def _horizons(self, view: RecordingView, ends: Array) -> Array:
         """A gap rules out every window that would touch it, before their last samples arrive."""
         seen, horizons = (_aligned(ids, ends) for ids in self._seen)
-        horizons = np.maximum(horizons, _less(ends, self._length - 1))
+        horizons = np.maximum(horizons, earlier(ends, self._length - 1))
         unseen = np.stack([np.maximum(seen, horizons), ends], axis=1)
         unseen = unseen[unseen[:, 0] < ends]
         together = max(1, SCAN_ROWS // (self._length * view.settings.channels))
@@ -87,11 +96,6 @@ class WindowArrivals(Arrivals):
 def _ends(view: RecordingView) -> Array:
     ends = [number << OFFSET_BITS | one.size for number, one in view.recordings.items()]
     return np.sort(np.array(ends, np.int64))
-
-
-def _less(ids: Array, samples: int) -> Array:
-    """That many samples earlier, or at the start of the recording."""
-    return np.asarray(ids - np.minimum(samples, ids & OFFSET_MASK))
 
 
 def _aligned(ids: Array, ends: Array) -> Array:
@@ -117,22 +121,3 @@ def _gaps(view: RecordingView, ids: Array, channels: list[int] | None) -> Array:
     strips.copy(_holding(view, ids), "samples", strips.packed(ids), values)
     missing = np.isnan(values[:, channels or slice(None)]).any(axis=1)
     return np.asarray(spans.members(ids[:, 0], ids[:, 1] - ids[:, 0])[missing])
-
-
-def _best_of_their_neighbours(ids: Array, patterns: Array, exclusion: int) -> Array:
-    """The places of those hits that come before all others of their pattern within `exclusion`.
-
-    Each pattern's hits are in order of distance and then id. A window that beats one of them is
-    within the threshold too, so the hits alone decide.
-    """
-    best = [np.empty(0, np.int64)]
-    for own in np.split(np.arange(len(ids)), np.flatnonzero(np.diff(patterns)) + 1):
-        if not len(own):
-            continue
-        # Only the best of each `exclusion + 1` ids can win, which keeps the work linear.
-        leaders = own[np.unique(ids[own] // (exclusion + 1), return_index=True)[1]]
-        places = own[np.argsort(ids[own])]
-        sides = np.searchsorted(ids[places], ids[leaders, None] + [-exclusion, exclusion + 1])
-        first = np.minimum.reduceat(np.append(places, 0), sides.ravel())[::2]
-        best.append(leaders[first == leaders])
-    return np.concatenate(best)

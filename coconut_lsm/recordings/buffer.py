@@ -91,7 +91,7 @@ def _windows(summarizer: Summarizer, runs: Sequence[LiveRun]) -> Columns:
     """In key order, those that end in the last run, begin on the stride, and touch no gap."""
     length, stride = summarizer.shape.length, summarizer.settings["stride"]
     first, count, _ = runs[-1].strips.T
-    begin = first - np.minimum(length - 1, first & OFFSET_MASK)
+    begin = strips.earlier(first, length - 1)
     begin += -(begin & OFFSET_MASK) % stride
     ids = spans.members(
         begin, np.maximum(0, (first + count - length - begin) // stride + 1), stride

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels import spans
-from ..kernels.layout import HIGHEST, LOWEST, Array
+from ..kernels.layout import HIGHEST, LOWEST, OFFSET_MASK, Array
 from ..storage.run import SCAN_ROWS, LiveRun, Run
 from ..storage.run_writer import Samples
 
@@ -21,6 +21,11 @@ _FEW_PIECES = 8  # that are copied as slices
 
 def ids_of(strips: Array) -> Array:
     return spans.of_counts(strips[:, 0], strips[:, 1])
+
+
+def earlier(ids: Array, samples: int) -> Array:
+    """The ids that many samples before these, or of the start of their recordings."""
+    return np.asarray(ids - np.minimum(samples, ids & OFFSET_MASK))
 
 
 def packed(ids: Array) -> Array:
