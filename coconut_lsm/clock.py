@@ -20,6 +20,15 @@ _FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
 LAST_NANOSECOND = int(_LAST.astype("datetime64[ns]").astype(np.int64)) - 1
 
 
+def same_rate(one: float, other: float, samples: int = 0) -> bool:
+    """Whether two rates are one, as libmseed judges, and stay in step over so many samples.
+
+    Some files keep a rate as a float32, so a difference of that size never counts.
+    """
+    difference = abs(one - other) / min(one, other)
+    return difference <= 1e-6 or (difference < 1e-4 and difference * samples < 0.5)
+
+
 class Clock(enum.IntEnum):
     """The kind of time that an index has been given."""
 

@@ -33,14 +33,14 @@ class _Case:
 
 def read_ts(source: Source) -> Iterator[Batch]:
     lines = numbered_lines(source)
-    flags = {tuple(line.lower().split()[:2]) for _, line in _header(source, lines)}
+    flags = {tuple(line.lower().split()[:2]) for _, line in header_lines(source, lines)}
     labelled = ("@classlabel", "true") in flags or ("@targetlabel", "true") in flags
     stamped = ("@timestamps", "true") in flags
     numbers = Numbers(source, ",", ".")
 
     def cases() -> Iterator[_Case]:
         expected = None
-        for number, line in _data(lines):
+        for number, line in data_lines(lines):
             if stamped:
                 line = _STAMPED.sub(r"\1", line)
             channels = line.split(":")
@@ -59,7 +59,7 @@ def read_ts(source: Source) -> Iterator[Batch]:
 
 def read_arff(source: Source) -> Iterator[Batch]:
     lines = numbered_lines(source)
-    attributes = _attributes(source, _header(source, lines))
+    attributes = attributes_of(source, header_lines(source, lines))
     kinds = [kind for _, kind in attributes]
     label = _label_attribute(source, attributes)
     columns = [c for c, kind in enumerate(kinds) if kind in _ARFF_NUMBERS and c != label]
@@ -69,7 +69,7 @@ def read_arff(source: Source) -> Iterator[Batch]:
     numbers = Numbers(source, ",", ".")
 
     def cases() -> Iterator[_Case]:
-        for number, line in _data(lines):
+        for number, line in data_lines(lines):
             if line.startswith("{"):
                 raise source.error("sparse ARFF is not read. Save it dense.", f"line {number}")
             if "'" in line or '"' in line:
@@ -92,7 +92,7 @@ def read_arff(source: Source) -> Iterator[Batch]:
     return from_rows(source, _grouped(cases()))
 
 
-def _header(source: Source, lines: Lines) -> Lines:
+def header_lines(source: Source, lines: Lines) -> Lines:
     for number, line in lines:
         if line.lower().split()[0] == "@data":
             return
@@ -101,11 +101,11 @@ def _header(source: Source, lines: Lines) -> Lines:
     raise source.error("there is no @data line. If this is another format, use --input-format.")
 
 
-def _data(lines: Lines) -> Lines:
+def data_lines(lines: Lines) -> Lines:
     return ((number, line) for number, line in lines if not line.startswith(("#", "%")))
 
 
-def _attributes(source: Source, header: Lines) -> list[tuple[str, str]]:
+def attributes_of(source: Source, header: Lines) -> list[tuple[str, str]]:
     """List names and types, leaving out what is inside a relational attribute."""
     attributes: list[tuple[str, str]] = []
     inside = False

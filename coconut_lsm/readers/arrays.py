@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any, Literal, cast
 
 import numpy as np
@@ -15,17 +16,16 @@ from numpy.lib import format as npy
 
 from ..errors import InputError
 from .advice import refusal
+from .axes import NUMBER_KINDS, Stored, as_labels, as_pieces, as_rows, from_array, label_array
 from .batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
-from .cells import number_label
+from .content import members
 from .options import checked_length
-from .shaping import Piece, Place, Rows, from_rows, from_signal
+from .shaping import from_rows, from_signal
 from .source import Source, as_given, listed, shown
 
 Stream = Source | IO[bytes]
 
 _FLOAT32 = np.dtype("<f4")
-_NUMBER_KINDS = "biuf"
-_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def mapped(path: str | os.PathLike[str], length: int | None = None) -> "np.memma
 
 
 def read_npy(source: Source) -> Iterator[Batch]:
-    yield from _array_batches(source, source, _npy_header(source.name, source), None)
+    yield from from_array(source, _streamed(source, source, _npy_header(source.name, source)))
     if source.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:  # at its end, gzip checks its sum
         raise source.error(
             "another array follows the first. Save them as one array, or each in a file of its own."
@@ -77,37 +77,38 @@ def read_npy(source: Source) -> Iterator[Batch]:
 
 
 def read_npz(source: Source) -> Iterator[Batch]:
-    with source.seekable() as file, zipfile.ZipFile(file) as archive:
+    with source.archive() as archive:
         headers = {}
-        for member in archive.infolist():
+        for member in members(archive):
             if member.filename.endswith(".npy"):
-                if member.flag_bits & 1 or member.compress_type not in _ZIP_METHODS:
-                    raise source.error("it is encrypted, or not zipped as NumPy zips. Unpack it.")
                 with archive.open(member) as stream:
                     headers[member.filename[:-4]] = _npy_header(source.name, stream)
+        if not headers:
+            files = [member.filename for member in members(archive)]
+            raise source.error(
+                f"this zip file holds no arrays, but {listed(files) or 'nothing'}. "
+                "Unpack it, and give the files that you want."
+            )
         name = _series_array(source, headers)
         source.note(f"array {shown(name)}")
         one_signal = source.options.channels is not None and len(headers[name].shape) == 2
-        labels = None if one_signal else _label_array(source, headers, name)
+        labels = None if one_signal else label_array(source, headers, name)
+        if labels is not None:
+            source.note(f"labels from {shown(labels)}")
         with archive.open(f"{name}.npy") as stream:
-            _npy_header(source.name, stream)
-            if labels is None:
-                batches = _array_batches(source, stream, headers[name], None)
-            else:
-                source.note(f"labels from {shown(labels)}")
-                texts = _labels(source, archive, labels)
-                batches = _array_batches(source, stream, headers[name], texts)
-            for batch in batches:
+            stored = _streamed(source, stream, _npy_header(source.name, stream))
+            texts = None if labels is None else as_labels(_member_blocks(source, archive, labels))
+            for batch in from_array(source, stored, texts):
                 source.advance_share(stream.tell(), archive.getinfo(f"{name}.npy").file_size)
                 yield batch
 
 
 def read_bin(source: Source) -> Iterator[Batch]:
     if source.options.recordings:
-        return from_signal(source, _pieces(source, _records(source, 4)), recording=True)
+        return from_signal(source, as_pieces(source, _records(source, 4)), recording=True)
     size = None if source.compressed else source.size
     length = _bin_length(source.name, source.options.length, size)
-    return from_rows(source, _rows(_records(source, 4 * length), None))
+    return from_rows(source, as_rows(_records(source, 4 * length), None))
 
 
 def read_fvecs(source: Source) -> Iterator[Batch]:
@@ -128,7 +129,7 @@ def read_fvecs(source: Source) -> Iterator[Batch]:
             done += len(block)
             yield block[:, 1:]
 
-    return from_rows(source, _rows(vectors(), None))
+    return from_rows(source, as_rows(vectors(), None))
 
 
 def _bin_length(name: str, length: int | None, size: int | None) -> int:
@@ -178,13 +179,11 @@ def _cut_short(name: str) -> InputError:
 
 def _series_array(source: Source, headers: dict[str, _Header]) -> str:
     names = list(headers)
-    if not names:
-        raise source.error("this zip file holds no arrays. Unpack it, or save the sheet as CSV.")
     if source.options.array is not None:
         if source.options.array not in headers:
             raise source.error(f"--array must be one of {listed(names)}.")
         return source.options.array
-    numeric = [name for name in names if headers[name].dtype.kind in _NUMBER_KINDS]
+    numeric = [name for name in names if headers[name].dtype.kind in NUMBER_KINDS]
     tables = [name for name in numeric if len(headers[name].shape) > 1]
     found = tables or [name for name in numeric if headers[name].shape] or names
     if len(found) > 1:
@@ -192,101 +191,19 @@ def _series_array(source: Source, headers: dict[str, _Header]) -> str:
     return found[0]
 
 
-def _label_array(source: Source, headers: dict[str, _Header], series: str) -> str | None:
-    wanted = source.options.label_column
-    shape = headers[series].shape
-    fitting = [
-        name
-        for name, header in headers.items()
-        if len(shape) > 1 and header.shape == shape[:1] and header.dtype.kind in "biufUS"
-    ]
-    if wanted not in (None, "none", *fitting):
-        raise source.error("--label-column must name an array of one text or number a series.")
-    usual = ("y", "label", "labels", "names", "y" + series[1:].lower())
-    return next((n for n in fitting if (n == wanted if wanted else n.lower() in usual)), None)
-
-
-def _labels(source: Source, archive: zipfile.ZipFile, name: str) -> Iterator[str]:
+def _member_blocks(source: Source, archive: zipfile.ZipFile, name: str) -> Iterator[Array]:
     with archive.open(f"{name}.npy") as stream:
-        header = _npy_header(source.name, stream)
-        for block in _blocks(source, stream, header):
-            for label in block:
-                if header.dtype.kind == "S":
-                    yield label.decode(errors="backslashreplace")
-                else:
-                    yield number_label(str(label)) if header.dtype.kind == "f" else str(label)
+        yield from _blocks(source, stream, _npy_header(source.name, stream))
 
 
-def _array_batches(
-    source: Source, stream: Stream, header: _Header, labels: Iterator[str] | None
-) -> Iterator[Batch]:
-    shape = header.shape
-    if header.dtype.kind not in _NUMBER_KINDS:
-        held = "pickled objects, which are never loaded" if header.dtype.hasobject else header.dtype
-        raise source.error(f"the array holds {held}. Save plain real numbers instead.")
-    if not 1 <= len(shape) <= 3:
-        raise source.error(f"the array has shape {shape}. Save it as (series, length).")
-    source.note(f"{' x '.join(map(str, shape))} {header.dtype.name}")
-    if 0 in shape:
-        return iter(())
-    blocks = _blocks(source, stream, header)
-    if math.prod(shape[1:]) == 1:
-        source.numbered_channels(1)
-        return from_signal(source, _pieces(source, blocks), recording=False)
-    if source.options.channels is not None:
-        return _channels_first(source, stream, header, labels)
-    if len(shape) == 3:
-        length = source.options.width
-        last = length == shape[1] != shape[2] or (length != shape[2] and shape[2] < shape[1])
-        axis = 2 if last else 1
-        (channel,) = source.numbered_channels(shape[axis])
-        source.note(f"channel {channel} of axis {axis}")
-        blocks = (block.take(channel, axis) for block in blocks)
-    elif source.options.channel is not None:
-        (column,) = source.numbered_channels(shape[1])
-        source.note(f"column {column}")
-        samples = _pieces(source, (block[:, column] for block in blocks))
-        return from_signal(source, samples, recording=False)
-    return from_rows(source, _rows(blocks, labels))
-
-
-def _channels_first(
-    source: Source, stream: Stream, header: _Header, labels: Iterator[str] | None
-) -> Iterator[Batch]:
-    """Read `(channels, n)` as one signal, and `(rows, channels, length)` as series."""
-    shape, options = header.shape, source.options
-    count, length = shape[-2:]
-    if length == 1:  # (rows, length, 1) has one channel, as it does without --channels
-        source.numbered_channels(1)
-        return from_rows(
-            source, _rows((b[..., 0] for b in _blocks(source, stream, header)), labels)
-        )
-    confirmed = count == source.index_channels or length == options.length
-    if not confirmed and (count > length or options.width == count != length):
-        mend = "array.T" if len(shape) == 2 else "array.transpose(0, 2, 1)"
-        raise source.error(
-            f"the array has shape {shape}, which would be {count:,} channels of {length:,} values. "
-            f"Channels come before time: save {mend}."
-            + (
-                ""
-                if options.length or options.resample or source.index_channels
-                else f" If the shape is right, use --length {length}."
-            )
-        )
-    picked = source.numbered_channels(count)
-    source.note(f"{len(picked)} of {count} channels")
-    rows = picked[0] if len(picked) == 1 else picked
-    if len(shape) == 3:
-        blocks = (block[:, rows] for block in _blocks(source, stream, header))
-        return from_rows(source, _rows(blocks, labels))
-
-    def pieces() -> Iterator[Piece]:
-        step = max(1, BATCH_BYTES // (count * header.dtype.itemsize))
+def _streamed(source: Source, stream: Stream, header: _Header) -> Stored:
+    def spans() -> Iterator[Array]:
+        step = max(1, BATCH_BYTES // (header.shape[0] * header.dtype.itemsize))
         with _mapped_copy(source, stream, header) as whole:
-            for start in range(0, length, step):
-                yield Piece.counted(source.stem, _plain(whole[rows, start : start + step]), start)
+            for start in range(0, header.shape[1], step):
+                yield whole[:, start : start + step]
 
-    return from_signal(source, pieces(), recording=options.width != length)
+    return Stored(header.shape, header.dtype, partial(_blocks, source, stream, header), spans)
 
 
 @contextmanager
@@ -320,30 +237,3 @@ def _blocks(source: Source, stream: Stream, header: _Header) -> Iterator[Array]:
                 raise _cut_short(source.name)
             wanted -= len(parts[-1])
         yield np.frombuffer(b"".join(parts), header.dtype).reshape(-1, *rest)
-
-
-def _plain(block: Array) -> Array:
-    """Copy to a writable, C-ordered array of a native dtype."""
-    dtype = block.dtype.newbyteorder("=")
-    if dtype.kind == "b" or dtype.itemsize > 8:
-        dtype = np.dtype(np.uint8 if dtype.kind == "b" else np.float64)
-    return np.array(block, dtype, order="C")
-
-
-def _rows(blocks: Iterator[Array], labels: Iterator[str] | None) -> Iterator[Rows]:
-    done = 0
-    for block in blocks:
-        names = None if labels is None else [next(labels) for _ in range(len(block))]
-        yield Rows(_plain(block), _row_place(done), names)
-        done += len(block)
-
-
-def _row_place(first: int) -> Place:
-    return lambda row, at: f"row {first + row}" + ("" if at is None else f", position {at}")
-
-
-def _pieces(source: Source, blocks: Iterator[Array]) -> Iterator[Piece]:
-    done = 0
-    for block in blocks:
-        yield Piece.counted(source.stem, _plain(block).ravel(), done)
-        done += block.size

@@ -3,56 +3,17 @@
 from __future__ import annotations
 
 import os
-import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ..errors import CoconutError, InputError, StorageError
-from .advice import Advice
-from .archives import read_arff, read_ts
-from .arrays import read_bin, read_fvecs, read_npy, read_npz
+from .advice import Advice, refusal
 from .batch import Batch
-from .delimited import read_csv
-from .jsonl import read_jsonl
 from .options import Options
-from .parquet import read_parquet
-from .signals import MSEED_RECORD, read_mseed, read_wfdb
+from .registry import FORMATS, format_of
 from .source import Progress, Source, as_given
-
-_CHANNELS = ("channel", "channels")
-_OF_COLUMNS = ("form", "first_column", "label_column", "time_column", "columns", "missing_value")
-_OF_TABLES = (*_OF_COLUMNS, *_CHANNELS, "skip", "header_line")
-# What each format is called, its reader, and the options with which that picks out the values.
-_READERS: dict[str, tuple[str, Callable[[Source], Iterator[Batch]], tuple[str, ...]]] = {
-    "npy": ("NumPy array", read_npy, _CHANNELS),
-    "npz": ("NumPy archive", read_npz, (*_CHANNELS, "array", "label_column")),
-    "bin": ("headerless float32", read_bin, ()),
-    "fvecs": ("fvecs", read_fvecs, ()),
-    "csv": ("text table", read_csv, _OF_TABLES),
-    "ucr": ("UCR table", read_csv, _OF_TABLES),
-    "ts": ("aeon/sktime .ts", read_ts, _CHANNELS),
-    "arff": ("ARFF", read_arff, (*_CHANNELS, "label_column")),
-    "jsonl": ("JSON", read_jsonl, (*_OF_COLUMNS, *_CHANNELS, "array")),
-    "parquet": ("Parquet", read_parquet, (*_OF_COLUMNS, *_CHANNELS, "array")),
-    "mseed": ("miniSEED", read_mseed, _CHANNELS),
-    "wfdb": ("WFDB", read_wfdb, _CHANNELS),
-}
-_SUFFIXES = {f".{name}": name for name in _READERS if name != "csv"} | {
-    ".ndjson": "jsonl",
-    ".json": "jsonl",
-    ".miniseed": "mseed",
-    ".hea": "wfdb",
-}
-_MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PAR1\x15": "parquet"}
-_UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"\x89HDF": "HDF5. Save the array with numpy.save",
-    b"\xfd7zXZ": "compressed with xz. Unpack it, or use gzip",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it, or use gzip",
-    b"BZh91AY": "compressed with bzip2. Unpack it, or use gzip",
-}
 
 
 def read(
@@ -92,12 +53,13 @@ def read(
         path: the file.
         length: the length that every series must have. A `.bin` file needs it.
         recordings: give each series as a recording, whose missing values are gaps.
-        format: npy, npz, bin, fvecs, csv, ucr, ts, arff, jsonl, parquet, mseed or wfdb.
+        format: npy, npz, bin, fvecs, csv, ucr, ts, arff, tsf, jsonl, parquet, xlsx, hdf5, mat,
+            mseed, sac, obspy, wfdb, edf, fits or wav.
         form: a table has a series a row ("wide"), a value a row ("long"), or is one "recording".
         resample: stretch every series to this many points; True means `length`.
         missing: "skip" the series that have missing values, or "interpolate" them.
         channel: which of several channels or value columns to read: a name, or a number from 0.
-        array: which array of a `.npz`, or which list of JSON or Parquet, holds the series.
+        array: which array, dataset, variable, sheet, FITS table or list holds the values.
         encoding: the encoding of a text file, such as "cp1251".
         delimiter: the mark between fields, or "tab" or "space".
         decimal: "." or ",".
@@ -173,6 +135,11 @@ def read_with(
 
 def read_source(source: Source, report: Callable[[str], object] | None = None) -> Iterator[Batch]:
     """Read a source that is not yet open. It keeps its `notes` and `roles`."""
+    if source.options.format not in (None, *FORMATS):
+        raise refusal(
+            f"--input-format cannot be {source.options.format!r}. "
+            f"Choose one of {', '.join(map(repr, FORMATS))}."
+        )
     return _reported(source, _batches(source), report or (lambda line: None))
 
 
@@ -192,10 +159,10 @@ def _batches(source: Source) -> Iterator[Batch]:
         with source:
             if not source.head:
                 raise source.error("the file is empty.")
-            title, reader, options = _READERS[source.options.format or _format(source)]
-            source.takes_only(options, title)
-            source.notes.insert(0, title)
-            yield from reader(source)
+            format = FORMATS[source.options.format or format_of(source)]
+            source.takes_only(format.options, format.title)
+            source.notes.insert(0, format.title)
+            yield from format.reader(source)
             if source.size is not None:
                 source.advance(source.size)
     except CoconutError:
@@ -211,29 +178,6 @@ def _batches(source: Source) -> Iterator[Batch]:
             f"{source.name}: reading it, or writing to the temporary folder (TMPDIR), "
             f"failed: {error}"
         ) from error
-
-
-def _format(source: Source) -> str:
-    head = source.head
-    named = _SUFFIXES.get(source.suffix)
-    if named in ("bin", "fvecs"):
-        return named
-    for magic, name in _MAGIC.items():
-        if head.startswith(magic):
-            return name
-    for magic, advice in _UNREAD.items():
-        if head.startswith(magic):
-            raise source.error(f"this file is {advice}.")
-    if named:
-        return named
-    if MSEED_RECORD.match(head) and b"\0" in head[:64]:
-        return "mseed"
-    text = re.sub(rb"[^\t-~]", b"", head).lower()  # drops marks of byte order, and UTF-16's zeros
-    if re.search(rb"^\s*@relation\s", text, re.MULTILINE):
-        return "arff"
-    if re.search(rb"^\s*@problemname\s", text, re.MULTILINE):
-        return "ts"
-    return "jsonl" if re.match(rb'\s*(\{\s*"|\[\s*[-\d\[{])', text) else "csv"
 
 
 def _reported(

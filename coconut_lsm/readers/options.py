@@ -16,16 +16,12 @@ from .advice import flag, refusal
 from .batch import MAX_LENGTH
 
 CHOICES = {
-    "format": (
-        "npy", "npz", "bin", "fvecs", "csv", "ucr", "ts", "arff", "jsonl", "parquet", "mseed",
-        "wfdb",
-    ),
     "form": ("wide", "long", "recording"),
     "missing": ("error", "skip", "interpolate"),
     "first_column": ("label", "value", "id", "time"),
     "decimal": (".", ","),
     "date_order": ("dmy", "mdy"),
-}  # fmt: skip
+}
 
 _DELIMITER_WORDS = {
     "tab": "\t",
@@ -75,6 +71,8 @@ class Options:
         self.recordings = inputs.flag("recordings", self.recordings)
         if self.header is not None:  # to pandas, header=0 means that there is one
             self.header = inputs.flag("header", self.header)
+        if _is_whole(self.array, 0):  # a sheet may be named 2024
+            self.array = str(self.array)
         for name in ("array", "encoding", "delimiter"):
             if not isinstance(value := getattr(self, name), str | None):
                 raise refusal(f"{flag(name)} must be text, not {inputs.shown(value)}.")

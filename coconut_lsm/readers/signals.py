@@ -1,30 +1,22 @@
-"""Recordings in the formats of their fields: miniSEED through ObsPy, and WFDB through wfdb."""
+"""Seismic traces, which come in any order and with gaps and overlaps, as recordings."""
 
-import io
-import os
-import re
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import count
 
 import numpy as np
 
-from ..errors import InputError
-from .batch import BATCH_BYTES, Batch
-from .options import checked_start
-from .shaping import Piece, from_signal, stacked
+from ..clock import same_rate
+from .batch import BATCH_BYTES, Array, Batch
+from .shaping import Piece, from_signal
 from .source import Source, listed
-from .stations import Component, Stations, is_channel, same_rate
-from .timeline import name_at, nanoseconds, sample_time
+from .stations import Component, Stations, is_channel
+from .timeline import Timeline, name_at, nanoseconds
 
-MSEED_RECORD = re.compile(rb"[0-9 \0]{6}[DRQM][ \0][ -~\0]{12}")
-MSEED_BLOCK = 1 << 20
 MAX_GAP = 10_000_000
 
-_SMALLEST_RECORD = 128
-_LARGEST_RECORD = 1 << 20
 _PIECE_SAMPLES = BATCH_BYTES // 8
+_CORRECTION_SECONDS = 1  # the longest overlap that may be no more than a clock being set right
 
 
 @dataclass
@@ -34,30 +26,30 @@ class _Stretch:
     name: str
     rate: float
     origin: int
-    unbroken_since: int
     end: int
+    latest: Array  # the trace that its last samples came from
     count: int = 0
 
-
-def read_mseed(source: Source) -> Iterator[Batch]:
-    traces = (
-        Batch(
-            trace.data.astype(trace.data.dtype.newbyteorder("=")),
-            recording=trace.id,
-            start=sample_time(trace.stats.starttime.ns, 0, trace.stats.sampling_rate),
-            rate=float(trace.stats.sampling_rate),
-        )
-        for trace in _traces(source)
-    )
-    return from_traces(source, traces)
+    def gap_to(self, trace: Batch) -> int | None:
+        """Count the samples that lack before the trace; None if it cannot follow on."""
+        assert trace.rate
+        gap = round((nanoseconds(trace.start) - self.end) * trace.rate / 1e9)
+        if gap > MAX_GAP or -gap > self.latest.shape[-1] or not same_rate(trace.rate, self.rate):
+            return None
+        if -gap > max(min(_CORRECTION_SECONDS * self.rate, trace.values.shape[-1] / 4), 1):
+            again = trace.values[..., :-gap]
+            if not np.array_equal(self.latest[..., gap:][..., : again.shape[-1]], again, True):
+                return None
+        return gap
 
 
 def from_traces(source: Source, traces: Iterable[Batch], one_file: bool = True) -> Iterator[Batch]:
     """Give traces as recordings, or to an index as a `Component` each.
 
-    Those of one file have their overlaps dropped, and are laid on one grid of samples.
+    Those of one file are sorted, have their overlaps dropped, and are laid on one grid of samples.
     """
     options, traces = source.options, _picked(source, traces)
+    traces = _in_time_order(source, traces) if one_file else traces
     if source.index_channels is None:
         traces = traces if options.channels is None else _joined(source, traces)
         return from_signal(source, _continued(source, traces, filled=True), recording=True)
@@ -66,8 +58,20 @@ def from_traces(source: Source, traces: Iterable[Batch], one_file: bool = True) 
     return (Component(**vars(batch)) for batch in from_signal(source, pieces, recording=True))
 
 
-def read_wfdb(source: Source) -> Iterator[Batch]:
-    return from_signal(source, _wfdb_pieces(source), recording=True)
+def gap_blocks(channels: tuple[int, ...], count: int) -> Iterator[Array]:
+    """Give `count` samples of NaN, a batch at a time. `channels` is empty for one."""
+    step = max(_PIECE_SAMPLES // max((1, *channels)), 1)
+    for done in range(0, count, step):
+        yield np.full((*channels, min(step, count - done)), np.nan, np.float32)
+
+
+def _in_time_order(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
+    with Timeline() as timeline:
+        for trace in traces:
+            timeline.add(trace.recording or "", nanoseconds(trace.start), trace)
+        source.note(listed(list(timeline.names)))
+        for id_ in timeline.names:
+            yield from timeline.ordered([id_])
 
 
 def _picked(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
@@ -98,140 +102,39 @@ def _joined(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
             yield from stations.joined(name, ids)
 
 
-def _traces(source: Source) -> Iterator[Any]:
-    obspy = source.library("obspy", "seismic")
-    describe = source.library("obspy.io.mseed.util", "seismic").get_record_information
-    for number, data in enumerate(_whole_records(source)):
-        last = data[_last_record(data) :]
-        try:
-            with warnings.catch_warnings(record=True) as complaints:
-                warnings.simplefilter("always")
-                stream = obspy.read(io.BytesIO(data), format="MSEED")
-                odd_size = len(last) % _SMALLEST_RECORD
-                short = odd_size or describe(io.BytesIO(last))["record_length"] > len(last)
-        except Exception as error:  # ObsPy raises the base class itself
-            raise source.error(f"ObsPy cannot read it as miniSEED: {error}") from error
-        if short:
-            raise source.error("its last record is cut short. Copy or fetch the file again.")
-        for complaint in complaints:  # ObsPy only warns of the samples it could not read
-            if re.search("end of file|skip|integrity|not a SEED", str(complaint.message), re.I):
-                raise source.error(f"it is damaged. ObsPy says: {complaint.message}")
-        traces = [t for t in stream if t.data.dtype.kind in "if" and t.stats.sampling_rate > 0]
-        if not number:
-            source.note(listed(list(dict.fromkeys(trace.id for trace in traces))))
-        yield from sorted(filter(len, traces), key=lambda trace: trace.stats.starttime)
-
-
-def _last_record(data: bytes) -> int:
-    """Find where the last record begins. Every record's length is a multiple of the smallest."""
-    starts = reversed(range(0, len(data), _SMALLEST_RECORD))
-    return next((at for at in starts if MSEED_RECORD.match(data, at)), 0)
-
-
-def _whole_records(source: Source) -> Iterator[bytes]:
-    data = source.read(MSEED_BLOCK)
-    while more := source.read(MSEED_BLOCK):
-        cut = _last_record(data)
-        if cut:
-            yield data[:cut]
-        elif len(data) > _LARGEST_RECORD:
-            raise source.error("it is damaged, or is not miniSEED 2: no record begins for 1 MB.")
-        data = data[cut:] + more
-    yield data
-
-
 def _continued(source: Source, traces: Iterable[Batch], filled: bool) -> Iterator[Piece]:
     """Join each trace to its channel's recording, a whole number of samples after the last.
 
     If `filled`, a gap is NaN, and what cannot follow on gets another name. If not, only the
-    start of each piece tells.
+    start of each piece tells, and only what runs beside other samples gets another name.
     """
-    stretches: dict[str, _Stretch] = {}
+    recent: dict[str, list[_Stretch]] = {}  # two clocks may run side by side, each in many traces
+    serial = count(2)
     for trace in traces:
         assert trace.recording and trace.rate and trace.start is not None
         id_, rate, samples = trace.recording, trace.rate, trace.values
-        start = nanoseconds(trace.start)
-        stretch = stretches.get(id_) or _Stretch(id_, rate, start, start, start)
-        gap = round((start - stretch.end) * rate / 1e9)
-        if gap > MAX_GAP or start < stretch.unbroken_since or not same_rate(rate, stretch.rate):
-            name = name_at(id_, trace.start) if filled else id_
-            stretch, gap = _Stretch(name, rate, start, start, start), 0
-            if filled:
+        start, stretches = nanoseconds(trace.start), recent.setdefault(id_, [])
+        fits = [(gap, one) for one in stretches if (gap := one.gap_to(trace)) is not None]
+        if fits:
+            gap, stretch = min(fits, key=lambda fit: abs(fit[0]))
+        else:
+            beside = [one for one in stretches[:3] if one.end - start > 1e9 / rate]
+            name = name_at(id_, trace.start) if beside or (filled and stretches) else id_
+            if name != id_:
                 source.note("a new recording at each jump in time or rate")
-        stretches[id_], clock = stretch, (stretch.origin, stretch.rate)
+                name += f":{next(serial)}" if stretches[0].name.startswith(name) else ""
+            gap, stretch = 0, _Stretch(name, rate, start, start, samples)
+            stretches[:] = [stretch, *beside]
+        clock = stretch.origin, stretch.rate
         if gap < 0:
             samples = samples[..., -gap:]
             source.note("dropped samples that overlap earlier ones")
-        elif gap:
-            stretch.unbroken_since = start
-        step = max(_PIECE_SAMPLES // len(np.atleast_2d(samples)), 1)
-        for done in range(0, gap if filled else 0, step):
-            hole = np.full((*samples.shape[:-1], min(step, gap - done)), np.nan, np.float32)
-            yield Piece.counted(stretch.name, hole, stretch.count + done, *clock)
-        stretch.count += max(gap, 0)
+        for hole in gap_blocks(samples.shape[:-1], gap if filled else 0):
+            yield Piece.counted(stretch.name, hole, stretch.count, *clock)
+            stretch.count += hole.shape[-1]
+        stretch.count += 0 if filled else max(gap, 0)
         if samples.size:
             yield Piece.counted(stretch.name, samples, stretch.count, *clock)
             stretch.count += samples.shape[-1]
             stretch.end = start + round(trace.values.shape[-1] * 1e9 / rate)
-
-
-def _wfdb_pieces(source: Source) -> Iterator[Piece]:
-    wfdb = source.library("wfdb", "wfdb")
-    if not source.path.endswith(".hea"):
-        raise source.error("a WFDB record is read from its header, an unzipped file named *.hea.")
-    path = os.path.abspath(source.path).removesuffix(".hea")  # wfdb would fetch a URL
-
-    def call(function: Any, **arguments: Any) -> Any:
-        try:
-            return function(path, **arguments)
-        except Exception as error:  # wfdb raises the base class itself
-            raise source.error(f"wfdb cannot read the record: {error}") from error
-
-    header = call(wfdb.rdheader, rd_segments=True)
-    given = header.sig_name or [None] * header.n_sig
-    names = [
-        str(number) if not name or given.count(name) > 1 else name
-        for number, name in enumerate(given)
-    ]
-    channels = list(range(len(names)))
-    if source.options.picks_channels:
-        channels = source.channels(names)
-    if not channels:
-        return
-    source.note(f"{listed([names[channel] for channel in channels])} at {header.fs:g} Hz")
-    step = max(_PIECE_SAMPLES // len(names), 1)
-    together = source.options.channels is not None and len(channels) > 1
-    origin, stored = _wfdb_origin(header), sorted(channels)
-    done: dict[str, int] = {}
-    for start in range(0, header.sig_len or 1, step):
-        stop = min(start + step, header.sig_len) if header.sig_len else None
-        record = call(
-            wfdb.rdrecord, sampfrom=start, sampto=stop, channels=stored, smooth_frames=False
-        )
-        source.advance_share(stop or 1, header.sig_len or 1)
-        samples = dict(zip(stored, record.e_p_signal, strict=True))
-        rates = {
-            channel: float(header.fs * (in_frame or 1))
-            for channel, in_frame in zip(stored, record.samps_per_frame, strict=True)
-        }
-        if together and len(set(rates.values())) > 1:
-            each = ", ".join(f"{names[channel]} at {rates[channel]:g} Hz" for channel in channels)
-            raise source.error(
-                f"channels must have one rate, but there are {each}. Pick some with --channels."
-            )
-        for group in [channels] if together else [[channel] for channel in channels]:
-            name = (
-                source.stem if together or len(names) == 1 else f"{source.stem}:{names[group[0]]}"
-            )
-            values = stacked([np.array(samples[channel]) for channel in group])
-            yield Piece.counted(name, values, done.get(name, 0), origin, rates[group[0]] or None)
-            done[name] = done.get(name, 0) + values.shape[-1]
-
-
-def _wfdb_origin(header: Any) -> int | None:
-    """The header has no time zone, so this is taken as UTC. A time of day alone is no start."""
-    try:
-        start = checked_start(header.base_datetime, "the date")
-    except InputError:  # anonymised records may be dated in any century
-        return None
-    return None if start is None else nanoseconds(start)
+            stretch.latest = trace.values

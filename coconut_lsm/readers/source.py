@@ -1,24 +1,19 @@
-"""One file being read: its bytes, the caller's options, and what has been detected so far."""
+"""One file being read: its content, the caller's options, and what has been detected so far."""
 
-import gzip
 import importlib
 import os
-import stat
-import sys
-import tempfile
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import IO, Any, cast
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 from .. import inputs
-from ..errors import InputError
-from .advice import flag, refusal
+from ..errors import CoconutError
+from .advice import flag, flags
+from .content import Content, Progress, shown
 from .options import Options
 
-Progress = Callable[[int, int | None], object]
+__all__ = ["Progress", "Source", "as_given", "listed", "shown"]
 
-_HEAD_BYTES = 4096
 _SELECTING = {  # and the value of each that asks for nothing
     "form": "wide",
     "channel": None,
@@ -34,86 +29,41 @@ _SELECTING = {  # and the value of each that asks for nothing
 }
 
 
-class Source:
-    """A file or standard input, unzipped if it is gzip, and read once from front to back.
+class Source(Content):
+    """The content of a file, with the options that pick values out of it.
 
-    `head` holds its first bytes, which `read` has yet to return. `index_channels` is set when an
-    index of recordings is reading, which orders and joins the traces of all its files itself.
+    `index_channels` is set when an index of recordings is reading, which orders and joins the
+    traces of all its files itself.
     """
 
     index_channels: int | None = None
 
     def __init__(self, path: str, options: Options, progress: Progress | None = None) -> None:
-        self.path = path
+        super().__init__(path, progress)
         self.options = options
-        self.notes: list[str] = []
         self.roles: list[tuple[str, str]] = []  # each column's name and what it is for
-        self.name = "standard input" if path == "-" else path
-        file_name = Path("stdin" if path == "-" else path)
-        if file_name.suffix.lower() in (".gz", ".gzip"):
-            file_name = Path(file_name.stem)
-        self.stem = os.fsencode(file_name.stem).decode(errors="replace")
-        self.suffix = file_name.suffix.lower()
-        self.size: int | None = None
-        self.compressed = False
-        self._progress = progress
-        self._stack = ExitStack()
-        self._consumed = 0
 
-    def __enter__(self) -> "Source":
-        with ExitStack() as stack:
-            if self.path == "-":
-                self._raw: IO[bytes] = sys.stdin.buffer
-            else:
-                self._raw = stack.enter_context(open(self.path, "rb"))
-                status = os.fstat(self._raw.fileno())
-                self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
-            self._stream = _Rewound(self._raw)
-            if self._stream.head.startswith(b"\x1f\x8b\x08") and not self._raw_floats():
-                self.compressed = True
-                self.note("gzip")
-                unzipped = gzip.GzipFile(fileobj=cast(IO[bytes], self._stream), mode="rb")
-                self._stream = _Rewound(cast(IO[bytes], stack.enter_context(unzipped)))
-            self.head = self._stream.head
-            self._stack = stack.pop_all()
-        return self
+    def part(self, kind: str, names: Sequence[str], likely: Sequence[str]) -> str:
+        """Return the dataset, variable, sheet or table that `--array` picks, or the one likely.
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
-
-    def _raw_floats(self) -> bool:
-        return self.path.lower().endswith(".bin")  # may begin with any bytes at all
-
-    def read(self, count: int) -> bytes:
-        """Return `count` bytes; fewer only at the end."""
-        data = self._stream.read(count)
-        self._consumed += len(data)
-        self.advance(self._raw.tell() if self.size is not None else self._consumed)
-        return data
-
-    def advance(self, done: int) -> None:
-        if self._progress:
-            self._progress(done, self.size)
-
-    def advance_share(self, done: int, total: int) -> None:
-        self.advance((self.size or 0) * done // max(total, 1))
-
-    @contextmanager
-    def seekable(self) -> Iterator[IO[bytes]]:
-        """Give the whole content, in place of `read`, to a format that needs random access."""
-        if self.size is not None and not self.compressed:
-            self._raw.seek(0)
-            yield self._raw
-        else:
-            with spooled(self) as copy:
-                yield copy
-
-    def note(self, detected: str) -> None:
-        if detected not in self.notes:
-            self.notes.append(detected)
-
-    def error(self, message: str, place: str = "") -> InputError:
-        return refusal(message, f"{self.name}{', ' if place else ''}{place}: ")
+        Among several, its name joins the file's, so that two never make one recording.
+        """
+        wanted = self.options.array
+        if not (likely := likely or names):
+            raise self.error(f"it has no {kind} that holds values.")
+        if wanted is None and len(likely) > 1:
+            raise self.error(
+                f"there are several {kind}s: {listed(likely)}. "
+                f"Pick one, as in {flags(array=likely[0])}."
+            )
+        spellings = {name.casefold(): name for name in names} | {name: name for name in names}
+        tries = (likely[0],) if wanted is None else (wanted, wanted.casefold().lstrip("/"))
+        if (name := next((spellings[word] for word in tries if word in spellings), None)) is None:
+            raise self.error(f"there is no {kind} {wanted!r}. --array takes {listed(names)}.")
+        self.note(f"{kind} {shown(name)}")
+        if [name] != list(likely):
+            self.stem += f":{name}"
+        return name
 
     def channels(self, names: Sequence[str]) -> list[int]:
         """Return what `--channel` or `--channels` picks; one of them must, if there are several."""
@@ -183,38 +133,22 @@ class Source:
                 f'Run pip install ".[{extra}]" in the coconut-lsm folder.'
             ) from error
 
-
-class _Rewound:
-    """A stream whose first bytes can be looked at before they are read, even from a pipe."""
-
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._stream = stream
-        self.head = self._unread = stream.read(_HEAD_BYTES)
-
-    def read(self, count: int) -> bytes:
-        data, self._unread = self._unread[:count], self._unread[count:]
-        return data + self._stream.read(count - len(data))
+    @contextmanager
+    def blaming(self, library: str) -> Iterator[None]:
+        """Refuse the file for whatever a library raises: on damage, they raise anything at all."""
+        try:
+            yield
+        except CoconutError:
+            raise
+        except Exception as error:
+            said = " ".join(str(error).split())[:300] or type(error).__name__
+            raise self.error(f"{library} cannot read it, and says {said!r}.") from error
 
 
 def as_given(path: str | os.PathLike[str]) -> str:
     """Check a path as an index's is checked, but leave it relative, for messages."""
     inputs.path(path)
     return os.path.expanduser(os.fsdecode(path))
-
-
-@contextmanager
-def spooled(stream: Source | IO[bytes]) -> Iterator[IO[bytes]]:
-    """Copy the rest of a stream to a temporary file."""
-    with tempfile.TemporaryFile() as copy:
-        while data := stream.read(1 << 20):
-            copy.write(data)
-        copy.seek(0)
-        yield copy
-
-
-def shown(text: str) -> str:
-    """Quote the user's text for a message: short, and with no control characters."""
-    return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
 def listed(names: Sequence[str]) -> str:

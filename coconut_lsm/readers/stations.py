@@ -8,6 +8,7 @@ from itertools import count
 
 import numpy as np
 
+from ..clock import same_rate
 from .batch import Batch
 from .source import Source, listed, shown
 from .timeline import Timeline, name_at, nanoseconds, sample_time
@@ -21,10 +22,6 @@ Ids = Sequence[str | None]  # the trace id of each channel; None where a sensor 
 
 class Component(Batch):
     """Samples of one trace, with their `start` and `rate`. `recording` is the trace's id."""
-
-
-def same_rate(one: float, other: float) -> bool:
-    return abs(one / other - 1) <= 1e-4
 
 
 def is_channel(id_: str, wanted: str, ids: Sequence[str]) -> bool:

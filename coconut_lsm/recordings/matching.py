@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import inputs
-from ..clock import Clock
+from ..clock import Clock, same_rate
 from ..errors import InputError
 from ..kernels import spans
 from ..kernels.layout import COUNTS, FOUND, OFFSET_BITS, OFFSET_MASK, Array
 from ..kernels.request import ScanRequest
-from ..readers.stations import same_rate
 from ..search import fan_out
 from ..search.conditions import OfRecordings
 from ..search.fan_out import Answer, GaveUp, Question

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import inputs
-from ..clock import LAST_NANOSECOND, Clock
+from ..clock import LAST_NANOSECOND, Clock, same_rate
 from ..errors import InputError
 from ..kernels import spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
@@ -19,7 +19,6 @@ from .rate import Rate
 from .recording import Recording, label_of
 
 MAX_RECORDINGS = 1 << (63 - OFFSET_BITS)
-_SAME_RATE = 1e-6  # some files keep a rate as a float32
 _COMPARED = 1 << 16  # samples at a time
 
 Stored = Callable[[int, int], Array]  # a recording's samples between two offsets
@@ -83,7 +82,7 @@ def _rate(chunk: Chunk, recording: Recording) -> Rate | None:
         )
     if recording.dated and regular:
         raise InputError(f"{name} has a time for each sample. Pass times, or use another name.")
-    if rate and chunk.rate and not math.isclose(chunk.rate, rate.hertz, rel_tol=_SAME_RATE):
+    if rate and chunk.rate and not same_rate(chunk.rate, rate.hertz, len(chunk.values)):
         ends = rate.time_of(recording.size)
         raise _conflict(
             f"the samples have a rate of {chunk.rate:.10g} Hz, but {name} has "

@@ -8,7 +8,9 @@ import pytest
 import wfdb
 from numpy.testing import assert_allclose, assert_array_equal
 
-from coconut_lsm.readers import arrays, long_form, read, signals, stations
+from coconut_lsm.readers import arrays, long_form, read, stations
+from coconut_lsm.readers.adapters import miniseed
+from coconut_lsm.readers.adapters import wfdb as physionet
 
 from .test_channels import whole, write
 from .test_signals import SAMPLES, Z, mseed
@@ -75,7 +77,7 @@ def test_mseed_clock_runs_through_gaps_and_overlaps(saved, missing):
 @pytest.mark.parametrize("small", [False, True])
 def test_components_are_aligned_in_the_order_z_n_e(saved, monkeypatch, small):
     if small:
-        monkeypatch.setattr(signals, "MSEED_BLOCK", 1024)
+        monkeypatch.setattr(miniseed, "MSEED_BLOCK", 1024)
         monkeypatch.setattr(stations, "JOIN_SAMPLES", 64)
     spans = [(2, 0, 3000), (0, 5000, 9000), (1, 5500, 8000), (0, 100, 4000), (1, 0, 2000)]
     path = saved(b"".join(mseed(a, b, "HH" + "ZNE"[row]) for row, a, b in spans), "x.mseed")
@@ -104,7 +106,7 @@ def test_sensors_are_joined_only_when_asked(saved, refusal):
 
 @pytest.mark.parametrize("dated", [False, True])
 def test_wfdb_gives_its_rate_and_any_date(tmp_path, monkeypatch, refusal, dated):
-    monkeypatch.setattr(signals, "_PIECE_SAMPLES", 4000)
+    monkeypatch.setattr(physionet, "PIECE_SAMPLES", 4000)
     leads = SAMPLES.reshape(-1, 3) / 30000
     when = {"base_time": datetime.time(0, 0, 1)}
     when |= {"base_date": datetime.date(2024, 1, 1)} if dated else {}
@@ -128,7 +130,7 @@ def test_wfdb_signals_may_have_several_rates(saved, refusal):
     lines = ["r 2 100 3000", "r.dat 16x2 200 16 0 0 0 0 fast", "r.dat 16 200 16 0 0 0 0 slow\n"]
     path = saved("\n".join(lines), "r.hea")
     assert {b.recording: b.rate for b in read(path)} == {"r:fast": 200, "r:slow": 100}
-    assert "fast at 200 Hz, slow at 100 Hz" in refusal(path, channels="all")
+    assert "'fast' at 200 Hz, 'slow' at 100 Hz" in refusal(path, channels="all")
 
 
 def exported(columns):

@@ -6,7 +6,8 @@ import pytest
 import wfdb
 from numpy.testing import assert_allclose, assert_array_equal
 
-from coconut_lsm.readers import signals as module
+from coconut_lsm.readers.adapters import miniseed
+from coconut_lsm.readers.adapters import wfdb as physionet
 
 SAMPLES = np.random.default_rng(0).integers(-30000, 30000, 9000).astype(np.int32)
 Z = "CH.DAVOX..HHZ"
@@ -24,7 +25,7 @@ def mseed(start, stop, channel="HHZ", reclen=512, delay=0):
 
 @pytest.mark.parametrize("block", [2048, 1 << 20])
 def test_mseed_gap_is_as_long_as_the_time_it_lasts(saved, signals, monkeypatch, block):
-    monkeypatch.setattr(module, "MSEED_BLOCK", block)
+    monkeypatch.setattr(miniseed, "MSEED_BLOCK", block)
     content = mseed(0, 3000) + mseed(3500, 7000, reclen=4096) + mseed(6900, 9000)
     expected = SAMPLES.astype(float)
     expected[3000:3500] = np.nan
@@ -64,7 +65,7 @@ def record(tmp_path):
 
 @pytest.mark.parametrize("name", ["100.hea", "100.dat", "100"])
 def test_wfdb_leads_are_recordings_with_their_gaps(tmp_path, record, signals, monkeypatch, name):
-    monkeypatch.setattr(module, "_PIECE_SAMPLES", 4000)
+    monkeypatch.setattr(physionet, "PIECE_SAMPLES", 4000)
     found = signals(tmp_path / name)
     assert list(found) == ["100:MLII", "100:V5"]
     assert_allclose(np.c_[found["100:MLII"], found["100:V5"]], record, atol=1e-4)

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from coconut_lsm import Batch, InputError, read
-from coconut_lsm.readers import signals, stations
+from coconut_lsm.readers import stations
+from coconut_lsm.readers.adapters import miniseed
 from coconut_lsm.recordings import sources
 
 SAMPLES = np.random.default_rng(0).integers(-30000, 30000, (3, 9000)).astype(np.int32)
@@ -69,7 +70,7 @@ def test_files_come_in_time_order_and_their_gaps_take_no_space(file):
 
 @pytest.mark.parametrize("channels", [1, 3])
 def test_records_may_be_in_any_order(file, monkeypatch, channels):
-    monkeypatch.setattr(signals, "MSEED_BLOCK", 2048)
+    monkeypatch.setattr(miniseed, "MSEED_BLOCK", 2048)
     path = file(*(trace(row, 0, 9000) for row in range(channels)))
     records = np.frombuffer(path.read_bytes(), np.uint8).reshape(-1, 512)
     path.write_bytes(np.random.default_rng(1).permutation(records).tobytes())

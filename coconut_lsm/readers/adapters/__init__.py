@@ -1,0 +1,1 @@
+"""Thin adapters over the library that each field reads its own format with."""
