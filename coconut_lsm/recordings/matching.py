@@ -73,7 +73,8 @@ def query_shape(view: RecordingView, queries: Any, scope: Scope) -> tuple[Array,
             f"and row 0 has shape {np.shape(queries[0])}. Make one call for each length."
         )
     array = inputs.numbers(queries, "the query")
-    if array.dtype.kind == "f" and np.isnan(array).any():
+    too_many = array.ndim > 1 and len(array) > inputs.MAX_BATCH  # refused later, and unread
+    if array.dtype.kind == "f" and not too_many and np.isnan(array).any():
         *rows, at = np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()
         raise InputError(
             f"query row {rows[0] if rows else 0} has a NaN at position {at}. Cut the query from a "
