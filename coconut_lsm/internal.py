@@ -3,7 +3,7 @@
 Beyond the public names and the modules that check input, those fronts use only what is here.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import numpy as np
@@ -18,7 +18,9 @@ from .lsm.engine import read_view
 from .lsm.handles import IndexHandle
 from .lsm.watch import Watch, checked_timeout
 from .recordings import strips
+from .recordings import updates as recording_updates
 from .recordings.catalog import RecordingCatalog
+from .recordings.chunks import Chunk
 from .recordings.index import RecordingIndex
 from .recordings.matching import exclusion_for
 from .recordings.queries import RecordingQueries
@@ -38,6 +40,7 @@ from .summary._summarizer import Summarizer
 __all__ = [
     "LOCK",
     "MANIFEST",
+    "Chunk",
     "Folder",
     "Progress",
     "Question",
@@ -86,6 +89,26 @@ def samples_in(index: RecordingQueries, name: str) -> int:
     return view.recordings[view.numbers[name]].size if name in view.numbers else 0
 
 
+def sizes_of(index: RecordingQueries, names: Iterable[str]) -> dict[str, int]:
+    """`samples_in` for many."""
+    view = index._recordings()
+    return {n: view.recordings[view.numbers[n]].size if n in view.numbers else 0 for n in names}
+
+
+def rate_of(index: RecordingQueries, name: str) -> float | None:
+    view = index._recordings()
+    rate = view.recordings[view.numbers[name]].rate if name in view.numbers else None
+    return rate.hertz if rate else None
+
+
+def stored_ids(handle: Searchable, ids: Array) -> Array:
+    """Those of `ids` that are stored."""
+    stored = np.zeros(len(ids), bool)
+    for _, which, _ in handle._view().find(ids):
+        stored[which] = True
+    return np.asarray(ids[stored])
+
+
 def stored_samples(index: RecordingIndex) -> int:
     return index._recordings().stored_samples
 
@@ -115,6 +138,18 @@ def stored_spans(handle: Searchable, dated: bool = False) -> dict[str, Array]:
 def is_empty(path: str, kind: str) -> bool:
     view = read_view(path, RecordingCatalog if kind == "recordings" else Catalog)
     return not (view.recordings if isinstance(view, RecordingView) else view.rows)
+
+
+def add_checked(index: IndexHandle, rows: Rows) -> Array:
+    return updates.add(index._engine.writer, rows)
+
+
+def append_checked(index: RecordingIndex, chunks: Sequence[Chunk]) -> None:
+    recording_updates.append(index._engine.writer, chunks)
+
+
+def load_chunks(index: RecordingIndex, chunks: Iterable[Chunk]) -> int:
+    return recording_updates.load(index._engine.writer, chunks)
 
 
 def load_checked(index: IndexHandle, batches: Iterable[Rows]) -> None:

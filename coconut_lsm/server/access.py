@@ -1,21 +1,23 @@
 """Who may call: anyone with the token; or, with no token set, programs on this machine."""
 
+import functools
 import hashlib
 import hmac
 import ipaddress
 import os
 import re
-
-from starlette.datastructures import Headers
+from collections.abc import Mapping
 
 from .. import inputs
 from ..errors import InputError
 from .replies import Refusal
 
 TOKEN_VARIABLE = "COCONUT_TOKEN"
+OPEN_PATHS = ("/health", "/")  # the page holds no data, and is what asks for the token
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::\d*)?")
 
 
+@functools.lru_cache(16)
 def is_loopback(host: str) -> bool:
     """Names are not looked up: whoever owns one can point it here."""
     try:
@@ -41,10 +43,10 @@ class Access:
     def needs_token(self) -> bool:
         return self._digest is not None
 
-    def check(self, path: str, headers: Headers) -> None:
+    def check(self, path: str, headers: Mapping[str, str]) -> None:
         if self._digest is None:
             _check_local(headers)
-        elif path != "/health":
+        elif path not in OPEN_PATHS:
             scheme, _, given = headers.get("authorization", "").partition(" ")
             right = hmac.compare_digest(_digest(given.strip()), self._digest)
             if not right or scheme.lower() != "bearer":
@@ -60,7 +62,7 @@ def _digest(token: str) -> bytes:
     return hashlib.sha256(token.encode()).digest()
 
 
-def _check_local(headers: Headers) -> None:
+def _check_local(headers: Mapping[str, str]) -> None:
     host = headers.get("host", "")
     if not (match := _HOST.fullmatch(host)) or not is_loopback(match[1] or match[2]):
         raise Refusal(

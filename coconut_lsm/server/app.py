@@ -7,22 +7,36 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
-from .. import Index, RecordingIndex, __version__, inputs, internal
+from .. import __version__, inputs, internal
 from ..errors import CoconutError
-from . import decoding, messages, recordings, search, series, uploads
-from .access import Access
+from . import (
+    adding,
+    appending,
+    decoding,
+    limits,
+    maintenance,
+    page,
+    recordings,
+    results,
+    search,
+    series,
+    uploads,
+    watches,
+)
+from .access import OPEN_PATHS, Access
 from .gate import Gate
-from .metrics import MEDIA_TYPE, Metrics
+from .metrics import MEDIA_TYPE
 from .replies import Refusal, failure, reply
-from .work import Work
+from .served import Served
 
+_FOR_CLIENTS = "JSON_BYTES NPY_BYTES VALUES ROWS RECORDINGS TEXT QUERIES K HITS"
 _FAILURES: dict[int | str, dict[str, Any]] = {
-    "4XX": {"model": messages.Failure, "description": "Refused. The message says why."},
-    503: {"model": messages.Failure, "description": "Storage failed, or the service is stopping."},
+    "4XX": {"model": results.Failure, "description": "Refused. The message says why."},
+    503: {"model": results.Failure, "description": "Storage failed, or the service is stopping."},
 }
 
 
-def build(index: Index | RecordingIndex, work: Work, access: Access) -> ASGIApp:
+def build(served: Served[Any], access: Access) -> ASGIApp:
     app = FastAPI(
         title="coconut-lsm",
         version=__version__,
@@ -32,34 +46,46 @@ def build(index: Index | RecordingIndex, work: Work, access: Access) -> ASGIApp:
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
     )
-    metrics = Metrics()
-    if isinstance(index, Index):
-        series.add_routes(app, index, work, metrics)
-    else:
-        recordings.add_routes(app, index, work, metrics)
-    search.add_routes(app, index, work)
-    _add_status_routes(app, index, work, metrics)
-    _word_errors(app, "series" if isinstance(index, Index) else "recordings")
+    own = (adding, series) if served.stored.kind == "series" else (appending, recordings)
+    for routes in (*own, search, watches, maintenance):
+        routes.add_routes(app, served)
+    _add_status_routes(app, served)
+    page.add_route(app)
+    _word_errors(app, served.stored.kind)
     if access.needs_token:
         description = app.openapi()  # FastAPI keeps this very dict
         description["components"]["securitySchemes"] = {
             "token": {"type": "http", "scheme": "bearer"}
         }
         description["security"] = [{"token": []}]
-        description["paths"]["/health"]["get"]["security"] = []
-    return Gate(app, access, metrics)
+        for path in OPEN_PATHS:
+            description["paths"][path]["get"]["security"] = []
+    return Gate(app, access, served.metrics)
 
 
-def _add_status_routes(
-    app: FastAPI, index: Index | RecordingIndex, work: Work, metrics: Metrics
-) -> None:
+def _add_status_routes(app: FastAPI, served: Served[Any]) -> None:
+    index, work, metrics = served.index, served.work, served.metrics
+
+    @app.get("/settings", response_model=results.Settings)
+    async def settings(request: Request) -> Response:
+        """What does not change while the service runs: the index's options, and the limits."""
+        uploads.check_url(request)
+        return reply(
+            {
+                "kind": served.stored.kind,
+                "settings": dict(served.stored.options()),
+                "keep": served.keep and served.keep.text,
+                "limits": {name.lower(): getattr(limits, name) for name in _FOR_CLIENTS.split()},
+            }
+        )
+
     @app.get("/stats", response_model=dict[str, Any])
     async def stats(request: Request) -> Response:
         """The settings, counts, runs and sizes of the index."""
         uploads.check_url(request)
         return reply(await work.look(index.stats))
 
-    @app.get("/health", response_model=messages.Health)
+    @app.get("/health", response_model=results.Health)
     async def health() -> Response:
         """200, or 503 while storage refuses writes."""
         if internal.refuses_writes(index):

@@ -1,13 +1,55 @@
-"""Connections that say nothing must not use up the descriptors that the index needs to write."""
+"""Connections: no number of them, however silent or talkative, may starve the index."""
 
 import asyncio
 import contextlib
 import resource
 from typing import Any
 
-from uvicorn.protocols.http.h11_impl import H11Protocol
+import httptools
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from . import limits
+
+
+class _Parsing(HttpToolsProtocol):
+    """httptools is fast, but bounds no header, and drops the body of a request for an upgrade."""
+
+    _head_bytes = 0  # received since the last byte of a body
+
+    def data_received(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
+        self._head_bytes += len(data)
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as offer:  # as Java's client and curl --http2 make
+            self._decline_upgrade(data[offer.args[0] :])
+        except httptools.HttpParserError:
+            self.send_400_response("This is not an HTTP/1.1 request.")
+        else:
+            if self._head_bytes > limits.HEAD_SIZE:
+                self.send_400_response(f"The URL and headers pass {limits.HEAD_SIZE:,} bytes.")
+
+    def _decline_upgrade(self, rest: bytes) -> None:
+        """Parse the request again, without its offer."""
+        kept = [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]
+        if len(kept) == len(self.headers):  # CONNECT
+            return self.send_400_response("This is not a proxy.")
+        opening = b"%b %b HTTP/1.1" % (self.parser.get_method(), self.url)
+        self.parser, self._head_bytes = httptools.HttpRequestParser(self), 0
+        self.data_received(b"\r\n".join([opening, *kept, b"", rest]))
+
+    def on_headers_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._head_bytes = 0
+        super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        self._head_bytes = 0
+        if not self.parser.should_upgrade():
+            super().on_message_complete()
 
 
 def options() -> dict[str, Any]:
@@ -20,10 +62,10 @@ def options() -> dict[str, Any]:
                 resource.RLIMIT_NOFILE, (min(need, hard) if hard >= 0 else need, hard)
             )
         allowed = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    # asyncio accepts a whole backlog at a time, a few turns before any of it can be refused.
+    # The loop accepts a whole backlog at a time, a few turns before any of it can be refused.
     most = min(need, allowed if allowed >= 0 else need) // 8
 
-    class Bounded(H11Protocol):
+    class Bounded(_Parsing):
         def connection_made(self, transport: Any) -> None:
             super().connection_made(transport)
             self._watch: asyncio.TimerHandle | None = None
@@ -39,6 +81,7 @@ def options() -> dict[str, Any]:
 
         def _close_if_idle(self, last_answered: object) -> None:
             busy = self.cycle is not None and not self.cycle.response_complete
+            busy = busy and not self.transport.is_closing()  # on a reply that is never read
             if not busy and self.cycle is last_answered:
                 self.transport.abort()
             else:

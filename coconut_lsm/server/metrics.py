@@ -26,6 +26,7 @@ class Metrics:
         self._seconds = Histogram(
             "coconut_request_seconds", "Time to answer.", ["route"], registry=own, buckets=_SECONDS
         )
+        self._meters: dict[tuple[str, int], tuple[Counter, Histogram]] = {}
         self.in_progress = Gauge("coconut_requests_in_progress", "Requests held.", registry=own)
         self.added = Counter("coconut_added", "Series or samples stored.", registry=own)
         self._rows = Gauge("coconut_rows", "Live series, windows, or else samples.", registry=own)
@@ -37,8 +38,11 @@ class Metrics:
         matched, route = scope.get("route"), "other"
         if matched and scope["method"] in matched.methods:
             route = f"{scope['method']} {matched.path_format}"
-        self._requests.labels(route, status).inc()
-        self._seconds.labels(route).observe(seconds)
+        if not (meters := self._meters.get((route, status))):
+            meters = self._requests.labels(route, status), self._seconds.labels(route)
+            self._meters[route, status] = meters
+        meters[0].inc()
+        meters[1].observe(seconds)
 
     def text(self, stats: dict[str, Any]) -> bytes:
         of_recordings = "samples" if stats["length"] == "any" else "windows"

@@ -7,28 +7,42 @@ import socket
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import uvicorn
 
 from .. import Index, RecordingIndex, inputs, open, open_recordings
 from ..errors import InputError
 from ..internal import Folder, clear_errors, manifest
-from . import app, connections, limits
+from . import app, connections, limits, maintenance
 from .access import Access
+from .retention import Keep
+from .served import Served
 from .work import Work
 
 
-def run(path: Any, length: int | None, host: str, port: int) -> None:
+class Wanted(NamedTuple):
+    """What a new index is to be, and an existing one must be."""
+
+    length: Any
+    channels: int | None
+    recordings: bool
+
+
+def run(path: Any, wanted: Wanted, host: str, port: int, keep: Any, backups: Any) -> None:
     access, path = Access(host), inputs.path(path)
+    keep = None if keep is None else Keep.checked(keep)
+    backups = None if backups is None else maintenance.checked_folder(backups, path)
     # The port comes first, so that finding it taken leaves no new index behind.
     with (
         _listen(host, inputs.whole("port", port, 0, 65535)) as listener,
-        _open(path, length) as index,
+        _open(path, wanted) as index,
+        keep.expiring(index) if keep else contextlib.nullcontext(),
         contextlib.closing(Work()) as work,
     ):
         config = uvicorn.Config(
-            app.build(index, work, access),
+            app.build(Served(index, work, keep, backups), access),
+            loop="uvloop",
             lifespan="off",
             ws="none",
             log_level="warning",
@@ -77,19 +91,24 @@ def _listen(host: str, port: int) -> socket.socket:
     return listener
 
 
-def _open(path: str, length: int | None) -> Index | RecordingIndex:
-    folder = Folder(path)
+def _open(path: str, wanted: Wanted) -> Index | RecordingIndex:
+    folder, (length, channels, recordings) = Folder(path), wanted
     with clear_errors(path):
         kind = manifest.stored_settings(folder).kind if folder.holds_index() else None
     if kind is None and length is None:
-        raise InputError(
-            f"there is no index at {path}. Check the path, or create one with --length."
-        )
+        how = "--length any, or the length of query to speed up" if recordings else "--length"
+        raise InputError(f"there is no index at {path}. Check the path, or create one with {how}.")
     if kind in ("tree", "trie"):
         raise InputError(
             f"{path} is a static {kind}. Load its series into an index, and serve that."
         )
-    return open_recordings(path, length) if kind == "recordings" else open(path, length)
+    if kind == "series" and recordings:
+        raise InputError(f"{path} holds series. Leave --recordings out, or use another path.")
+    if kind == "recordings" or recordings:
+        return open_recordings(path, length, channels=channels)
+    if length == "any":
+        raise InputError("--length any is for recordings. Add --recordings, or give a number.")
+    return open(path, length, channels=channels)
 
 
 @contextlib.contextmanager

@@ -1,97 +1,134 @@
-"""The routes under /series."""
+"""The routes that list, read and delete series."""
 
-import re
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import FastAPI, Path, Query, Request, Response
+from fastapi import Depends, FastAPI, Path, Query, Request, Response
 
-from .. import Index, inputs, internal
+from .. import Batch, Index, Snapshot, inputs, internal, wire
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST, Array
-from . import decoding, limits, messages, replies, uploads
-from .metrics import Metrics
-from .replies import Refusal, reply
-from .stream import Stream
-from .uploads import JSON, LINES, NPY
-from .work import Work
+from . import decoding, limits, messages, replies, results, uploads
+from .replies import Refusal, TooLarge, reply
+from .served import Served
 
 Id = Annotated[int, Path(ge=LOWEST, le=HIGHEST)]
-
-_OTHER_BODIES = {
-    NPY: "A .npy file of shape (rows, length), or (rows, channels, length).",
-    LINES: "A series a line: a list of numbers, or an object with values, id, time and label.",
-}
+_FILTERS = ("label", "since", "until", "last")
 
 
-def add_routes(app: FastAPI, index: Index, work: Work, metrics: Metrics) -> None:
-    stored = internal.view_of(index).settings
-    form = messages.with_channels(messages.NewSeries, stored.channels)
+async def _filters(
+    label: Annotated[list[str] | None, Query(description="May be repeated.")] = None,
+    since: str | None = None,
+    until: str | None = None,
+    last: Annotated[int | None, Query(ge=0, le=HIGHEST)] = None,
+) -> dict[str, Any]:
+    given = label, uploads.time_in_url(since), uploads.time_in_url(until), last
+    return {name: value for name, value in zip(_FILTERS, given, strict=True) if value is not None}
 
-    def store(series: Any, ids: Any, times: Any, labels: Any) -> Response:
-        added = index.add(series, ids, times=times, labels=labels)
-        metrics.added.inc(len(added))
-        return reply({"ids": added.tolist(), "kept": len(added)})
 
-    def store_json(body: Array) -> Response:
-        new = decoding.from_json(body.tobytes(), form)
-        decoding.at_most(limits.ROWS, len(new.series), "rows")
-        return store(new.series, new.ids, new.times, new.labels)
+Filters = Annotated[dict[str, Any], Depends(_filters)]
 
-    def store_npy(body: Array, first_id: int | None, time: str | None, label: Any) -> Response:
-        rows = inputs.rows(decoding.from_npy(body), stored.shape)[0]
-        rows = rows.reshape(len(rows), *stored.shape.of_one)
-        decoding.at_most(limits.ROWS, len(rows), "rows")
-        if first_id is not None and first_id + len(rows) - 1 > HIGHEST:
-            raise InputError("first_id is so large that the ids pass 64 bits. Use a smaller one.")
-        ids = None if first_id is None else first_id + np.arange(len(rows))
-        whole = time is not None and re.fullmatch(r"-?[0-9]{1,19}", time)
-        return store(rows, ids, int(whole[0]) if whole else time, label)
 
-    @app.post(
-        "/series",
-        response_model=messages.Added,
-        openapi_extra=messages.described(form, stored, _OTHER_BODIES),
-    )
-    async def add_series(
+def add_routes(app: FastAPI, served: Served[Index]) -> None:
+    index, work = served.index, served.work
+
+    @app.get("/series", response_model=results.Ids)
+    async def list_series(
         request: Request,
-        first_id: Annotated[int | None, Query(ge=LOWEST, le=HIGHEST)] = None,
-        time: str | None = None,
-        label: Annotated[str | None, Query(max_length=limits.TEXT)] = None,
+        filters: Filters,
+        first_id: Annotated[int, Query(ge=LOWEST, le=HIGHEST)] = LOWEST,
     ) -> Response:
-        """Store series, and return their ids once they are durable.
+        """The ids that pass the filters, in ascending order, from `first_id` on."""
+        uploads.check_url(request, *_FILTERS, "first_id", repeatable="label")
 
-        The parameters are for a .npy body: its ids count up from `first_id`, and `time` and
-        `label` hold for every row.
-        """
-        media = uploads.accepted(request, JSON, NPY, LINES)
-        uploads.check_url(request, *(("first_id", "time", "label") if media == NPY else ()))
-        if media == LINES:
-            return await Stream(index, work, metrics).add(request)
-        body = await uploads.whole(request)
-        if media == NPY:
-            return await work.write(lambda: store_npy(body, first_id, time, label))
-        return await work.write(lambda: store_json(body))
+        def listing() -> Response:
+            ids = index.ids(**filters)
+            ids, most = ids[ids.searchsorted(first_id) :], limits.VALUES
+            following = int(ids[most]) if len(ids) > most else None
+            return replies.with_arrays(request, {"next": following}, ids=ids[:most])
 
-    @app.get("/series/{id}", response_model=messages.Series)
+        return await work.look(listing)
+
+    @app.delete("/series", response_model=results.Deleted)
+    async def delete_by_filter(request: Request, filters: Filters) -> Response:
+        """Delete the series that pass the filters, of which there must be one."""
+        uploads.check_url(request, *_FILTERS, repeatable="label")
+        if not filters:
+            raise InputError(f"say which series to delete, with one of {', '.join(_FILTERS)}.")
+        return reply({"deleted": await work.write(lambda: index.delete(index.ids(**filters)))})
+
+    @app.get("/series/{id}", response_model=results.Series)
     async def get_series(request: Request, id: Id) -> Response:
         """One series as it was given, with its time and label."""
         uploads.check_url(request)
-        return await work.look(lambda: _one(index, id))
 
-    @app.delete("/series/{id}", response_model=messages.Deleted)
+        def one() -> Response:
+            with index.snapshot() as snapshot:
+                batch = next(snapshot.scan(_stored(snapshot, np.array([id]))))
+            assert batch.times is not None and batch.labels
+            values, time = batch.values[0].tolist(), replies.listed(batch.times)[0]
+            return reply({"id": id, "values": values, "time": time, "label": batch.labels[0]})
+
+        return await work.look(one)
+
+    @app.delete("/series/{id}", response_model=results.Deleted)
     async def delete_series(request: Request, id: Id) -> Response:
         """Delete a series. `deleted` is 0 if there was none, so repeating this is safe."""
         uploads.check_url(request)
         return reply({"deleted": await work.write(lambda: index.delete([id]))})
 
+    @app.post(
+        "/get",
+        response_model=results.ManySeries,
+        openapi_extra=messages.described(messages.Get, served.stored),
+    )
+    async def get_many(request: Request) -> Response:
+        """Series with their times and labels, in order of id, as many as fit in a reply."""
+        sent = await decoding.received(request)
+        return await work.look(lambda: _many(request, served, decoding.parsed(*sent, messages.Get)))
 
-def _one(index: Index, id: int) -> Response:
-    with index.snapshot() as snapshot:
-        if id not in snapshot:
-            raise Refusal(404, f"there is no series with the id {id}.")
-        values = snapshot.get(id)
-        hit = snapshot.search(values, among=[id])
-    assert hit.times is not None
-    time = replies.times(hit.times)[0]
-    return reply({"id": id, "values": values.tolist(), "time": time, "label": hit.labels[0]})
+    @app.post(
+        "/delete",
+        response_model=results.Deleted,
+        openapi_extra=messages.described(messages.Ids, served.stored),
+    )
+    async def delete_many(request: Request) -> Response:
+        """Delete series by id, atomically. Unknown ids are ignored."""
+        sent = await decoding.received(request)
+        gone = await work.write(lambda: index.delete(_ids(decoding.parsed(*sent, messages.Ids))))
+        return reply({"deleted": gone})
+
+
+def _ids(asked: messages.Ids) -> Array:
+    decoding.at_most(limits.VALUES, np.size(asked.ids), "ids")
+    return inputs.integers(asked.ids, "ids")
+
+
+def _stored(snapshot: Snapshot, ids: Array, skip_missing: bool = False) -> Array:
+    stored = internal.stored_ids(snapshot, ids)
+    if len(stored) < len(ids) and not skip_missing:
+        unknown = f"there is no series with the id {np.setdiff1d(ids, stored)[0]}."
+        raise Refusal(404, unknown, {wire.KIND_HEADER: "KeyError"})
+    return stored
+
+
+def _many(request: Request, served: Served[Index], asked: messages.Get) -> Response:
+    shape = served.stored.shape
+    most = min(limits.ROWS, max(1, limits.VALUES // shape.points))
+    with served.index.snapshot() as snapshot:
+        ids = _stored(snapshot, np.unique(_ids(asked)), asked.skip_missing)
+        if not asked.values:
+            return replies.with_arrays(request, {"next": None}, ids=ids)
+        none = Batch(np.empty((0, *shape.of_one)), ids=ids, times=ids, labels=[])
+        batch = next(snapshot.scan(ids[:most]), none)
+    assert batch.ids is not None and batch.times is not None and batch.labels is not None
+    if sum(len(label or "") for label in batch.labels) > limits.REPLY_TEXT:
+        raise TooLarge(
+            f"the result is too large: its labels have more than {limits.REPLY_TEXT:,} "
+            "characters. Ask for fewer ids."
+        )
+    following = int(ids[len(batch.ids)]) if len(batch.ids) < len(ids) else None
+    fields = {"labels": batch.labels, "next": following}
+    return replies.with_arrays(
+        request, fields, ids=batch.ids, values=batch.values, times=batch.times
+    )

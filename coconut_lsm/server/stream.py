@@ -14,12 +14,12 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from .. import Index
+from ..clock import Clock
 from ..errors import CoconutError, InputError
 from . import decoding, limits, uploads
 from .messages import Line, with_channels
-from .metrics import Metrics
 from .replies import Refusal, failure, reply
-from .work import Work
+from .served import Served
 
 Numbered = tuple[int, Line]
 
@@ -28,11 +28,12 @@ _LINGER_SECONDS = 2
 
 
 class Stream:
-    def __init__(self, index: Index, work: Work, metrics: Metrics) -> None:
-        self._index, self._work, self._metrics = index, work, metrics
+    def __init__(self, served: Served[Index]) -> None:
+        self._index, self._work, self._metrics = served.index, served.work, served.metrics
+        self._keep = served.keep
         self._ids = array.array("q")
         self._lines = 0
-        self._length, self._channels = index.length, index.settings["channels"]
+        self._length, self._channels = served.stored.length, served.stored.channels
         self._message: type[Line] = with_channels(Line, self._channels)
 
     async def add(self, request: Request) -> Response:
@@ -87,6 +88,8 @@ class Stream:
         try:
             row = decoding.from_json(line, self._message)
             self._check_shape(row.values)
+            if self._keep and isinstance(row.time, int):
+                self._keep.require_dates(Clock.INTEGERS)
         except InputError as error:
             raise InputError(f"line {self._lines}: {error}") from None
         return row

@@ -1,13 +1,17 @@
 """The real service in a process of its own, on loopback, and clients for it."""
 
+import atexit
 import contextlib
+import functools
 import http.client
 import io
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -28,26 +32,59 @@ def until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.02)
+        time.sleep(0.01)
     return result
+
+
+@functools.cache
+def _forker():
+    command, pipe = [sys.executable, "-m", "tests.server.forker"], subprocess.PIPE
+    process = subprocess.Popen(command, cwd=ROOT, stdin=pipe, stdout=pipe, text=True, bufsize=1)
+    atexit.register(process.communicate)
+    return process, threading.Lock()
+
+
+def _ask(**request):
+    process, lock = _forker()
+    with lock:
+        print(json.dumps(request), file=process.stdin)
+        return json.loads(process.stdout.readline())
+
+
+class Forked:
+    """Like a Popen of `python -c code`, without the second that importing the service takes."""
+
+    def __init__(self, code, log, token):
+        self.pid, self._status = _ask(code=code, log=str(log), token=token), None
+
+    def poll(self):
+        if self._status is None:
+            self._status = _ask(poll=self.pid)
+        return self._status
+
+    def wait(self, seconds=60):
+        until(lambda: self.poll() is not None, seconds)
+        return self._status
+
+    def terminate(self, number=signal.SIGTERM):
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def kill(self):
+        self.terminate(signal.SIGKILL)
 
 
 class Service:
     """`prelude` is Python that the process runs first. `words` start it by the command line."""
 
-    def __init__(self, path, length=None, token="", prelude="", words=None):
+    def __init__(self, path, length=None, token="", prelude="", words=None, port=0, **options):
         self.path, self._log = path, Path(f"{path}.stderr")
-        call = f"serve({str(path)!r}, length={length}, port=0)"
-        code = f"{prelude}\nfrom coconut_lsm.server import serve\n{call}"
-        arguments = ["-m", "coconut_lsm", *words, "--port", "0"] if words else ["-c", code]
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [sys.executable, *arguments],
-                cwd=ROOT,
-                env={**os.environ, "COCONUT_TOKEN": token},
-                stdout=log,
-                stderr=log,
-            )
+        call = f"serve({str(path)!r}, length={length!r}, port={port}, **{options!r})"
+        if words:
+            call = f"raise SystemExit(main({[*words, '--port', str(port)]!r}))"
+        imports = "from coconut_lsm.cli import main; from coconut_lsm.server import serve"
+        self._log.write_text("")
+        self.process = Forked(f"{prelude}\n{imports}\n{call}", self._log, token)
         try:
             self.url, self.port = until(self._address)
         except BaseException:
@@ -74,8 +111,9 @@ class Service:
     def count(self):
         return self.http.get("/stats").json()["series"]
 
-    def metric(self, name):
-        found = re.search(rf"^{re.escape(name)} (\S+)$", self.http.get("/metrics").text, re.M)
+    def metric(self, name, token="none"):
+        text = self.http.get("/metrics", headers={"Authorization": f"Bearer {token}"}).text
+        found = re.search(rf"^{re.escape(name)} (\S+)$", text, re.M)
         return float(found[1]) if found else 0
 
     def connect(self):

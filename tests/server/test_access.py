@@ -34,7 +34,7 @@ def test_a_token_that_no_header_can_carry_is_refused_unshown(path, no_sockets, m
     assert "sésame" not in str(raised.value)
 
 
-def test_a_token_guards_every_route_but_health_and_is_never_shown(path):
+def test_a_token_guards_every_route_but_health_and_the_page_and_is_never_shown(path):
     token = "made-up-for-this-test"
     right = {"Authorization": f"Bearer {token}", "Host": "behind.a.proxy.example"}
     with Service(path, 8, token) as service:
@@ -43,7 +43,7 @@ def test_a_token_guards_every_route_but_health_and_is_never_shown(path):
         for route, methods in description["paths"].items():
             for method in methods:
                 status = service.http.request(method, route).status_code
-                assert status == (200 if route == "/health" else 401)
+                assert status == (200 if route in ("/health", "/") else 401)
         for wrong in f"Bearer {token}x", f"Bearer {token[:-1]}", f"Basic {token}", b"Bearer \xe9":
             refused = service.http.post("/series", json=BODY, headers={"Authorization": wrong})
             assert_refused(refused, 401, "Bearer")

@@ -1,0 +1,98 @@
+"""The JSON that is returned. These classes only describe it, for OpenAPI."""
+
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+
+class Added(BaseModel):
+    ids: list[int]
+    kept: int
+
+
+class Series(BaseModel):
+    id: int
+    values: list[float] | list[list[float]]
+    time: int | str
+    label: str | None
+
+
+class ManySeries(BaseModel):
+    ids: list[int]
+    values: list[list[float]] | list[list[list[float]]] | None = None
+    times: list[int | str] | None = None
+    labels: list[str | None] | None = None
+    next: int | None = Field(description="If the reply is full: the id to ask from for the rest.")
+
+
+class Ids(BaseModel):
+    ids: list[int]
+    next: int | None = Field(description="If the reply is full: `first_id` for the rest.")
+
+
+class Deleted(BaseModel):
+    deleted: int
+
+
+class SeriesHits(BaseModel):
+    ids: list[list[int]]
+    distances: list[list[float]]
+    times: list[list[int | str]]
+    labels: list[list[str | None]]
+    correlations: list[list[float | None]]
+
+
+class WindowHits(BaseModel):
+    recordings: list[list[str]]
+    offsets: list[list[int]]
+    distances: list[list[float]]
+    times: list[list[str | None]]
+    correlations: list[list[float | None]]
+
+
+class Recordings(BaseModel):
+    recordings: dict[str, int]
+
+
+class Appended(BaseModel):
+    start: int
+    stop: int
+
+
+class Loaded(BaseModel):
+    stored: int
+
+
+class Samples(BaseModel):
+    samples: list[float | None] | list[list[float | None]]
+    times: list[str | None] | None = Field(None, description="If they were asked for.")
+
+
+class Settings(BaseModel):
+    kind: str
+    settings: dict[str, Any]
+    keep: str | None
+    limits: dict[str, int]
+
+
+class Backup(BaseModel):
+    name: str
+
+
+class Health(BaseModel):
+    status: str
+
+
+class Failure(BaseModel):
+    error: str
+    kept: int | None = Field(None, description="For a stream: how many of its rows were stored.")
+    ids: list[int] | None = None
+
+
+class _WatchLine(BaseModel):
+    matches: list[dict[str, int | float | str | None]] | None = None
+    cursor: str | None = None
+    error: str | None = Field(None, description="In place of the others, on a last line.")
+
+
+WATCH_LINE = _WatchLine.model_json_schema()
