@@ -18,6 +18,7 @@ Example:
 """
 
 from . import summary
+from .client import connect
 from .errors import (
     CoconutError,
     CorruptionError,
@@ -53,6 +54,7 @@ __all__ = [
     "Snapshot",
     "StorageError",
     "Watch",
+    "connect",
     "kernel_info",
     "open",
     "open_recordings",

@@ -16,8 +16,8 @@ from coconut_lsm import cluster, summary
 
 PACKAGE = Path(coconut_lsm.__file__).parent
 ORDER = (
-    "errors kernels shape inputs clock summary storage readers plot search bulk trees lsm "
-    "recordings repair internal __init__ server cluster cli __main__"
+    "errors kernels shape inputs clock wire summary storage readers plot search bulk trees lsm "
+    "recordings repair client internal __init__ server cluster cli __main__"
 )
 
 READS = "close length search search_within settings"
@@ -34,7 +34,7 @@ MEMBERS = {
 }
 OTHERS = (
     "Batch CoconutError CorruptionError FormatVersionError Hits InputError LockedError "
-    "StorageError kernel_info open open_recordings read repair summary"
+    "StorageError connect kernel_info open open_recordings read repair summary"
 )
 
 

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 from .. import inputs
 from ..bulk import sources
 from ..bulk.sources import Progress, Rows
-from ..errors import InputError
 from ..search import fan_out
 from ..storage import settings
 from . import ingest, updates
@@ -104,13 +103,7 @@ class Index(SeriesQueries, IndexHandle):
             >>> index.ingest([0, 1, 2, top] for top in range(100))
             100
         """
-        if sources.is_path(iterable) or not isinstance(iterable, Iterable):
-            raise InputError(
-                f"ingest takes an iterable of series or batches, not {inputs.shown(iterable)}. "
-                "For a file, use load()."
-            )
-        whole = hasattr(iterable, "columns")  # a data frame would yield its column names
-        return ingest.ingest(self._engine.writer, [iterable] if whole else iterable)
+        return ingest.ingest(self._engine.writer, iterable)
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """Bulk-load a source of any size, within `memory`: all of it or nothing.

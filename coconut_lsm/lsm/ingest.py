@@ -1,15 +1,17 @@
 """Streaming: small items are grouped, so that they share a record and a sync."""
 
+import functools
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from .. import inputs
-from ..bulk.sources import Rows
+from ..bulk.sources import Rows, is_path
 from ..errors import InputError
 from ..kernels.layout import Array
+from ..summary._summarizer import Summarizer
 from . import updates
 from .writer import Writer
 
@@ -19,8 +21,8 @@ _LONGEST_WAIT = 0.5  # seconds
 class _Group:
     """Series that wait to be written. A thread writes them if their source falls silent."""
 
-    def __init__(self, writer: Writer) -> None:
-        self._writer, self._most = writer, writer.budget.input_batch_rows
+    def __init__(self, add: Callable[[Rows], Array], most_rows: int) -> None:
+        self._add, self._most = add, most_rows
         self._lock, self._ended = threading.RLock(), threading.Event()
         self._waiting: list[Array] = []
         self._waiting_rows = self.stored = 0
@@ -46,7 +48,7 @@ class _Group:
                 raise self._failure
             group, self._waiting, self._waiting_rows = self._waiting, [], 0
             if group:
-                self.stored += len(updates.add(self._writer, Rows(np.concatenate(group))))
+                self.stored += len(self._add(Rows(np.concatenate(group))))
 
     def _tick(self) -> None:
         while not self._failure and not self._ended.wait(_LONGEST_WAIT):
@@ -67,14 +69,25 @@ class _Group:
 
 
 def ingest(writer: Writer, items: Iterable[Any]) -> int:
-    summarizer, alone = writer.version.summarizer, 0
-    with _Group(writer) as group:
-        for place, item in enumerate(items):
+    add = functools.partial(updates.add, writer)
+    return stream(add, writer.version.summarizer, writer.budget.input_batch_rows, items)
+
+
+def stream(add: Callable[[Rows], Array], summarizer: Summarizer, most_rows: int, items: Any) -> int:
+    """`add` stores a batch, and returns its ids."""
+    if is_path(items) or not isinstance(items, Iterable):
+        raise InputError(
+            f"ingest takes an iterable of series or batches, not {inputs.shown(items)}. "
+            "For a file, use load()."
+        )
+    whole, alone = hasattr(items, "columns"), 0  # a data frame would yield its column names
+    with _Group(add, most_rows) as group:
+        for place, item in enumerate([items] if whole else items):
             try:
                 rows = Rows.of(summarizer.shape, item)
                 if not group.takes(rows):
                     group.write()
-                    alone += len(updates.add(writer, rows))
+                    alone += len(add(rows))
                     continue
                 values = inputs.stored(rows.values).copy()  # a source may reuse its buffer
                 summarizer.checks(values)

@@ -1,0 +1,147 @@
+"""What the remote handles of series and of recordings have in common."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import clock, inputs
+from ..clock import Clock
+from ..errors import CoconutError, InputError
+from ..storage.settings import ANY_LENGTH, Settings
+from .asking import Asking
+from .link import Link
+from .watch import RemoteWatch
+
+_Handle = TypeVar("_Handle")
+_LOCAL_ONLY = ("snapshot", "neighbors", "motifs", "discords")
+_SPARE_BYTES = 2048  # for the headers and brackets of a body
+
+
+class RemoteHandle:
+    """The methods are those of a local handle, whose docstrings describe them."""
+
+    def __init__(self, link: Link) -> None:
+        self._link, self._limits, options = link, link.limits, link.about["settings"]
+        # Input is checked here as the index checks it, so that no part of a bad write is sent.
+        length = ANY_LENGTH if options["length"] == "any" else options["length"]
+        self._stored = Settings(
+            link.about["kind"], length, options["normalize"], channels=options["channels"]
+        )
+        self._summarizer = self._stored.summarizer(1)
+        self._room = self._limits.npy_bytes - _SPARE_BYTES
+        self._watches = weakref.WeakSet[RemoteWatch]()
+        weakref.finalize(self, link.close)
+
+    @property
+    def length(self) -> Any:
+        return self.settings["length"]
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._link.about["settings"])
+
+    def stats(self) -> dict[str, Any]:
+        return self._link.get("/stats")
+
+    def expire(self, before: Any) -> int:
+        fields = {"before": time_field(before, "before")}
+        return int(self._link.post("/expire", fields, safe=False)["deleted"])
+
+    def flush(self) -> None:
+        self._link.post("/flush", {}, safe=True, timeout=None)
+
+    def compact(self) -> None:
+        self._link.post("/compact", {}, safe=True, timeout=None)
+
+    def verify(self) -> None:
+        self._link.post("/verify", {}, safe=True, timeout=None)
+
+    def backup(self, name: str | None = None) -> str:
+        """Have the service copy the index into its folder of backups. Returns the copy's name."""
+        if name is not None:
+            inputs.text(name, "the backup's name")
+        return str(self._link.post("/backup", {"name": name}, safe=False, timeout=None)["name"])
+
+    def refresh(self) -> None:
+        """The service is the writer, so it is always up to date."""
+        self._link.require_open()
+
+    def close(self) -> None:
+        """Close the connections. The service goes on."""
+        self._link.close()
+        for watch in list(self._watches):
+            watch.hang_up()
+
+    def __enter__(self: _Handle) -> _Handle:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self._link.url!r}, length {self.length}>"
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a connection cannot be pickled. Connect in each process.")
+
+    def __getattr__(self, name: str) -> Any:
+        advice = ". The service has no route for it: open its folder with read_only=True"
+        raise AttributeError(
+            f"{type(self).__name__!r} object has no attribute {name!r}"
+            + advice * (name in _LOCAL_ONLY)
+        )
+
+    def _watch(self, asking: Asking, radius: Any, cursor: Any) -> RemoteWatch:
+        self._watches.add(watch := RemoteWatch(self, asking, radius, cursor))
+        return watch
+
+    def _weight(self, array_bytes: int, json_bytes: int) -> int:
+        """What something takes of `_room`, in such a way that the limit on JSON is kept too."""
+        return int(array_bytes + json_bytes * -(-self._limits.npy_bytes // self._limits.json_bytes))
+
+    def _require_short(self, text: str, what: str) -> None:
+        if len(text) > self._limits.text:
+            raise InputError(
+                f"{what} has {len(text):,} characters, and the service takes {self._limits.text}. "
+                "Shorten it."
+            )
+
+
+def time_field(value: Any, name: str) -> int | str:
+    times, kind = clock.parse(value, name)
+    if len(times) != 1:
+        raise InputError(f"{name} must be one time, not {len(times)}.")
+    return date_text(times[0]) if kind == Clock.DATES else int(times[0])
+
+
+def time_fields(**moments: Any) -> dict[str, int | str]:
+    return {name: time_field(value, name) for name, value in moments.items() if value is not None}
+
+
+def sendable(text: str) -> str:
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise InputError(
+            f"{inputs.shown(text)} holds a lone surrogate, which cannot be sent. Replace it."
+        ) from None
+    return text
+
+
+def date_text(nanoseconds: Any) -> str:
+    return f"{np.datetime64(int(nanoseconds), 'ns')}Z"
+
+
+@contextlib.contextmanager
+def in_parts(done: Callable[[], int], what: str) -> Iterator[None]:
+    """Have the error of a later part say what the earlier ones did."""
+    try:
+        yield
+    except CoconutError as error:
+        if count := done():
+            error.args = (f"{error} Earlier parts of this call went through: {count:,} {what}.",)
+        raise

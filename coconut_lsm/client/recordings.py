@@ -1,0 +1,273 @@
+"""The handle of a served index of recordings."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import inputs
+from ..bulk.sources import Progress
+from ..errors import InputError
+from ..kernels.layout import HIGHEST, Array
+from ..readers.stations import same_rate
+from ..recordings import matching, sources
+from ..recordings.chunks import Chunk
+from ..recordings.rate import Rate
+from ..recordings.view import MOST_GAP_BYTES, RecordingView, UnknownRecording
+from ..search import fan_out
+from ..search.fan_out import Question
+from ..search.hits import Hits
+from .asking import Asking
+from .handle import RemoteHandle, date_text, in_parts, sendable, time_fields
+from .link import Link
+from .watch import RemoteWatch
+
+_CHUNK_BYTES = 512  # beyond its samples and name: the headers of its arrays, and its clock
+
+
+class RemoteRecordings(RemoteHandle):
+    """A `RecordingIndex` behind a service. From `connect`."""
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        self._channels = self._stored.channels
+        self._empty = RecordingView(self._stored, self._summarizer, ())
+
+    def append(
+        self,
+        name: str,
+        samples: ArrayLike,
+        *,
+        start: Any = None,
+        rate: float | None = None,
+        times: Any = None,
+    ) -> None:
+        self._append([Chunk.checked(self._channels, name, samples, start, rate, times)])
+
+    def append_many(
+        self,
+        chunks: Mapping[str, ArrayLike],
+        *,
+        start: Any = None,
+        rate: Any = None,
+        times: Any = None,
+    ) -> None:
+        self._append(Chunk.many(self._channels, chunks, start=start, rate=rate, times=times))
+
+    def _append(self, chunks: list[Chunk]) -> None:
+        count = 0
+        with in_parts(lambda: count, "samples were stored"):
+            for some in self._requests(list(map(self._checked, chunks)), names_repeat=False):
+                safe = all(chunk.start is not None for chunk in some)
+                self._link.post("/recordings", *_body({c.name: c for c in some}), safe=safe)
+                count += sum(len(chunk.values) for chunk in some)
+
+    def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
+        """The source is read here. It is all or nothing only if it fits in one request."""
+        batches, count = sources.pieces(source, self._channels, progress, read_options), 0
+        chunks = (
+            replace(
+                Chunk.checked(self._channels, b.recording, b.values, b.start, b.rate, b.times),
+                offset=b.offset,
+            )
+            for b in batches
+        )
+        with in_parts(lambda: count, "samples were stored"):
+            for some in self._requests(map(self._checked, chunks), names_repeat=True):
+                keyed = {str(place): chunk for place, chunk in enumerate(some)}
+                fields, arrays = _body(keyed)
+                fields["names"] = {key: chunk.name for key, chunk in keyed.items()}
+                fields["offsets"] = {k: c.offset for k, c in keyed.items() if c.offset is not None}
+                count += self._link.post("/load", fields, arrays, safe=False)["stored"]
+        return count
+
+    def _checked(self, chunk: Chunk) -> Chunk:
+        self._require_short(sendable(chunk.name), f"the name {inputs.shown(chunk.name)}")
+        chunk.check_values(self._summarizer)
+        return chunk
+
+    def _requests(self, chunks: Iterable[Chunk], names_repeat: bool) -> Iterator[list[Chunk]]:
+        """As many chunks, or parts of them, as each request holds."""
+        waiting: list[Chunk] = []
+        used = 0
+        for chunk in chunks:
+            # The name is in the JSON for the samples and for each part of the clock.
+            fixed = self._weight(_CHUNK_BYTES, 3 * len(json.dumps(chunk.name)) + 128)
+            each_dated = chunk.times is not None and len(chunk.times) > 1
+            sample_bytes = max(4, chunk.values.itemsize) * self._channels + 8 * each_dated
+            for place, part in enumerate(self._parts(chunk, (self._room - fixed) // sample_bytes)):
+                size = fixed + sample_bytes * len(part.values)
+                full = used + size > self._room or len(waiting) == self._limits.recordings
+                if waiting and (full or (place and not names_repeat)):
+                    yield waiting
+                    waiting, used = [], 0
+                waiting.append(part)
+                used += size
+        if waiting:
+            yield waiting
+
+    def _parts(self, chunk: Chunk, step: int) -> Iterator[Chunk]:
+        """Each has a `start` of its own if the chunk has one, so that it too may be sent again."""
+        if len(chunk.values) <= step:
+            yield chunk
+            return
+        hertz = chunk.rate
+        if chunk.start is not None and chunk.name in self:
+            stored = self._read(chunk.name, 0, 0)["rate"]  # it may differ in its last digits
+            hertz = stored if stored and (not hertz or same_rate(stored, hertz)) else hertz
+        for at in range(0, len(chunk.values), step):
+            part = replace(chunk, values=chunk.values[at : at + step])
+            if chunk.start is not None and hertz:
+                part.start = Rate(hertz, chunk.start, 0).time_of(at)
+            if chunk.times is not None and len(chunk.times) > 1:
+                part.times = chunk.times[at : at + step]
+            if chunk.offset is not None:
+                part.offset = chunk.offset + at
+            yield part
+
+    def delete(self, name: str) -> int:
+        self._read(name, 0, 0)  # the route would take an unknown name
+        return int(self._link.call("DELETE", _path(name), safe=False)["deleted"])
+
+    def search(
+        self,
+        queries: ArrayLike,
+        k: int = 1,
+        *,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        since: Any = None,
+        until: Any = None,
+        channels: Iterable[int] | None = None,
+        skip_flat: bool = False,
+    ) -> Hits:
+        array, shape, chosen = self._shaped(queries, channels)
+        question = fan_out.nearest(self._empty, array, k, dtw, None, skip_flat, shape)
+        asking = self._asking(question, exclusion, among, chosen, since, until)
+        return asking.nearest(lambda: self.stats()["samples"])
+
+    def search_within(
+        self,
+        queries: ArrayLike,
+        radius: float | None = None,
+        *,
+        limit: int | None = None,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        since: Any = None,
+        until: Any = None,
+        channels: Iterable[int] | None = None,
+        correlation: float | None = None,
+        skip_flat: bool = False,
+    ) -> Any:
+        array, shape, chosen = self._shaped(queries, channels)
+        asked = fan_out.within(
+            self._empty, array, radius, limit, dtw, correlation, skip_flat, shape
+        )
+        return self._asking(asked, exclusion, among, chosen, since, until).within(radius)
+
+    def watch(
+        self,
+        patterns: ArrayLike,
+        radius: float | None = None,
+        *,
+        correlation: float | None = None,
+        cursor: str | None = None,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        channels: Iterable[int] | None = None,
+        skip_flat: bool = False,
+    ) -> RemoteWatch:
+        array, shape, chosen = self._shaped(patterns, channels)
+        asked = fan_out.within(self._empty, array, radius, None, dtw, correlation, skip_flat, shape)
+        return self._watch(self._asking(asked, exclusion, among, chosen), radius, cursor)
+
+    def _shaped(self, queries: Any, channels: Any) -> tuple[Array, Any, list[int] | None]:
+        scope = matching.Scope.checked(self._empty, channels, None, None, None)
+        return *matching.query_shape(self._empty, queries, scope), scope.channels
+
+    def _asking(
+        self,
+        question: Question,
+        exclusion: Any,
+        among: Any,
+        channels: list[int] | None,
+        since: Any = None,
+        until: Any = None,
+    ) -> Asking:
+        filters: dict[str, Any] = {"channels": channels, **time_fields(since=since, until=until)}
+        if exclusion is not None:
+            filters["exclusion"] = inputs.whole("exclusion", exclusion, 0)
+        if among is not None:
+            filters["among"] = [self._name(name) for name in inputs.listed(among)]
+        return Asking(self._link, self._stored, question, filters, {})
+
+    def get(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
+        return self._column("samples", name, start, stop)
+
+    def times(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[np.datetime64]:
+        return self._column("times", name, start, stop)
+
+    def _column(self, column: str, name: Any, start: Any, stop: Any) -> Array:
+        start, dated = inputs.whole("start", start, 0), column == "times"
+        stop = HIGHEST if stop is None else inputs.whole("stop", stop, 0)
+        step = self._limits.values // (self._channels + dated)
+        first = self._read(name, start, min(stop, start + step), dated)
+        rest = range(start + step, stop := min(stop, first["size"]), step)
+        sample_bytes = first[column].itemsize * (1 if dated else self._channels)
+        if rest and (stop - start - self.stats()["samples"]) * sample_bytes > MOST_GAP_BYTES:
+            raise InputError(
+                f"that is {stop - start:,} samples of {inputs.shown(name)}, many in gaps or "
+                "expired: too many for memory. Ask for a part, with start and stop."
+            )
+        parts = [first, *(self._read(name, at, min(stop, at + step), dated) for at in rest)]
+        return np.concatenate([part[column] for part in parts], axis=-1)
+
+    def _read(self, name: Any, start: int, stop: int, times: bool = False) -> dict[str, Any]:
+        return self._link.get(_path(self._name(name)), start=start, stop=stop, times=times)
+
+    def _name(self, name: Any) -> str:
+        if not isinstance(name, str):
+            self._empty.number(name)  # raises
+        return sendable(name)
+
+    def recordings(self) -> dict[str, int]:
+        return dict(self._link.get("/recordings")["recordings"])
+
+    def __contains__(self, name: object) -> bool:
+        try:
+            self._read(name, 0, 0)
+        except UnknownRecording:
+            return False
+        return True
+
+    def __len__(self) -> int:
+        return int(self.stats()["samples" if self.length == "any" else "windows"])
+
+
+def _path(name: str) -> str:
+    """Dots are escaped too, since a name such as .. would be taken for a step in the path."""
+    return "/recordings/" + quote(name, safe="").replace(".", "%2E")
+
+
+def _body(chunks: Mapping[str, Chunk]) -> tuple[dict[str, Any], dict[str, Array]]:
+    fields: dict[str, Any] = {"start": {}, "rate": {}, "times": {}}
+    arrays = {}
+    for key, chunk in chunks.items():
+        arrays[f"samples/{key}"] = inputs.stored(chunk.values.T)
+        if chunk.start is not None:
+            fields["start"][key] = date_text(chunk.start)
+        if chunk.rate is not None:
+            fields["rate"][key] = chunk.rate
+        if chunk.times is not None and len(chunk.times) == 1:
+            fields["times"][key] = date_text(chunk.times[0])
+        elif chunk.times is not None:
+            arrays[f"times/{key}"] = chunk.times.view("datetime64[ns]")
+    return fields, arrays

@@ -1,0 +1,237 @@
+"""The handle of a served index of series."""
+
+import json
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import inputs
+from ..bulk import sources
+from ..bulk.sources import Progress, Rows
+from ..errors import InputError
+from ..kernels.layout import LOWEST, Array
+from ..lsm import ingest
+from ..readers import Batch
+from ..search import fan_out
+from ..search.fan_out import Question
+from ..search.hits import Hits
+from ..search.view import View
+from .asking import Asking
+from .handle import RemoteHandle, in_parts, sendable, time_fields
+from .link import Link, TooLarge
+from .watch import RemoteWatch
+
+_LABELS_A_URL = 16
+
+
+class RemoteIndex(RemoteHandle):
+    """An `Index` behind a service. From `connect`."""
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        self._shape, self._empty = self._stored.shape, View(self._stored, self._summarizer, ())
+
+    def add(
+        self,
+        series: ArrayLike,
+        ids: ArrayLike | Iterable[int] | None = None,
+        *,
+        times: Any = None,
+        labels: str | Iterable[str | None] | None = None,
+    ) -> NDArray[np.int64]:
+        added: list[Array] = []
+        with in_parts(lambda: sum(map(len, added)), "series were stored"):
+            for some in self._send(Rows.checked(self._shape, series, ids, times, labels)):
+                added.append(some)
+        return np.concatenate(added)
+
+    def ingest(self, iterable: Iterable[Any]) -> int:
+        def add(rows: Rows) -> Array:
+            return np.concatenate(list(self._send(rows)))
+
+        most = min(self._limits.rows, self._room // (8 * self._shape.points + 16))
+        return ingest.stream(add, self._summarizer, most, iterable)
+
+    def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
+        """The source is read here, and sent in parts. So it is not all or nothing."""
+        count = 0
+        with in_parts(lambda: count, "series were stored"):
+            for rows in sources.batches(source, self._shape, progress, read_options):
+                for ids in self._send(rows, count):
+                    count += len(ids)
+        return count
+
+    def _send(self, rows: Rows, first_row: int = 0) -> Iterator[Array]:
+        """Check all the rows, and then yield the ids of each part as it is stored."""
+        texts = {label: _text(label) for label in set(rows.labels or ())}
+        for text in filter(None, texts.values()):
+            self._require_short(text, f"the label {inputs.shown(text)}")
+        label_bytes = max((len(json.dumps(text)) + 2 for text in texts.values()), default=0)
+        row_bytes = max(4, rows.values.itemsize) * self._shape.points + 16
+        step = max(1, min(self._limits.rows, self._room // self._weight(row_bytes, label_bytes)))
+        starts = range(0, len(rows.values) or 1, step)
+        for start in starts:
+            values = inputs.stored(rows.values[start : start + step])
+            self._summarizer.checks(values, first_row + start)
+        for part in (rows.part(start, start + step) for start in starts):
+            arrays = {"series": inputs.stored(part.values).reshape(-1, *self._shape.of_one)}
+            if part.ids is not None:
+                arrays["ids"] = part.ids
+            if part.times is not None:
+                arrays["times"] = part.clock.show(part.times)
+            fields = {"labels": [texts[label] for label in part.labels]} if part.labels else {}
+            reply = self._link.post("/series", fields, arrays, safe=part.ids is not None)
+            yield np.array(reply["ids"], np.int64)
+
+    def delete(self, ids: ArrayLike | Iterable[int]) -> int:
+        count = 0
+        with in_parts(lambda: count, "series were deleted"):
+            for some in self._pages(inputs.integers(ids, "ids")):
+                count += self._link.post("/delete", {}, {"ids": some}, safe=False)["deleted"]
+        return count
+
+    def search(
+        self,
+        queries: ArrayLike,
+        k: int = 1,
+        *,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        among: Iterable[int] | None = None,
+        label: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        leaves: int | None = None,
+        skip_flat: bool = False,
+    ) -> Hits:
+        question = fan_out.nearest(self._empty, queries, k, dtw, leaves, skip_flat)
+        return self._asking(question, among, _filters(since, until, last, label)).nearest(
+            self.__len__
+        )
+
+    def search_within(
+        self,
+        queries: ArrayLike,
+        radius: float | None = None,
+        *,
+        limit: int | None = None,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        among: Iterable[int] | None = None,
+        label: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        correlation: float | None = None,
+        skip_flat: bool = False,
+    ) -> Any:
+        question = fan_out.within(self._empty, queries, radius, limit, dtw, correlation, skip_flat)
+        return self._asking(question, among, _filters(since, until, last, label)).within(radius)
+
+    def watch(
+        self,
+        patterns: ArrayLike,
+        radius: float | None = None,
+        *,
+        correlation: float | None = None,
+        cursor: str | None = None,
+        among: Iterable[int] | None = None,
+        label: str | Iterable[str] | None = None,
+        dtw: float | None = None,
+        skip_flat: bool = False,
+    ) -> RemoteWatch:
+        question = fan_out.within(self._empty, patterns, radius, None, dtw, correlation, skip_flat)
+        return self._watch(self._asking(question, among, _filters(label=label)), radius, cursor)
+
+    def _asking(self, question: Question, among: Any, filters: dict[str, Any]) -> Asking:
+        arrays = {}
+        if isinstance(among, range) and (among := inputs.rising(among))[2:]:
+            filters["among_range"] = among[0], among[-1], among.step
+        elif among is not None:
+            arrays["among"] = inputs.integers(among, "among")
+        return Asking(self._link, self._stored, question, filters, arrays)
+
+    def ids(
+        self,
+        *,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        label: str | Iterable[str] | None = None,
+    ) -> NDArray[np.int64]:
+        filters, pages = _filters(since, until, last, label), [np.empty(0, np.int64)]
+        labels = filters.pop("label", [None])
+        for start in range(0, len(labels), _LABELS_A_URL):
+            some, first = None if label is None else labels[start : start + _LABELS_A_URL], LOWEST
+            while first is not None:
+                reply = self._link.get("/series", **filters, label=some, first_id=first)
+                pages.append(reply["ids"])
+                first = reply["next"]
+        return np.unique(np.concatenate(pages))
+
+    def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
+        wanted, places = np.unique(self._few_enough(ids), return_inverse=True)
+        parts = [batch.values for batch in self._batches(wanted, skip_missing=False)]
+        found = np.concatenate(parts)[places] if parts else np.empty((0, *self._shape.of_one))
+        return found[0] if np.ndim(ids) == 0 and not isinstance(ids, Iterable) else found  # type: ignore[arg-type]
+
+    def scan(self, ids: ArrayLike | Iterable[int] | None = None) -> Iterator[Batch]:
+        """It lists the ids at the call. Those that are deleted before their turn are left out."""
+        if ids is None:
+            return self._batches(self.ids(), skip_missing=True)
+        wanted = np.unique(self._few_enough(ids))
+        for some in self._pages(wanted):
+            self._link.post("/get", {"values": False}, {"ids": some}, safe=True)
+        return self._batches(wanted, skip_missing=True)
+
+    def _batches(self, ids: Array, skip_missing: bool) -> Iterator[Batch]:
+        """`ids` are ascending."""
+        step = max(1, min(self._limits.rows, self._limits.values // self._shape.points))
+        while len(some := ids[:step]):
+            try:
+                r = self._link.post(
+                    "/get", {"skip_missing": skip_missing}, {"ids": some}, safe=True
+                )
+            except TooLarge:  # for its labels
+                if not (step := len(some) // 2):
+                    raise
+                continue
+            ids = ids[len(some) if r["next"] is None else some.searchsorted(r["next"]) :]
+            if len(r["ids"]):
+                yield Batch(r["values"], labels=r["labels"], times=r["times"], ids=r["ids"])
+
+    def _few_enough(self, ids: Any) -> Array:
+        """Of a range that is longer than the index, enough to show that one is unknown."""
+        long = isinstance(ids, range) and ids[self._limits.rows :] and not ids[inputs.MAX_BATCH :]
+        return inputs.integers(ids[: len(self) + 1] if long else ids, "ids")
+
+    def _pages(self, ids: Array) -> list[Array]:
+        step = min(self._limits.values, self._room // 8)
+        return [ids[start : start + step] for start in range(0, len(ids) or 1, step)]
+
+    def __contains__(self, id: object) -> bool:
+        try:
+            ids = inputs.integers([id], "id")
+        except InputError:
+            return False
+        fields = {"values": False, "skip_missing": True}
+        return bool(len(self._link.post("/get", fields, {"ids": ids}, safe=True)["ids"]))
+
+    def __len__(self) -> int:
+        return int(self.stats()["series"])
+
+
+def _filters(
+    since: Any = None, until: Any = None, last: Any = None, label: Any = None
+) -> dict[str, Any]:
+    filters: dict[str, Any] = time_fields(since=since, until=until)
+    if last is not None:
+        filters["last"] = inputs.whole("last", last, 0)
+    if label is not None:
+        filters["label"] = [_text(inputs.text(one, "label")) for one in inputs.listed(label)]
+    return filters
+
+
+def _text(label: bytes | None) -> str | None:
+    return None if label is None else sendable(label.decode("utf-8", "surrogatepass"))

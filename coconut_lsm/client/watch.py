@@ -1,0 +1,130 @@
+"""A watch over the service. Between polls there is only its cursor, so it outlives any restart."""
+
+import contextlib
+import json
+import math
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import httpx
+
+from .. import inputs, wire
+from ..errors import InputError
+from ..lsm.watch import checked_timeout
+from .asking import Asking
+from .link import error_of
+
+Line = dict[str, Any]
+
+
+class RemoteWatch:
+    """The members are those of `Watch`, whose docstrings describe them."""
+
+    def __init__(self, handle: object, asking: Asking, radius: Any, cursor: Any) -> None:
+        if cursor is not None:
+            inputs.text(cursor, "the cursor")
+        self._handle = handle  # which would close its connections if it were dropped
+        self._asking, self._link, self._fields = asking, asking.link, asking.fields(radius)
+        self._closed, self._lock, self._sockets = False, threading.Lock(), set[socket.socket]()
+        opening, *_, last = self._link.retrying(lambda _: self._opening(cursor), safe=True)
+        self._cursor: str = opening["cursor"]
+        self._nothing: Line = last | {"matches": []}
+
+    @property
+    def cursor(self) -> str:
+        return self._cursor
+
+    def poll(self, timeout: float | None = 0) -> Any:
+        deadline = time.monotonic() + checked_timeout(timeout)
+        if self._closed:
+            raise InputError("this watch is closed. Start another from its cursor.")
+        return self._asking.matches(self._wait(deadline))
+
+    def close(self) -> None:
+        self._closed = True
+        self.hang_up()
+
+    def hang_up(self) -> None:
+        """End any wait for a line. Closing a socket would not wake the thread that reads it."""
+        for connection in list(self._sockets):
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+    def __iter__(self) -> Iterator[Any]:
+        while not self._closed:
+            if (line := self._wait(math.inf))["matches"]:
+                yield self._asking.matches(line)
+
+    def __enter__(self) -> "RemoteWatch":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a watch cannot be pickled. Keep its cursor, and start another from that.")
+
+    def __repr__(self) -> str:
+        count = len(self._asking.queries)
+        return f"<Watch of {self._link.url!r}, {count:,} pattern{'s' * (count > 1)}>"
+
+    def _opening(self, cursor: str | None) -> list[Line]:
+        """The service checks the arguments. What this request finds, the first poll finds again."""
+        if len(lines := list(self._lines(cursor, 0))) < 2:
+            raise httpx.ReadError("the service is stopping")
+        return lines
+
+    def _wait(self, deadline: float) -> Line:
+        def attempt(reached: Callable[[], None]) -> Line | None:
+            """Returns None if the request has to be made again, from the cursor as it is then."""
+            cursor, last, count = self._cursor, self._nothing, 0
+            for count, last in enumerate(self._lines(cursor, deadline - time.monotonic())):
+                if time.monotonic() < deadline:
+                    reached()
+                if count and not last["matches"]:
+                    if not self._move(cursor, last):
+                        return None
+                    cursor, self._nothing = last["cursor"], last
+            if last["matches"]:  # taken only now, so that a break before the end loses nothing
+                return last if self._move(cursor, last) else None
+            return last if count and time.monotonic() >= deadline else None
+
+        while not self._closed:
+            if line := self._link.retrying(attempt, safe=True):
+                return line
+        return self._nothing
+
+    def _move(self, cursor: str, line: Line) -> bool:
+        """Unless another thread's poll has moved the cursor, and so taken these matches."""
+        with self._lock:
+            if unmoved := self._cursor == cursor:
+                self._cursor = line["cursor"]
+        return unmoved
+
+    def _lines(self, cursor: str | None, seconds: float) -> Iterator[Line]:
+        """Those of one request, which ends at its first matches. Closing the watch ends it too."""
+        fields = self._fields | {"cursor": cursor, "timeout": max(0, seconds)}
+        body = wire.pack(fields, {"patterns": self._asking.queries, **self._asking.arrays})
+        try:
+            if not self._closed:
+                with self._link.opened("POST", "/watch", body) as response:
+                    yield from self._read(response)
+        except httpx.RequestError:
+            if not self._closed:
+                raise
+
+    def _read(self, response: httpx.Response) -> Iterator[Line]:
+        connection, rest = response.extensions["network_stream"].get_extra_info("socket"), b""
+        self._sockets.add(connection)
+        try:
+            for piece in () if self._closed else response.iter_bytes():
+                *whole, rest = (rest + piece).split(b"\n")
+                for line in map(json.loads, whole):
+                    if "error" in line:
+                        raise error_of(line["kind"], line["error"])
+                    yield line
+        finally:
+            self._sockets.discard(connection)
