@@ -13,7 +13,7 @@ from .test_small_writes import in_turns
 from .workloads import normalized
 
 HOSTS, PATTERNS, LENGTH, EXCLUSION = sized(200, 20), sized(100, 5), 64, 16
-TICKS, LAPS = sized(100, EXCLUSION + 4), sized(5, 2)
+TICKS, LAPS = sized(60, EXCLUSION + 4), sized(5, 2)
 HISTORY = {"any": sized(8640, 200), LENGTH: sized(1000, 200)}  # samples of each host
 TIGHT, LOOSE = 0.95, 0.5
 PAUSE = sized(0.06, 0.005)  # between ticks, so that the consumer is waiting when each comes

@@ -162,6 +162,8 @@ def rows(values: Any, expected: Shape, name: str = "series") -> tuple[Array, boo
     array, length = numbers(values, name), expected.length
     if (shape := array.shape) == (length,) and expected.channels == 1:
         return array[None], True
+    if shape == (1, length) and expected.channels == 1:  # as common, and worth its own test
+        return array, False
     if shape == (0,):
         return array.reshape(0, expected.points), False
     if expected.channels > 1:

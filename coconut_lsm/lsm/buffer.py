@@ -51,6 +51,10 @@ class Buffer(abc.ABC):
         self.size += size
         self._live = None
 
+    def add_row(self, row: OneRow, start: int) -> None:
+        """As `add`, for a series. A chunk of a recording always comes as a Record."""
+        raise NotImplementedError
+
     def live(self, older: Older) -> LiveRun:
         """The rows as a search takes them."""
         if self._live is None:
@@ -146,6 +150,8 @@ class SeriesBuffer(Buffer):
         return self._live
 
     def sorted(self, older: Older) -> Run:
+        if not self._order and not self._dead:  # no search came, so one sort does it all
+            return self.run_of_logged(self._read(self._start), older)
         self._summarize_new_rows()
         rows = np.array([entry & 0xFFFFFFFF for entry in self._order])
         rows = rows[~np.isin(rows, self._dead)] if self._dead else rows

@@ -80,10 +80,12 @@ class Index(SeriesQueries, IndexHandle):
             >>> len(index)
             2
         """
-        engine = self._engine
-        return updates.add(
-            engine.writer, Rows.checked(engine.settings.shape, series, ids, times, labels)
-        )
+        shape = (writer := self._engine.writer).version.summarizer.shape
+        if ids is not None or times is not None or labels is not None:
+            return updates.add(writer, Rows.checked(shape, series, ids, times, labels))
+        if len(values := inputs.rows(series, shape)[0]) == 1:
+            return updates.add_row(writer, values)
+        return updates.add(writer, Rows(values))
 
     def ingest(self, iterable: Iterable[Any]) -> int:
         """Store a stream as it arrives. Small items are grouped, for up to half a second.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from ..kernels.layout import HIGHEST, LOWEST
 from ..storage.log import Log
 from ..storage.merge import concatenate, merge
-from ..storage.record import OneRow, Record
+from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import pack_run
-from .buffer import Older, SeriesBuffer
+from .buffer import Older
 from .catalog import Catalog
 from .marked_run import MarkedRun
 from .tombstones import Tombstones
@@ -40,13 +40,6 @@ class Memtable:
         if self.buffer.size + size > self.buffer.capacity:
             self.seal_buffer(older)
         self.buffer.add(record, size, start)
-
-    def add_row(self, row: OneRow, start: int, older: Older) -> None:
-        if self.buffer.size >= self.buffer.capacity:
-            self.seal_buffer(older)
-        assert isinstance(self.buffer, SeriesBuffer)
-        self.buffer.add_row(row, start)
-        self.size += 1
 
     def add_run(self, run: Run | None, older: Older) -> None:
         self.seal_buffer(older)

@@ -20,12 +20,13 @@ from .version import Version
 from .writer import Writer
 
 _MOST_LOGGED_POINTS = 1 << 25
+_BARE = Rows(np.empty(0))
 
 
 def add(writer: Writer, rows: Rows) -> Array:
     version = writer.version
-    if len(rows.values) == 1 and not rows.labels:
-        return _add_row(writer, rows)
+    if len(rows.values) == 1:
+        return add_row(writer, rows.values, rows)
     if len(rows.values) > writer.budget.memtable_rows or rows.values.size > _MOST_LOGGED_POINTS:
         first, count = load(writer, [rows])
         return first + np.arange(count) if rows.ids is None else rows.ids
@@ -34,28 +35,32 @@ def add(writer: Writer, rows: Rows) -> Array:
     return np.frombuffer(bytearray(record.ids), np.int64)
 
 
-def _add_row(writer: Writer, rows: Rows) -> Array:
-    """`add` and `_completed` for one row, at half their cost."""
-    version, values = writer.version, inputs.stored(rows.values)
-    row = OneRow(values, version.summarizer.checks(values), rows.clock)
+def add_row(writer: Writer, values: Array, given: Rows = _BARE) -> Array:
+    """`add` and `_completed` for one row, at a fraction of their cost.
+
+    `given` has its id, time and label.
+    """
+    version, values, ids = writer.version, inputs.stored(values), np.empty(1, np.int64)
+    check = version.summarizer.checks(values)
 
     def prepare() -> OneRow:
-        catalog = version.catalog
-        row.sequence = catalog.next_sequence
-        if rows.times is None:
-            row.time = time.time_ns()
+        catalog, tombstones = version.catalog, b""
+        if given.times is None:
+            moment = time.time_ns()
         else:
-            catalog.clock.joined(row.clock)
-            row.time = rows.times.item()
-        if rows.ids is None:
-            row.id = _automatic_id(catalog, 1)
+            catalog.clock.joined(given.clock)
+            moment = given.times.item()
+        if given.ids is None:
+            id_ = _automatic_id(catalog, 1)
         else:
-            row.id = rows.ids.item()
-            row.tombstones = version.tombstone_for(row.id, row.sequence)
-        return row
+            tombstones = version.tombstone_for(id_ := given.ids.item(), catalog.next_sequence)
+        ids[0], label = id_, given.labels[0] if given.labels else None
+        return OneRow(
+            values, check, given.clock, label, id_, moment, catalog.next_sequence, tombstones
+        )
 
     writer.commit(prepare)
-    return np.array([row.id], np.int64)
+    return ids
 
 
 def _automatic_id(catalog: Catalog, count: int) -> int:

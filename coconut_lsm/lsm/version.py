@@ -157,16 +157,18 @@ class Version:
 
     def apply_row(self, row: OneRow, start: int) -> None:
         """As `apply`."""
-        memtable, catalog = self.memtables[-1], self.catalog
-        before = memtable.runs
+        memtable = self.memtables[-1]
         with self.lock:
             self._view = None
             if row.tombstones:
                 self._bury(Tombstones(row.tombstones))
                 memtable.size += 1
-            memtable.add_row(row, start, self._older)
-            catalog.count_row(row)
-        if memtable.runs is not before:
+            if full := memtable.buffer.size >= memtable.buffer.capacity:
+                memtable.seal_buffer(self._older)
+            memtable.buffer.add_row(row, start)
+            memtable.size += 1
+            self.catalog.count_row(row)
+        if full:
             self._tidy(memtable)
 
     def _tidy(self, memtable: Memtable) -> None:

@@ -85,21 +85,28 @@ class Record:
 
 @dataclass(slots=True)
 class OneRow:
-    """A record of one unlabelled row. It has the bytes of a Record, and is quicker to make."""
+    """A record of one row. It has the bytes of a Record, and is quicker to make."""
 
     values: Array
     check: bytearray
     clock: Clock
-    id: int = 0
-    time: int = 0
-    sequence: int = 0
-    tombstones: bytes = b""
+    label: bytes | None
+    id: int
+    time: int
+    sequence: int
+    tombstones: bytes
 
     def encode(self, seed: int) -> bytes:
         """The whole record. `seed` is the log's salt plus the record's offset."""
-        values, dead = self.values, len(self.tombstones) // TOMBSTONE_BYTES
-        head = RECORD_MAGIC, DTYPE_CODES[values.dtype], 0, self.clock, 1, values.size, dead, 0
-        body = _ONE_ROW.pack(*head, self.sequence, self.id, self.time, self.check) + self.tombstones
+        values, rest, flags, heap = self.values, self.tombstones, 0, b""
+        dead = len(rest) // TOMBSTONE_BYTES if rest else 0
+        if (label := self.label) is not None:
+            flags, heap = HAS_LABELS, len(label).to_bytes(2, "little") + label
+            rest += bytes(8) + heap  # it is at place 0
+        body = _ONE_ROW.pack(
+            RECORD_MAGIC, DTYPE_CODES[values.dtype], flags, self.clock, 1, values.size, dead,
+            len(heap), self.sequence, self.id, self.time, self.check
+        ) + rest  # fmt: skip
         return body + _CHECKSUM.pack(xxh64_intdigest(body, seed)) + values.tobytes()
 
 
