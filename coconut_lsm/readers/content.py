@@ -24,6 +24,7 @@ MAX_RATIO = 200
 
 _HEAD_BYTES = 4096
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # zipfile bounds no other's output
+_SPECIAL = 0b1100001  # the flags of a member that is encrypted or is a patch
 
 _Content = TypeVar("_Content", bound="Content")
 
@@ -137,9 +138,9 @@ class Content:
     @contextmanager
     def archive(self) -> Iterator[zipfile.ZipFile]:
         """Open the content as a zip file whose members can all be read, within the limit."""
-        with self.seekable() as file, zipfile.ZipFile(file) as archive:
+        with self.seekable() as file, _opened(file) as archive:
             for member in archive.infolist():
-                if member.flag_bits & 1 or member.compress_type not in _ZIP_METHODS:
+                if member.flag_bits & _SPECIAL or member.compress_type not in _ZIP_METHODS:
                     raise self.error("it is encrypted, or zipped in an unusual way. Unpack it.")
             advice = "Unpack it first, or if it is a workbook, save the sheet as CSV."
             self.expands_to(sum(member.file_size for member in archive.infolist()), advice)
@@ -184,6 +185,17 @@ class _Rewound:
         data += self._stream.read(count - len(data))
         self.count += len(data)
         return data
+
+
+def _opened(file: IO[bytes]) -> zipfile.ZipFile:
+    """zipfile has several ways to fail on a damaged directory."""
+    try:
+        archive = zipfile.ZipFile(file)
+    except (NotImplementedError, ValueError) as error:
+        raise zipfile.BadZipFile(error) from error
+    if any(member.header_offset < 0 for member in archive.infolist()):
+        raise zipfile.BadZipFile("a member lies before the start")
+    return archive
 
 
 def members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:

@@ -1,5 +1,6 @@
 """Zip files, pipes, the limit on expansion, and what every format has in common."""
 
+import contextlib
 import gzip
 import io
 import sys
@@ -11,6 +12,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
+from coconut_lsm import InputError
 from coconut_lsm.readers import CHOICES, content, read
 
 from .test_channels import whole
@@ -56,6 +58,14 @@ def test_other_zip_files_are_refused(saved, refusal):
     assert "Unpack" in refusal(saved(zipped({"a.csv": "1,2\n"}, zipfile.ZIP_BZIP2)))
     damaged = zipped({"a.csv": "1.5,2.5\n"}, zipfile.ZIP_STORED).replace(b"2.5", b"3.5")
     assert "damaged" in refusal(saved(damaged))
+
+
+def test_no_damage_to_a_zip_file_gives_other_values_or_another_error(saved):
+    whole_file = zipped({"a.csv": "1.5,2.5\n"})
+    for at in range(4, len(whole_file)):
+        damaged = whole_file[:at] + bytes([whole_file[at] ^ 0xA0]) + whole_file[at + 1 :]
+        with contextlib.suppress(InputError):
+            assert whole(saved(damaged))[None].tolist() == [[1.5, 2.5]]
 
 
 def test_a_file_that_expands_past_the_limit_is_refused(saved, refusal, monkeypatch):

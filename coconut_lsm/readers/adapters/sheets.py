@@ -11,6 +11,7 @@ from itertools import chain, islice
 from typing import Any
 
 from ..batch import Batch, grouped
+from ..cells import either_way
 from ..delimited import read_csv
 from ..source import Source
 from ..timeline import Spool
@@ -43,11 +44,15 @@ def read_xlsx(source: Source) -> Iterator[Batch]:
             name
             for name, sheet in sheets.items()
             if sheet.sheet_state == "visible"
-            and any(cell.value is not None for row in _rows(source, sheet) for cell in row)
+            and any(_is_number(cell.value) for row in _rows(source, sheet) for cell in row)
         ]
         name = source.part("sheet", list(sheets), likely)
         formulas = (row for _ in [name] for row in _rows(source, opened(results=False)[name]))
         return from_cells(source, _results(source, _rows(source, sheets[name]), formulas))
+
+
+def _is_number(value: Any) -> bool:
+    return value is not None and either_way(str(value)) is not None
 
 
 def _rows(source: Source, sheet: Any) -> Iterator[Sequence[Any]]:

@@ -30,7 +30,7 @@ _DISTINCT = (
 )  # fmt: skip
 # ObsPy's tests for these pass other files too, so the name or the user must say that it is seismic.
 _VAGUE = ("SU", "WIN", "DMX", "CYBERSHAKE", "ALSEP_PSE", "ALSEP_WTN", "ALSEP_WTH")
-SLIST = rb"^\s*timeseries \S+, *\d+ samples"
+SLIST = rb"timeseries.*, *\d+ *samples,.*(slist|tspair)"
 _DAMAGE = re.compile(
     "end of file|skip|integrity|not a SEED|(?<!might be )truncat|mismatch", re.IGNORECASE
 )
@@ -55,11 +55,11 @@ def read_sac(source: Source) -> Iterator[Batch]:
 
 
 def read_waveforms(source: Source) -> Iterator[Batch]:
-    if re.search(SLIST, plain_text(source.head), re.MULTILINE):
+    if re.search(SLIST, plain_text(source.head)):
         file = source.temporary()  # ObsPy takes only ASCII, with nothing above the first line
         for _, line in numbered_lines(source):
-            if file.tell() or line.startswith("TIMESERIES"):
-                file.write(line.encode("ascii", "replace") + b"\n")
+            if file.tell() or "TIMESERIES" in line:
+                file.write(" ".join(line.split()).encode("ascii", "replace") + b"\n")
         source.become(file)
     if (name := waveform_format(source, vague=True)) is None:
         raise source.error("it is damaged, or is in none of ObsPy's waveform formats.")

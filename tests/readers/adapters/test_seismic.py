@@ -51,11 +51,15 @@ def test_a_format_is_known_by_its_content_and_gives_its_clock(tmp_path, format):
     assert_array_equal(*whole(path).values(), SAMPLES[:600])
 
 
-@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
-def test_slist_has_gaps_and_components_however_it_was_saved(tmp_path, encoding):
+@pytest.mark.parametrize(
+    ("encoding", "space"), [("ascii", " "), ("utf-8-sig", "\xa0"), ("utf-16", " ")]
+)
+def test_slist_has_gaps_and_components_however_it_was_saved(tmp_path, encoding, space):
     parts = trace(SAMPLES[300:400], delay=3), trace(SAMPLES[:100]), trace(SAMPLES[:400], "HHN")
     path = written(tmp_path / "x.txt", "SLIST", *parts)
-    path.write_bytes(("\n" + path.read_text()).replace("\n", "\r\n").encode(encoding))
+    path.write_bytes(
+        ("\n" + path.read_text()).replace("\n", "\r\n").replace(" ", space).encode(encoding)
+    )
     expected = np.array([SAMPLES[:400]] * 2, float)
     expected[0, 100:300] = np.nan
     assert_array_equal(whole(path, channels="all")["CH.DAVOX..HH"], expected)

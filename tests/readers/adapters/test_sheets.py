@@ -47,7 +47,7 @@ def edited(path, old, new):
 @pytest.mark.parametrize("margin", [[], [None]])
 def test_the_one_sheet_in_use_is_read_as_a_table(workbook, series, above, margin):
     rows = [margin + row for row in above + WIDE]
-    found = series(workbook(hidden=["lists"], lists=LOG, data=rows))
+    found = series(workbook(hidden=["lists"], lists=LOG, notes=[["Read me first"]], data=rows))
     assert_array_equal(found.values, ROWS)
     assert found.labels == ["a,b", 'q"', "é", "x;y"]
 
