@@ -57,7 +57,7 @@ class Elsewhere:
 
 @dataclass(frozen=True)
 class Panel:
-    """One query, its nearest matches, and where all its matches lie."""
+    """One query, its nearest matches, and where all its matches lie; or the same for pairs."""
 
     title: str
     curves: Array  # (the query and then each match, channels, length)
@@ -68,6 +68,8 @@ class Panel:
     scores: Array  # of every match, by rank
     tracks: Sequence[Track] = ()
     elsewhere: Elsewhere | None = None
+    # For pairs, which have no query: what is drawn behind each of `curves`.
+    partners: Array | None = None
 
 
 def most_matches(channels: int) -> int:
@@ -165,34 +167,36 @@ class _Page:
 
 
 def _draw_matches(page: _Page, panel: Panel) -> None:
-    """A row for each channel. In it each match has a lane, with the query in grey behind it."""
+    """A row for each channel. In it each match has a lane, with its query or partner behind it."""
     lanes, channels, length = panel.curves.shape
+    queries = int(panel.partners is None)  # the lanes above the first match
+    behind = panel.curves[[0] * lanes] if panel.partners is None else panel.partners
+    labels = [str(lane or "query") for lane in range(1 - queries, 1 - queries + lanes)]
     lane_height = min(0.8, max(0.35, 5.0 / (lanes * channels)))
     positions, unit = _along_query(length, panel.sample_seconds)
     page.top += 0.45
     for channel, name in enumerate(panel.channel_names):
         axes = page.axes(_MARGIN, _WIDTH - _MARGIN - _CAPTION_WIDTH, lanes * lane_height)
         page.top += lanes * lane_height + 0.12
-        curves = 0.92 * _centred(panel.curves[:, channel])
-        for lane, colour in enumerate(("black", *_COLOURS)[:lanes]):
-            if lane:
-                axes.plot(positions, curves[0] - lane, color="0.8", linewidth=0.9)
-            label = str(lane or "query")
-            axes.plot(positions, curves[lane] - lane, color=colour, linewidth=1, label=label)
+        curves, greys = 0.92 * _centred(np.stack([panel.curves, behind])[:, :, channel])
+        for lane, colour in enumerate(("black", *_COLOURS)[1 - queries :][:lanes]):
+            if lane >= queries:
+                axes.plot(positions, greys[lane] - lane, color="0.8", linewidth=0.9)
+            axes.plot(positions, curves[lane] - lane, color=colour, linewidth=1, label=labels[lane])
         axes.set(xlim=(0, positions[-1]), ylim=(0.45 - lanes, 0.55))
-        axes.set_yticks(-np.arange(lanes), ["query", *map(str, range(1, lanes))])
+        axes.set_yticks(-np.arange(lanes), labels)
         axes.set_ylabel(name, fontsize=8)
         axes.tick_params(left=False, labelbottom=channel == channels - 1)
         if channel == 0:
             _title(axes, panel.title, 11)
-            _captions(axes, panel.captions)
+            _captions(axes, panel.captions, queries)
     axes.set_xlabel(unit, fontsize=9)
     page.top += 0.4
 
 
-def _captions(axes: "Axes", captions: Sequence[str]) -> None:
+def _captions(axes: "Axes", captions: Sequence[str], first_lane: int) -> None:
     beside: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "clip_on": False}
-    for lane, (caption, colour) in enumerate(zip(captions, _COLOURS, strict=False), 1):
+    for lane, (caption, colour) in enumerate(zip(captions, _COLOURS, strict=False), first_lane):
         axes.vlines(1.012, -lane - 0.38, -lane + 0.38, colour, linewidth=2.5, **beside)
         _as_written(axes.text(1.022, -lane, caption, size=7.5, va="center", **beside))
 

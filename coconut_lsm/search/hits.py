@@ -1,8 +1,7 @@
 """What a search returns."""
 
-import html
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +14,12 @@ from ..kernels.layout import Array
 from ..plot import Panel
 from . import pictures
 from .fan_out import Question, correlations
+from .table import Table
 from .view import View
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
-
-_SHOWN_ROWS = 20
 
 
 @dataclass(slots=True)
@@ -34,7 +32,7 @@ class Origin:
 
 
 @dataclass(eq=False, repr=False)
-class Hits:
+class Hits(Table):
     """What a search found, nearest first. Equal distances are in order of id.
 
     Each array is `(k,)` for one query, or else `(queries, k)`. With fewer than k matches there
@@ -119,13 +117,7 @@ class Hits:
             >>> list(index.search([1, 2, 3, 4]).to_pandas().columns)
             ['query', 'rank', 'id', 'distance', 'time', 'label', 'correlation']
         """
-        try:
-            import pandas
-        except ImportError:
-            raise ImportError(
-                'to_pandas needs pandas. In the clone: pip install ".[pandas]"'
-            ) from None
-        return pandas.DataFrame(self._columns())
+        return self._frame()
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw each of the first 4 queries above its nearest matches, and mark every match's place.
@@ -172,45 +164,6 @@ class Hits:
             panels.append(pictures.panel(view, question, first_query + number, query, own))
         return panels
 
-    def _cells(self) -> Iterator[list[str]]:
-        """The heading and the first rows, as text."""
-        columns = {name: column[:_SHOWN_ROWS] for name, column in self._columns().items()}
-        if all(label is None for label in columns.get("label", ())):
-            columns.pop("label", None)
-        yield list(columns)
-        for row in zip(*columns.values(), strict=True):
-            yield [cell_text(value) for value in row]
-
     def _title(self) -> str:
         queries = "1 query" if self.ids.ndim == 1 or len(self) == 1 else f"{len(self):,} queries"
-        cut = f", the first {_SHOWN_ROWS} shown" if self.ids.size > _SHOWN_ROWS else ""
-        return f"Hits: {self.ids.size:,} for {queries}{cut}"
-
-    def __repr__(self) -> str:
-        rows = list(self._cells())
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join([self._title(), *(lines if self.ids.size else [])])
-
-    def _repr_html_(self) -> str:
-        rows = []
-        for number, cells in enumerate(self._cells()):
-            tag = "td" if number else "th"
-            # Notebooks typeset $...$ in any element but a few, of which code is one.
-            texts = (html.escape(cell) for cell in cells)
-            texts = (
-                f"<code>{text}</code>" if "$" in text or "\\" in text else text for text in texts
-            )
-            rows.append("<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>")
-        return (
-            f"<table><caption>{self._title()}</caption>"
-            f"<thead>{rows[0]}</thead><tbody>{''.join(rows[1:])}</tbody></table>"
-        )
-
-
-def cell_text(value: Any) -> str:
-    if isinstance(value, str):
-        return plot.quoted(value)
-    if isinstance(value, np.datetime64):
-        return str(value.astype("datetime64[ms]"))
-    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+        return f"Hits: {self.ids.size:,} for {queries}"

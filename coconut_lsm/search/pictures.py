@@ -1,18 +1,21 @@
 """What the picture of one query shows: its hits' values and captions, read from a view."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .. import plot
 from ..errors import InputError
 from ..kernels.layout import Array, Columns
 from ..kernels.reference import arithmetic
+from ..shape import Shape
 from .fan_out import Question
 from .view import View
 
 
 def panel(view: View, question: Question, number: int, query: Array, hits: Columns) -> plot.Panel:
     """`hits` are all those of the query, nearest first."""
-    shape, normalize = question.shape, view.settings.normalize
+    shape = question.shape
     channels = (question.channels or range(shape.channels))[: plot.MOST_CHANNELS]
     drawn = {name: column[: plot.most_matches(len(channels))] for name, column in hits.items()}
     try:
@@ -22,22 +25,33 @@ def panel(view: View, question: Question, number: int, query: Array, hits: Colum
             "some of these hits were deleted, replaced or expired after the search. "
             "Search again to plot."
         ) from None
-    curves = np.array([one.reshape(-1, shape.length)[: len(channels)] for one in (query, *matches)])
-    if normalize:
-        curves = arithmetic.normalize(curves.reshape(-1, shape.length))[0].reshape(curves.shape)
-    names = [f"channel {channel}" * (view.settings.channels > 1) for channel in channels]
-    if not normalize:
-        ranges = zip(names, curves.min(axis=(0, 2)), curves.max(axis=(0, 2)), strict=True)
-        names = [f"{name}\n{low:.4g} to {high:.4g}".lstrip() for name, low, high in ranges]
+    lanes, names = curves(view, shape, channels, [query, *matches])
     correlated = "correlation" in hits and not np.isnan(hits["correlation"]).any()
     score = "correlation" if correlated else "distance"
     title = f"Query {number}, with {_found(len(matches), len(hits['id']))}"
-    title += ", z-normalised" * normalize
-    if len(channels) < shape.channels:
-        title += f"; the first {len(channels)} of {shape.channels} channels"
+    title += remarks(view, shape, channels)
     captions = [_caption(drawn, rank, bool(view.clock)) for rank in range(len(matches))]
     seconds = view.sample_seconds(drawn["id"], shape.length)
-    return plot.Panel(title, curves, captions, names, seconds, score, hits[score], *overview)
+    return plot.Panel(title, lanes, captions, names, seconds, score, hits[score], *overview)
+
+
+def curves(
+    view: View, shape: Shape, channels: Sequence[int], rows: list[Array]
+) -> tuple[Array, list[str]]:
+    """The drawn channels of some rows, as they are compared, and each channel's name."""
+    values = np.array([one.reshape(-1, shape.length)[: len(channels)] for one in rows])
+    names = [f"channel {channel}" * (view.settings.channels > 1) for channel in channels]
+    if view.settings.normalize:
+        normalized = arithmetic.normalize(values.reshape(-1, shape.length))[0]
+        return normalized.reshape(values.shape), names
+    ranges = zip(names, values.min(axis=(0, 2)), values.max(axis=(0, 2)), strict=True)
+    return values, [f"{name}\n{low:.4g} to {high:.4g}".lstrip() for name, low, high in ranges]
+
+
+def remarks(view: View, shape: Shape, channels: Sequence[int]) -> str:
+    """The end of a title."""
+    cut = f"; the first {len(channels)} of {shape.channels} channels"
+    return ", z-normalised" * view.settings.normalize + cut * (len(channels) < shape.channels)
 
 
 def _found(drawn: int, count: int) -> str:
@@ -46,20 +60,25 @@ def _found(drawn: int, count: int) -> str:
 
 
 def _caption(hits: Columns, rank: int, clocked: bool) -> str:
-    """Times of arrival, which an index has if it is not `clocked`, are left out."""
-    hit = {name: column[rank] for name, column in hits.items()}
-    if "recording" in hit:
-        name = f"{plot.quoted(hit['recording'])} at {hit['offset']:,}"
-    else:
-        name = f"id {hit['id']}" + ("" if hit["label"] is None else f" {plot.quoted(hit['label'])}")
-    facts = []
-    if clocked and isinstance(time := hit.get("time"), np.datetime64):
-        facts += [] if np.isnat(time) else [f"{plot.utc(time)} UTC"]
-    elif clocked and time is not None:
-        facts.append(f"time {time}")
-    correlated = not np.isnan(hit.get("correlation", np.nan))
-    if correlated:
-        facts.append(f"correlation {hit['correlation']:.3f}")
+    facts = dated(hits, rank, clocked)
+    if "correlation" in hits and not np.isnan(correlation := hits["correlation"][rank]):
+        facts.append(f"correlation {correlation:.3f}")
     if len(facts) < 2:
-        facts.append(f"distance {hit['distance']:.3g}")
-    return f"{name}\n{', '.join(facts)}"
+        facts.append(f"distance {hits['distance'][rank]:.3g}")
+    return f"{named(hits, rank)}\n{', '.join(facts)}"
+
+
+def named(hits: Columns, rank: int) -> str:
+    if "recording" in hits:
+        return f"{plot.quoted(hits['recording'][rank])} at {hits['offset'][rank]:,}"
+    label = hits["label"][rank]
+    return f"id {hits['id'][rank]}" + ("" if label is None else f" {plot.quoted(label)}")
+
+
+def dated(hits: Columns, rank: int, clocked: bool) -> list[str]:
+    """A hit's time, if any. Times of arrival, in an index that is not `clocked`, are left out."""
+    if not clocked or "time" not in hits:
+        return []
+    if isinstance(time := hits["time"][rank], np.datetime64):
+        return [] if np.isnat(time) else [f"{plot.utc(time)} UTC"]
+    return [f"time {time}"]

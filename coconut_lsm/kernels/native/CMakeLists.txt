@@ -17,6 +17,7 @@ nanobind_add_module(_native NOMINSIZE
   module.cpp recordings_module.cpp storage_module.cpp
   cascade.cpp numbers.cpp pages.cpp pool.cpp query.cpp run.cpp scan.cpp scan_plan.cpp search.cpp shape.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
+target_sources(_native PRIVATE mining_module.cpp join.cpp join_stretch.cpp)
 if(COCONUT_SANITIZE)
   list(APPEND OPTIONS -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
   target_link_options(_native PRIVATE -fsanitize=address,undefined)
@@ -32,10 +33,12 @@ function(add_loops set file)
 endfunction()
 
 add_loops(baseline loops)
+add_loops(baseline join_loops)
 add_loops(baseline scan_loops -Wno-psabi)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_loops(avx2 loops -mavx2 -mbmi -mpopcnt)
   add_loops(avx2 scan_loops -mavx2 -mfma -ffp-contract=fast)  # it gives bounds, and no distances
+  add_loops(avx2 join_loops -mavx2 -mfma -ffp-contract=fast)  # likewise
   add_loops(avx512 loops -mavx512f -mavx512bw -mavx512dq -mavx512vl -mbmi -mpopcnt)
   target_compile_definitions(_native PRIVATE COCONUT_X86)
 endif()

@@ -258,6 +258,7 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
 
 }  // namespace
 
+void bind_mining(nb::class_<Kernels>& kernels);  // in mining_module.cpp
 void bind_numbers(nb::module_& module);  // in numbers.cpp
 void bind_storage(nb::module_& module);  // in storage_module.cpp
 void bind_recordings(nb::module_& module, nb::class_<Kernels>& kernels);  // in recordings_module.cpp
@@ -274,6 +275,7 @@ NB_MODULE(_native, module) {
     bind_storage(module);
     nb::class_<BoundRun>(module, "Run");
     nb::class_<Kernels> kernels(module, "Kernels");
+    bind_mining(kernels);
     bind_recordings(module, kernels);
     kernels
         .def("__init__", make_kernels)

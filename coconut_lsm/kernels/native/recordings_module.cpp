@@ -2,7 +2,7 @@
 #include <nanobind/stl/unique_ptr.h>
 #include <nanobind/stl/vector.h>
 
-#include "kernels.hpp"
+#include "damage.hpp"
 #include "scan.hpp"
 
 using namespace coconut;
@@ -30,16 +30,6 @@ std::unique_ptr<BoundSampleRun> make_sample_run(const Kernels& shape, nb::handle
         end = s.first + s.count;
     }
     return run;
-}
-
-template <class Work>
-void reporting_damage(const HeldSamples& samples, Work work) {
-    try {
-        work();
-    } catch (const Damage& damage) {
-        samples.report(damage);
-        throw;
-    }
 }
 
 nb::bytearray summarize_windows(const Kernels& shape, nb::object runs, nb::handle starts, nb::dict columns, size_t threads) {

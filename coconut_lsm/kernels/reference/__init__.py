@@ -5,6 +5,7 @@ Arrays are contiguous. Results are raw bytes, for np.frombuffer. `dtype` is a pl
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..layout import (
     windows_of,
 )
 from . import arithmetic
+from .join import JoinRequest, join, pair_distances
 from .run import Damage, KernelRun, Pages, SampleRun, read_windows, row_checks
 from .scan import matches
 from .search import Query
@@ -116,6 +118,20 @@ class Kernels:
         found, read = [hits for hits, _ in answers], sum(count for _, count in answers)
         ends = np.cumsum([len(hits) for hits in found], dtype=int).tolist()
         return _raw(np.concatenate([np.empty(0, FOUND), *found])), ends, (read, read, read)
+
+    def read_windows(
+        self, samples: tuple[SampleRun, ...], ids: Array, length: int, rows: Array, threads: int, /
+    ) -> None:
+        """Fill float64 `rows` with windows, all of whose samples are stored."""
+        rows[:] = read_windows(samples, ids, length)
+
+    def pair_distances(self, rows: Array, length: int, pairs: Array, threads: int, /) -> bytearray:
+        """The float64 distance between the two of float64 `rows` that each of `pairs` numbers."""
+        return _raw(pair_distances(replace(self._shape, length=length), rows, pairs))
+
+    def join(self, request: JoinRequest, /) -> None:
+        """Update the request's `distances` and `neighbors`."""
+        join(replace(self._shape, length=request.length), request)
 
     def fill(
         self, log: Array, rows: Array, columns: Columns, beside: Columns, first: int, /
