@@ -152,4 +152,6 @@ class _CursorFile:
         if self.path and cursor != self.saved:
             internal.write_file(partial := f"{self.path}.partial", [f"{cursor}\n".encode()])
             os.replace(partial, self.path)
+            if self.saved is None:  # an older cursor only repeats matches, but none loses them
+                internal.Folder(os.path.dirname(self.path)).sync()
             self.saved = cursor
