@@ -23,7 +23,8 @@ PAGES = sorted(
     for file in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/**/*.md")]
 )
 JOBS = {"README.md": 5, "docs/guide/earthquakes.md": 5, "docs/guide/heartbeats.md": 54}  # the hits
-RUN_APART = (*JOBS, "docs/operations/cluster.md")  # below, and in tests/cluster
+SERVED = "docs/guide/monitoring.md", "docs/operations/service.md"
+RUN_APART = (*JOBS, *SERVED, "docs/operations/cluster.md")  # below, in tests/server, tests/cluster
 
 
 def text_of(page):

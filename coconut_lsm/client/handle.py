@@ -72,9 +72,10 @@ class RemoteHandle:
 
     def close(self) -> None:
         """Close the connections. The service goes on."""
-        self._link.close()
+        self._link.closed = True  # first, or the watches would connect again
         for watch in list(self._watches):
-            watch.hang_up()
+            watch._hang_up()
+        self._link.close()
 
     def __enter__(self: _Handle) -> _Handle:
         return self

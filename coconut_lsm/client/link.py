@@ -48,6 +48,7 @@ class Link:
         seconds = math.inf if timeout is None else inputs.real("timeout", timeout)
         patience = inputs.real("patience", patience)
         self.url, self._patience = str(address).rstrip("/"), 0.0  # a mistyped URL fails at once
+        self.closed = False
         self._http = httpx.Client(
             base_url=address,
             headers={"Authorization": f"Bearer {token}"} if token else None,
@@ -144,10 +145,11 @@ class Link:
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def require_open(self) -> None:
-        if self._http.is_closed:
+        if self.closed:
             raise InputError(f"the connection to {self.url} is closed. Connect again.")
 
     def close(self) -> None:
+        self.closed = True
         self._http.close()
 
 

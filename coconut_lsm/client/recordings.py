@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..bulk.sources import Progress
+from ..clock import same_rate
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
-from ..readers.stations import same_rate
 from ..recordings import matching, sources
 from ..recordings.chunks import Chunk
 from ..recordings.rate import Rate

@@ -45,9 +45,9 @@ class RemoteWatch:
 
     def close(self) -> None:
         self._closed = True
-        self.hang_up()
+        self._hang_up()
 
-    def hang_up(self) -> None:
+    def _hang_up(self) -> None:
         """End any wait for a line. Closing a socket would not wake the thread that reads it."""
         for connection in list(self._sockets):
             with contextlib.suppress(OSError):

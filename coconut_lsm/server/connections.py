@@ -6,9 +6,18 @@ import resource
 from typing import Any
 
 import httptools
+from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from . import limits
+
+_ABORT = "coconut.abort"
+
+
+async def drop(scope: Scope) -> None:
+    """End a connection whose reply is not being read. Closing it would wait for the reader."""
+    scope[_ABORT]()
+    await asyncio.sleep(0)  # for uvicorn to hear of it
 
 
 class _Parsing(HttpToolsProtocol):
@@ -40,6 +49,7 @@ class _Parsing(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         if not self.parser.should_upgrade():
+            self.scope[_ABORT] = self.transport.abort  # type: ignore[literal-required]
             super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
@@ -81,7 +91,6 @@ def options() -> dict[str, Any]:
 
         def _close_if_idle(self, last_answered: object) -> None:
             busy = self.cycle is not None and not self.cycle.response_complete
-            busy = busy and not self.transport.is_closing()  # on a reply that is never read
             if not busy and self.cycle is last_answered:
                 self.transport.abort()
             else:

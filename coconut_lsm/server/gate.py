@@ -10,7 +10,7 @@ from starlette.requests import Request
 from starlette.types import Message, Receive, Scope, Send
 
 from ..errors import CoconutError
-from . import limits, uploads
+from . import connections, limits, uploads
 from .access import Access
 from .metrics import Metrics
 from .replies import Refusal, failure
@@ -53,7 +53,7 @@ class Gate:
                 if kind == "watches":  # it may last for ever, and has no more use for its body
                     self._held_bytes, size = self._held_bytes - size, 0
             large = len(message.get("body", b"")) > _SENT_BYTES
-            await (_paced(send, message) if large else send(message))
+            await (_paced(scope, send, message) if large else send(message))
 
         try:
             path = scope["path"]
@@ -97,7 +97,7 @@ def _busy(what: str) -> Refusal:
     )
 
 
-async def _paced(send: Send, message: Message) -> None:
+async def _paced(scope: Scope, send: Send, message: Message) -> None:
     """Send a large reply as fast as it is read, so that it keeps its place while it is held."""
     body = message["body"]
     for start in range(0, len(body), _SENT_BYTES):
@@ -105,5 +105,5 @@ async def _paced(send: Send, message: Message) -> None:
         try:
             await asyncio.wait_for(send(piece), limits.STALL_SECONDS)
         except asyncio.TimeoutError:
-            return  # uvicorn closes a connection whose reply is left unfinished
+            return await connections.drop(scope)
     await send({**message, "body": b""})

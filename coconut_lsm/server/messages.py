@@ -25,6 +25,7 @@ HitCount = Annotated[int, Field(ge=1, le=limits.K)]
 Label = Annotated[str, Field(max_length=limits.TEXT)]
 Time = Whole | str
 
+_LONGEST_EXAMPLE = 256
 _PACKED = "A line of JSON, then a .npy file for each field that its field `arrays` names."
 
 
@@ -208,6 +209,16 @@ def _distinct(names: list[str]) -> list[str]:
     return names
 
 
+def _example(message: type[Message], stored: Settings) -> dict[str, Any]:
+    """A body that this index takes, unless its series are too long to show."""
+    ramp = list(range(min(stored.length or 4, _LONGEST_EXAMPLE)))
+    one = ramp if stored.channels == 1 else [ramp] * stored.channels
+    known: dict[str, Any] = {name: [one] for name in ("series", "queries", "patterns")}
+    known |= {"samples": {"a": one} if message.BY_NAME else one, "ids": [0], "before": "2024-03-01"}
+    example = {name: known[name] for name, f in message.model_fields.items() if f.is_required()}
+    return example | ({"radius": 1, "timeout": 0} if "patterns" in example else {})
+
+
 def described(
     message: type[Message], stored: Settings, more: dict[str, str] | None = None
 ) -> dict[str, Any]:
@@ -224,7 +235,7 @@ def described(
         samples = fields["samples"].get("additionalProperties", fields["samples"])
         samples |= {"minItems": channels, "maxItems": channels}
     others = {PACKED: _PACKED} if message.ARRAYS else {}
-    content = {"application/json": {"schema": schema}}
+    content = {"application/json": {"schema": schema, "example": _example(message, stored)}}
     for media, text in (others | (more or {})).items():
         content[media] = {"schema": {"type": "string", "format": "binary", "description": text}}
     return {"requestBody": {"required": True, "content": content}}

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import math
 import time
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
@@ -16,7 +17,7 @@ from starlette.types import Receive, Scope, Send
 from .. import Hits, Watch, internal
 from ..errors import CoconutError, InputError
 from ..wire import Body
-from . import decoding, limits, messages, questions, replies, results
+from . import connections, decoding, limits, messages, questions, replies, results
 from .served import Served
 from .uploads import LINES, timeout
 
@@ -93,14 +94,15 @@ class _Alerts(Response):
             following.cancel()
             gone.cancel()
             self._watch.close()
-        # The reply to a stalled reader is left unfinished, so uvicorn closes its connection.
-        with contextlib.suppress(asyncio.TimeoutError):
+        try:
             if following.done():
                 following.result()
             async with timeout(limits.STREAM_GRACE_SECONDS):
                 await send({"type": "http.response.body", "body": b""})
+        except asyncio.TimeoutError:
+            await connections.drop(scope)
 
-    async def _follow(self, write: Any) -> None:
+    async def _follow(self, write: Callable[[bytes], Awaitable[None]]) -> None:
         loop, woken, once = asyncio.get_running_loop(), asyncio.Event(), self._seconds is not None
 
         def wake() -> None:

@@ -98,10 +98,9 @@ class TestWatch(
         test_watch,
         "gap_in_the_clock",
         "runs_out_of_time",
-        "share_a_watch",
         "are_not_kept",
         "signal_handler",
-        soak=["settles_it"],
+        soak=["settles_it", "share_a_watch"],
     )
 ):
     index = reused(test_watch.index)

@@ -5,7 +5,7 @@ import socket
 import uvicorn
 
 import coconut_lsm
-from coconut_lsm.server import connections
+from coconut_lsm.server import connections, limits
 from tests.oracle import walks
 from tests.server.service import JSON, Service
 
@@ -55,3 +55,17 @@ def test_a_reply_with_too_much_text_is_refused(path):
         )
         assert (few.status_code, many.status_code) == (200, 422)
         assert "1,000,000 characters" in many.json()["error"]
+
+
+def test_a_request_that_offers_an_upgrade_keeps_its_body_and_its_connection(service):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "Content-Type": JSON}
+    with contextlib.closing(service.connect()) as connection:
+        for _ in range(2):
+            body = json.dumps({"series": [[1] * 8]})
+            assert answered(connection, "POST", "/series", body, offer)["kept"] == 1
+
+
+def test_headers_with_no_end_are_refused_at_the_limit(service):
+    with socket.create_connection(("127.0.0.1", service.port), 60) as sender:
+        sender.sendall(b"GET /health HTTP/1.1\r\nX: ".ljust(limits.HEAD_SIZE + 1, b"x"))
+        assert sender.recv(12) == b"HTTP/1.1 400"

@@ -17,6 +17,7 @@ BRIEF = """
 from coconut_lsm.server import watches
 watches._Alerts._seconds = property(lambda self: 0, lambda self, seconds: None)
 """
+PHASES = "examples,coverage,fuzzing" if SOAK else "examples,fuzzing"
 SOAK_ONLY = pytest.mark.skipif(not SOAK, reason="the other two cover the same routes")
 
 
@@ -35,17 +36,16 @@ def test_schemathesis_finds_no_server_error_and_no_undescribed_reply(
     create(path, length, channels=channels).close()
     with Service(path, prelude=BRIEF, backups=str(path.parent / "backups")) as service:
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json"]
-        command += ["--checks", CHECKS, "--max-examples", "500" if SOAK else "6", "--no-color"]
-        command += ["--phases", "coverage,fuzzing", "--generation-deterministic"]
+        command += ["--checks", CHECKS, "--max-examples", "500" if SOAK else "12", "--no-color"]
+        command += ["--phases", PHASES, "--generation-deterministic"]
         command += ["--suppress-health-check", "all", "--request-timeout", "120"]
         run = subprocess.run(
             command, cwd=path.parent, env={"NO_PROXY": "*"}, capture_output=True, text=True
         )
         assert run.returncode == 0, run.stdout + run.stderr
-        print(run.stdout)
         metrics = service.http.get("/metrics").text
         assert "Traceback" not in service.log()
     # It got past the checks of the input, to the index itself.
     reached = set(re.findall(r'requests_total\{route="POST /([^"]+)",status="200"', metrics))
     own = {"series", "delete", "get"} if create is coconut_lsm.open else {"recordings", "load"}
-    assert reached >= {"search", "backup", "compact", *own}
+    assert reached >= {"search", "watch", "expire", "backup", "flush", "compact", "verify", *own}
