@@ -1,4 +1,4 @@
-"""What bulk loads read: arrays, files and streams of batches, as records of bounded size."""
+"""What bulk loads read: arrays, files, frames and batches, as records of bounded size."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..kernels.layout import Array
 from ..readers import Batch, read
 from ..readers.batch import BATCH_BYTES
+from ..readers.frames import frame_items, is_frame
 from ..shape import Shape
 from ..storage.folder import SourceFailed
 from ..storage.record import Record
@@ -86,10 +87,12 @@ def items(
     progress: Progress | None,
     options: dict[str, Any],
 ) -> Iterable[Any]:
-    """The batches of a file or an iterator, or an array as one batch."""
+    """The batches of a file, a data frame or an iterator, or an array as one batch."""
     if is_path(source):
         options = {"channels": "all"} | options if channels > 1 else options
         return read(source, length=length, progress=progress, **options)
+    if is_frame(source):
+        return frame_items(source, length, channels, options)
     if options:
         raise InputError(f"{next(iter(options))} is not an option here: the source is not a file.")
     listed = isinstance(source, list | tuple) and source and isinstance(source[0], Batch)

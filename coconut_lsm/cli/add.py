@@ -195,6 +195,7 @@ def _add_recordings(
 ) -> None:
     """One load takes all the files, so it orders their pieces and joins their components."""
     with _opened(args, "recordings", length, channels) as index:
+        before = len(index)
         if read is None:
             title = args.files[0] if len(args.files) == 1 else counted(len(args.files), "file")
             options = flags.read_options(args) | flags.given(args, ["name"])
@@ -202,6 +203,11 @@ def _add_recordings(
                 added = index.load(args.files, progress=progress, report=note, **options)
         else:
             added = index.load(iter(read) if args.name is None else _renamed(read, args.name))
+        if added and length != "any" and len(index) == before:
+            note(
+                f"warning: this made no window, as no new stretch has {length:,} samples without a "
+                "gap. To see how a file is read, run coconut-lsm inspect FILE."
+            )
         if args.name is None:
             _point_out_shared_names(args.files, index)
         held = f"{counted(len(index), 'sample' if length == 'any' else 'window')} "

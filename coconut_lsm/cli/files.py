@@ -87,7 +87,7 @@ def series(batches: Iterable[Batch], channels: int) -> Iterator[Batch]:
         if batch.recording is not None:
             raise InputError(
                 f"{inputs.shown(batch.recording)} is a recording, and this index holds series. "
-                "Add it to another index with --recordings, or make it one series with --resample."
+                "Add it to another index with --recordings, or if it is one series, use --resample."
             )
         if (count := channels_of(batch)) != channels:
             pick = f"Pick {channels} with --channels, or use" if count > channels else "Use"

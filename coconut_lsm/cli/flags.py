@@ -26,7 +26,7 @@ _READING: dict[str, dict[str, Any]] = {
     },
     "missing": {"help": "what to do about missing values (default: error)"},
     "channel": {"metavar": "C", "help": "the channel or value column: a name, or a number from 0"},
-    "array": {"metavar": "NAME", "help": "the array of a .npz, or the list of JSON or Parquet"},
+    "array": {"metavar": "NAME", "help": "which array, dataset, variable, sheet, table or list"},
     "encoding": {"metavar": "NAME", "help": "the encoding of a text file, such as cp1251"},
     "delimiter": {"metavar": "MARK", "help": "the mark between fields, or tab or space"},
     "decimal": {"metavar": "MARK", "help": "the decimal mark: . or ,"},

@@ -51,7 +51,12 @@ def flag(option: str) -> str:
 
 def flags(**options: object) -> str:
     """Spell options with their values, for an `Advice`. The values may be the user's text."""
-    return " ".join(f"{flag(option)}={str(value)!r}" for option, value in options.items())
+    return " ".join(
+        f"{flag(option)} {value}"
+        if type(value) is int and value >= 0
+        else f"{flag(option)}={str(value)!r}"
+        for option, value in options.items()
+    )
 
 
 def _as_flag(found: re.Match[str]) -> str:
@@ -67,7 +72,7 @@ def _as_keyword(found: re.Match[str]) -> str:
     if not name:
         return found[0]
     value = ast.literal_eval(quoted) if quoted else word
-    if value and not re.fullmatch("0|[1-9][0-9]*", value):
+    if quoted or (word and not word.isdecimal()):
         value = json.dumps(value, ensure_ascii=False)
     keyword = "format" if name == "input-format" else name.replace("-", "_")
     return _SWITCHES.get(name, f"{keyword}={value}") + (", " if space else "")

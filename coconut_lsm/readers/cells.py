@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 
+from .advice import flags
 from .source import Source, shown
 
 MAX_FIELD = 131_072  # that of the csv module, which is one setting for the whole process
@@ -16,6 +17,7 @@ _MISSING = frozenset({
 })  # fmt: skip
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity|nan))")
+_SYMBOL = re.compile(r"^([+(-]?)[$€£¥₹] ?|(?<=\d) ?(?:[$€£%]|°[CF]?)$")
 _WITH_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*(?:\.\d*)?"),
@@ -36,6 +38,7 @@ def spelled(cell: str, decimal: str) -> float | None:
     cell = cell.strip()
     if decimal == "." and _PLAIN.fullmatch(cell):
         return float(cell)
+    cell = _SYMBOL.sub(r"\1", cell, count=1)
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]
     elif cell.endswith("-"):
@@ -69,6 +72,10 @@ class Numbers:
         self.decimal = source.options.decimal or decimal
         self._source = source
         self._delimiter = delimiter
+        self._marks = {mark.casefold() for mark in source.options.missing_value}
+
+    def is_mark(self, cell: str) -> bool:
+        return bool(self._marks) and cell.strip().casefold() in self._marks
 
     @property
     def likely_decimal(self) -> str:
@@ -81,7 +88,7 @@ class Numbers:
         doubt = None
         votes = {".": 0, ",": 0}
         for line, cell in cells:
-            if "." in cell or "," in cell:
+            if ("." in cell or "," in cell) and not self.is_mark(cell):
                 point, comma = spelled(cell, "."), spelled(cell, ",")
                 if (point is None) != (comma is None):
                     votes["," if point is None else "."] += 1
@@ -106,7 +113,7 @@ class Numbers:
         number = spelled(cell, self.decimal or ".")
         if number is not None:
             return number
-        if is_missing(cell):
+        if is_missing(cell) or self.is_mark(cell):
             return math.nan
         if either_way(cell) is not None:
             raise self._source.error(
@@ -114,8 +121,11 @@ class Numbers:
                 "Correct it, or set --decimal.",
                 place,
             )
+        mark = flags(missing_value=cell.strip()) if len(cell) < 20 else "--missing-value"
         raise self._source.error(
-            f"{shown(cell)} is not a number. Correct it, or empty it to mark it as missing.", place
+            f"{shown(cell)} is not a number. Correct it; or in a table, if it marks a missing "
+            f"value, use {mark}, and if the row is a note above the data, --skip.",
+            place,
         )
 
     def row(self, cells: list[str], line: int, columns: Iterable[int]) -> list[float]:

@@ -1,54 +1,54 @@
 """Times as people write them, to nanoseconds since 1970 in UTC."""
 
-import datetime
 import re
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from ..kernels.numbers import split_table
 from .batch import Array
 from .cells import Numbers, decimal_mark, either_way, spelled, whole_number
+from .names import MONTHS
 from .source import Source, shown
 
-_MONTHS = (
-    "january", "february", "march", "april", "may", "june", "july", "august", "september",
-    "october", "november", "december",
-)  # fmt: skip
-_YEAR = r"(?P<year>\d{4}|\d\d)"
-_CLOCK = (
-    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,12}))?)?"
-    r"\s*(?P<half>[ap]m)?\s*(?:z|utc|gmt)?(?P<zone>[+-]\d\d(?::?\d\d)?)?"
+_YEAR, _MONTH = r"(?P<year>\d{4}|\d\d)", r"(?P<month>[a-z]{3,9})\.?"
+_CLOCK = re.compile(
+    r"(?:^|(?<=\d)[t_]|(?<=/\d{4}):|,?\s+(?:at )?)(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,12}))?)?"
+    r"(?:\s*(?P<half>[ap]m))?(?:\s*(?:z|utc|gmt))?(?:\s*(?P<zone>[+-]\d\d(?::?\d\d)?))?",
+    re.ASCII,
 )
-_DATES = [
-    re.compile(rf"(?:[a-z]{{3,9}},? )?{day}(?:(?:t|,?\s+|_){_CLOCK})?", re.IGNORECASE | re.ASCII)
+_DAYS = [
+    re.compile(rf"(?:[a-z]{{3,9}},? )??{day}", re.ASCII)
     for day in (
         r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
         r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<next>\d\d?)(?P=mark)(?P<year>\d{4}|(?<!-)\d\d)",
-        rf"(?P<day>\d\d?)\.?[- ](?P<month>[a-z]{{3,9}})\.?,?[- ]{_YEAR}",
-        rf"(?P<month>[a-z]{{3,9}})\.? (?P<day>\d\d?),? {_YEAR}",
+        rf"(?P<day>\d\d?)\.?[-/ ]{_MONTH},?[-/ ]{_YEAR}",
+        rf"{_MONTH} (?P<day>\d\d?),? {_YEAR}",
+        rf"(?P<year>\d{{4}})[-/ ]{_MONTH}(?:[-/ ](?P<day>\d\d?))?",
+        rf"{_MONTH}[- ](?P<year>\d{{4}})",
         r"(?P<year>\d{4})-(?P<month>\d\d)",
     )
 ]
-_CLOCK_ALONE = re.compile(_CLOCK, re.IGNORECASE)
 _DAY_AND_MONTH = re.compile(r"(?<![\d/-])(\d\d?)([-/])(\d\d?)\2(?:\d{4}|(?<!-)\d\d)(?!\d)")
 _NO_DIGITS = str.maketrans("123456789", "0" * 9)
 _ISO = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?Z?)?")
-_EPOCH = datetime.datetime(1970, 1, 1)
+_EPOCH = datetime(1970, 1, 1)
 
 
 def _date_parts(cell: str) -> dict[str, str] | None:
-    text = cell.strip().replace("\u202f", " ")
-    for pattern in _DATES if len(text) < 80 else ():
+    """The time of day may stand anywhere in the text. What is left must be the day."""
+    text = " ".join(cell.strip(" '[]").lower().split()) if len(cell) < 80 else ""
+    if clock := _CLOCK.search(text):
+        text = (text[: clock.start()] + text[clock.end() :]).strip()
+    for pattern in _DAYS:
         if found := pattern.fullmatch(text):
-            parts = found.groupdict("")
+            parts = found.groupdict("") | (clock.groupdict("") if clock else {})
             if parts.get("month", "").isalpha():
-                months = [name.startswith(parts["month"].lower()) for name in _MONTHS]
-                if not any(months):
-                    return None
-                parts["month"] = str(months.index(True) + 1)
-            return parts
+                months = [name.startswith(parts["month"]) for name in MONTHS]
+                parts["month"] = str(months.index(True) + 1) if any(months) else ""
+            return None if parts.get("month") == "" else parts
     return None
 
 
@@ -57,7 +57,53 @@ def is_date(cell: str) -> bool:
 
 
 def is_clock(cell: str) -> bool:
-    return len(cell) < 80 and _CLOCK_ALONE.fullmatch(cell.strip()) is not None
+    return len(cell) < 80 and _CLOCK.fullmatch(cell.strip(" '[]").lower()) is not None
+
+
+def joined(columns: Sequence[Sequence[str]]) -> list[str]:
+    """Join a date, or a year, a month and a day, with a time of day or with its parts."""
+
+    def text(cells: Sequence[str]) -> str:
+        count = 3 if cells[0].isdecimal() else 1
+        day = "-".join([*cells, "1"][:count])
+        clock = ":".join(cell.zfill(2) for cell in cells[count:])
+        return f"{day} {clock}{':00' * (':' not in clock)}" if clock else day
+
+    if len(columns) == 1:
+        return list(columns[0])
+    return [text([cell.strip() for cell in cells]) for cells in zip(*columns, strict=True)]
+
+
+def moments(cells: Sequence[str]) -> Array | None:
+    """Read dates as evidence only, with 03/04 in whichever order keeps them closer together."""
+    parts = list(map(_date_parts, cells))
+    both = [[_nanoseconds(part, order) for part in parts] for order in ("dmy", "mdy")]
+    readings = [np.array(times, np.float64) for times in both if None not in times]
+    return min(readings, key=np.ptp, default=None)
+
+
+def _nanoseconds(parts: dict[str, str] | None, order: str | None) -> int | None:
+    if parts is None:
+        return None
+    day, month = parts.get("first") or parts.get("day") or 1, parts.get("next") or parts["month"]
+    if "first" in parts and order == "mdy":
+        day, month = month, str(day)
+    year = int(parts["year"])
+    if len(parts["year"]) == 2:
+        year += 1900 if year >= 69 else 2000
+    hour, minute, second = (int(parts.get(unit) or 0) for unit in ("hour", "minute", "second"))
+    if parts.get("half") and hour <= 12:
+        hour = hour % 12 + 12 * (parts["half"] == "pm")
+    midnight = (hour, minute, second) == (24, 0, 0)
+    try:
+        moment = datetime(year, int(month), int(day), 0 if midnight else hour, minute, second)
+    except ValueError:
+        return None
+    seconds = (moment - _EPOCH) // timedelta(seconds=1) + 86400 * midnight
+    if zone := parts.get("zone", "").replace(":", ""):
+        seconds -= int(zone[0] + "60") * (60 * int(zone[1:3]) + int(zone[3:] or 0))
+    nanoseconds = seconds * 10**9 + int(parts.get("fraction", "")[:9].ljust(9, "0"))
+    return nanoseconds if abs(nanoseconds) < 2**63 else None
 
 
 class Times:
@@ -92,10 +138,17 @@ class Times:
             pass  # a day that does not exist, which is found below
         nanoseconds = []
         for row, cell in enumerate(cells):
-            try:
-                nanoseconds.append(self._nanoseconds(cell, cells, partial(place, row)))
-            except (_NotDate, OverflowError):
-                raise self._bad(cell, place(row)) from None
+            parts = _date_parts(cell)
+            if (
+                parts
+                and not self._order
+                and int(parts.get("first", 0)) != int(parts.get("next", 0))
+            ):
+                self._order = "dmy" if parts["mark"] == "." else self._settle(cells, row, place)
+                self._source.note("dates day first" if self._order == "dmy" else "month first")
+            nanoseconds.append(_nanoseconds(parts, self._order))
+            if nanoseconds[-1] is None:
+                raise self._bad(cell, place(row))
         return np.array(nanoseconds, np.int64).view("datetime64[ns]")
 
     def _numbers(self, cells: Sequence[str], place: Callable[[int], str]) -> Array:
@@ -119,54 +172,19 @@ class Times:
         order = f" (dates are read as --date-order {self._order})" if self._order else ""
         return self._source.error(
             f"{shown(cell)} is not a time{order}. Write all times as numbers, or all as dates "
-            "such as 2024-01-31 09:30:00, from 1678 to 2261; or use --time-column none.",
+            "such as 2024-01-31 09:30:00, from 1678 to 2261. If the rows are in order, use "
+            "--time-column none; if this row is a note above the data, use --skip.",
             place,
         )
 
-    def _nanoseconds(self, cell: str, nearby: Sequence[str], place: Callable[[], str]) -> int:
-        parts = _date_parts(cell)
-        if parts is None:
-            raise _NotDate
-        if "first" in parts:
-            day, month = int(parts["first"]), int(parts["next"])
-            if day != month and self._order is None:
-                self._order = "dmy" if parts["mark"] == "." else self._settle(cell, nearby, place)
-                self._source.note("dates day first" if self._order == "dmy" else "month first")
-            if self._order == "mdy":
-                day, month = month, day
-        else:
-            day, month = int(parts.get("day", 1)), int(parts["month"])
-        year = int(parts["year"])
-        if len(parts["year"]) == 2:
-            year += 1900 if year >= 69 else 2000
-        hour, minute, second = (int(parts[unit] or 0) for unit in ("hour", "minute", "second"))
-        if parts["half"] and hour <= 12:
-            hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
-        midnight = (hour, minute, second) == (24, 0, 0)
-        try:
-            moment = datetime.datetime(year, month, day, 0 if midnight else hour, minute, second)
-        except ValueError:
-            raise _NotDate from None
-        seconds = (moment - _EPOCH) // datetime.timedelta(seconds=1) + 86400 * midnight
-        if zone := parts["zone"].replace(":", ""):
-            seconds -= int(zone[0] + "60") * (60 * int(zone[1:3]) + int(zone[3:] or 0))
-        nanoseconds = seconds * 10**9 + int(parts["fraction"][:9].ljust(9, "0"))
-        if abs(nanoseconds) >= 2**63:
-            raise _NotDate
-        return nanoseconds
-
-    def _settle(self, cell: str, nearby: Sequence[str], place: Callable[[], str]) -> str:
-        for texts in (nearby, self._whole_text()):
+    def _settle(self, cells: Sequence[str], row: int, place: Callable[[int], str]) -> str:
+        for texts in (cells, self._whole_text()):
             for text in texts:
                 for first, _, second in _DAY_AND_MONTH.findall(text):
                     if (int(first) > 12) != (int(second) > 12):
                         return "dmy" if int(first) > 12 else "mdy"
         raise self._source.error(
-            f"{shown(cell)} could have its day or its month first. "
+            f"{shown(cells[row])} could have its day or its month first. "
             "Use --date-order dmy or --date-order mdy.",
-            place(),
+            place(row),
         )
-
-
-class _NotDate(Exception):
-    pass

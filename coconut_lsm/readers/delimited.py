@@ -6,7 +6,7 @@ from array import array
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain, islice
+from itertools import chain, product
 
 import numpy as np
 
@@ -14,17 +14,21 @@ from .. import inputs
 from ..kernels.numbers import Split, Texts, split_table
 from .batch import Array, Batch, grouped
 from .cells import Numbers, spelled
-from .columns import Layout, plan
 from .dates import Times
 from .dialect import (
     DELIMITERS,
+    MAX_COMMENTS,
+    Kind,
     Record,
     filled_width,
     find_delimiter,
-    find_header,
     is_comment,
+    kind_of,
     records,
 )
+from .header import find_header
+from .layout import Layout
+from .planning import plan
 from .source import Source
 from .tables import Chunk, Table
 from .text import MAX_LINE, Block, blocks
@@ -32,6 +36,7 @@ from .text import MAX_LINE, Block, blocks
 SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 10_000
 _TOTAL = re.compile(r"\W*(grand total|totals?|sum)\W*", re.IGNORECASE)
+_SUMMARY = re.compile(rf"{_TOTAL.pattern}|(mean|average|avg|median|min|max|std|count)\w*\W*", re.I)
 _EXPORT_HEADER = re.compile(
     r"id,time,label,(v0|c0_0)[,\r\n]|recording,step,(value|c0(,c\d+)+|.+,time(,rate)?)[\r\n]"
 )
@@ -39,58 +44,91 @@ _EXPORT_HEADER = re.compile(
 
 def read_csv(source: Source) -> Iterator[Batch]:
     later = blocks(source)
-    first = _opening(later)
-    delimiter, first = find_delimiter(source, first)
+    delimiter, first = find_delimiter(source, _opening(source, later))
     exported = delimiter == "," and bool(_EXPORT_HEADER.match(first.text))
     sample, rest = _sample(source, delimiter, first, later, exported)
     if not sample:
         return
-    names, body = find_header(source, sample)
+    names, body, kinds = find_header(source, sample, delimiter == " ")
     if any(len(record.cells) > 1 for record in sample):
         source.note(DELIMITERS.get(delimiter, f"delimiter {delimiter!r}"))
     source.note("no header" if names is None else "a header")
-    rows = [row.cells for row in body if filled_width(row.cells) > 1 or not is_comment(row.cells)]
-    if not rows:
+    footer = _Footer(kinds, exported)
+    rows = [
+        r.cells for r in footer.data(body) if filled_width(r.cells) > 1 or not is_comment(r.cells)
+    ]
+    if not (rows := rows or [record.cells for record in footer.held]):
         return
-    if len(rows) > 1 and _is_total(rows[-1]):
-        rows.pop()
     layout = plan(source, names, rows)
     numbers = Numbers(source, delimiter)
     parser = Parser(source, layout, numbers, names)
     splitter = _Splitter(numbers, delimiter, _roles(layout, len(rows[-1])))
 
     def chunks() -> Iterator[Chunk]:
-        upcoming = splitter.ahead(chain(rest, later))
-        held = body  # kept back, as only the file's last row can be its totals
+        upcoming, footer = splitter.ahead(chain(rest, later)), _Footer(kinds, exported)
+        yield from parser.chunks(footer.data(body))
         for block in upcoming:
-            if not re.search(rf"[^\s{re.escape(delimiter)}]", block.text):
-                continue
-            yield from parser.chunks(held)
-            held = []
-            if split := splitter.result(block):
+            if not footer.held and (split := splitter.result(block)):
+                footer.line = block.line + len(split[0]) - 1
                 yield parser.regular(block.line, *split)
-                continue
-            careful = records(source, delimiter, block, upcoming, exported)
-            yield from parser.chunks(_all_but_last(careful, held))
-        yield from parser.chunks(held[:-1])
-        if held and not exported and parser.sums_up(held[-1].cells):
-            source.note(f"skipped the totals in line {held[-1].line}")
-        else:
-            yield from parser.chunks(held[-1:])
+            else:
+                careful = records(source, delimiter, block, upcoming, exported)
+                yield from parser.chunks(footer.data(careful))
+        notes = footer.held
+        if notes and (not footer.line or (kinds[0] == Kind.TEXT and parser.is_series(notes[0]))):
+            yield from parser.chunks([notes.pop(0)])
+        if notes:
+            source.note(f"skipped the totals or notes from line {notes[0].line} on")
 
     table = Table(source, layout, Times(source, numbers, lambda: _whole_text(source)))
     with splitter.pool:
         yield from table.batches(chunks())
 
 
-def _opening(later: Iterator[Block]) -> Block:
-    """Join blocks until there are enough lines to tell the delimiter by."""
+def _opening(source: Source, later: Iterator[Block]) -> Block:
+    """Pass over the lines to skip, and join blocks until there are enough to tell the delimiter."""
+    skip = (source.options.header_line or (source.options.skip or 0) + 1) - 1
     texts: list[str] = []
     for block in later:
-        texts.append(block.text)
-        if block.line > 30 or sum(map(len, texts)) > MAX_LINE:
+        texts.append(block.after(skip))
+        if block.line > skip + 30 or sum(map(len, texts)) > MAX_LINE:
             break
-    return Block("".join(texts), 1)
+    return Block("".join(texts), skip + 1)
+
+
+class _Footer:
+    """Holds back rows that look like notes. If data follow them, they count as data too."""
+
+    def __init__(self, kinds: list[Kind], exported: bool) -> None:
+        self._kinds, self._exported = kinds, exported
+        self.held: list[Record] = []
+        self.line = 0  # that of the last row of data
+
+    def data(self, found: Iterable[Record]) -> Iterator[Record]:
+        for record in found:
+            self.held.append(record)
+            if self._exported or len(self.held) > 1000 or not self._is_note(record):
+                yield from self.held
+                self.held, self.line = [], record.line
+
+    def _is_note(self, record: Record) -> bool:
+        cells, typed = record.cells, self._kinds[0] not in (Kind.TEXT, Kind.EMPTY)
+        if _is_summary(cells, _SUMMARY if typed else _TOTAL):
+            return True
+        if not self.line or kind_of(cells[0]) != Kind.TEXT or (not typed and _has_numbers(cells)):
+            return False
+        prose = re.search(r"[^\W\d]:|\w\W+\w+ \w", " ".join(cells)) and not _has_numbers(cells[1:2])
+        short = typed and filled_width(cells) < len(self._kinds) and not _has_numbers(cells)
+        alone = typed or filled_width(cells) == 1 or len(cells) != len(self._kinds)
+        return len(self.held) > 1 or record.line > self.line + 1 or short or bool(prose and alone)
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return any(kind_of(cell) == Kind.NUMBER for cell in cells)
+
+
+def _is_summary(cells: list[str], words: re.Pattern[str]) -> bool:
+    return any(len(cell) < 20 and words.fullmatch(cell) for cell in cells[:2])
 
 
 def _sample(
@@ -106,28 +144,24 @@ def _sample(
 
     more = remembered()
     sample: list[Record] = []
-    cells = 0
+    rows = cells = 0
     for block in chain([first], more):
         for record in records(source, delimiter, block, more, exported):
-            enough = len(sample) >= (20 if cells < 100 * _SAMPLE_CELLS else 2)
-            if len(sample) >= SAMPLE_ROWS or (enough and cells > _SAMPLE_CELLS):
+            enough = rows >= (20 if cells < 100 * _SAMPLE_CELLS else 2)
+            if rows >= SAMPLE_ROWS or (enough and cells > _SAMPLE_CELLS):
                 whole = Block("".join(part.text for part in seen), seen[0].line)
-                start = sum(map(len, islice(whole.lines(), record.line - whole.line)))
-                return sample, [Block(whole.text[start:], record.line)]
+                return sample, [Block(whole.after(record.line - 1), record.line)]
             sample.append(record)
-            cells += len(record.cells)
+            if (
+                len(sample) < MAX_COMMENTS
+                and not rows
+                and is_comment(record.cells[:1])
+                and len(record.cells) < 99
+            ):
+                continue  # comments above the data leave the sample as long
+            rows, cells = rows + 1, cells + len(record.cells)
         seen.clear()
     return sample, []
-
-
-def _is_total(cells: list[str]) -> bool:
-    return any(len(cell) < 20 and _TOTAL.fullmatch(cell) for cell in cells[:2])
-
-
-def _all_but_last(found: Iterable[Record], held: list[Record]) -> Iterator[Record]:
-    for record in found:
-        yield from held
-        held[:] = [record]
 
 
 def _whole_text(source: Source) -> Iterator[str]:
@@ -138,11 +172,11 @@ def _whole_text(source: Source) -> Iterator[str]:
 
 def _roles(layout: Layout, fields: int) -> str:
     """Spell the layout for `split_table`."""
-    roles = ["x"] * layout.width + ["e"] * (fields - layout.width)
+    roles = ["x"] * len(layout.columns) + ["e"] * (fields - len(layout.columns))
     for column in layout.values:
-        roles[column] = "n"
-    for column in layout.texts:
-        roles[column] = "t"
+        roles[column.number] = "n"
+    for number in layout.texts:
+        roles[number] = "t"
     return "".join(roles)
 
 
@@ -177,8 +211,8 @@ class _Splitter:
     def _split(self, block: Block, decimal: str | None) -> Split | None:
         text, delimiter = block.text, self._delimiter
         may_be_thousands = decimal is None and delimiter == ";" and "." in text
-        last_row = text[text.rfind("\n", 0, -1) + 1 :].split(delimiter, 2)
-        if may_be_thousands or (delimiter == " " and "\t" in text) or _is_total(last_row):
+        summary = _is_summary(text[text.rfind("\n", 0, -1) + 1 :].split(delimiter, 2), _SUMMARY)
+        if may_be_thousands or (delimiter == " " and "\t" in text) or summary:
             return None
         return split_table(text, delimiter, decimal or ".", self._roles)
 
@@ -190,28 +224,28 @@ class Parser:
         self, source: Source, layout: Layout, numbers: Numbers, names: list[str] | None
     ) -> None:
         self._source, self._layout, self._numbers = source, layout, numbers
+        self._values, self._width = [column.number for column in layout.values], len(layout.columns)
+        self._units = {column.number: column.unit for column in layout.values if column.unit}
         self._named = names is not None
         # A row that equals a header of 0,1,2,... may well be a series.
         self._header = names if any(name[:1].isalpha() for name in names or ()) else None
         self._texts = layout.texts
-        self._sum: float | None = None
-        ranks = np.argsort(np.argsort(layout.values))
+        self._sum = 0.0
+        ranks = np.argsort(np.argsort(self._values))
         self._order = None if (np.diff(ranks) > 0).all() else ranks
         # Rows may be longer or shorter only where the values run on to the end of the line.
-        tail = tuple(range(layout.values[0], layout.width))
-        self._open_ended = layout.form == "wide" and layout.values == tail and layout.channels == 1
+        tail = list(range(self._values[0], self._width))
+        self._open_ended = layout.form == "wide" and self._values == tail and layout.channels == 1
 
-    def sums_up(self, cells: list[str]) -> bool:
-        """Say whether this row is called a total, and holds that of the rows so far."""
-        column = self._layout.values[0]
-        if self._sum is None or column >= len(cells) or not _is_total(cells):
-            return False
-        total = spelled(cells[column], self._numbers.decimal or ".")
-        return total is None or math.isclose(total, self._sum, rel_tol=1e-3, abs_tol=1e-9)
+    def is_series(self, record: Record) -> bool:
+        """Say whether this row is called a total, but does not hold that of the rows so far."""
+        cell = "".join(record.cells[self._values[0] :][:1])
+        total = spelled(cell, self._numbers.decimal or ".")
+        return total is not None and not math.isclose(total, self._sum, rel_tol=1e-3, abs_tol=1e-9)
 
     def _count(self, first_values: Array) -> None:
         with np.errstate(all="ignore"):
-            self._sum = (self._sum or 0.0) + float(np.nansum(first_values))
+            self._sum += float(np.nansum(first_values))
 
     def regular(self, line: int, values: Array, texts: list[Texts]) -> Chunk:
         values = values if self._order is None else values[:, self._order]
@@ -230,11 +264,15 @@ class Parser:
         if record.cells == self._header:  # files joined end to end
             self._source.note("skipped repeats of the header")
             return False
-        unlabelled = filled_width(record.cells) == 1 or 0 in self._layout.values[:1]
+        unlabelled = filled_width(record.cells) == 1 or self._values[0] == 0
         return not (unlabelled and is_comment(record.cells))
 
     def _chunk(self, group: list[Record]) -> Chunk:
         columns = [self._value_columns(record) for record in group]
+        for record, (column, unit) in product(group, self._units.items()):
+            record.cells[column : column + 1] = [
+                cell.strip().removesuffix(unit) for cell in record.cells[column : column + 1]
+            ]
         self._numbers.settle(
             (record.line, record.cells[column])
             for record, among in zip(group, columns, strict=True)
@@ -254,19 +292,20 @@ class Parser:
         texts = {column: Texts.of(row.cells[column] for row in group) for column in self._texts}
         return Chunk(values, texts, np.array([record.line for record in group]))
 
-    def _value_columns(self, record: Record) -> range | tuple[int, ...]:
-        layout, cells = self._layout, record.cells
-        fields = max(filled_width(cells), min(len(cells), layout.width))
-        if fields == layout.width:
-            return layout.values
-        named_too_few = self._named and fields > layout.width
-        if self._open_ended and fields >= layout.values[0] and not named_too_few:
-            return range(layout.values[0], fields)
-        if fields == layout.width - 1 == layout.values[0] and layout.form != "wide":
+    def _value_columns(self, record: Record) -> range | list[int]:
+        cells, width, first = record.cells, self._width, self._values[0]
+        fields = max(filled_width(cells), min(len(cells), width))
+        if fields == width:
+            return self._values
+        named_too_few = self._named and fields > width
+        if self._open_ended and fields >= first and not named_too_few:
+            return range(first, fields)
+        if fields == width - 1 == first and self._layout.form != "wide":
             cells.append("")  # the value is missing, and its delimiter too
-            return layout.values
+            return self._values
         raise self._source.error(
-            f"this row has {fields} fields, but the table has {layout.width} columns. "
-            "Correct the row (a field that holds the delimiter needs quotes), or set --delimiter.",
-            f"line {record.line}, column {min(fields, layout.width) + 1}",
+            f"this row has {fields} fields, but the table has {width} columns. "
+            "Correct the row (a field that holds the delimiter needs quotes), or set --delimiter. "
+            "If the header is not the right line, use --header-line or --skip.",
+            f"line {record.line}, column {min(fields, width) + 1}",
         )

@@ -12,12 +12,14 @@ from ..kernels.numbers import Texts
 from . import names as words
 from .batch import Array, Batch, grouped
 from .cells import Numbers
-from .columns import plan, plan_lists
+from .columns import Column
 from .dates import Times
 from .delimited import SAMPLE_ROWS, Parser
-from .dialect import Record
-from .shaping import from_rows, stacked
-from .source import Source, listed, shown
+from .dialect import Kind, Record, kind_of
+from .lists import plan_lists, series_list
+from .planning import plan
+from .shaping import stacked
+from .source import Source, shown
 from .tables import Chunk, Table
 from .text import MAX_LINE, blocks, line_ends
 
@@ -25,7 +27,6 @@ Item = tuple[int, Any]  # a line, and the value that starts on it
 
 _BETWEEN = re.compile(r"(?:[\s,\x1e\ufeff]+|(?://|#|```)[^\r\n]*)*")
 _WRAPPER = re.compile(r"\[\s*(?=[\[{])")
-_SERIES_KEYS = (*words.VALUE, "series", "target", "data")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -35,10 +36,21 @@ def read_jsonl(source: Source) -> Iterator[Batch]:
     if first is None:
         return iter(())
     value = first[1]
-    items = chain([first], items)
-    if isinstance(value, list) or (isinstance(value, dict) and _list_keys(value)):
-        return _series(source, items)
-    return _flat_records(source, items)
+    sample, items = _sampled(chain([first], items))
+    objects = [record for _, record in sample if isinstance(record, dict)]
+    keys = list(dict.fromkeys(key for record in objects for key in record))
+    if not (isinstance(value, list) or (isinstance(value, dict) and _list_keys(value))):
+        return _flat_records(source, keys, sample, _checked(source, keys, items, flat=True))
+    lists = list(dict.fromkeys(key for record in objects for key in _list_keys(record)))
+    columns = [_column(number, key, objects, key in lists) for number, key in enumerate(keys)]
+    numeric = [key for key in lists if not _holds_text(objects[0].get(key))]
+    key = None
+    if lists:
+        scalars = [column for column in columns if not column.role]
+        among = lists if source.options.array else numeric
+        if (key := series_list(source, among, scalars)) is None:
+            return _flat_records(source, keys, sample, _checked(source, keys, items, flat=True))
+    return _series(source, columns, key, _checked(source, keys, items, flat=False))
 
 
 def _items(source: Source) -> Iterator[Item]:
@@ -102,25 +114,38 @@ def _cell(source: Source, line: int, value: Any) -> str:
     return value
 
 
-def _sampled(
-    source: Source, items: Iterator[Item], flat: bool
-) -> tuple[list[str], list[Item], Iterator[Item]]:
-    """Return the keys of the first records, those records, and all records."""
+def _sampled(items: Iterator[Item]) -> tuple[list[Item], Iterator[Item]]:
+    """Return the first records, and all records."""
     sample = next(grouped(islice(items, SAMPLE_ROWS), _weight))
-    keys = dict.fromkeys(key for _, value in sample if isinstance(value, dict) for key in value)
+    return sample, chain(sample, items)
 
-    def checked(item: Item) -> Item:
-        line, record = item
+
+def _checked(source: Source, keys: list[str], items: Iterator[Item], flat: bool) -> Iterator[Item]:
+    known = set(keys)
+    for line, record in items:
         for key in record if isinstance(record, dict) else ():
-            if key not in keys and (words.is_role(key) or (flat and _is_number(record[key]))):
+            if key not in known and (words.is_role(key) or (flat and _is_number(record[key]))):
                 raise source.error(
                     f"the key {shown(key)} is in none of the first records, so it would be lost. "
                     "Give it in the first record too, as null if need be.",
                     f"line {line}",
                 )
-        return item
+        yield line, record
 
-    return list(keys), sample, chain(sample, map(checked, items))
+
+def _column(number: int, key: str, objects: list[dict[str, Any]], of_lists: bool) -> Column:
+    cells = [] if of_lists else [str(record[key]) for record in objects if key in record]
+    column = Column(number, key, cells)
+    column.role = "list" if of_lists else ""
+    return column
+
+
+def _holds_text(value: Any) -> bool:
+    return isinstance(value, list) and any(
+        isinstance(item, dict)
+        or (isinstance(item, str) and kind_of(item) not in (Kind.NUMBER, Kind.EMPTY))
+        for item in value[:20]
+    )
 
 
 def _is_number(value: Any) -> bool:
@@ -140,9 +165,10 @@ def _size(part: Any) -> int:
     return len(part) if isinstance(part, list | str) else 1
 
 
-def _flat_records(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
+def _flat_records(
+    source: Source, keys: list[str], sample: list[Item], items: Iterator[Item]
+) -> Iterator[Batch]:
     """Read objects with no lists, or bare numbers, as the rows of a table."""
-    keys, sample, items = _sampled(source, items, flat=True)
 
     def record(item: Item) -> Record:
         line, value = item
@@ -157,17 +183,10 @@ def _flat_records(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
     return Table(source, layout, Times(source, numbers)).batches(chunks)
 
 
-def _series(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
-    keys, sample, items = _sampled(source, items, flat=False)
-    objects = [value for _, value in sample if isinstance(value, dict)]
-    lists = list(dict.fromkeys(key for record in objects for key in _list_keys(record)))
-    series_key = _series_key(source, lists, objects) if lists else None
-    layout = plan_lists(
-        source,
-        keys,
-        list(map(keys.index, lists)),
-        lambda column: [str(record[keys[column]]) for record in objects if keys[column] in record],
-    )
+def _series(
+    source: Source, columns: list[Column], series_key: str | None, items: Iterator[Item]
+) -> Iterator[Batch]:
+    layout, keys = plan_lists(source, columns, series_key), [column.name for column in columns]
     numbers = Numbers(source, ",")
     table = Table(source, layout, Times(source, numbers), columns=False)
 
@@ -180,23 +199,7 @@ def _series(source: Source, items: Iterator[Item]) -> Iterator[Batch]:
         values = [_values(source, numbers, item, series_key) for item in group]
         return Chunk(values, cells, np.array([line for line, _ in group]))
 
-    return from_rows(source, (table.rows(chunk(group)) for group in grouped(items, _weight)))
-
-
-def _series_key(source: Source, keys: list[str], objects: list[dict[str, Any]]) -> str:
-    def holds_text(value: Any) -> bool:
-        return isinstance(value, list) and any(isinstance(item, str | dict) for item in value)
-
-    wanted = source.options.array
-    if wanted is None:
-        numeric = [key for key in keys if not holds_text(objects[0].get(key))]
-        usual = words.first_named(keys, range(len(keys)), _SERIES_KEYS)
-        found = (numeric or keys) if usual is None else [keys[usual]]
-        wanted = found[0] if len(found) == 1 else None
-    if wanted is None or wanted not in keys:
-        raise source.error(f"the lists are {listed(keys)}. Pick one of them with --array.")
-    source.note(f"values in {shown(wanted)}")
-    return wanted
+    return table.batches(map(chunk, grouped(items, _weight)))
 
 
 def _values(source: Source, numbers: Numbers, item: Item, key: str | None) -> Array:

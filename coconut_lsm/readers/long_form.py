@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import StorageError
 from ..kernels.numbers import Texts
 from .batch import MAX_LENGTH, Array, Batch
-from .columns import Layout
+from .layout import Layout
 from .shaping import Piece, Rows, from_rows, from_signal
 from .source import Source, shown
 
@@ -26,12 +26,13 @@ CACHED_NAMES = 1 << 17
 _KEY = [("series", ">u8"), ("time", ">u8"), ("fraction", ">f8"), ("line", ">u8")]
 _CLOCK = [("date", "i8"), ("rate", "f8")]
 _PLAIN_POINT_BYTES = 40
+_Place = Callable[[int], str]
 _SIGN = np.uint64(1 << 63)
 
 
 @dataclass(frozen=True)
 class Points:
-    """Rows of a long table. With no `keys` they are one recording; `are_ids` if keys are ids.
+    """Rows of a long table. With no `keys` they are one recording.
 
     `values` has a column for each channel. In an exported recording with a clock, `times` are
     its steps, `dates` are NaT where unknown, and `rates` are 0 where there is none.
@@ -39,7 +40,6 @@ class Points:
 
     keys: Texts | None
     labels: Texts | None
-    are_ids: bool
     times: Array | None
     values: Array
     lines: Array
@@ -48,7 +48,7 @@ class Points:
 
 
 def regrouped(
-    source: Source, chunks: Iterable[Points], place: Callable[[int], str], layout: Layout
+    source: Source, chunks: Iterable[Points], place: _Place, layout: Layout
 ) -> Iterator[Batch]:
     """Yield the series in the order of their first rows. `place(line)` locates a value."""
     point = np.dtype(
@@ -58,7 +58,7 @@ def regrouped(
     recordings = options.recordings or (bool(layout.clock) and not options.resample)
     try:
         with tempfile.TemporaryFile() as file, closing(_Names()) as names:
-            gathered = _Gathered(source, _Sorter(file, point), names, place)
+            gathered = _Gathered(source, layout, _Sorter(file, point), names, place)
             for chunk in chunks:
                 gathered.add(chunk)
             if gathered.keyed and not recordings:
@@ -146,14 +146,14 @@ class _Sorter:
 
 class _Gathered:
     def __init__(
-        self, source: Source, sorter: _Sorter, names: _Names, place: Callable[[int], str]
+        self, source: Source, layout: Layout, sorter: _Sorter, names: _Names, place: _Place
     ) -> None:
+        self._layout, self._clocked, self.keyed = layout, bool(layout.clock), bool(layout.series)
         self._source, self._sorter, self._names, self._place = source, sorter, names, place
-        self.keyed = self._labelled = self._are_ids = self._timed = False
+        self._labelled, self._are_ids = bool(layout.label), bool(layout.id)
         self._dated: bool | None = None
         self._dtype: np.dtype[np.generic] | None = None
-        self._in_order = True
-        self._clocked = False
+        self._signs: set[float] = set()  # of the steps in time from each row to the next
         self._latest = np.empty(0, sorter.point)
 
     def add(self, chunk: Points) -> None:
@@ -162,17 +162,13 @@ class _Gathered:
         dtype = chunk.values.dtype
         self._dtype = dtype if self._dtype is None else np.promote_types(self._dtype, dtype)
         if chunk.keys is not None:
-            self.keyed, self._labelled = True, chunk.labels is not None
-            self._are_ids = chunk.are_ids
             points["series"] = self._names.numbers(chunk.keys, chunk.labels)
         if chunk.times is not None:
             self._set_times(points, chunk.times)
         if chunk.dates is not None:
-            self._clocked = True
             points["date"], points["rate"] = chunk.dates.view(np.int64), chunk.rates
-        if not self.keyed:
-            order = _bytes(_joined(self._latest, points))
-            self._in_order = self._in_order and bool((order[:-1] < order[1:]).all())
+        if not self.keyed or self._layout.unproven:
+            self._signs.update(np.unique(np.sign(_steps(_joined(self._latest, points)))))
             self._latest = points[-1:].copy()
         self._sorter.add(points)
 
@@ -183,7 +179,7 @@ class _Gathered:
                 "some times are dates and some are numbers. Write them all one way.",
                 self._place(points["line"][0]),
             )
-        self._timed, self._dated = True, dated
+        self._dated = dated
         if times.dtype.kind == "f":
             whole = np.floor(times.clip(-(2.0**63), 2.0**63 - 1024))
             points["fraction"] = np.abs(times - whole)
@@ -192,27 +188,35 @@ class _Gathered:
 
     def _checked(self) -> Iterator[Array]:
         """Give the sorted points. Only a recording that was in order may repeat a time."""
-        if self.keyed and self._timed and not self._dated and not self._clocked:
+        if self.keyed and self._layout.time and not self._dated and not self._clocked:
             self._source.note("times are numbers, used only for order")
-        if not self._in_order:
+        if not self.keyed and -1 in self._signs:
             self._source.note("sorted by time")
         before = np.empty(0, self._sorter.point)
         for points in self._sorter.sorted():
-            if self._timed:
+            if self._layout.time:
                 self._check_steps(_joined(before, points))
                 before = points[-1:].copy()
             yield points
 
     def _check_steps(self, points: Array) -> None:
         within = points["series"][1:] == points["series"][:-1]
-        steps = np.diff(points["time"]).astype(float) + np.diff(points["fraction"])
+        steps, layout = _steps(points), self._layout
         repeats = within & (steps == 0)
-        if repeats.any() and (self.keyed or not self._in_order):
+        if layout.unproven and self._signs in ({1}, {-1}) and not within.all():
+            raise self._source.error(f"this is one recording, or several series. {layout.unproven}")
+        if (
+            layout.unsorted
+            and len(np.unique((points["line"][1:] > points["line"][:-1])[within])) > 1
+        ):
+            raise self._source.error(f"later rows are out of order in time. {layout.unsorted}")
+        if repeats.any() and (self.keyed or -1 in self._signs):
             earlier, later = points[repeats.argmax() :][:2]
             raise self._source.error(
                 f"{self._title(later)} already has a value for this time, at "
-                f"{self._place(earlier['line'])}. Remove one, tell them apart with "
-                "--label-column, or keep the file's order with --time-column none.",
+                f"{self._place(earlier['line'])}. Remove one; or if they are of two series, name "
+                "every column that tells those apart with --label-column; or if the rows are in "
+                "order, use --time-column none.",
                 self._place(later["line"]),
             )
         steps = steps[within]
@@ -303,6 +307,11 @@ class _Gathered:
 def _joined(first: Array, second: Array) -> Array:
     """Concatenate as bytes; NumPy would turn the fields to native order."""
     return np.concatenate([_bytes(first), _bytes(second)]).view(first.dtype)
+
+
+def _steps(points: Array) -> Array:
+    steps: Array = np.diff(_times(points)).astype(float) + np.diff(points["fraction"])
+    return steps
 
 
 def _bytes(points: Array) -> Array:

@@ -3,21 +3,39 @@
 import re
 from collections.abc import Iterable, Sequence
 
-SERIES = (
-    "series", "seriesid", "seriesname", "uniqueid", "itemid", "name", "recording", "sensor",
-    "sensorid", "station", "stationid", "device", "deviceid", "symbol", "ticker", "entity", "key",
-)  # fmt: skip
-LABEL = ("label", "class", "classlabel", "classval", "target", "category")
-DATE_PARTS = ("day", "month", "year")
-TIME = (
-    "time", "timestamp", "datetime", "date", "ds", "start", "starttime", "t", "ts", "step",
-    "timestep", "timeidx", "epoch", "seconds", *DATE_PARTS,
-)  # fmt: skip
-VALUE = ("value", "values", "val")
-ROW_NUMBER = ("", "unnamed0", "index", "indexlevel0", "row")
 
-_UNMISTAKABLE = ("id", "name", "label", "class", "series", "time", "timestamp", "date")
-_NUMBERED = re.compile(r"(\D*?)(\d{1,9})(\W*)")
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+SERIES = _words(
+    "series seriesid seriesname uniqueid itemid name recording sensor sensorid station stationid "
+    "device deviceid symbol ticker entity key"
+)
+# These two settle what a column of text is only where the times leave it open.
+LIKELY_SERIES = re.compile(
+    "(metric|variable|parameter|measurement|channel|tag|host|site|location|city|country|patient"
+    "|subject|user|meter|store|product)(name|code)?|.*id"
+)
+REMARK = re.compile(r".*(status|flags?|quality|notes?|comments?|remarks?|day)|units?|tz(cd)?|qc")
+LABEL = _words("label class classlabel classval target category")
+KEYS = (("series", SERIES), ("id", ["id"]), ("series", ["id"]), ("label", LABEL))
+TIME = _words("time timestamp datetime date ds step timestep timeidx")
+PERHAPS_TIME = _words("start starttime t ts epoch seconds day month year bjd btjd bkjd hjd mjd jd")
+_PARTS = "year yyyy yy yr|month mo mm|day dd dy|hour hh hr|minute min mn mm|second sec ss"
+DATE_PARTS = list(map(_words, _PARTS.split("|")))
+VALUE = _words("value values val")
+ROW_NUMBER = ("", *_words("unnamed0 index indexlevel0 row"))
+POSITION = ("", *_words("v t x f h att val value hour"))  # as in v1, v2, ...
+CHANNEL = _words("ch chan channel lead ai adc")  # as in ch1, ch2, ...
+MONTHS = _words(
+    "january february march april may june july august september october november december"
+)
+WEEKDAYS = _words("monday tuesday wednesday thursday friday saturday sunday")
+UNIT = re.compile(
+    r"[(\[].*|\S{0,8}[/°%].{0,8}|\d+[sdn]|[mµuknhc]?([svawgm]|pa|hz|bar|wh)|[ck]|deg.{0,7}"
+    r"|sec(onds?)?|volts?|[pr]pm|ts|rn|avg|smp|yr|mo|dy|hr|mn|utc|float\d*|double|string"
+)
 
 
 def folded(name: str) -> str:
@@ -26,20 +44,13 @@ def folded(name: str) -> str:
 
 
 def is_role(name: str) -> bool:
-    return folded(name) in ("id", *SERIES, *LABEL, *TIME, *VALUE)
+    return folded(name) in ("id", *SERIES, *LABEL, *TIME, *PERHAPS_TIME, *VALUE)
 
 
-def is_unmistakable(name: str) -> bool:
-    """Say whether this word is far likelier to head a column than to be a label in it."""
-    return name.casefold() in _UNMISTAKABLE
+def in_calendar(name: str) -> bool:
+    return any(name.casefold() in (word, word[:3]) for word in (*MONTHS, *WEEKDAYS))
 
 
 def first_named(names: Sequence[str], among: Iterable[int], words: Sequence[str]) -> int | None:
     found = {folded(names[column]): column for column in sorted(among, reverse=True)}
     return next((found[word] for word in words if word in found), None)
-
-
-def numbering(name: str) -> tuple[str, int] | None:
-    """Split "v12" into its stem and its number."""
-    found = _NUMBERED.fullmatch(name) if len(name) < 100 else None
-    return (found[1].casefold(), int(found[2])) if found else None

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..kernels.numbers import Texts
-from . import names as words
 from .batch import BATCH_BYTES, Array, Batch
 from .cells import Numbers
-from .columns import plan, plan_lists
+from .columns import OPAQUE, Column
 from .dates import Times
-from .source import Source, listed, shown
-from .tables import Chunk, Table
+from .lists import plan_lists, series_list
+from .planning import plan
+from .source import Source
+from .tables import Chunk, Table, parsed
 
 _SAMPLE_ROWS = 64
 _MOST_ROWS = 1 << 16
@@ -35,28 +36,39 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
     sample = next(file.iter_batches(_SAMPLE_ROWS, use_threads=False), None)
     if sample is None:
         return
-    listed_column = _list_column(source, arrow, sample)
-    columns = [_sample_cells(arrow, column) for column in sample.columns]
+    cells = [_sample_cells(arrow, column) for column in sample.columns]
+    kinds = [getattr(kind, "storage_type", kind) for kind in sample.schema.types]  # of a tensor
+    lists = [name for name, kind in zip(names, kinds, strict=True) if _holds_numbers(arrow, kind)]
+    columns = [Column(number, name, cells[number]) for number, name in enumerate(names) if lists]
+    for column in columns:
+        column.role = "list" if arrow.types.is_nested(kinds[column.number]) else ""
+    wanted = series_list(source, lists, columns)
+    listed_column = None if wanted is None else names.index(wanted)
     if listed_column is None:
-        layout = plan(source, names, list(zip(*columns, strict=True)))
+        layout = plan(source, names, list(zip(*cells, strict=True)))
     else:
-        source.numbered_channels(1)
-        source.note(f"values in {shown(names[listed_column])}")
-        nested = [c for c, kind in enumerate(sample.schema.types) if arrow.types.is_nested(kind)]
-        layout = plan_lists(source, names, nested, columns.__getitem__)
+        layout = plan_lists(source, columns, wanted)
     row_bytes = max(sample.nbytes // len(sample), 8 * len(names))
     rows = min(max(BATCH_BYTES // row_bytes, 1), _MOST_ROWS)
 
-    timed = (*layout.time, *layout.clock[:1]) if len(layout.time) == 1 else ()
+    timed = [c.number for c in (*layout.time, *layout.clock[:1]) if len(layout.time) == 1]
+
+    parser = Numbers(source, ",")
+
+    def numbers(part: Any, column: Column, done: int) -> Array:
+        cells = part.column(column.number)
+        if not (arrow.types.is_string(cells.type) or arrow.types.is_large_string(cells.type)):
+            return _numbers(arrow, cells)
+        return parsed(parser, column, _texts(arrow, cells), done)
 
     def chunks() -> Iterator[Chunk]:
         done = 0
         for part in file.iter_batches(rows, use_threads=False):
             values: Array | list[Array]
             if listed_column is None:
-                values = np.stack([_numbers(arrow, part.column(c)) for c in layout.values], axis=1)
+                values = np.stack([numbers(part, c, done) for c in layout.values], axis=1)
             else:
-                values = _lists(arrow, part.column(listed_column))
+                values = _lists(source, arrow, part.column(listed_column))
             cells: dict[int, Texts | Array] = {}
             for column in layout.texts:
                 typed = _times(arrow, part.column(column)) if column in timed else None
@@ -70,39 +82,22 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
     yield from table.batches(chunks())
 
 
-def _is_list(arrow: Any, kind: Any) -> bool:
+def _holds_numbers(arrow: Any, kind: Any) -> bool:
     types = arrow.types
-    return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
-
-
-def _list_column(source: Source, arrow: Any, sample: Any) -> int | None:
-    def holds_numbers(kind: Any) -> bool:
-        return _is_list(arrow, kind) and (
-            arrow.types.is_floating(kind.value_type) or arrow.types.is_integer(kind.value_type)
-        )
-
-    names = sample.schema.names
-    found = [column for column, kind in enumerate(sample.schema.types) if holds_numbers(kind)]
-    if not found:
-        return None
-    wanted = source.options.array
-    chosen = [column for column in found if wanted in (None, names[column])]
-    if len(chosen) == 1:
-        return chosen[0]
-    usual = words.first_named(names, chosen, (*words.VALUE, "target"))
-    if usual is None:
-        raise source.error(
-            f"the lists are {listed([names[column] for column in found])}. "
-            "Pick one of them with --array."
-        )
-    return usual
+    if not (types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)):
+        return False
+    return bool(types.is_floating(kind.value_type) or types.is_integer(kind.value_type))
 
 
 def _sample_cells(arrow: Any, column: Any) -> list[str]:
-    if arrow.types.is_nested(column.type) or arrow.types.is_binary(column.type):
-        return ["(nested)"] * len(column)
-    times = _times(arrow, column)
-    return _texts(arrow, column).cells() if times is None else times.astype(str).tolist()
+    """Lists and bytes are left out of a table."""
+    types, kind = arrow.types, getattr(column.type, "storage_type", column.type)
+    binary = (
+        types.is_binary(kind) or types.is_large_binary(kind) or types.is_fixed_size_binary(kind)
+    )
+    return (
+        [OPAQUE] * len(column) if binary or types.is_nested(kind) else _texts(arrow, column).cells()
+    )
 
 
 def _texts(arrow: Any, column: Any) -> Texts:
@@ -129,7 +124,14 @@ def _numbers(arrow: Any, column: Any) -> Array:
     return np.asarray(column.to_numpy(zero_copy_only=False))
 
 
-def _lists(arrow: Any, column: Any) -> Array | list[Array]:
+def _lists(source: Source, arrow: Any, column: Any) -> Array | list[Array]:
+    """A tensor of two dimensions is `(channels, length)`."""
+    if len(getattr(column.type, "shape", ())) == 2:
+        tensors = np.array(column.to_numpy_ndarray())
+        picked = source.numbered_channels(tensors.shape[1])
+        return tensors[:, picked if picked[1:] else picked[0]]
+    source.numbered_channels(1)
+    column = getattr(column, "storage", column)
     flat = np.array(_numbers(arrow, column.flatten()))
     lengths = np.asarray(arrow.compute.list_value_length(column).fill_null(0))
     if (lengths == lengths[0]).all():

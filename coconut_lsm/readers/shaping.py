@@ -114,11 +114,17 @@ def _joined(source: Source, pieces: Iterable[Piece]) -> Iterator[Rows]:
         return
     if (width := source.options.width) and width != count:
         named = count == width + 1 and not parts[0].values[..., :1].any()
+        advice = f"Use --resample {width}."
+        if named:
+            advice = "If pandas wrote the first 0 as a name, use --header."
+        elif count > width:
+            advice = (
+                "A long signal is added with --recordings. If it is one series at another rate, "
+                f"use --resample {width}."
+            )
+            advice = advice if count <= 4 * width else "A long signal is added with --recordings."
         raise source.error(
-            f"this is one series of {count:,} values, but the length is {width}. "
-            + ("If pandas wrote the first 0 as a name, use --header; if not," if named else "Use")
-            + f" --resample {width}."
-            + (" A long signal is added with --recordings." if count > width else "")
+            f"this is one series of {count:,} values, but the length is {width}. {advice}"
         )
 
     def place(_row: int, position: int | None) -> str:
@@ -248,9 +254,11 @@ def _mended(
     series = _unpadded(series) if options.resample else series
     if len(series) and len(series) != length and not options.resample:
         others = "the length is" if options.length else "earlier series have"
+        advice = f"Use --resample {length} to give all of them one length."
+        if min(len(series), length) == 1 or len(series) <= 8 < length // 4:
+            advice = "So few are hardly a series. If the file is one signal, use --form recording."
         raise source.error(
-            f"this series has {len(series):,} values, but {others} {length:,}. "
-            f"Use --resample {length} to give all of them one length.",
+            f"this series has {len(series):,} values, but {others} {length:,}. {advice}",
             place(None),
         )
     known = np.isfinite(series)

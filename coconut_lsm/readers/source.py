@@ -82,7 +82,7 @@ class Source(Content):
 
     def _channel(self, names: Sequence[str], wanted: int | str | None, option: str) -> int:
         folded = [name.casefold() for name in names]
-        if option == "--channels" and wanted in names:  # leads may differ only in case
+        if wanted in names:  # leads may differ only in case
             return names.index(wanted)
         if isinstance(wanted, str) and wanted.casefold() in folded:
             return folded.index(wanted.casefold())

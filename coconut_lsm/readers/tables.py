@@ -8,16 +8,28 @@ from functools import partial
 import numpy as np
 
 from ..kernels.numbers import Texts
+from .advice import flags
 from .batch import Array, Batch
-from .cells import MAX_FIELD, either_way, is_missing, number_label, text_label, whole_number
-from .columns import Layout
-from .dates import Times
+from .cells import (
+    MAX_FIELD,
+    Numbers,
+    either_way,
+    is_missing,
+    number_label,
+    text_label,
+    whole_number,
+)
+from .columns import Column
+from .dates import Times, joined
+from .dialect import Kind
+from .layout import Layout
 from .long_form import Points, regrouped
 from .shaping import Piece, Rows, from_rows, from_signal, stacked
 from .source import Source, shown
 
 # `export` puts an apostrophe before a label that a spreadsheet would run as a formula.
 _DEFUSED = re.compile(r"'+[=+\-@\t\r]")
+_USUAL_MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|99\.9+|-3276[78]|-7999|-8888|-?1e\+3\d")
 
 
 @dataclass(frozen=True)
@@ -34,9 +46,18 @@ class Chunk:
     cells: Mapping[int, Texts | Array]
     lines: Array
 
-    def texts(self, column: int) -> Texts:
-        cells = self.cells[column]
+    def texts(self, column: Column) -> Texts:
+        cells = self.cells[column.number]
         return cells if isinstance(cells, Texts) else Texts.of(map(str, cells))
+
+
+def parsed(numbers: Numbers, column: Column, texts: Texts, start: int) -> Array:
+    """Read numbers that a typed table holds as text. `start` is the number of the first row."""
+    cells = [cell.strip().removesuffix(column.unit) for cell in texts.distinct]
+    rows = list(zip((start + texts.first_rows()).tolist(), cells, strict=True))
+    numbers.settle(rows)
+    found = [numbers.parse(cell, f"row {row}, column {column.title}") for row, cell in rows]
+    return np.array(found)[texts.codes]
 
 
 class Table:
@@ -54,7 +75,7 @@ class Table:
 
     def batches(self, chunks: Iterable[Chunk]) -> Iterator[Batch]:
         source, layout = self._source, self._layout
-        chunks = (chunk for chunk in chunks if len(chunk.lines))
+        chunks = (self._unmarked(chunk) for chunk in chunks if len(chunk.lines))
         if layout.form == "wide":
             return from_rows(source, map(self.rows, chunks))
         if layout.form != "long" and not layout.time:
@@ -62,15 +83,36 @@ class Table:
             return from_signal(source, pieces, recording=layout.form == "recording")
         return regrouped(source, map(self._points, chunks), self._value_place, layout)
 
+    def _unmarked(self, chunk: Chunk) -> Chunk:
+        """Turn numbers that mark missing values into NaN, or point out one that seems to."""
+        marks = [either_way(mark) for mark in self._source.options.missing_value]
+        if numbers := [mark for mark in marks if mark is not None]:
+            parts = [chunk.values] if isinstance(chunk.values, np.ndarray) else list(chunk.values)
+            parts = [np.where(sum(part == n for n in numbers), np.nan, part) for part in parts]
+            return replace(chunk, values=parts if isinstance(chunk.values, list) else parts[0])
+        values = chunk.values if isinstance(chunk.values, np.ndarray) else chunk.values[0]
+        for extreme in (np.fmin, np.fmax) if values.size else ():
+            mark = extreme.reduce(values, axis=None)
+            if _USUAL_MARK.fullmatch(text := str(mark).removesuffix(".0")):
+                rest = values[values != mark].astype(float)
+                if not (abs(rest - mark) < abs(float(mark)) / 2).any():
+                    advice = flags(missing_value=text)
+                    self._source.note(f"{text} looks like a mark of missing values (use {advice})")
+        return chunk
+
     def _value_place(self, line: int) -> str:
         layout = self._layout
         return self._place(line, layout.values[0] if layout.channels == 1 else None)
 
-    def _place(self, line: int, column: int | None = None) -> str:
-        within = f", column {column + 1}" if column is not None and self._columns else ""
-        return f"{self._unit} {line}{within}"
+    def _place(self, line: int, column: Column | None = None, beyond: int = 0) -> str:
+        if column is None or not self._columns:
+            return f"{self._unit} {line}"
+        named = self._unit == "row" and column.name
+        return (
+            f"{self._unit} {line}, column {column.title if named else column.number + 1 + beyond}"
+        )
 
-    def _first_place(self, chunk: Chunk, column: int, texts: Texts, code: int) -> str:
+    def _first_place(self, chunk: Chunk, column: Column, texts: Texts, code: int) -> str:
         return self._place(chunk.lines[(texts.codes == code).argmax()], column)
 
     def rows(self, chunk: Chunk) -> Rows:
@@ -82,7 +124,7 @@ class Table:
             if not self._columns or channels > 1:
                 return f"{self._place(chunk.lines[row])}, position {position}"
             beyond = max(position - len(columns) + 1, 0)
-            return self._place(chunk.lines[row], columns[position - beyond] + beyond)
+            return self._place(chunk.lines[row], columns[position - beyond], beyond)
 
         times = self._moments(chunk)
         if times is not None and times.dtype.kind == "f":
@@ -90,7 +132,7 @@ class Table:
                 "the time of a series must be a date or a whole number. Use --time-column none.",
                 self._place(chunk.lines[(times % 1).argmax()], self._layout.time[0]),
             )
-        labels = self._labels(chunk)
+        labels = self._named(chunk, self._layout.label)
         named = None if labels is None else labels.cells()
         values = chunk.values
         if channels > 1:
@@ -108,16 +150,15 @@ class Table:
         if ids is not None and layout.id is not None:
             spelled = chunk.texts(layout.id)
             keys = Texts(list(map(str, ids[spelled.first_rows()].tolist())), spelled.codes)
-        elif layout.series is not None:
-            keys = self._tidied(chunk, layout.series)
-            if "" in keys.distinct:
-                raise self._source.error(
-                    "the name of the series is missing. Fill it in on every row.",
-                    self._first_place(chunk, layout.series, keys, keys.distinct.index("")),
-                )
-        labels = keys if layout.label == layout.series and ids is None else self._labels(chunk)
+        elif (keys := self._named(chunk, layout.series)) and "" in keys.distinct:
+            raise self._source.error(
+                "the name of the series is missing. Fill it in on every row.",
+                self._first_place(chunk, layout.series[0], keys, keys.distinct.index("")),
+            )
+        same = layout.label == layout.series and ids is None
+        labels = keys if same else self._named(chunk, layout.label)
         values, moments = np.asarray(chunk.values), self._moments(chunk)
-        points = Points(keys, labels, ids is not None, moments, values, chunk.lines)
+        points = Points(keys, labels, moments, values, chunk.lines)
         return self._with_clock(chunk, points) if layout.clock else points
 
     def _with_clock(self, chunk: Chunk, points: Points) -> Points:
@@ -135,9 +176,9 @@ class Table:
             rates = self._rates(chunk, rate[0]) if rate else rates
         return replace(points, dates=dates, rates=rates)
 
-    def _dates(self, chunk: Chunk, column: int) -> Array:
+    def _dates(self, chunk: Chunk, column: Column) -> Array:
         """Give NaT where a cell is empty."""
-        cells = chunk.cells[column]
+        cells = chunk.cells[column.number]
         if not isinstance(cells, Texts) and cells.dtype.kind == "M":
             return cells
         texts = chunk.texts(column)
@@ -156,7 +197,7 @@ class Table:
             dates[codes] = known
         return dates[texts.codes]
 
-    def _rates(self, chunk: Chunk, column: int) -> Array:
+    def _rates(self, chunk: Chunk, column: Column) -> Array:
         """Give 0 where a cell is empty."""
         texts = chunk.texts(column)
         rates = np.zeros(len(texts.distinct))
@@ -170,7 +211,7 @@ class Table:
                     )
         return rates[texts.codes]
 
-    def _tidied(self, chunk: Chunk, column: int) -> Texts:
+    def _tidied(self, chunk: Chunk, column: Column) -> Texts:
         layout, texts = self._layout, chunk.texts(column)
         cells = texts.distinct
         if len(longest := max(cells, key=len)) > MAX_FIELD:
@@ -179,14 +220,18 @@ class Table:
                 self._first_place(chunk, column, texts, cells.index(longest)),
             )
         if not layout.exported:
-            tidy = number_label if layout.classes and column == layout.label else text_label
+            tidy = number_label if column.kind == Kind.NUMBER else text_label
             cells = list(map(tidy, cells))
         elif self._unit == "line":
             cells = [cell[1:] if _DEFUSED.match(cell) else cell for cell in cells]
         return Texts(cells, texts.codes)
 
-    def _labels(self, chunk: Chunk) -> Texts | None:
-        return None if self._layout.label is None else self._tidied(chunk, self._layout.label)
+    def _named(self, chunk: Chunk, columns: list[Column]) -> Texts | None:
+        """Several columns make a name such as "pump-1/pressure"."""
+        parts = [self._tidied(chunk, column) for column in columns]
+        if len(parts) < 2:
+            return parts[0] if parts else None
+        return Texts.of(map("/".join, zip(*(part.cells() for part in parts), strict=True)))
 
     def _ids(self, chunk: Chunk) -> Array | None:
         column = self._layout.id
@@ -198,7 +243,7 @@ class Table:
             code = ids.index(None)
             raise self._source.error(
                 f"the id {shown(texts.distinct[code])} is not a whole number of 64 bits. "
-                f"If these are names, use --label-column {column + 1}.",
+                f"If these are names, use --label-column {column.number + 1}.",
                 self._first_place(chunk, column, texts, code),
             )
         return np.array(ids, np.int64)[texts.codes]
@@ -207,11 +252,10 @@ class Table:
         columns = self._layout.time
         if not columns:
             return None
-        texts = chunk.cells[columns[0]]
+        texts = chunk.cells[columns[0].number]
+        if len(columns) > 1:
+            texts = Texts.of(joined([chunk.texts(column).cells() for column in columns]))
         if not isinstance(texts, Texts):
             return texts
-        if len(columns) > 1:
-            pairs = zip(texts.cells(), chunk.texts(columns[1]).cells(), strict=True)
-            texts = Texts.of(map(" ".join, pairs))
         place = partial(self._first_place, chunk, columns[0], texts)
         return self._times.parse(texts.distinct, place)[texts.codes]

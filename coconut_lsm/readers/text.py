@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -35,6 +36,9 @@ class Block:
 
     def lines(self) -> Iterator[str]:
         return io.StringIO(self.text, newline="")
+
+    def after(self, line: int) -> str:
+        return self.text[sum(map(len, islice(self.lines(), max(line + 1 - self.line, 0)))) :]
 
 
 def line_ends(text: str) -> int:
@@ -107,6 +111,8 @@ class _Decoder:
                 self._undecided = False
                 self._use("cp1252")
                 return self.decode(data, line)
+            if self._undecided and re.search(rb"[\0-\x08]", data):
+                raise _not_text(self._source) from None
             line += line_ends(data[: error.start].decode(self._encoding, "replace"))
             raise self._source.error(
                 f"the byte 0x{data[error.start]:02x} is not {self._encoding}. Name the file's "
@@ -131,8 +137,22 @@ def _evident_encoding(source: Source) -> str | None:
         if high.count(0) > 0.8 * len(high) and head.count(0) < 0.51 * len(head):
             return encoding
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", head)) > max(2, len(head) // 20):
-        raise source.error(
-            "this is not text, nor a format that is known by its name or first bytes. "
-            "Give --input-format; headerless float32 is bin, with --length."
-        )
+        raise _not_text(source)
     return None
+
+
+def _not_text(source: Source) -> Exception:
+    """Advise `bin` only where the first bytes could all be samples, as a header's could not."""
+    bits = np.frombuffer(source.head, "<u4", len(source.head) // 4) & 0x7FFFFFFF
+    floats = len(bits) > 1 and ((bits == 0) | (abs((bits >> 23) - 127.0) < 40)).all()
+    if source.options.format:
+        return source.error("this is not text. Check --input-format.")
+    return source.error(
+        "this is not text, nor a format that is known by its name or first bytes. "
+        + (
+            "If it is float32 with no header, use --input-format='bin' and --length. "
+            if floats
+            else ""
+        )
+        + "Save it as CSV or .npy."
+    )

@@ -138,7 +138,7 @@ class RecordingIndex(RecordingQueries, IndexHandle):
 
         def chunks() -> Iterator[Chunk]:
             try:
-                for batch in sources.pieces(source, channels, progress, read_options):
+                for batch in sources.pieces(source, channels, progress, read_options, self):
                     clock = batch.start, batch.rate, batch.times
                     chunk = Chunk.checked(channels, batch.recording, batch.values, *clock)
                     chunk.offset = batch.offset

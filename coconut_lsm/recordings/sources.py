@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .. import clock, inputs
 from ..bulk.sources import Progress, is_path
 from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
-from ..readers.advice import refusal
+from ..readers.advice import flags, refusal
 from ..readers.batch import BATCH_BYTES, Batch
 from ..readers.formats import read_with, wfdb_header
 from ..readers.options import Options, checked_rate, checked_start
@@ -27,8 +27,18 @@ _OF_OBJECTS = ("channel", "channels", "rate", "start", "missing")
 _BATCHES, _JOINED = -1, -2  # origins beside those of files and objects, which count from 0
 
 
+class Stored(Protocol):
+    def recordings(self) -> dict[str, int]: ...
+
+    def times(self, name: str, start: int = 0, stop: int | None = None) -> Array: ...
+
+
 def pieces(
-    source: Any, channels: int, progress: Progress | None, read_options: Mapping[str, Any]
+    source: Any,
+    channels: int,
+    progress: Progress | None,
+    read_options: Mapping[str, Any],
+    stored: Stored | None = None,
 ) -> Iterator[Batch]:
     """Give the recordings of a source, or of several, for an index with this many channels.
 
@@ -39,7 +49,10 @@ def pieces(
     reading = _Reading(channels, progress, read_options)
     with Timeline() as timeline, Stations() as stations:
         order, joining = _Order(timeline), reading.options.channels is not None
+        ends = stored.recordings() if stored is not None and reading.picks_unnamed else {}
         for origin, batch in reading.batches(source):
+            if stored is not None and (end := ends.pop(batch.recording or "", 0)):
+                reading.check_continues(origin, batch, stored, end)
             if joining and isinstance(batch, Component):
                 stations.take(batch)
             else:
@@ -113,7 +126,7 @@ class _Reading:
         if channels > 1 and not self.options.picks_channels:
             self.options.channels = "all"
         self._own_names: dict[int, str] = {}
-        self._files: set[int] = set()
+        self._files: dict[int, str] = {}  # the stem of each
         self._done = 0
 
     def batches(self, source: Any) -> Iterator[tuple[int, Batch]]:
@@ -122,7 +135,7 @@ class _Reading:
         total = _total_bytes(items)
         for origin, item in enumerate(items):
             if is_path(item):
-                self._files.add(origin)
+                self._files[origin] = Source(as_given(item), self.options).stem
                 yield from ((origin, batch) for batch in self._of_file(item, total))
                 continue
             origin = _BATCHES if isinstance(item, Batch) else origin
@@ -159,6 +172,26 @@ class _Reading:
         if seismic:
             return from_traces(source, _traces(item), one_file=False)
         return from_signal(source, _columns(source, item, self._name), recording=True)
+
+    @property
+    def picks_unnamed(self) -> bool:
+        return self.options.channel is not None and self._name is None
+
+    def check_continues(self, origin: int, batch: Batch, stored: Stored, end: int) -> None:
+        """Each column of a file gives the same name, so one could go on the end of another."""
+        name, channel = batch.recording or "", self.options.channel
+        if origin not in self._files or batch.start is not None:
+            return
+        of_file = name == self._files[origin]
+        last = stored.times(name, end - 1, end)[0]
+        dated = batch.times is not None and not np.isnat(last)
+        if batch.times[0] <= last if dated and batch.times is not None else of_file:
+            apart = flags(name=f"{name}:{channel}") if of_file else "another index"
+            more = f" To go on from its end, use {flags(name=name)}." if of_file else ""
+            raise refusal(
+                f"the index has a recording {inputs.shown(name)} already, which may be of another "
+                f"channel. To keep this one apart, use {apart}.{more}"
+            )
 
     def of_stations(self) -> Source:
         source = (Source if self._files else _Object)("the traces", self.options)

@@ -23,9 +23,11 @@ def test_flags_read_as_keywords_in_python(message, in_python):
 
 
 def test_the_users_text_is_quoted_for_the_shell_and_for_python():
-    advice = Advice(f"Use {flags(channel='a $(b) --c', missing_value=-9999, array='x')}.")
-    assert advice == 'Use channel="a $(b) --c", missing_value="-9999", array="x".'
-    assert with_flags(advice) == "Use --channel 'a $(b) --c' --missing-value=-9999 --array x."
+    advice = Advice(f"Use {flags(channel='a $(b) --c', missing_value=-9999, array='x', skip=2)}.")
+    assert advice == 'Use channel="a $(b) --c", missing_value="-9999", array="x", skip=2.'
+    assert (
+        with_flags(advice) == "Use --channel 'a $(b) --c' --missing-value=-9999 --array x --skip 2."
+    )
 
 
 def test_an_error_in_python_names_keywords_and_pickles_as_plain_text(saved):

@@ -84,6 +84,9 @@ def test_table_is_the_same_however_it_was_saved(saved, series, form):
         ("1,05\n2,5\n", "x.csv", {}, [[1.05, 2.5]], None),
         ('"1,5"\n"2,5"\n', "x.csv", {}, [[1.5, 2.5]], None),
         (",0\n0,1.5\n1,2.5\n", "x.csv", {}, [[1.5, 2.5]], None),
+        ("2024-01-01,0,1\n2024-01-02,5,6\n", "x.csv", {"length": 2}, [[0, 1], [5, 6]], None),
+        ("7,8\n1,2\n3,4\n", "x.txt", {"skip": 1, "delimiter": ","}, [[1, 2], [3, 4]], None),
+        ("a,b,c\n1,2,3\n", "x.csv", {"columns": ["c", 1]}, [[3, 1]], None),
         ("a:1:2\n", "x.csv", {"delimiter": ":"}, [[1, 2]], ["a"]),
     ],
 )

@@ -107,8 +107,10 @@ def test_times_may_have_thousands_or_another_mark_than_the_values(saved, signals
 
 
 def test_date_in_parts_is_not_sorted_by_one_of_them(saved, series, refusal):
-    path = saved("series,year,month,value\na,2023,11,1\na,2023,12,2\na,2024,1,3\n")
-    assert "spread over 'year' and 'month'" in refusal(path)
+    path = saved("series,year,month,value\na,2024,1,3\na,2023,11,1\na,2023,12,2\n")
+    assert series(path).values.tolist() == [[1, 2, 3]]
+    path = saved("series,month,day,value\na,11,30,1\na,12,1,2\na,1,5,3\n")
+    assert "spread over 'month' and 'day'" in refusal(path)
     assert series(path, time_column="none").values.tolist() == [[1, 2, 3]]
 
 

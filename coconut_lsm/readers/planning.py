@@ -1,0 +1,104 @@
+"""Works out a table's layout. Rows are series unless something shows the columns to be signals.
+
+Signals are read only once the values are picked, so a table in doubt is refused with both readings.
+"""
+
+from collections.abc import Sequence
+
+from ..errors import InputError
+from . import names as words
+from .columns import FEW, Column, columns_of, run_of, smoothness
+from .dialect import Kind
+from .layout import Layout, exported_recordings, exported_series
+from .roles import Roles
+from .source import Source
+from .tall import tall_layout
+from .wide import is_ucr, wide_layout
+
+_UNDECIDED = {"": "numbers", "clock": "time", "spare": "left out"}
+
+
+def plan(source: Source, names: Sequence[str] | None, rows: Sequence[Sequence[str]]) -> Layout:
+    columns = columns_of(source, names, rows)
+    try:
+        layout = _exported(source, columns) or _inferred(Roles(source, columns, names is not None))
+    except InputError:
+        source.roles = [(c.name, _UNDECIDED.get(c.role, c.role)) for c in columns]
+        raise
+    return layout.described(source)
+
+
+def _exported(source: Source, columns: list[Column]) -> Layout | None:
+    options = source.options
+    steered = options.first_column or options.columns or options.format == "ucr"
+    if steered or {options.label_column, options.time_column} - {None, "none"}:
+        return None
+    layout = exported_series(source, columns) if options.form in (None, "wide") else None
+    return layout or (
+        exported_recordings(source, columns) if options.form in (None, "long") else None
+    )
+
+
+def _inferred(roles: Roles) -> Layout:
+    if not (values := roles.listed or roles.free):
+        raise roles.source.error(
+            "no column of numbers is left for the values. Name one with --columns, or check "
+            "--delimiter, --header-line, --time-column and --label-column."
+        )
+    wide = _as_told(roles, values)
+    wide = _rows_are_series(roles, values) if wide is None else wide
+    return (wide_layout if wide else tall_layout)(roles, values)
+
+
+def _as_told(roles: Roles, values: list[Column]) -> bool | None:
+    """Say whether rows are series, if the options or a column called value settle it."""
+    options = roles.options
+    if options.form:
+        return options.form == "wide"
+    if options.channels == "all" and len(values) > FEW and not roles.timed:
+        if roles.keys and (run_of(values) or not roles.named):
+            return True  # an index of several channels implies "all"
+        if not roles.keys and roles.rows <= FEW:
+            raise roles.source.error(
+                f"there are {roles.rows} rows of {len(values):,} values, but a table has a column "
+                "for each channel. Save it transposed; or if the columns are the channels, use "
+                "--form recording."
+            )
+    if (
+        len(values) == 1
+        or options.picks_channels
+        or (roles.called(words.VALUE) and not roles.listed)
+    ):
+        return False
+    return True if roles.listed and not options.recordings else None
+
+
+def _rows_are_series(roles: Roles, values: list[Column]) -> bool:
+    options, keys, count, run = roles.options, roles.keys, len(values), run_of(values)
+    if (run and run[0].family == "date") or (is_ucr(roles) and not roles.timed):
+        return True
+    down, along = smoothness(run or values)
+    rows_named = any(column.unique and column.kind != Kind.NUMBER for column in keys)
+    # Names that do not count steps are those of different quantities, as are I, II, V1, ..., V6.
+    beside_run = len(run) <= 8 and not keys and not all(c.whole or c in run for c in values)
+    unlike = roles.named and (not run or beside_run)
+    less_a_class = count - (values[0].whole or values[-1].whole)
+    if options.width in (count, less_a_class, len(run)) and not (unlike and down):
+        return True
+    if roles.timed and not any(column.unique for column in keys):
+        few = FEW // 2 if run and words.folded(run[0].family) in words.POSITION else FEW
+        fractions = any(c.kind == Kind.NUMBER and not c.whole for c in roles.time[:1])
+        if fractions or count <= few or (unlike and not along):
+            return False
+    many_rows = roles.rows > (1 if options.recordings else 4) * count and not rows_named
+    if unlike:
+        sizes = [size for column in values[:64] if (size := abs(column.numbers).max(initial=0))]
+        scattered = max(sizes, default=0) > 100 * min(sizes, default=0)
+        unkeyed = not rows_named and values[0].word != "a"  # a, b, c may count steps too
+        return not down and (
+            along or not (many_rows or (roles.rows > 5 and (scattered or unkeyed)))
+        )
+    if down and not along and not rows_named:
+        return bool(keys) and count > 8  # classes in order make a column look smooth
+    narrow = FEW if options.recordings else 3 if values[0].distinct >= 30 else 0
+    return bool(keys) or not many_rows or count > narrow
