@@ -6,6 +6,8 @@ SOURCES := pyproject.toml $(wildcard $(NATIVE)/*)
 PYTEST := $(BIN)/python -m pytest
 # Some machines pin OpenBLAS to old kernels, which would slow the NumPy scan that we race.
 FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+# Container images often set this. Every process that a test starts would compile its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint soak sanitize install-check bench bench-tiny bench-compare paper
 
