@@ -57,6 +57,14 @@ def test_the_earlier_window_wins_a_tie_however_the_samples_are_cut(kernel_set):
         assert found == [[0, 54], [24]]
 
 
+@pytest.mark.parametrize(("exclusion", "offsets"), [(16, [0]), (17, [])])
+def test_a_gap_settles_a_window_only_if_every_rival_would_touch_it(exclusion, offsets):
+    with coconut_lsm.open_recordings(None, "any") as index:
+        watch = index.watch(PATTERN, 0.1, exclusion=exclusion)
+        index.append("a", np.append(PATTERN, np.nan))
+        assert watch.poll().offsets.tolist() == offsets
+
+
 def test_a_gap_in_the_clock_settles_a_window_and_samples_sent_again_are_no_arrival():
     with coconut_lsm.open_recordings(None, "any") as index:
         watch = index.watch(PATTERN, correlation=0.99)
