@@ -67,14 +67,14 @@ inline ptrdiff_t next_above_floor(Band& band, ptrdiff_t row, ptrdiff_t end) {
 #pragma GCC unroll 16
     for (ptrdiff_t v = 0; v < kVectors; ++v) sums[v] = get(band.covariances + v * kWidth);
     for (; row < end; ++row, ++rises, ++swings) {
-        Bits below = ~Bits{};
+        Reals highest[2];
 #pragma GCC unroll 16
         for (ptrdiff_t v = 0; v < kVectors; ++v) {
             sums[v] += rise[row] * get(swings + v * kWidth);
             sums[v] += swing[row] * get(rises + v * kWidth);
-            below &= Bits(sums[v] - floors[row]);
+            highest[v % 2] = v < 2 ? sums[v] : greatest(highest[v % 2], sums[v]);
         }
-        if (signs(below) != (1 << kWidth) - 1) break;
+        if (signs(greatest(highest[0], highest[1]) >= floors[row])) break;
     }
 #pragma GCC unroll 16
     for (ptrdiff_t v = 0; v < kVectors; ++v) put(band.covariances + v * kWidth, sums[v]);
