@@ -6,8 +6,9 @@ pointers, and merge by leveled compaction. A query fans out across the runs with
 Start with `open` for series of one length, `open_recordings` for long signals, `CoconutTree.build`
 for a static index, and `read` for files.
 
-The public interface is the names below, and the `__all__` of `coconut_lsm.summary` and
-`coconut_lsm.cluster`. Every other module is private, and may change in any release.
+The public interface is the names below, and the `__all__` of `coconut_lsm.summary`,
+`coconut_lsm.estimators` and `coconut_lsm.cluster`. Every other module is private, and may change in
+any release.
 
 Example:
     >>> import coconut_lsm
@@ -30,6 +31,7 @@ from .errors import (
 from .kernels import kernel_info
 from .lsm.index import Index, Snapshot, open
 from .lsm.watch import Watch
+from .mining.pairs import Pairs
 from .readers import Batch, read
 from .recordings.index import RecordingIndex, RecordingSnapshot, open_recordings
 from .repair import repair
@@ -49,6 +51,7 @@ __all__ = [
     "Index",
     "InputError",
     "LockedError",
+    "Pairs",
     "RecordingIndex",
     "RecordingSnapshot",
     "Snapshot",
@@ -64,10 +67,16 @@ __all__ = [
 ]
 
 # Pickles, reprs and tracebacks name these by their module, so it must be one that will stay.
-for _class in (Batch, Hits, *(globals()[name] for name in __all__ if name.endswith("Error"))):
+for _class in (
+    Batch,
+    Hits,
+    Pairs,
+    *(globals()[name] for name in __all__ if name.endswith("Error")),
+):
     _class.__module__ = __name__
 
 
 def __dir__() -> list[str]:
     """Importing a private subpackage makes it an attribute too."""
-    return [name for name in globals() if name in (*__all__, "cluster") or name.startswith("__")]
+    public = (*__all__, "cluster", "estimators")
+    return [name for name in globals() if name in public or name.startswith("__")]

@@ -17,6 +17,7 @@ from .lsm.catalog import Catalog
 from .lsm.engine import read_view
 from .lsm.handles import IndexHandle
 from .lsm.watch import Watch, checked_timeout
+from .mining.pairs import Pairs
 from .recordings import strips
 from .recordings import updates as recording_updates
 from .recordings.catalog import RecordingCatalog
@@ -64,6 +65,7 @@ __all__ = [
 ]
 
 hits_of, hit_columns, hit_panels = Searchable._hits, Hits._columns, Hits._panels
+pair_columns = Pairs._columns
 waking, watch_timeout = Watch._waking, checked_timeout
 
 

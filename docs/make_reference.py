@@ -6,7 +6,7 @@ import textwrap
 from pathlib import Path
 
 import coconut_lsm
-from coconut_lsm import cluster, errors, summary
+from coconut_lsm import cluster, errors, estimators, summary
 
 PAGE = Path(__file__).parent / "reference" / "python.md"
 INTRODUCTION = """\
@@ -17,8 +17,14 @@ The examples assume `import numpy as np` and `import coconut_lsm`, and an empty 
 are under [errors and limits](errors.md)."""
 # In reading order. A method that several classes share is described under the first.
 FIRST = (
-    "open Index Snapshot Hits open_recordings RecordingIndex RecordingSnapshot Watch "
+    "open Index Snapshot Hits Pairs open_recordings RecordingIndex RecordingSnapshot Watch "
     "CoconutTree CoconutTrie read Batch"
+)
+CALLED = (
+    coconut_lsm.Batch,
+    cluster.ShardedIndex,
+    estimators.KNeighborsClassifier,
+    estimators.KNeighborsTransformer,
 )
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n", re.MULTILINE)
 
@@ -27,7 +33,7 @@ def public_names():
     first = FIRST.split()
     rest = [name for name in coconut_lsm.__all__ if name not in (*first, *errors.__all__)]
     names = {name: getattr(coconut_lsm, name) for name in first + rest if name != "summary"}
-    for prefix, module in (("summary", summary), ("cluster", cluster)):
+    for prefix, module in (("summary", summary), ("cluster", cluster), ("estimators", estimators)):
         names |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
     return names
 
@@ -58,15 +64,21 @@ def link(name):
     return f"[`{name}`](#{name.replace('.', '').lower()})"
 
 
+def _is_ours(member):
+    """What an estimator inherits from scikit-learn is described there."""
+    return callable(member) and not (member.__module__ or "").startswith("sklearn")
+
+
 def members_of(name, kind, described):
     """`described` has the name under which each method has appeared, by its docstring."""
     members = {
         f"{name}.{attribute}": member
         for attribute, member in inspect.getmembers(kind)
-        if attribute[0] != "_" and (callable(member) or isinstance(member, property))
+        if attribute[0] != "_" and _is_ours(getattr(member, "fget", member))
     }
     if shared := [described[m.__doc__] for m in members.values() if m.__doc__ in described]:
-        yield textwrap.fill(f"It shares {', '.join(map(link, shared))}.", 100)
+        links = ", ".join(map(link, shared))
+        yield textwrap.fill(f"It shares {links}.", 100, break_long_words=False)
     for title, member in members.items():
         if described.setdefault(member.__doc__, title) == title:
             yield f"### {title}"
@@ -80,7 +92,7 @@ def page():
     parts = [INTRODUCTION, textwrap.fill(", ".join(map(link, names)), 100)]
     for name, member in names.items():
         parts.append(f"## {name}")
-        if inspect.isfunction(member) or member in (coconut_lsm.Batch, cluster.ShardedIndex):
+        if inspect.isfunction(member) or member in CALLED:
             parts.append(signature(name, member))
         parts += markdown(member)
         if inspect.isclass(member):

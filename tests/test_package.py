@@ -12,22 +12,24 @@ from pathlib import Path
 import pytest
 
 import coconut_lsm
-from coconut_lsm import cluster, summary
+from coconut_lsm import cluster, estimators, summary
 
 PACKAGE = Path(coconut_lsm.__file__).parent
 ORDER = (
-    "errors kernels shape inputs clock wire summary storage readers plot search bulk trees lsm "
-    "recordings repair client internal __init__ server cluster cli __main__"
+    "errors kernels shape inputs clock wire summary storage readers plot search mining bulk "
+    "trees lsm recordings repair client internal __init__ estimators server cluster cli __main__"
 )
 
 READS = "close length search search_within settings"
 CARE = "backup compact delete flush get load refresh snapshot stats verify watch"
+MINING = "discords motifs neighbors"
 MEMBERS = {
-    "Index": f"{READS} {CARE} add expire ids ingest scan",
-    "Snapshot": f"{READS} get ids scan",
-    "RecordingIndex": f"{READS} {CARE} append append_many expire recordings times",
-    "RecordingSnapshot": f"{READS} get recordings times",
+    "Index": f"{READS} {CARE} {MINING} add expire ids ingest scan",
+    "Snapshot": f"{READS} {MINING} get ids scan",
+    "RecordingIndex": f"{READS} {CARE} {MINING} append append_many expire recordings times",
+    "RecordingSnapshot": f"{READS} {MINING} get recordings times",
     "Watch": "close cursor poll",
+    "Pairs": "plot to_pandas",
     "CoconutTree": f"{READS} add build open stats verify",
     "CoconutTrie": f"{READS} add build open stats verify",
     "ShardedIndex": f"{READS} add delete get load stats",
@@ -41,6 +43,7 @@ OTHERS = (
 def test_the_public_names_are_these_and_no_others():
     assert {*coconut_lsm.__all__, "ShardedIndex"} == {*MEMBERS, *OTHERS.split()}
     assert cluster.__all__ == ["ShardedIndex"]
+    assert estimators.__all__ == ["KNeighborsClassifier", "KNeighborsTransformer"]
     assert summary.__all__ == ["invsax", "mindist", "paa", "sax", "sax_from_invsax"]
 
 
@@ -51,7 +54,11 @@ def test_a_handle_has_no_public_member_by_accident(name):
 
 
 def test_dir_lists_only_the_public_names():
-    assert {n for n in dir(coconut_lsm) if n[:2] != "__"} == {*coconut_lsm.__all__, "cluster"}
+    assert {n for n in dir(coconut_lsm) if n[:2] != "__"} == {
+        *coconut_lsm.__all__,
+        "cluster",
+        "estimators",
+    }
 
 
 @pytest.mark.parametrize("name", coconut_lsm.__all__)
@@ -59,7 +66,7 @@ def test_help_does_not_spell_out_numpys_aliases(name):
     assert "numpy._typing" not in pydoc.render_doc(getattr(coconut_lsm, name))
 
 
-@pytest.mark.parametrize("name", ["Batch", "Hits", "InputError", "StorageError"])
+@pytest.mark.parametrize("name", ["Batch", "Hits", "Pairs", "InputError", "StorageError"])
 def test_a_pickle_names_no_private_module(name):
     assert pickle.dumps(getattr(coconut_lsm, name), 0).startswith(b"ccoconut_lsm\n")
 
@@ -109,7 +116,17 @@ def test_each_package_imports_only_from_those_above_it():
 
 @pytest.mark.parametrize("front", ["server", "cluster", "cli"])
 def test_a_front_reaches_the_index_only_through_the_internal_door(front):
-    behind = {"summary", "storage", "search", "bulk", "trees", "lsm", "recordings", "repair"}
+    behind = {
+        "summary",
+        "storage",
+        "search",
+        "mining",
+        "bulk",
+        "trees",
+        "lsm",
+        "recordings",
+        "repair",
+    }
     for file in (PACKAGE / front).glob("*.py"):
         assert not behind & set(imported_layers(file)), file
         private = [

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from .. import __version__
 from ..errors import CoconutError, LockedError
 from ..readers import with_flags
-from . import add, build, demo, export, info, inspect, maintenance, search, serve, watch
+from . import add, build, demo, export, info, inspect, maintenance, mining, search, serve, watch
 from .terminal import note
 
 _EXAMPLES = """\
@@ -30,7 +30,8 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"coconut-lsm {__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (add, inspect, search, watch, info, demo, build, maintenance, export, serve):
+    modules = (add, inspect, search, watch, mining, info, demo, build, maintenance, export, serve)
+    for module in modules:
         module.register(commands)
     return top
 

@@ -112,15 +112,19 @@ def for_settings(
     if recordings:
         length += "; for recordings, the query length to speed up, or any to store only samples"
     add("--length", type=length_or_any if recordings else int, metavar="N", help=length)
-    add(
-        "--normalize",
-        action=argparse.BooleanOptionalAction,
-        help="compare shapes (the default), or level and scale too",
-    )
+    for_normalizing(group)
     add("--summary", choices=("sax", "dft"), help="what series are sorted by (default: sax)")
     add("--segments", type=int, metavar="N", help="numbers in a summary (default: 16)")
     add("--leaf-size", type=int, metavar="N", help=f"series in a leaf (default: {leaf_size})")
     return group
+
+
+def for_normalizing(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--normalize",
+        action=argparse.BooleanOptionalAction,
+        help="compare shapes (the default), or level and scale too",
+    )
 
 
 def for_resources(parser: argparse.ArgumentParser, memory: str | None = None) -> None:

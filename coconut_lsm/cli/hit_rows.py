@@ -1,11 +1,12 @@
-"""Hits as the rows that `search` prints: a table, JSON or CSV."""
+"""Hits and pairs as the rows that commands print: a table, JSON or CSV."""
 
 import json
 import math
 from collections.abc import Iterable
 from typing import Any
 
-from .. import Hits, internal
+from .. import Hits, Pairs, internal
+from ..kernels.layout import Columns
 from .cells import csv_cell, time_cells
 from .terminal import printable, say, say_table
 
@@ -20,13 +21,32 @@ def rows(hits: Hits, first_query: int) -> Iterable[Hit]:
     """An unknown time or correlation is None."""
     arrays = internal.hit_columns(hits)
     arrays["query"] += first_query
-    columns = {name: time_cells(a) if name == "time" else a.tolist() for name, a in arrays.items()}
-    correlations: Any = columns.pop("correlation", [math.nan] * hits.ids.size)
+    return _rows(arrays, _IN_EVERY_HIT)
+
+
+def of_pairs(pairs: Pairs) -> tuple[list[Hit], tuple[str, ...]]:
+    """The rows, and their fields."""
+    own = (
+        ("id", "time", "label") if pairs.first.offsets is None else ("recording", "offset", "time")
+    )
+    ends = [f"{end}_{name}" for end in ("first", "second") for name in own]
+    fields = ("rank", "distance", *ends, "correlation")
+    return list(_rows(internal.pair_columns(pairs), fields)), fields
+
+
+def _rows(arrays: Columns, fields: tuple[str, ...]) -> Iterable[Hit]:
+    columns = {n: time_cells(a) if _kind(n) == "time" else a.tolist() for n, a in arrays.items()}
+    correlations: Any = columns.pop("correlation", [math.nan] * len(arrays["rank"]))
     columns["correlation"] = [None if math.isnan(value) else value for value in correlations]
-    blank = dict.fromkeys(_IN_EVERY_HIT)
+    blank = dict.fromkeys(fields)
     return (
         blank | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
     )
+
+
+def _kind(field: str) -> str:
+    """That of first_time is time."""
+    return field.rpartition("_")[2]
 
 
 def _show_json(found: list[Hit], fields: tuple[str, ...]) -> None:
@@ -40,7 +60,8 @@ def _show_csv(found: list[Hit], fields: tuple[str, ...]) -> None:
     def cell(name: str, value: Any) -> str:
         if value is None:
             return ""
-        return csv_cell(printable(value, "\n\t")) if name in ("label", "recording") else str(value)
+        is_text = _kind(name) in ("label", "recording")
+        return csv_cell(printable(value, "\n\t")) if is_text else str(value)
 
     say(",".join(fields))
     for hit in found:
@@ -51,7 +72,7 @@ def _show_table(found: list[Hit], fields: tuple[str, ...]) -> None:
     def cell(name: str, value: Any) -> str:
         if value is None:
             return ""
-        if name == "time" and isinstance(value, str):
+        if _kind(name) == "time" and isinstance(value, str):
             seconds, _, fraction = value.removesuffix("Z").partition(".")
             return f"{seconds}.{fraction[:3]:0<3}Z" if milliseconds else f"{seconds}Z"
         if name == "distance":
@@ -61,9 +82,10 @@ def _show_table(found: list[Hit], fields: tuple[str, ...]) -> None:
     if not found:
         say("No hits.")
         return
-    milliseconds = "offset" in fields and any("." in (hit["time"] or "") for hit in found)
+    times = (hit[name] or "" for hit in found for name in fields if _kind(name) == "time")
+    milliseconds = "offset" in map(_kind, fields) and any("." in time for time in times)
     names = [name for name in fields if any(hit[name] is not None for hit in found)]
-    texts = [names.index(name) for name in ("time", "label", "recording") if name in names]
+    texts = [at for at, name in enumerate(names) if _kind(name) in ("time", "label", "recording")]
     say_table([names, *([cell(name, hit[name]) for name in names] for hit in found)], texts)
 
 

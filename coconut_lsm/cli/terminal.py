@@ -70,10 +70,14 @@ def progress_bar(title: str, unit: str, total: int | None = None) -> "tqdm[Any]"
     )
 
 
+def reading(name: str) -> contextlib.AbstractContextManager[Callable[[int, int | None], None]]:
+    return advancing(name, "B")
+
+
 @contextlib.contextmanager
-def reading(name: str) -> Iterator[Callable[[int, int | None], None]]:
-    """A bar for a file, as the `progress` of `read`."""
-    with progress_bar(name, "B") as shown:
+def advancing(title: str, unit: str) -> Iterator[Callable[[int, int | None], None]]:
+    """A bar, as the `progress` of `read` and the like."""
+    with progress_bar(title, unit) as shown:
 
         def advance(done: int, total: int | None) -> None:
             shown.total = total

@@ -40,6 +40,7 @@ class Engine:
         read_only: Any,
     ) -> None:
         self.threads, size = inputs.thread_count(threads), inputs.memory_bytes(memory)
+        self.memory = size
         sync, read_only = inputs.flag("sync", sync), inputs.flag("read_only", read_only)
         self._writer: Writer | None = None
         self.open_version: Version | None = None

@@ -36,6 +36,7 @@ class _OfEngine(Searchable):
         reopen = functools.partial(read_view, path, engine.kind)
         super().__init__(_gone if engine.temporary else reopen)
         self._shown = f"<{name} {path!r}, length {settings.shown()['length']}>"
+        self._memory = engine.memory
         self._hold(engine)
 
     @abc.abstractmethod

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import inputs
 from ..bulk import sources
 from ..bulk.sources import Progress, Rows
+from ..mining.series import SeriesMining
 from ..search import fan_out
 from ..storage import settings
 from . import ingest, updates
@@ -23,14 +24,14 @@ from .queries import SeriesQueries
 from .watch import Watch
 
 
-class Snapshot(SeriesQueries, SnapshotHandle):
+class Snapshot(SeriesQueries, SeriesMining, SnapshotHandle):
     """An index as it was at one moment, whatever is written later. From `Index.snapshot`.
 
     It has the reading methods of `Index`, with `len` and `in`, and works in a `with` block.
     """
 
 
-class Index(SeriesQueries, IndexHandle):
+class Index(SeriesQueries, SeriesMining, IndexHandle):
     """Series on disk, searched exactly while new ones stream in. From `open`.
 
     `len(index)` counts the series, and `id in index` tests for one. A `with` block closes the
@@ -255,7 +256,7 @@ def open(
         summary: "sax" (the default) for segment means, or "dft" for the lowest Fourier terms.
         segments: the numbers in a summary for each channel, up to 64 in all. By default 16.
         leaf_size: the rows in a leaf, the unit of `search(leaves=...)`. The default is 64.
-        memory: for memtables, sorts and merges: bytes, or text such as "256MB".
+        memory: for memtables, sorts, merges and mining: bytes, or text such as "256MB".
         threads: for one search or batch. The default is every core.
         sync: if True, a write that has returned survives power loss; if False, a killed process.
         read_only: take no lock and change no file. `refresh` catches up with the writer.

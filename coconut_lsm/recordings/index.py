@@ -19,10 +19,11 @@ from . import matching, sources, updates
 from .arrivals import WindowArrivals
 from .catalog import RecordingCatalog
 from .chunks import Chunk
+from .mining import RecordingMining
 from .queries import RecordingQueries
 
 
-class RecordingSnapshot(RecordingQueries, SnapshotHandle):
+class RecordingSnapshot(RecordingQueries, RecordingMining, SnapshotHandle):
     """Recordings as they were at one moment. From `RecordingIndex.snapshot`.
 
     It has the reading methods of `RecordingIndex`, with `len` and `in`, and works in a `with`
@@ -30,7 +31,7 @@ class RecordingSnapshot(RecordingQueries, SnapshotHandle):
     """
 
 
-class RecordingIndex(RecordingQueries, IndexHandle):
+class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
     """Long signals, searched at every offset. From `open_recordings`.
 
     `len(index)` counts windows, or with `length="any"` stored samples, and `name in index` tests

@@ -1,0 +1,1 @@
+"""Private: neighbours, motifs and discords. docs/design/mining.md gives the method."""

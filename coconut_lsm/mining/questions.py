@@ -1,0 +1,107 @@
+"""The three questions, for any population: from checked arguments to results."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import inputs
+from ..errors import InputError
+from ..kernels.layout import Array
+from ..search.fan_out import Question
+from ..search.hits import Hits, Origin
+from ..search.view import View
+from . import ranking
+from .pairs import PairOrigin, Pairs
+from .population import NOBODY, Population, places_in
+from .profile import Profile, Progress
+
+_COLUMNS = ("ids", "distances", "times", "labels", "recordings", "offsets", "_flat")
+_NEIGHBOR_BYTES = 64  # in a result, and in the profile that it is made from
+
+
+def checked(k: Any, progress: Any) -> int:
+    if progress is not None and not callable(progress):
+        raise InputError(
+            f"progress must be a function of (done, total), not {inputs.shown(progress)}."
+        )
+    return inputs.whole("k", k, 1)
+
+
+def neighbors(rows: Population, k: int, progress: Progress | None) -> Hits:
+    (count, rows_of), k = rows.listing(), min(k, rows.size - 1)
+    if count * k * _NEIGHBOR_BYTES > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise InputError(
+            f"the result would have {count:,} rows of {k:,}: too many for memory. Offsets in gaps, "
+            "and those that expired, have rows too. motifs and discords need no such room."
+        )
+    profile = Profile(rows, k, progress)
+    profile.sweep()
+    pieces = list(rows.workspace.slices(rows.size, k * _NEIGHBOR_BYTES))
+    k = max(int((profile.neighbors[some] != NOBODY).any(axis=0).sum()) for some in pieces)
+
+    result = _hits(rows, np.zeros(1, np.int64), np.array([NOBODY]), np.array([math.inf]))
+    names = [name for name in _COLUMNS if getattr(result, name) is not None]
+    for name in names:
+        setattr(result, name, np.full((count, k), getattr(result, name)))
+    for some in pieces:
+        places, found = places_in(some), profile.neighbors[some, :k].ravel()
+        hits = _hits(rows, places.repeat(k), found, profile.distances[some, :k].ravel())
+        listed = rows_of(places)
+        for name in names:
+            getattr(result, name)[listed] = getattr(hits, name).reshape(-1, k)
+    profile.report(rows.size)
+    return result
+
+
+def motifs(rows: Population, k: int, progress: Progress | None, index: Callable[[], View]) -> Pairs:
+    ends, distances = _pairs(rows, ranking.motifs, k, progress)
+    return _described(rows, "motif", np.sort(ends, axis=0), distances, index)
+
+
+def discords(
+    rows: Population, k: int, progress: Progress | None, index: Callable[[], View]
+) -> Pairs:
+    return _described(rows, "discord", *_pairs(rows, ranking.discords, k, progress), index)
+
+
+def _pairs(
+    rows: Population, rank: Callable[[Profile, int], list[int]], k: int, progress: Progress | None
+) -> tuple[Array, Array]:
+    """The places of the chosen rows above those of their neighbours, and the distances."""
+    if rows.size < 2:  # the others are flat
+        return np.empty((2, 0), np.int64), np.empty(0)
+    profile = Profile(rows, 1, progress)
+    places = np.array(rank(profile, min(k, rows.size)), np.int64)
+    profile.report(rows.size)
+    return np.stack([places, profile.neighbors[places, 0]]), profile.distances[places, 0]
+
+
+def _described(
+    rows: Population, noun: str, ends: Array, distances: Array, index: Callable[[], View]
+) -> Pairs:
+    first, second = (_hits(rows, a, b, distances.copy()) for a, b in (ends[::-1], ends))
+    return Pairs(first, second, distances, _origin=PairOrigin(noun, _question(rows), index))
+
+
+def _hits(rows: Population, askers: Array, found: Array, distances: Array) -> Hits:
+    known = found != NOBODY
+    hits = rows.hits(np.where(known, rows.ids[found], NOBODY), distances, known)
+    hits._flat = ~known | rows.flat[askers] | rows.flat[found]
+    hits._uncorrelated = _question(rows).uncorrelated(rows.view.settings.normalize)
+    hits._origin = Origin(_question(rows), slice(0), _no_picture)
+    return hits
+
+
+def _question(rows: Population) -> Question:
+    """One with no queries, for what else a question says."""
+    return Question(np.empty((0, rows.shape.points)), rows.shape, False, np.empty(0), 0, False)
+
+
+def _no_picture() -> View:
+    raise InputError(
+        "these hits have no query to be drawn under. Use the plot() of motifs() or discords(), or "
+        "draw `distances` with matplotlib."
+    )

@@ -1,0 +1,129 @@
+"""Mining an index of recordings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, cast
+
+from .. import inputs
+from ..mining import questions
+from ..mining.pairs import Pairs
+from ..mining.profile import Progress
+from ..readers.advice import refusal
+from ..search.hits import Hits
+from ..search.searchable import Searchable
+from .matching import Scope, exclusion_for
+from .view import RecordingView
+from .windows import Windows
+
+
+class RecordingMining(Searchable):
+    _memory: int
+
+    def neighbors(
+        self,
+        k: int = 1,
+        *,
+        length: int | None = None,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        progress: Progress | None = None,
+    ) -> Hits:
+        """Find the k nearest neighbours of every window, exactly: the matrix profile.
+
+        A window's neighbour lies in another recording, or starts more than `exclusion` samples
+        away. Its k neighbours may overlap each other. The time grows with the square of the
+        samples. Apart from the result it works within `memory`.
+
+        Args:
+            k: how many neighbours to give for each window.
+            length: the samples in a window, from 2 to 65,536. The default is the index's.
+            exclusion: in samples. The default is a quarter of the length.
+            among: only the recording with this name, or those with these, for both ends.
+            progress: called now and then with how many windows are done, and their total.
+
+        Returns:
+            `Hits` of shape `(rows, k)`. Each recording, in the order of `recordings()`, has a row
+            for each offset from 0 to its size less the length. Where there is no neighbour, the
+            distance is infinity and the offset -1; so it is in the row of a window that touches a
+            gap, or is off the `stride`. Columns with no neighbour at all are left out.
+
+        Raises:
+            InputError: `k` is less than 1, the length is longer than every recording, no two
+                windows lie far enough apart, or the result is too large for memory.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length=4)
+            >>> signals.append("a", [0, 1, 5, 2] * 2 + [0, np.nan])
+            >>> signals.neighbors().offsets[:, 0].tolist()
+            [4, 5, 5, 0, 0, 1, -1]
+        """
+        k = questions.checked(k, progress)
+        return questions.neighbors(self._windows(length, exclusion, among, False), k, progress)
+
+    def motifs(
+        self,
+        k: int = 1,
+        *,
+        length: int | None = None,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        progress: Progress | None = None,
+    ) -> Pairs:
+        """Find the k closest pairs of windows, exactly: what repeats.
+
+        Each window is paired with its nearest neighbour. Pairs go by rising distance, and one is
+        skipped if either end is within `exclusion` of an end of an earlier motif. Windows with a
+        flat channel take no part. The arguments and errors are as for `neighbors`.
+
+        Returns:
+            `Pairs`, whose `first` is the earlier window. There may be fewer than k.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length=4)
+            >>> signals.append("a", [7, 0, 1, 5, 2, 9, 3, 0, 2, 10, 4])
+            >>> pairs = signals.motifs()
+            >>> pairs.first.offsets.tolist(), pairs.second.offsets.tolist()
+            ([1], [7])
+        """
+        k, rows = questions.checked(k, progress), self._windows(length, exclusion, among, True)
+        return questions.motifs(rows, k, progress, self._current)
+
+    def discords(
+        self,
+        k: int = 1,
+        *,
+        length: int | None = None,
+        exclusion: int | None = None,
+        among: str | Iterable[str] | None = None,
+        progress: Progress | None = None,
+    ) -> Pairs:
+        """Find the k windows that lie farthest from their nearest neighbour: the anomalies.
+
+        It is exact. A window is skipped if it is within `exclusion` of an earlier discord, or has
+        no neighbour. Windows with a flat channel take no part. The arguments and errors are as for
+        `neighbors`.
+
+        Returns:
+            `Pairs` by falling distance: `first` is the discord, and `second` its neighbour.
+
+        Example:
+            >>> signals = coconut_lsm.open_recordings(None, length="any")
+            >>> signals.append("a", [0, 1, 2] * 5 + [1] + [0, 1, 2] * 5)
+            >>> signals.discords(length=3).first.offsets.tolist()
+            [14]
+        """
+        k, rows = questions.checked(k, progress), self._windows(length, exclusion, among, True)
+        return questions.discords(rows, k, progress, self._current)
+
+    def _windows(self, length: Any, exclusion: Any, among: Any, skip_flat: bool) -> Windows:
+        view = cast(RecordingView, self._view())
+        if length is None and not (length := view.settings.length):
+            raise refusal(
+                "this index takes any length, so it needs --length: the samples in a window."
+            )
+        length = inputs.whole("length", length, 2, inputs.MAX_LENGTH)
+        scope = Scope.checked(view, None, among, None, None)
+        return Windows(
+            view, self._memory, skip_flat, length, exclusion_for(exclusion, length), scope
+        )

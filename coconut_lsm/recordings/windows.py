@@ -1,0 +1,179 @@
+"""The windows of some recordings, as a population to mine."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..kernels import reference, spans
+from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from ..kernels.reference.join import JoinRequest
+from ..mining.population import NOBODY, Population
+from ..readers.advice import refusal
+from ..search.fan_out import Answer, Question
+from ..search.hits import Hits
+from ..shape import Shape
+from . import matching, strips
+from .matching import Scope
+from .view import RecordingView
+
+# The join's costs on one core, in seconds: of a pair in one normalised channel, and in each channel
+# otherwise; of a point in the first pair of a diagonal; of a pair of stretches; and in NumPy.
+_PAIR, _CHANNEL, _POINT, _STRETCHES, _NUMPY_POINT = 0.22e-9, 0.6e-9, 0.1e-9, 1e-6, 5e-9
+_MOST_BLOCK = 1 << 16  # windows on one side of a call of the join, between reports of progress
+_MOST_REACH = 64
+
+
+class Windows(Population):
+    view: RecordingView
+
+    def __init__(
+        self,
+        view: RecordingView,
+        memory: int,
+        skip_flat: bool,
+        length: int,
+        exclusion: int,
+        scope: Scope,
+    ) -> None:
+        super().__init__(view, Shape(length, view.settings.channels), memory, skip_flat)
+        self.exclusion, self._scope = min(exclusion, OFFSET_MASK >> 1), scope
+        self._numbers = sorted(view.recordings if scope.numbers is None else scope.numbers)
+        self.indexed = self.shape == view.settings.shape
+        self.reach = min(_MOST_REACH, length // 4 // view.settings.stride)
+        self._ends: list[int] = []  # the first and the last window, flat or not
+        starts = self._starts()
+        self._enrol(spans.size(starts) // view.settings.stride + len(starts), self._listed(starts))
+        self._require_a_pair()
+        self._plan_join()
+
+    def _starts(self) -> Array:
+        """The spans of ids from which a window's samples are all stored."""
+        stored = [strips.ids_of(live.strips) for live in self.view.runs]
+        whole = spans.united(np.concatenate([spans.NONE, *stored]))
+        chosen = whole[np.isin(whole[:, 0] >> OFFSET_BITS, self._numbers)]
+        return spans.united(chosen - [0, self.shape.length - 1])
+
+    def _listed(self, starts: Array) -> Iterator[tuple[Array, Array]]:
+        length, stride = self.shape.length, self.view.settings.stride
+        for first, end in starts.tolist():
+            for piece in self.workspace.slices(end - first, 16 * self.shape.channels):
+                ids = np.arange(first + piece.start, first + piece.stop)
+                samples = np.empty((len(ids) + length - 1, self.shape.channels))
+                strips.copy(
+                    self.view.runs, "samples", np.array([[ids[0], len(samples), 0]]), samples
+                )
+                gaps = _counted(np.isnan(samples), length).sum(axis=1) > 0
+                flat = _counted(samples[1:] != samples[:-1], length - 1).min(axis=1) == 0
+                kept = ~gaps & ((ids & OFFSET_MASK) % stride == 0)
+                if len(ids := ids[kept]):
+                    self._ends = [*(self._ends or [int(ids[0])])[:1], int(ids[-1])]
+                    yield ids, flat[kept]
+
+    def _require_a_pair(self) -> None:
+        if self._ends and self._ends[1] - self._ends[0] > self.exclusion:
+            return
+        length = self.shape.length
+        longest = max((self.view.recordings[n].size for n in self._numbers), default=0)
+        if not self._numbers:
+            cause = "there are no recordings to mine. Add some, or name some with --among."
+        elif length > longest:
+            cause = (
+                f"the length, {length:,}, is longer than every recording: the longest has "
+                f"{longest:,} samples. Give a shorter --length."
+            )
+        elif not self._ends:
+            cause = f"every window of {length:,} samples touches a gap. Give a shorter --length."
+        else:
+            cause = (
+                f"no window has a neighbour: all start within the exclusion, {self.exclusion:,} "
+                "samples, of each other. Give a shorter --length or a smaller --exclusion."
+            )
+        raise refusal(cause)
+
+    def _plan_join(self) -> None:
+        """The join steps through each stretch a sample at a time, whatever the stride."""
+        (length, channels), summarizer = (
+            (self.shape.length, self.shape.channels),
+            self.view.summarizer,
+        )
+        samples = stretches = 1
+        for some in self.workspace.slices(self.size):
+            steps = np.diff(self.ids[some.start : some.stop + 1])
+            samples += int(np.where(steps < length, steps, 1).sum())
+            stretches += int((steps >= length).sum())
+        if isinstance(summarizer.kernels, reference.Kernels):
+            self.join_seconds = self.size**2 * self.shape.points * _NUMPY_POINT
+        else:
+            pair = _PAIR if channels == 1 and summarizer.normalize else _CHANNEL * channels
+            beginnings = samples * (stretches + samples / max(4096, 8 * length))
+            seconds = samples**2 / 2 * pair + beginnings * self.shape.points * _POINT
+            self.join_seconds = (seconds + stretches**2 * _STRETCHES) / summarizer.threads
+        self._join_span = (samples + stretches * (length + 64)) / max(1, self.size)
+
+    def join(self, distances: Array, neighbors: Array, advance: Callable[[float], None]) -> None:
+        view, k = self.view, distances.shape[1]
+        window_bytes = self._join_span * (56 * self.shape.channels + 80 + 32 * k)
+        step = min(max(int(self.workspace.half / 2 / window_bytes), 1024), _MOST_BLOCK)
+        blocks = [(at, min(at + step, self.size)) for at in range(0, self.size, step)]
+        request = JoinRequest(
+            view.samples_for_kernel,
+            self.shape.length,
+            self.ids,
+            blocks[0],
+            blocks[0],
+            self.exclusion,
+            distances,
+            neighbors,
+            view.summarizer.threads,
+        )
+        done = 0
+        for rows, columns in itertools.combinations_with_replacement(blocks, 2):
+            request.rows, request.columns = rows, columns
+            view.summarizer.kernels.join(request)
+            done += (rows[1] - rows[0]) * (columns[1] - columns[0]) * (1 if rows == columns else 2)
+            advance(done / self.size**2)
+
+    def values(self, places: Array) -> Array:
+        view, rows = self.view, np.empty((len(places), self.shape.points))
+        view.summarizer.kernels.read_windows(
+            view.samples_for_kernel,
+            self.ids[places],
+            self.shape.length,
+            rows,
+            view.summarizer.threads,
+        )
+        return rows
+
+    def search(self, question: Question) -> Answer:
+        return matching.answer(self.view, question, self._scope, 0)
+
+    def hits(self, ids: Array, distances: Array, known: Array) -> Hits:
+        names, times = np.empty(len(ids), object), None
+        numbers, which = np.unique(ids[known] >> OFFSET_BITS, return_inverse=True)
+        names[known] = np.array([self.view.recordings[n].name for n in numbers], object)[which]
+        if self.view.clock:
+            times = np.full(len(ids), np.datetime64("NaT", "ns"))
+            times[known] = self.view.times_at(ids[known])
+        offsets = np.where(known, ids & OFFSET_MASK, NOBODY)
+        return Hits(ids, distances, times, np.empty(len(ids), object), {}, names, offsets)
+
+    def listing(self) -> tuple[int, Callable[[Array], Array]]:
+        numbers, recordings = np.array(self._numbers), self.view.recordings
+        counts = np.array([max(0, recordings[n].size - self.shape.length + 1) for n in numbers])
+        firsts = np.cumsum(counts) - counts
+
+        def rows_of(places: Array) -> Array:
+            ids = self.ids[places]
+            return np.asarray(
+                firsts[numbers.searchsorted(ids >> OFFSET_BITS)] + (ids & OFFSET_MASK)
+            )
+
+        return int(counts.sum()), rows_of
+
+
+def _counted(marks: Array, length: int) -> Array:
+    """How many are set in each `length` rows that follow each other."""
+    sums = np.zeros((len(marks) + 1, marks.shape[1]), np.int32)
+    np.cumsum(marks, axis=0, out=sums[1:])
+    return np.asarray(sums[length:] - sums[:-length])
