@@ -1,10 +1,11 @@
-"""Private: the binary bodies that the service and its client exchange.
+"""Private: what the service and its client share: above all, their binary bodies.
 
 A packed body is one line of JSON, and then a .npy file for each name in its field `arrays`.
 """
 
 import functools
 import io
+import ipaddress
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,15 @@ Body = bytes | memoryview
 
 _HEADER_BYTES = 4096
 _DATES = np.dtype("datetime64[ns]")
+
+
+@functools.lru_cache(16)
+def is_loopback(host: str) -> bool:
+    """Names are not looked up: whoever owns one can point it here."""
+    try:
+        return host.lower() == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 def pack(fields: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:

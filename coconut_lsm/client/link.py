@@ -2,7 +2,6 @@
 
 import contextlib
 import email.utils
-import ipaddress
 import json
 import math
 import re
@@ -54,7 +53,7 @@ class Link:
             headers={"Authorization": f"Bearer {token}"} if token else None,
             timeout=httpx.Timeout(seconds if seconds < 1e9 else None, connect=_CONNECT_SECONDS),
             limits=httpx.Limits(max_connections=None),  # each waiting watch holds one
-            trust_env=not _is_loopback(address.host),  # a proxy cannot reach this machine's
+            trust_env=not wire.is_loopback(address.host),  # a proxy cannot reach this machine's
             verify=address.scheme == "https",  # loading the certificates is slow
         )
         try:
@@ -206,10 +205,3 @@ def _checked_url(url: Any) -> httpx.URL:
             "use open()."
         )
     return address
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False

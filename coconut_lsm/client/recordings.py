@@ -118,7 +118,8 @@ class RemoteRecordings(RemoteHandle):
         hertz = chunk.rate
         if chunk.start is not None and chunk.name in self:
             stored = self._read(chunk.name, 0, 0)["rate"]  # it may differ in its last digits
-            hertz = stored if stored and (not hertz or same_rate(stored, hertz)) else hertz
+            if stored and (not hertz or same_rate(stored, hertz, len(chunk.values))):
+                hertz = stored
         for at in range(0, len(chunk.values), step):
             part = replace(chunk, values=chunk.values[at : at + step])
             if chunk.start is not None and hertz:

@@ -1,29 +1,19 @@
 """Who may call: anyone with the token; or, with no token set, programs on this machine."""
 
-import functools
 import hashlib
 import hmac
-import ipaddress
 import os
 import re
 from collections.abc import Mapping
 
 from .. import inputs
 from ..errors import InputError
+from ..wire import is_loopback
 from .replies import Refusal
 
 TOKEN_VARIABLE = "COCONUT_TOKEN"
 OPEN_PATHS = ("/health", "/")  # the page holds no data, and is what asks for the token
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::\d*)?")
-
-
-@functools.lru_cache(16)
-def is_loopback(host: str) -> bool:
-    """Names are not looked up: whoever owns one can point it here."""
-    try:
-        return host.lower() == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 class Access:

@@ -28,7 +28,7 @@ class Work:
 
     def __init__(self) -> None:
         self.search, self.write = _Threads(4, "search"), _Threads(4, "write")
-        self.look, self.watch = _Threads(2, "look"), _Threads(2, "watch")
+        self.look, self.watch = _Threads(2, "look"), _Threads(4, "watch")
         self.maintain = _Threads(2, "maintain")
 
     def close(self) -> None:
