@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import inputs
+from ..errors import InputError
 from ..kernels.layout import Array
 from ..search.fan_out import Question
 from ..search.hits import Hits
@@ -47,6 +48,11 @@ class Asking:
         question, k = self.question, self.question.k
         if k > self.link.limits.k or not len(question.queries):
             k = min(k, size())
+        if k > self.link.limits.k:
+            raise InputError(
+                f"k is {question.k:,}, and the service gives a query at most "
+                f"{self.link.limits.k:,} hits. Ask for fewer."
+            )
         own = {"k": k or 1, "leaves": question.leaves or None}
         each, details = self._answers(self.fields() | given(own), k or 1)
         fewest = min((len(columns["ids"]) for columns in each), default=k)

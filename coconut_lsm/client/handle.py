@@ -62,8 +62,11 @@ class RemoteHandle:
 
     def backup(self, name: str | None = None) -> str:
         """Have the service copy the index into its folder of backups. Returns the copy's name."""
-        if name is not None:
-            inputs.text(name, "the backup's name")
+        if name is not None and (not isinstance(name, str) or "/" in name):
+            raise InputError(
+                f"name is {inputs.shown(name)}, but the service takes no path. Pass a name such as "
+                '"monday", for a copy in its --backups folder.'
+            )
         return str(self._link.post("/backup", {"name": name}, safe=False, timeout=None)["name"])
 
     def refresh(self) -> None:

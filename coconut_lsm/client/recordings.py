@@ -271,4 +271,7 @@ def _body(chunks: Mapping[str, Chunk]) -> tuple[dict[str, Any], dict[str, Array]
             fields["times"][key] = date_text(chunk.times[0])
         elif chunk.times is not None:
             arrays[f"times/{key}"] = chunk.times.view("datetime64[ns]")
+    for part, own in fields.items():  # a date that all share is then read once
+        if len(own) == len(chunks) and len(shared := set(own.values())) == 1:
+            fields[part] = shared.pop()
     return fields, arrays

@@ -159,6 +159,8 @@ def test_when_a_later_part_fails_the_error_says_what_was_stored(signals):
 def test_what_cannot_be_split_is_refused_with_the_limit(signals):
     with pytest.raises(InputError, match="more than 500 hits"):
         signals[1].search_within(SIGNAL[:, :9], np.inf)
+    with pytest.raises(InputError, match="at most 500 hits"):
+        signals[1].search(SIGNAL[:, :9], 501)
 
 
 def test_the_methods_and_their_parameters_are_those_of_a_local_handle(series, signals):

@@ -82,6 +82,8 @@ def test_a_backup_goes_only_into_its_folder_and_damage_is_named(path, tmp_path):
         names = [index.backup("monday"), index.backup()]
         for name in "../out", str(tmp_path / "out"), "a/b", "..", ".hidden", "", "a\n", "x" * 65:
             assert_refused(service.post("/backup", {"name": name}), 422, "name")
+        with pytest.raises(InputError, match="takes no path"):
+            index.backup(tmp_path / "out")
         assert_refused(service.post("/backup", {"path": "out"}), 422, "not a field")
         assert_refused(service.post("/backup", {"name": "monday"}), 409, "already")
         assert sorted(copy.name for copy in folder.iterdir()) == sorted(names)

@@ -140,7 +140,7 @@ def test_after_sigkills_a_resumed_watch_misses_none_and_repeats_none(path, kind)
                 index.append_many(chunks, start=np.datetime64(at, "s"), rate=1)
             else:
                 with contextlib.suppress(ConnectionError):  # it may be stored, or not
-                    index.add(walks(3, 8, at, float))
+                    acknowledged.extend(index.add(walks(3, 8, at, float)))
             done.append(at)
 
     def consume(watch):
@@ -154,7 +154,7 @@ def test_after_sigkills_a_resumed_watch_misses_none_and_repeats_none(path, kind)
             elif last:
                 return
 
-    named, survived = kind == "recordings", threading.Event()
+    named, survived, acknowledged = kind == "recordings", threading.Event(), []
     with contextlib.ExitStack() as stack:
         service = stack.enter_context(Service(path, 8, recordings=named))
         index = stack.enter_context(coconut_lsm.connect(service.url))
@@ -178,6 +178,6 @@ def test_after_sigkills_a_resumed_watch_misses_none_and_repeats_none(path, kind)
             expected = [(name, at) for name, some in zip("abc", each, strict=True) for at in some]
         else:
             ids = index.ids()
-            assert len(ids) >= signals.shape[1] - 3 * kills
+            assert set(acknowledged) <= set(ids)
             expected = ids[oracle.distances(index.get(ids), pattern) <= radius].tolist()
     assert sorted(heard) == expected and len(expected) > 20
