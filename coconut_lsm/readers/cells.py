@@ -38,7 +38,8 @@ def spelled(cell: str, decimal: str) -> float | None:
     cell = cell.strip()
     if decimal == "." and _PLAIN.fullmatch(cell):
         return float(cell)
-    cell = _SYMBOL.sub(r"\1", cell, count=1)
+    if not (cell[:1].isdigit() and cell[-1].isdigit()):
+        cell = _SYMBOL.sub(lambda found: found[1] or "", cell, count=1)
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]
     elif cell.endswith("-"):

@@ -18,6 +18,7 @@ from .source import Source, listed, shown
 FEW = 16  # more columns than this are seldom channels
 OPAQUE = "(nested)"  # stands for a cell of a typed table that is no number, time or text
 
+_NUMBER = re.compile(r"(?:^-)?\d+(?:[.,]\d+)?")
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*( [^\W\d][^\s\d]{0,7})")
 
 
@@ -26,7 +27,7 @@ class Column:
 
     def __init__(self, number: int, name: str, cells: list[str], decimal: str = ".") -> None:
         self.number, self.name, self.cells, self._decimal = number, name, cells, decimal
-        self.word, self.sure, self.unit = words.folded(name), False, ""
+        self.word, self.sure, self.unit = name and words.folded(name), False, ""
         self.role = "spare" if OPAQUE in cells else ""
         self.distinct = len(set(cells))
         self.kind = column_kind(list(map(kind_of, cells)))
@@ -56,7 +57,7 @@ class Column:
 
     @property
     def is_remark(self) -> bool:
-        return bool(words.REMARK.fullmatch(self.word)) or words.in_calendar(self.cells[0])
+        return bool(words.REMARK.fullmatch(self.word)) or self.cells[0].casefold() in words.CALENDAR
 
     @cached_property
     def numbers(self) -> Array:
@@ -77,9 +78,9 @@ class Column:
     @cached_property
     def family(self) -> str:
         """What the names of a run share: "v#" for v1, v2, ..., and "date" for dates or months."""
-        if words.in_calendar(self.name) or kind_of(self.name) in (Kind.DATE, Kind.CLOCK):
+        if self.word in words.CALENDAR or kind_of(self.name) in (Kind.DATE, Kind.CLOCK):
             return "date"
-        shape, count = re.subn(r"(?:^-)?\d+(?:[.,]\d+)?", "#", self.name[:100].casefold())
+        shape, count = _NUMBER.subn("#", self.name[:100].casefold())
         return shape if count else ""
 
 

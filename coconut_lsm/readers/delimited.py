@@ -115,7 +115,9 @@ class _Footer:
         cells, typed = record.cells, self._kinds[0] not in (Kind.TEXT, Kind.EMPTY)
         if _is_summary(cells, _SUMMARY if typed else _TOTAL):
             return True
-        if not self.line or kind_of(cells[0]) != Kind.TEXT or (not typed and _has_numbers(cells)):
+        if not self.line or cells[0][:1].isdigit() or (not typed and _has_numbers(cells[::-1])):
+            return False
+        if kind_of(cells[0]) != Kind.TEXT:
             return False
         prose = re.search(r"[^\W\d]:|\w\W+\w+ \w", " ".join(cells)) and not _has_numbers(cells[1:2])
         short = typed and filled_width(cells) < len(self._kinds) and not _has_numbers(cells)

@@ -5,7 +5,7 @@ import re
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from enum import Enum
+from enum import IntEnum
 from itertools import islice, pairwise
 
 from .cells import MAX_FIELD, either_way, is_missing
@@ -21,7 +21,7 @@ _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*[\r\n]', re.IGNORECASE)
 MAX_COMMENTS = 5000  # lines of them above the data
 
 
-class Kind(Enum):
+class Kind(IntEnum):
     EMPTY = 0
     NUMBER = 1
     DATE = 2
@@ -48,7 +48,7 @@ def kind_of(cell: str) -> Kind:
 def column_kind(kinds: Sequence[Kind]) -> Kind:
     """Give the commonest kind among the cells that are not empty."""
     filled = set(kinds) - {Kind.EMPTY}
-    return max(filled, key=lambda kind: (kinds.count(kind), -kind.value), default=Kind.EMPTY)
+    return max(sorted(filled), key=kinds.count, default=Kind.EMPTY)
 
 
 def filled_width(cells: Sequence[str]) -> int:

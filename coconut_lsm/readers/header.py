@@ -166,10 +166,9 @@ def _numbered_header(source: Source, body: list[Record]) -> bool:
     usual = years or (by_one and 0 <= first <= 1)
     if fractions and usual and (long or years or (from_zero and len(below) >= 5)):
         return True
+    ramps = rows[0][0] != first and np.allclose(rows[0] - counted, rows[0][0] - first)
     even = usual or (titled and long and np.allclose(gaps, gaps[0]))  # such as wavelengths
-    if (even and long and not np.allclose(rows[0] - counted, rows[0][0] - first)) or (
-        fractions and from_zero
-    ):
+    if (even and long and not ramps) or (fractions and from_zero):
         raise source.error(
             "this row counts up, so it could be a series or the numbers of the columns. "
             "Use --header or --no-header.",

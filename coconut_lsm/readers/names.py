@@ -31,7 +31,8 @@ CHANNEL = _words("ch chan channel lead ai adc")  # as in ch1, ch2, ...
 MONTHS = _words(
     "january february march april may june july august september october november december"
 )
-WEEKDAYS = _words("monday tuesday wednesday thursday friday saturday sunday")
+_WEEKDAYS = _words("monday tuesday wednesday thursday friday saturday sunday")
+CALENDAR = {name for word in (*MONTHS, *_WEEKDAYS) for name in (word, word[:3])}
 UNIT = re.compile(
     r"[(\[].*|\S{0,8}[/°%].{0,8}|\d+[sdn]|[mµuknhc]?([svawgm]|pa|hz|bar|wh)|[ck]|deg.{0,7}"
     r"|sec(onds?)?|volts?|[pr]pm|ts|rn|avg|smp|yr|mo|dy|hr|mn|utc|float\d*|double|string"
@@ -45,10 +46,6 @@ def folded(name: str) -> str:
 
 def is_role(name: str) -> bool:
     return folded(name) in ("id", *SERIES, *LABEL, *TIME, *PERHAPS_TIME, *VALUE)
-
-
-def in_calendar(name: str) -> bool:
-    return any(name.casefold() in (word, word[:3]) for word in (*MONTHS, *WEEKDAYS))
 
 
 def first_named(names: Sequence[str], among: Iterable[int], words: Sequence[str]) -> int | None:

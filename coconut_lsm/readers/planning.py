@@ -81,7 +81,10 @@ def _rows_are_series(roles: Roles, values: list[Column]) -> bool:
     rows_named = any(column.unique and column.kind != Kind.NUMBER for column in keys)
     # Names that do not count steps are those of different quantities, as are I, II, V1, ..., V6.
     beside_run = len(run) <= 8 and not keys and not all(c.whole or c in run for c in values)
-    unlike = roles.named and (not run or beside_run)
+    many_rows = roles.rows > (1 if options.recordings else 4) * count and not rows_named
+    lettered = [column.word for column in values[:2]] == ["a", "b"]
+    lettered = lettered and bool(keys or count > 8 or not many_rows or options.width == count)
+    unlike = roles.named and not lettered and (not run or beside_run)
     less_a_class = count - (values[0].whole or values[-1].whole)
     if options.width in (count, less_a_class, len(run)) and not (unlike and down):
         return True
@@ -90,14 +93,11 @@ def _rows_are_series(roles: Roles, values: list[Column]) -> bool:
         fractions = any(c.kind == Kind.NUMBER and not c.whole for c in roles.time[:1])
         if fractions or count <= few or (unlike and not along):
             return False
-    many_rows = roles.rows > (1 if options.recordings else 4) * count and not rows_named
     if unlike:
         sizes = [size for column in values[:64] if (size := abs(column.numbers).max(initial=0))]
         scattered = max(sizes, default=0) > 100 * min(sizes, default=0)
-        unkeyed = not rows_named and values[0].word != "a"  # a, b, c may count steps too
-        return not down and (
-            along or not (many_rows or (roles.rows > 5 and (scattered or unkeyed)))
-        )
+        doubtful = many_rows or (roles.rows > 5 and (scattered or not rows_named))
+        return not down and (along or not doubtful)
     if down and not along and not rows_named:
         return bool(keys) and count > 8  # classes in order make a column look smooth
     narrow = FEW if options.recordings else 3 if values[0].distinct >= 30 else 0

@@ -133,8 +133,10 @@ class Roles:
         """Where a name only hints at the times, or nothing does, they must behave as times."""
         options, keys, (first, second, *more) = self.options, self.keys[:2], self.free
         run, width = run_of(self.free), options.width or 0
-        hinted = self.called(words.PERHAPS_TIME, Kind.NUMBER)
-        likely = [c for c in self.free if re.search("time|^sec|^sample", c.word) and c.distinct > 5]
+        hinted = [c for c in self.called(words.PERHAPS_TIME, Kind.NUMBER) if c.number < FEW]
+        likely = [
+            c for c in self.free[:FEW] if re.search("time|^sec|^sample", c.word) and c.distinct > 5
+        ]
         found = [c for c in hinted + likely * (not run) if not c.sure and _is_axis(c, keys, True)]
         if self.called(words.VALUE) or self.having("series"):  # but T is a temperature
             found += [column for column in hinted if column.name not in ("T", "Ts")]
