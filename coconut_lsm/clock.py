@@ -2,8 +2,11 @@
 
 import datetime
 import enum
+import functools
 import re
 from collections.abc import Iterator, Set
+from fractions import Fraction
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +30,32 @@ def same_rate(one: float, other: float, samples: int = 0) -> bool:
     """
     difference = abs(one - other) / min(one, other)
     return difference <= 1e-6 or (difference < 1e-4 and difference * samples < 0.5)
+
+
+def hertz(rate: Any, name: str) -> float:
+    number = isinstance(rate, Real) and not isinstance(rate, bool)
+    if not number or not 1e-9 <= float(rate) <= 1e9:
+        raise InputError(
+            f"{name} must be a positive number of samples a second, from 1e-9 to 1e9, not "
+            f"{inputs.shown(rate)}."
+        )
+    return float(
+        str(rate) if isinstance(rate, np.floating) else rate
+    )  # a float32 as it was written
+
+
+@functools.lru_cache(256)
+def period(rate: float) -> Fraction:
+    """In nanoseconds, taking 0.1 for a tenth. The denominator leaves room in int64 products."""
+    simple = Fraction(rate).limit_denominator(10**9)
+    return (10**9 / (simple if float(simple) == rate else Fraction(rate))).limit_denominator(2**22)
+
+
+def elapsed(steps: Any, rate: float) -> Any:
+    """The nanoseconds that so many samples take, rounded. `steps` may be an int64 array."""
+    one = period(rate)
+    whole, rest = divmod(one.numerator, one.denominator)
+    return steps * whole + (2 * steps * rest + one.denominator) // (2 * one.denominator)
 
 
 class Clock(enum.IntEnum):
@@ -73,6 +102,18 @@ def parse(values: Any, name: str) -> tuple[Array, Clock]:
     where = name if len(items) == 1 else name + " in row {}"
     dates = [_date(item, where.format(row)) for row, item in enumerate(items)]
     return np.array(dates, np.int64), Clock.DATES
+
+
+def dates(values: Any, name: str) -> Array:
+    """As `parse`, for a recording. A number might mean samples, seconds or nanoseconds."""
+    number = isinstance(values, float | np.floating)  # as from time.time()
+    times, kind = (np.zeros(1), Clock.INTEGERS) if number else parse(values, name)
+    if kind != Clock.DATES and len(times):
+        raise InputError(
+            f"{name} holds numbers, and recordings keep dates. Pass datetimes or ISO text; for "
+            "Unix seconds, datetime.fromtimestamp(seconds, timezone.utc)."
+        )
+    return times
 
 
 def of_rows(values: Any, rows: int) -> tuple[Array, Clock]:

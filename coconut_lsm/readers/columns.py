@@ -57,7 +57,8 @@ class Column:
 
     @property
     def is_remark(self) -> bool:
-        return bool(words.REMARK.fullmatch(self.word)) or self.cells[0].casefold() in words.CALENDAR
+        dated = self.kind == Kind.DATE or self.cells[0].casefold() in words.CALENDAR
+        return dated or bool(words.REMARK.fullmatch(self.word))
 
     @cached_property
     def numbers(self) -> Array:

@@ -2,7 +2,6 @@
 
 import codecs
 import io
-import math
 from collections.abc import Iterable, Set
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -183,13 +182,10 @@ def _texts(name: str, given: object, numbers: type) -> tuple[str, ...]:
 
 
 def checked_rate(rate: object, name: str) -> float | None:
-    if rate is None:
-        return None
-    if isinstance(rate, Real) and not isinstance(rate, bool) and 0 < float(rate) < math.inf:
-        return float(rate)
-    raise refusal(
-        f"{name} must be a positive, finite number of samples a second, not {inputs.shown(rate)}."
-    )
+    try:
+        return None if rate is None else clock.hertz(rate, name)
+    except InputError as error:
+        raise refusal(str(error)) from None
 
 
 def checked_start(start: object, name: str) -> np.datetime64 | None:

@@ -42,7 +42,7 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
     columns = [Column(number, name, cells[number]) for number, name in enumerate(names) if lists]
     for column in columns:
         column.role = "list" if arrow.types.is_nested(kinds[column.number]) else ""
-    wanted = series_list(source, lists, columns)
+    wanted = series_list(source, lists, [column for column in columns if not column.role])
     listed_column = None if wanted is None else names.index(wanted)
     if listed_column is None:
         layout = plan(source, names, list(zip(*cells, strict=True)))
@@ -111,7 +111,10 @@ def _times(arrow: Any, column: Any) -> Array | None:
     if column.null_count:
         return None
     if types.is_timestamp(kind) or types.is_date(kind):
-        column = column.cast(arrow.timestamp("ns", getattr(kind, "tz", None)))
+        try:
+            column = column.cast(arrow.timestamp("ns", getattr(kind, "tz", None)))
+        except arrow.ArrowInvalid:  # beyond the years that nanoseconds reach
+            return None
         return np.asarray(column.cast(arrow.int64())).view("datetime64[ns]")
     if types.is_signed_integer(kind) or types.is_duration(kind):
         return np.asarray(column.cast(arrow.int64()))

@@ -101,4 +101,5 @@ def _rows_are_series(roles: Roles, values: list[Column]) -> bool:
     if down and not along and not rows_named:
         return bool(keys) and count > 8  # classes in order make a column look smooth
     narrow = FEW if options.recordings else 3 if values[0].distinct >= 30 else 0
+    narrow = max(narrow, (options.width or 0) // 4)  # far too few for a series
     return bool(keys) or not many_rows or count > narrow

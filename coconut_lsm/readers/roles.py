@@ -78,6 +78,9 @@ class Roles:
     def _find_times(self) -> None:
         if not self.time:
             dates = sorted((c for c in self.free if c.kind == Kind.DATE), key=lambda c: -c.distinct)
+            stepped = self.called(words.TIME, Kind.NUMBER)
+            dates = [c for c in dates if not (stepped and c.distinct == 1)]
+            dates = [c for c in dates if not re.search(r"\b(9999|0001)-", " ".join(c.cells))]
             dates = self.called((*words.TIME, *words.PERHAPS_TIME), Kind.DATE) or dates
             self.time = self._take("time", self._with_parts(dates[:1]))
         parts = self.called(("year", "month", "day"))

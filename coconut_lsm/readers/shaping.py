@@ -256,7 +256,7 @@ def _mended(
         others = "the length is" if options.length else "earlier series have"
         advice = f"Use --resample {length} to give all of them one length."
         if min(len(series), length) == 1 or len(series) <= 8 < length // 4:
-            advice = "So few are hardly a series. If the file is one signal, use --form recording."
+            advice = "So few are hardly a series: correct it, or the name that it is filed under."
         raise source.error(
             f"this series has {len(series):,} values, but {others} {length:,}. {advice}",
             place(None),

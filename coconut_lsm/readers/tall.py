@@ -116,7 +116,7 @@ def _keys(
             raise roles.source.error(f"this is one recording, or several series. {advice}")
         if verdict or (verdict is None and named and not keys):
             keys = [*keys, column]
-    return sorted(keys, key=lambda column: column.number)
+    return sorted(keys, key=lambda column: (column.role != "series", column.number))
 
 
 def _that_part_repeats(

@@ -6,11 +6,11 @@ import sqlite3
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from fractions import Fraction
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .. import clock
 from ..errors import InputError, StorageError
 from .batch import BATCH_BYTES
 
@@ -24,7 +24,7 @@ def nanoseconds(time: np.datetime64 | None) -> int:
 
 def sample_time(start: int, offset: int, rate: float) -> np.datetime64:
     """The time of the sample that comes `offset` after the one at `start` nanoseconds."""
-    time = start + round(offset * 10**9 / Fraction(rate))
+    time = start + clock.elapsed(int(offset), rate)
     if abs(time) >= 2**63:
         raise InputError(
             f"at {rate:g} Hz, sample {offset:,} falls outside the years 1678 to 2261. "

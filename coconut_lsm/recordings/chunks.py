@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import clock, inputs
-from ..clock import Clock
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..summary._summarizer import Summarizer
@@ -48,7 +47,7 @@ class Chunk:
         if times is not None and (start is not None or rate is not None):
             raise InputError("pass either times, or rate and start: a chunk has one clock.")
         if rate is not None:
-            chunk.rate = _hertz(rate)
+            chunk.rate = clock.hertz(rate, "rate")
         if start is not None:
             chunk.start = moment(start, "start")
         if times is not None:
@@ -134,16 +133,6 @@ def _by_sample(array: Array, channels: int) -> Array:
     )
 
 
-def _hertz(rate: Any) -> float:
-    number = isinstance(rate, int | float | np.integer | np.floating) and not isinstance(rate, bool)
-    if not number or not 1e-9 <= rate <= 1e9:
-        raise InputError(
-            f"rate must be a positive number of samples a second, from 1e-9 to 1e9, not "
-            f"{inputs.shown(rate)}."
-        )
-    return float(str(rate))  # as it was written, if it is a float32
-
-
 class _Dates(NamedTuple):
     times: Array
     for_all: bool  # one date was given, and not a list of one
@@ -152,13 +141,7 @@ class _Dates(NamedTuple):
 def _dates(values: Any, name: str) -> _Dates:
     if isinstance(values, _Dates):
         return values
-    number = isinstance(values, float | np.floating)  # as from time.time()
-    times, kind = (np.zeros(1), Clock.INTEGERS) if number else clock.parse(values, name)
-    if kind != Clock.DATES and len(times):
-        raise InputError(
-            f"{name} holds numbers, and recordings keep dates. Pass datetimes or ISO text; for "
-            "Unix seconds, datetime.fromtimestamp(seconds, timezone.utc)."
-        )
+    times = clock.dates(values, name)
     return _Dates(times, len(times) == 1 and np.ndim(values) == 0)
 
 

@@ -1,8 +1,8 @@
 """A recording's regular clock."""
 
-import functools
-from fractions import Fraction
 from typing import Any, NamedTuple
+
+from .. import clock
 
 
 class Rate(NamedTuple):
@@ -17,26 +17,14 @@ class Rate(NamedTuple):
 
     def time_of(self, offsets: Any) -> Any:
         """For one offset, or an int64 array of them."""
-        period, steps = _period(self.hertz), offsets - self.anchor
-        whole, rest = divmod(period.numerator, period.denominator)
-        rounded = (2 * steps * rest + period.denominator) // (2 * period.denominator)
-        return self.start + steps * whole + rounded
+        return self.start + clock.elapsed(offsets - self.anchor, self.hertz)
 
     def nearest_offset(self, time: int) -> int:
         """A half always rounds up, so that chunks which follow each other still do."""
-        return self.anchor + (2 * (time - self.start) / _period(self.hertz) + 1) // 2
+        return self.anchor + (2 * (time - self.start) / clock.period(self.hertz) + 1) // 2
 
     def first_offset_from(self, time: int) -> int:
         """That of the first sample whose time is known, and not before `time`."""
-        period = _period(self.hertz)
+        period = clock.period(self.hertz)
         steps = -((1 - 2 * (time - self.start)) * period.denominator // (2 * period.numerator))
         return self.anchor + max(0, steps)
-
-
-@functools.lru_cache(256)
-def _period(hertz: float) -> Fraction:
-    """In nanoseconds, taking 0.1 for a tenth. The denominator leaves room in int64 products."""
-    simple = Fraction(hertz).limit_denominator(10**9)
-    return (10**9 / (simple if float(simple) == hertz else Fraction(hertz))).limit_denominator(
-        2**22
-    )

@@ -281,10 +281,7 @@ def _of_batch(batch: Batch) -> Iterator[Batch]:
 
 
 def _dates(values: Any, name: str) -> Array:
-    times, kind = clock.parse(values, name)
-    if len(times) and kind != clock.Clock.DATES:
-        raise InputError(f"{name} must be dates, not numbers. Convert them, or give a rate.")
-    return times.view("datetime64[ns]")
+    return clock.dates(values, name).view("datetime64[ns]")
 
 
 def _traces(item: Any) -> Iterator[Batch]:

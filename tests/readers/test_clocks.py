@@ -38,7 +38,7 @@ def test_a_given_clock_makes_a_recording_and_runs_through_its_pieces(tmp_path, m
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        *(({"rate": bad}, "positive, finite") for bad in (0, -1, np.inf, np.nan, "50", True)),
+        *(({"rate": bad}, "a positive number") for bad in (0, -1, np.inf, np.nan, "50", True)),
         ({"start": "2024-01-01"}, "needs --rate"),
         ({"rate": 1, "start": "soon"}, "not a readable time"),
         ({"rate": 1, "start": 5}, "one date"),

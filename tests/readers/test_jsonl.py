@@ -53,6 +53,12 @@ def test_faulty_record_is_located(saved, refusal, second, words):
     assert words in refusal(saved(f'{{"values": [1, 2]}}\n\n{second}\n', "x.jsonl"))
 
 
+@pytest.mark.parametrize("tags", [["a"], [1, 0]])
+def test_an_unrelated_list_does_not_win_over_the_value(saved, signals, tags):
+    path = saved(lines({"time": n, "value": n / 2, "tags": tags} for n in range(3)), "x.jsonl")
+    assert signals(path)["x"].tolist() == [0, 0.5, 1]
+
+
 def test_several_lists_need_a_choice(saved, series, refusal):
     path = saved('{"x": [1, 2], "y": [3, 4]}', "x.jsonl")
     assert "--array" in refusal(path)

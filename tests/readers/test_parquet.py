@@ -1,3 +1,4 @@
+import datetime
 import subprocess
 import sys
 
@@ -61,6 +62,34 @@ def test_long_table_is_regrouped_and_keeps_its_dtype(parquet, series):
 
 def test_nulls_are_gaps_in_a_recording(parquet, signals):
     assert_array_equal(signals(parquet(at=TIMES, flow=[1, None, 3, 4]))["x"], [1, np.nan, 3, 4])
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        pa.array([[1, 0]] * 4),
+        pa.array([b"\xc8" * 16] * 4, pa.binary(16)),
+        pa.array([datetime.date(9999, 12, 31)] * 4),
+    ],
+    ids=["list", "binary", "far date"],
+)
+def test_an_unrelated_column_is_left_out(parquet, signals, other):
+    assert signals(parquet(other=other, at=TIMES, value=[1, 2, 4, 3]))["x"].tolist() == [1, 2, 4, 3]
+    path = parquet(step=[1, 0, 2, 3], other=other, value=[2, 1, 4, 3])
+    assert signals(path)["x"].tolist() == [1, 2, 4, 3]
+
+
+def test_a_list_beside_dated_measurements_is_a_choice(parquet, series, signals, refusal):
+    path = parquet(at=TIMES, flow=ROWS[:, 1], tags=[[1, 0]] * 4)
+    assert "use --array tags. If each row is a sample, use --channel flow." in refusal(path)
+    assert series(path, array="tags").values.tolist() == [[1, 0]] * 4
+    assert_array_equal(signals(path, channel="flow")["x"], ROWS[:, 1])
+
+
+def test_tensors_are_series_with_their_channels(parquet, series):
+    for values in (ROWS, np.stack([ROWS, -ROWS], axis=1)):
+        path = parquet(x=pa.FixedShapeTensorArray.from_numpy_ndarray(values))
+        assert_array_equal(series(path, channels="all").values, values)
 
 
 def test_damaged_file_is_an_input_error(parquet, saved, refusal):
