@@ -114,9 +114,10 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
         The rows are sorted straight into runs. Other writes wait for the load; searches do not.
 
         Args:
-            source: an array, a memmap, the path of a file, or an iterator of arrays or of `Batch`.
+            source: an array, a memmap, the path of a file, a pandas or polars `DataFrame`, or an
+                iterator of arrays or of `Batch`.
             progress: called with the bytes read so far, and their total or None.
-            read_options: for a file, keywords of `read`.
+            read_options: for a file or a frame, keywords of `read`.
 
         Returns:
             How many series were stored.
