@@ -16,13 +16,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from . import BUILD, TINY, sized
 
 LENGTH, QUERIES, K = 256, 100, 10
-ROWS = {"walk": 2_000_000, "seismic": 1_000_000, "ecg": 1_000_000, "astro": 320_000}
+ROWS = {"walk": 2_000_000, "seismic": 10**6, "ecg": 10**6, "astro": 320_000, "band": 10**6}
 NAMES = tuple(ROWS)
 MEASURED = sized(NAMES, ("walk",))  # by the benchmarks that run once for each workload
 BATCH = sized(20_000, 500)
 CACHE = BUILD / "workloads"
 
-_STRIDES = {"seismic": 4, "ecg": 5, "astro": 1}
+_STRIDES = {"seismic": 4, "ecg": 5, "astro": 1, "band": 4}
 _PIECE = 4096
 
 
@@ -85,7 +85,7 @@ def ambient_noise(samples: int) -> np.ndarray:
 
 def templates(name: str, samples: np.ndarray, length: int, count: int) -> np.ndarray:
     """The workload's queries, cut to `length`; or if it has none so long, the recording's own."""
-    if name in ROWS and length <= LENGTH:
+    if name in _STAND_INS and length <= LENGTH:
         return queries(name)[:count, :length]
     places = np.linspace(0, len(samples) - length, count + 2).astype(int)[1:-1]
     return sliding_window_view(samples, length)[places]
@@ -94,6 +94,10 @@ def templates(name: str, samples: np.ndarray, length: int, count: int) -> np.nda
 def queries(name: str, length: int = LENGTH) -> np.ndarray:
     if name == "walk":
         return walks(QUERIES, length, seed=(2, 0))
+    if name == "band":  # from the part of the recording that follows the rows
+        used = sized(ROWS[name], 4000) * _STRIDES[name] + LENGTH
+        rest = sliding_window_view(recording(name, used + 4 * QUERIES * LENGTH)[used:], LENGTH)
+        return rest[np.linspace(0, len(rest) - 1, QUERIES).astype(int)]
     if folder := data_folder():
         return np.load(folder / "queries" / f"{name}.npy").astype(np.float32)
     signal = _STAND_INS[name](np.random.default_rng(2), QUERIES * 4 * LENGTH)

@@ -132,3 +132,16 @@ def assert_greedy(hits, profiles, exclusion, k=math.inf, radius=math.inf):
         left[name] = offsets[clear], truth[clear]
     assert len(hits.ids) <= k and (hits.distances <= radius).all()
     assert len(hits.ids) == k or best() >= radius * (1 - 1e-9) - 1e-7
+
+
+def band_passed(size, low, high, seed=0):
+    """Noise between two frequencies, in cycles a sample."""
+    spectrum = np.fft.rfft(np.random.default_rng(seed).standard_normal(size), axis=-1)
+    length = np.atleast_1d(size)[-1]
+    frequencies = np.fft.rfftfreq(length)
+    return np.fft.irfft(spectrum * ((low <= frequencies) & (frequencies <= high)), length)
+
+
+def banded(rows, length, low=0.02, high=0.08, seed=0):
+    """Rows cut from such noise."""
+    return band_passed(rows * length, low, high, seed).reshape(rows, length).astype(np.float32)

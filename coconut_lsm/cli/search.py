@@ -40,7 +40,14 @@ def register(commands: Commands) -> None:
     )
     add("--limit", type=int, metavar="N", help="with --radius or --correlation: only the nearest N")
     questions.for_matching(parser)
-    add("--leaves", type=int, metavar="N", help="an approximate answer, from N leaves a run")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--leaves", type=int, metavar="N", help="an approximate answer, from N leaves a run")
+    either(
+        "--epsilon",
+        type=float,
+        metavar="E",
+        help="an approximate answer, with each distance at most 1 + E times the true one",
+    )
     flags.for_output(parser, "json", "csv")
     add("--plot", metavar="FILE", help="draw the hits to a .png, .svg or .pdf file")
     flags.for_resources(parser)
@@ -85,13 +92,14 @@ def _check_flags(args: Args, stored: Settings) -> None:
         raise InputError(
             "--limit goes with --radius or --correlation. For the N nearest, use -k N."
         )
-    if threshold and args.leaves is not None:
-        raise InputError(f"--leaves goes with -k. A search by --{threshold} is always exact.")
+    if threshold and (rough := next(iter(flags.given(args, ("leaves", "epsilon"))), None)):
+        raise InputError(f"--{rough} goes with -k. A search by --{threshold} is always exact.")
     questions.check_correlation(args, stored)
 
 
 def _options(args: Args, stored: Settings, index: Any) -> dict[str, Any]:
-    options = flags.given(args, ("k", "limit", "leaves", "last")) | questions.options(args, stored)
+    options = flags.given(args, ("k", "limit", "leaves", "epsilon", "last"))
+    options |= questions.options(args, stored)
     for name, text in flags.given(args, ("since", "until")).items():
         options[name] = indexes.moment(index, name, text)
     if args.among and stored.kind == "recordings":

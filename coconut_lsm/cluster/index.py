@@ -157,10 +157,11 @@ class ShardedIndex:
         dtw: float | None = None,
         leaves: int | None = None,
         skip_flat: bool = False,
+        epsilon: float = 0,
     ) -> Hits:
         """As `Index.search`. `leaves` counts for each run of each shard."""
         lease = self._lease
-        question = fan_out.nearest(lease.empty, queries, k, dtw, leaves, skip_flat)
+        question = fan_out.nearest(lease.empty, queries, k, dtw, leaves, skip_flat, None, epsilon)
         only = searching.select(lease, since, until, last, among, label)
         return searching.nearest(lease, question, only)
 

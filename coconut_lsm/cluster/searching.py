@@ -70,7 +70,7 @@ def _shares_of_last(lease: Lease, count: int) -> Any:
 
 
 def nearest(lease: Lease, question: Question, only: list[Filter]) -> Hits:
-    if question.leaves or lease.shards == 1:
+    if question.leaves or question.epsilon or lease.shards == 1:
         merged = _round(lease, question, only)
     else:
         merged = _bounded(lease, question, only)

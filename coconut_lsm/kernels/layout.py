@@ -22,6 +22,11 @@ DTYPE_CODES: dict[np.dtype[Any], int] = {dtype: code for code, dtype in enumerat
 ITEM_SIZES = np.array([dtype.itemsize for dtype in DTYPES])
 
 TERMS = 16  # bytes before each half of a sketch: four float32
+# The fitted stage: a slice has the cells of 15 terms and of the rest, in four bits each.
+SLICE_TERMS, CELLS, MOST_SLICES, MOST_FITTED_POINTS = 15, 16, 8, 4096
+UNBOUNDED = 15  # as the cell of the rest: the row always passes
+BASIS_UNIT = 32767  # a fitted basis is stored as int16
+MOST_SKEW = 0.0004  # of a stored basis: how far from 1 the eigenvalues of its Gram matrix may be
 FOUND = np.dtype(
     [("distance", "f8"), *((name, "i8") for name in ("id", "time", "run", "row", "flat"))]
 )

@@ -36,6 +36,7 @@ class Request:
     skip_flat: bool = False  # leave out rows that have a flat channel
     samples: tuple[SampleRun, ...] = ()  # of windows, oldest first
     budget: float = math.inf  # nanoseconds of work, as it is reckoned, after which it may give up
+    epsilon: float = 0.0  # rows beyond the best-so-far over 1 + epsilon may be passed over
 
 
 @dataclass(slots=True)

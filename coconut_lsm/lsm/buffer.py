@@ -8,6 +8,7 @@ import numpy as np
 from sortedcontainers import SortedList
 
 from ..kernels.layout import BLOCK, HIGHEST, LOGGED, LOWEST, Array, Columns, set_bits
+from ..storage.fitted import with_borrowed_stage
 from ..storage.log import Log, Store
 from ..storage.record import OneRow, Record, logged_columns, row_columns
 from ..storage.run import Description, LiveRun, Run, gathered, read_series
@@ -102,12 +103,13 @@ class SeriesBuffer(Buffer):
         store: int = 0,
     ) -> Run:
         columns = row_columns([record], store) | summarizer.of_series(record.values)
-        return pack_run(sorted_rows(columns, summarizer), summarizer, summarizer.leaf_size, stores)
+        run = pack_run(sorted_rows(columns, summarizer), summarizer, summarizer.leaf_size, stores)
+        return with_borrowed_stage(run, older) if stores else run
 
     def run_of_logged(self, rows: Array, older: Older) -> Run:
         columns = logged_columns(rows, data := self._log.data)
         columns |= self._summarizer.of_stored(data, columns["locations"])
-        return self._packed(sorted_rows(columns, self._summarizer))
+        return with_borrowed_stage(self._packed(sorted_rows(columns, self._summarizer)), older)
 
     def add(self, record: Record, size: int, start: int) -> None:
         self._rows.update(zip(record.id_array().tolist(), itertools.count(self.size)))

@@ -34,6 +34,7 @@ class SeriesQueries(Searchable):
         dtw: float | None = None,
         leaves: int | None = None,
         skip_flat: bool = False,
+        epsilon: float = 0,
     ) -> Hits:
         """Find the k nearest series to each query: the answer of a float64 scan.
 
@@ -56,6 +57,8 @@ class SeriesQueries(Searchable):
                 key, or more if it takes more to find k hits.
             skip_flat: leave out series that have a flat channel. They have no correlation, yet lie
                 as near as one of 0.5.
+            epsilon: give a faster, approximate answer, in which the ith distance is at most
+                `1 + epsilon` times the true ith. Which hits it misses can vary from call to call.
 
         Returns:
             `Hits`, sorted by distance and then id. Its arrays are `(k,)` for one query, or else
@@ -76,7 +79,7 @@ class SeriesQueries(Searchable):
             [1]
         """
         view = self._view()
-        question = fan_out.nearest(view, queries, k, dtw, leaves, skip_flat)
+        question = fan_out.nearest(view, queries, k, dtw, leaves, skip_flat, None, epsilon)
         selection = filters.select(view, since, until, last, among, label)
         return self._nearest(view, fan_out.run(view, selection, question), question)
 

@@ -139,7 +139,8 @@ class Writer:
         """Append a record, and if it is large, make its run meanwhile."""
         head, run_of = log.place(record), self.version.memtables[-1].run_of
         if record.values.nbytes >= OVERLAP_BYTES and self._overlaps:
-            return alongside(lambda: run_of(record, list), lambda: log.append(record, head))
+            older = self.version.stored_runs().copy
+            return alongside(lambda: run_of(record, older), lambda: log.append(record, head))
         log.append(record, head)
         return None
 

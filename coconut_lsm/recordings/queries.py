@@ -33,12 +33,13 @@ class RecordingQueries(Searchable):
         until: Any = None,
         channels: Iterable[int] | None = None,
         skip_flat: bool = False,
+        epsilon: float = 0,
     ) -> Hits:
         """Find the k best matches to each query, among the windows of every recording, exactly.
 
         A query may have any length from 2 to 65,536. Each match is the nearest window that starts
         more than `exclusion` samples from every better match in its recording. Distances, `dtw`,
-        `skip_flat` and errors are as for `Index.search`.
+        `skip_flat`, `epsilon` and errors are as for `Index.search`.
 
         Args:
             queries: one query, `(length,)`, or several, `(queries, length)`. With channels,
@@ -65,7 +66,7 @@ class RecordingQueries(Searchable):
         view = self._recordings()
         scope = Scope.checked(view, channels, among, since, until)
         array, shape = matching.query_shape(view, queries, scope)
-        question = fan_out.nearest(view, array, k, dtw, None, skip_flat, shape)
+        question = fan_out.nearest(view, array, k, dtw, None, skip_flat, shape, epsilon)
         return self._nearest(view, matching.answer(view, question, scope, exclusion), question)
 
     def search_within(

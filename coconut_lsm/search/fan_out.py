@@ -19,6 +19,7 @@ from .view import Selection, View
 # That the queries of one call may hold, before overlapping ones are dropped.
 _MOST_WINDOWS = 1 << 18
 _ALL = slice(None)
+MOST_EPSILON = 1000
 
 
 class GaveUp(Exception):
@@ -35,6 +36,7 @@ class Question:
     skip_flat: bool
     k: int = HIGHEST
     leaves: int = 0
+    epsilon: float = 0.0
     exclusion: int = 0
     channels: list[int] | None = None  # of recordings: those that the queries have, if not all
     correlation: float | None = None  # the least that a hit may have
@@ -70,11 +72,16 @@ def nearest(
     leaves: Any = None,
     skip_flat: Any = False,
     shape: Shape | None = None,
+    epsilon: Any = 0,
 ) -> Question:
     """`shape` is that of a query, if it is not that of the index's rows."""
     count = inputs.whole("k", k, 1)
     question = _question(view, queries, math.inf, dtw, skip_flat, shape)
     question.k, question.leaves = count, 0 if leaves is None else inputs.whole("leaves", leaves, 1)
+    if type(epsilon) is not int or epsilon:
+        question.epsilon = inputs.real("epsilon", epsilon, MOST_EPSILON)
+    if question.epsilon and question.leaves:
+        raise InputError("pass either epsilon or leaves, not both: leaves keeps no guarantee.")
     return question
 
 
@@ -186,6 +193,7 @@ def _search(
         queries, radii = queries[which], radii[which]
     request = Request(sources, queries, radii, k, question.band, question.leaves)
     request.threads, request.skip_flat = summarizer.threads, question.skip_flat
+    request.epsilon = question.epsilon
     request.samples, request.budget = view.samples_for_kernel, budget * (len(radii) or 1)
     if question.exclusion and question.k < view.rows:
         request.matches, request.gap = question.k, 2 * question.exclusion

@@ -40,12 +40,14 @@ ORDERS = {
 SCAN_ROWS = 1 << 18
 _TAIL = 2 << 20  # bytes of page checksums and description that opening reads ahead
 SAMPLE_COLUMNS = ("samples", "sample_times", "tiles")
+FITTED_COLUMNS = ("fitted_basis", "fitted_edges", "fitted_error", "fitted_gain", "fitted_cells")
 # Columns that are derived from the rows, and not carried through a merge.
 DERIVED = (
     "envelopes",
     "fences",
     "leaf_starts",
     "copies",
+    *FITTED_COLUMNS,
     *SAMPLE_COLUMNS,
     *(s for s, _ in ORDERS.values()),
 )
@@ -87,6 +89,7 @@ class Run:
     ) -> None:
         self.summarizer, self.description, self.stores = summarizer, description, tuple(stores)
         self.path, self.columns, self._pages = path, columns, pages
+        self._search_pages = pages
         self.logs = [store for store in stores if isinstance(store, Log)]  # all but a raw file
         self.rows, self.ranges = description.rows, description.ranges
         self.strips = np.array(description.strips, np.int64) if description.strips else NO_STRIPS
@@ -97,15 +100,21 @@ class Run:
 
     @classmethod
     def open(
-        cls, path: str, description: Description, stores: Sequence[Store], summarizer: Summarizer
+        cls,
+        path: str,
+        description: Description,
+        stores: Sequence[Store],
+        summarizer: Summarizer,
+        hashed: Array | None = None,
     ) -> "Run":
+        """`hashed` is a map of the body that its writer has just taken the checksums from."""
         data = map_stored(path, description.size, exact=True)
         files.expect(data[:PAGE])
         files.expect(data[description.body :][-_TAIL:])
         framing.check_stamp(data, MAGIC, path)
         if read_description(data, path) != description:
             raise framing.damaged(path, "is not the file that the manifest names")
-        return cls.over(data, path, description, stores, summarizer)
+        return cls.over(data, path, description, stores, summarizer, hashed)
 
     @classmethod
     def over(
@@ -115,17 +124,22 @@ class Run:
         description: Description,
         stores: Sequence[Store],
         summarizer: Summarizer,
+        hashed: Array | None = None,
     ) -> "Run":
+        paged = data[: description.body] if hashed is None else hashed
         columns = {
-            name: np.ndarray(shape, dtype, data, offset)
+            name: np.ndarray(shape, dtype, paged, offset)
             for name, (offset, dtype, shape) in description.columns.items()
         }
         body = description.body
         count = -(-body // PAGE)
         sums = data[body : body + 8 * count].view(np.uint64)
-        pages = (data[:body], sums, np.zeros(count, np.uint8), description.salt)
+        pages = (paged, sums, np.zeros(count, np.uint8), description.salt)
         run = cls(summarizer, description, columns, stores, path, pages)
         run.data = data
+        if hashed is not None:
+            # A search finds every page mapped and checked. A merge still checks what it copies.
+            run._search_pages = (paged, sums, np.ones(count, np.uint8), description.salt)
         return run
 
     data: Array  # the whole file, for a run that has one
@@ -145,7 +159,7 @@ class Run:
             self.columns,
             0 if values is None else DTYPE_CODES[values.dtype],
             [store.data for store in self.stores],
-            self._pages,
+            self._search_pages,
         )
 
     def samples_for_kernel(self, strips: Array) -> SampleRun:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.layout import BLOCK, PAGE, Array, Columns, to_blocks
+from ..kernels.layout import BLOCK, CELLS, PAGE, Array, Columns, to_blocks
 from ..summary._summarizer import Summarizer
-from . import files, framing
+from . import files, fitted, framing
 from .copies import copies_column, key_order
 from .fences import Cut, Fences, RunKeys
 from .log import Store, new_salt
@@ -126,8 +126,8 @@ class _Layout:
         files.system.write(self.file, self.end, b"\0")  # padding at the end must exist to be read
         return files.system.map(self.path, self.end)
 
-    def arrays(self) -> Columns:
-        data = self.mapped()
+    def arrays(self, data: Array | None = None) -> Columns:
+        data = self.mapped() if data is None else data
         return {name: np.ndarray(s, t, data, at) for name, (at, t, s) in self.columns.items()}
 
 
@@ -151,6 +151,22 @@ def _write_rows(layout: _Layout, chunks: Iterable[Columns], rows: int) -> None:
         spare = codes[whole:]
     if done != rows:
         raise AssertionError(f"a run of {rows} rows was given {done}")
+
+
+def _write_for_searches(layout: _Layout, run: Run) -> Array:
+    """Returns a map of the body. Faults are dear, so one serves cells, checksums and searches."""
+    stage = fitted.fit(run)
+    for name, column in (_for_searches(run) | stage).items():
+        layout.append(name, [column])
+    if not stage:
+        return layout.mapped()
+    count = len(stage["fitted_basis"]) * len(run.columns["codes"])
+    layout.reserve("fitted_cells", np.empty((0, CELLS // 2, BLOCK), np.uint8), count)
+    paged = layout.mapped()
+    whole = Run(run.summarizer, run.description, layout.arrays(paged), run.stores)
+    for place, piece in fitted.cells(whole, stage):
+        layout.write("fitted_cells", place, piece)
+    return paged
 
 
 def write_run(
@@ -186,13 +202,11 @@ def write_run(
             layout.append(name, pieces)
         written = layout.arrays()
         description = _describe(rows, cut, written, samples)
-        if not spill:
-            unchecked = Run(summarizer, description, written, stores)
-            for name, column in _for_searches(unchecked).items():
-                layout.append(name, [column])
+        unchecked = Run(summarizer, description, written, stores)
+        paged = layout.mapped() if spill else _write_for_searches(layout, unchecked)
 
         body, salt = layout.end, new_salt()
-        sums = summarizer.kernels.hash_pages(layout.mapped(), salt)
+        sums = summarizer.kernels.hash_pages(paged, salt)
         description = replace(
             description,
             recordings=samples.recordings() if samples and not spill else [],
@@ -206,7 +220,8 @@ def write_run(
         files.system.write(file, body, tail)
         if not spill:
             files.system.sync(file)
-        return Run.open(path, replace(description, size=body + len(tail)), stores, summarizer)
+        description = replace(description, size=body + len(tail))
+        return Run.open(path, description, stores, summarizer, None if spill else paged)
     except BaseException:
         with contextlib.suppress(OSError):
             files.system.remove(path)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..kernels.layout import BLOCK, from_blocks
+from . import fitted
 from .copies import copies_column
 from .fences import RunKeys
 from .run import ORDERS, SCAN_ROWS, Run, sections
@@ -12,7 +13,11 @@ from .tiles import tiles_column
 
 def fault_in(run: Run) -> str | None:
     """The first thing that is wrong, as the rest of a sentence about the run."""
-    checks = (_key_order, _fences, _envelopes, _ids, _orders, _copies) if run.rows else ()
+    checks = (
+        (_key_order, _fences, _envelopes, _ids, _orders, _copies, fitted.fault_in)
+        if run.rows
+        else ()
+    )
     return next(filter(None, (check(run) for check in (*checks, _ranges, _tiles))), None)
 
 

@@ -49,6 +49,7 @@ class Summarizer:
         self.kernels, storage = kernels.load(terms, channels, groups, normalize, table)
         self.read_log, self.new_order = storage.read_log, storage.Order
         self._checksums = storage.checksums
+        self.step = (length / len(terms)) ** 0.5 / 32  # of the grid that codes lie on
         self.key = InvSaxKey(self.kernels)
         self.threads, self.normalize = threads, normalize
         self.leaf_size: int = settings["leaf_size"]

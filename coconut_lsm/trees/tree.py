@@ -200,8 +200,9 @@ class _StaticIndex(Searchable):
         *,
         dtw: float | None = None,
         skip_flat: bool = False,
+        epsilon: float = 0,
     ) -> Hits:
-        """Find the k nearest rows to each query, exactly unless `leaves` is given.
+        """Find the k nearest rows to each query, exactly unless `leaves` or `epsilon` is given.
 
         The arguments, result and errors are those of `Index.search`. The ids are row numbers.
 
@@ -211,7 +212,7 @@ class _StaticIndex(Searchable):
             [2]
         """
         view = self._view()
-        question = fan_out.nearest(view, queries, k, dtw, leaves, skip_flat)
+        question = fan_out.nearest(view, queries, k, dtw, leaves, skip_flat, None, epsilon)
         return self._nearest(view, fan_out.run(view, view.unfiltered, question), question)
 
     def search_within(

@@ -14,8 +14,8 @@ find_package(Threads REQUIRED)
 # A fused multiply-add rounds differently, and every kernel set must give the same distances.
 set(OPTIONS -O3 -Wall -Wextra -ffp-contract=off -fno-math-errno -fno-trapping-math)
 nanobind_add_module(_native NOMINSIZE
-  module.cpp recordings_module.cpp storage_module.cpp
-  cascade.cpp numbers.cpp pages.cpp pool.cpp query.cpp run.cpp scan.cpp scan_plan.cpp search.cpp shape.cpp)
+  module.cpp fitted_module.cpp recordings_module.cpp storage_module.cpp
+  cascade.cpp cascade_fitted.cpp fitted.cpp numbers.cpp pages.cpp pool.cpp query.cpp run.cpp scan.cpp scan_plan.cpp search.cpp shape.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 target_sources(_native PRIVATE mining_module.cpp join.cpp join_stretch.cpp)
 if(COCONUT_SANITIZE)

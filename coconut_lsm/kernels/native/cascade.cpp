@@ -12,19 +12,6 @@ constexpr size_t kFruitless = 16;
 constexpr size_t kCrowd = 3, kTransposeRows = 24;
 constexpr size_t kMostPatience = 16384;  // bounds a thread's memory
 
-void prefetch(const uint8_t* at, size_t bytes) {
-    bytes = std::min<size_t>(bytes, 1024);
-    for (size_t line = 0; line < bytes; line += 64) __builtin_prefetch(at + line);
-    __builtin_prefetch(at + bytes - 1);
-}
-
-size_t count_bits(uint64_t mask) {
-    if (!mask || !~mask) return mask ? 64 : 0;
-    mask -= mask >> 1 & 0x5555555555555555;
-    mask = (mask & 0x3333333333333333) + (mask >> 2 & 0x3333333333333333);
-    return ((mask + (mask >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56;
-}
-
 template <class Test>
 uint64_t where(uint64_t mask, Test test) {
     uint64_t kept = 0;
@@ -46,7 +33,8 @@ void Cascade::QueryLimits::work_out() {
     limit = query->best.limit();
     const double now = query->reach();
     reach = float(std::min(now, 1e15));
-    most_gap = query->most_gap(now), near = query->near(now), cone = query->cone(now);
+    summary_reach = query->reach(query->shares.summary);
+    most_gap = query->most_gap(summary_reach), near = query->near(summary_reach), cone = query->cone(now);
     // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
     use_coarse = !query->band && (query->flat.none() || query->shape.channels == 1) && now * now > 0.2 * query->shape.points;
 }
@@ -66,13 +54,23 @@ void Cascade::visit(const QuerySet& wanting, const FilteredRun& source, size_t b
             if (wanting.has(q)) offer_copies({&limits_[q], &source, block, rows}, run.copies[block]);
         return;
     }
-    const uint8_t* codes = run.codes + block * kBlock * shape_.segments;
+    counts.passed_envelope += count_bits(rows) * (limits_.size() == 1 ? 1 : wanting.size());
+    if (!loops_.shuffles || !has_slices(run)) return queue_summaries({wanting, &source, block, rows});
+    if (!first_slices_.full()) prefetch(run.cells(0, block), kSliceBytes);
+    first_slices_.push({wanting, &source, block, rows},
+                       [&](const Block& at) { test_first_slices(at, at.source == &source ? block : at.block); });
+}
+
+void Cascade::queue_summaries(const Block& block) {
+    const uint8_t* codes = block.source->run->codes + block.block * kBlock * shape_.segments;
     if (!blocks_.full()) prefetch(codes, kBlock * shape_.segments);
-    blocks_.push({wanting, &source, block, rows}, [&](const Block& at) { test_summaries(at, codes); });
+    blocks_.push(block, [&](const Block& at) { test_summaries(at, codes); });
 }
 
 void Cascade::finish() {
+    if (loops_.shuffles) drain_slices();
     blocks_.drain([&](const Block& at) { test_summaries(at, nullptr); });
+    if (!loops_.shuffles) drain_slices();
     dense_.drain([&](const BlockRows& block) { test_coarse_block(block, {}); });
     coarse_.drain([&](const Row& at) { test_coarse(at); });
     fine_.drain([&](const Row& at) { test_fine(at); });
@@ -82,11 +80,10 @@ void Cascade::finish() {
 // The queries take turns at the block while it is in the cache.
 void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
     const Run& run = *at.source->run;
-    const size_t segments = shape_.segments, held = count_bits(at.rows);
+    const size_t segments = shape_.segments;
     const uint8_t* codes = run.checked(run.codes + at.block * kBlock * segments, kBlock * segments);
     const bool needs_gaps = !run.coarse || !shape_.normalize || limits_[0].query->band;
-    const bool crowded =
-        !needs_gaps && limits_.size() > 1 && count_bits(at.wanting.bits[0]) + count_bits(at.wanting.bits[1]) >= kCrowd;
+    const bool crowded = !needs_gaps && at.wanting.size() >= kCrowd;
     if (crowded) {
         transposed_codes_.resize(2 * segments + 6);
         loops_.transpose_codes(codes, segments, transposed_codes_[0].bytes);
@@ -100,7 +97,7 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
         for (uint64_t bits = at.wanting.bits[word]; bits; bits &= bits - 1) {
             QueryLimits& limits = limits_[word * 64 + __builtin_ctzll(bits)];
             limits.catch_up();
-            counts.passed_envelope += held;
+            bytes_swept_ += kBlock * segments;
             uint64_t rows = at.rows;
             // While summaries rule nothing out, as on noise, only one block in eight tries them.
             if (needs_gaps || !limits.use_coarse || limits.fruitless < kFruitless || ++limits.fruitless % 8 == 0) {
@@ -114,10 +111,10 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
             BlockRows block{&limits, at.source, at.block, rows};
             block.rows = filtered(block, codes, gaps);
             const size_t passed = count_bits(block.rows);
+            if (!loops_.shuffles && passed >= kDense && has_slices(run) && queue_first_slice(block)) continue;
             counts.passed_summary += passed;
-            if (!run.coarse || !limits.use_coarse || passed < kDense) pass_rows(block, gaps);
-            else if (passed < kTransposeRows) queue_coarse_block(block);
-            else wide[blocks++] = block;
+            if (run.coarse && limits.use_coarse && passed >= kTransposeRows) wide[blocks++] = block;
+            else pass_block(block, gaps);
         }
     if (blocks > kCrowd) return test_crowded_block(wide, blocks);
     for (size_t i = 0; i < blocks; ++i) queue_coarse_block(wide[i]);
@@ -144,6 +141,11 @@ uint64_t Cascade::filtered(const BlockRows& block, const uint8_t* codes, const u
         const double reach = query.reach(row);
         return reach >= 0 && gaps[i] <= query.most_gap(reach);
     });
+}
+
+void Cascade::pass_block(const BlockRows& block, const uint16_t* gaps) {
+    const bool dense = block.source->run->coarse && block.limits->use_coarse && count_bits(block.rows) >= kDense;
+    dense ? queue_coarse_block(block) : pass_rows(block, gaps);
 }
 
 void Cascade::pass_rows(const BlockRows& block, const uint16_t* gaps) {
@@ -270,7 +272,7 @@ void Cascade::test_fine(const Row& at) {
 }
 
 void Cascade::keep(const Row& at, double bound) {
-    if (!(bound <= at.query().best.limit())) return;
+    if (!(bound <= at.query().worth_reading())) return;
     ++counts.passed_sketch;
     candidates_.push_back({at, bound, {}});
     // A Euclidean sketch tightens the best-so-far by itself, so its series can wait.
@@ -296,7 +298,7 @@ void Cascade::read_candidates() {
         std::sort(candidates_.begin(), candidates_.end(),
                   [](const Candidate& a, const Candidate& b) { return a.bound < b.bound; });
     }
-    const auto wanted = [](const Candidate& c) { return c.bound <= c.query().best.limit(); };
+    const auto wanted = [](const Candidate& c) { return c.bound <= c.query().worth_reading(); };
     const auto measure_if_wanted = [&](const Candidate* c) { if (wanted(*c)) measure(*c); };
     Queue<const Candidate*, 2> ahead;
     for (Candidate& candidate : candidates_) {
@@ -357,7 +359,7 @@ void Cascade::offer(const Row& at, double distance, bool flat) {
 // Work is reckoned from counts and not from a clock, so that a busy machine changes no choice.
 void Cascade::poll() {
     call_.poll();
-    const double work = counts.passed_envelope * (shape_.segments / 32.0) + counts.passed_summary * 15.0 +
+    const double work = bytes_swept_ / 32.0 + counts.passed_summary * 15.0 +
                         counts.series_read * (60.0 + shape_.points);
     if (work > budget_) throw GaveUp{};
 }

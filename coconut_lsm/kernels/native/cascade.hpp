@@ -1,12 +1,14 @@
 // One thread's share of a search: blocks go in, and hits reach the queries' best-so-far.
 //
-//     summary -> coarse sketch -> fine sketch -> series -> DTW
+//     fitted terms -> summary -> coarse sketch -> fine sketch -> series -> DTW
 //
+// A stage is skipped where the run lacks it, or where the next one is cheaper for so few rows.
 // Work waits in a short queue before each stage, while its bytes are prefetched.
 #pragma once
 
 #include <array>
 #include <deque>
+#include <memory>
 #include <vector>
 
 #include "distances.hpp"
@@ -35,6 +37,19 @@ struct Counts {
     size_t leaves = 0, passed_envelope = 0, passed_summary = 0, passed_sketch = 0, series_read = 0;
 };
 
+inline void prefetch(const uint8_t* at, size_t bytes) {
+    bytes = std::min<size_t>(bytes, 1024);
+    for (size_t line = 0; line < bytes; line += 64) __builtin_prefetch(at + line);
+    __builtin_prefetch(at + bytes - 1);
+}
+
+inline size_t count_bits(uint64_t mask) {
+    if (!mask || !~mask) return mask ? 64 : 0;
+    mask -= mask >> 1 & 0x5555555555555555;
+    mask = (mask & 0x3333333333333333) + (mask >> 2 & 0x3333333333333333);
+    return ((mask + (mask >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56;
+}
+
 template <class T, size_t N>
 class Queue {
 public:
@@ -61,6 +76,12 @@ struct QuerySet {
 
     void add(size_t q) { bits[q / 64] |= uint64_t(1) << q % 64; }
     bool has(size_t q) const { return bits[q / 64] >> q % 64 & 1; }
+    size_t size() const { return count_bits(bits[0]) + count_bits(bits[1]); }
+    template <class Visit>
+    void each(Visit visit) const {
+        for (size_t word = 0; word < kMost / 64; ++word)
+            for (uint64_t left = bits[word]; left; left &= left - 1) visit(word * 64 + __builtin_ctzll(left));
+    }
     static QuerySet only(size_t q) {
         QuerySet one{};
         return one.add(q), one;
@@ -86,7 +107,7 @@ private:
     // A query's best-so-far in the units of each stage, worked out again only when it has moved.
     struct QueryLimits {
         Query* query;
-        double limit = -1;
+        double limit = -1, summary_reach = 0;
         float reach = 0;
         uint16_t most_gap = 0;
         Query::Near near{};
@@ -96,6 +117,7 @@ private:
         int64_t copied_group = -1;
         Hit copied{};
         size_t fruitless = 0;  // blocks in a row whose summaries passed nearly every row
+        std::vector<std::unique_ptr<CellTables>> tables{};  // for each run that has needed them
 
         void catch_up() {
             if (query->best.limit() != limit) work_out();
@@ -114,6 +136,11 @@ private:
         size_t block;
         uint64_t rows;
     };
+    struct SlicedRows : BlockRows {
+        CellTables* tables;
+        size_t edition;
+        uint8_t sums[kBlock];  // over the slices so far
+    };
     struct Row {
         QueryLimits* limits;
         const FilteredRun* source;
@@ -126,6 +153,19 @@ private:
         Run::Place place;
     };
 
+    // In cascade_fitted.cpp.
+    bool has_slices(const Run& run) const { return run.fitted.slices && !limits_[0].query->band; }
+    CellTables* tables_for(QueryLimits& limits, const FilteredRun& source);
+    void test_first_slices(const Block& at, size_t ahead);
+    bool queue_first_slice(const BlockRows& block);
+    void test_slices(SlicedRows& at, size_t ahead, size_t first, size_t end, bool may_wait);
+    void queue_slice(SlicedRows& at, size_t slice);
+    void resume(SlicedRows& at, size_t slice);
+    void pass_fitted(const BlockRows& block);
+    void drain_slices();
+
+    void queue_summaries(const Block& at);
+    void pass_block(const BlockRows& block, const uint16_t* gaps);
     void test_summaries(const Block& at, const uint8_t* ahead);
     uint64_t in_ranges(const BlockRows& block) const;
     uint64_t filtered(const BlockRows& block, const uint8_t* codes, const uint16_t* gaps);
@@ -155,10 +195,13 @@ private:
     const Loops& loops_;
     CallThreads& call_;
     std::vector<QueryLimits> limits_;
+    Queue<Block, 4> first_slices_;
+    std::array<Queue<SlicedRows, 4>, kMostSlices> slices_;
     Queue<Block, 4> blocks_;
     Queue<BlockRows, 1> dense_;
     Queue<Row, 16> coarse_, fine_;
     std::vector<Candidate> candidates_;
+    size_t bytes_swept_ = 0;  // of summaries and slices, for each query that tested them
     size_t patience_ = 32;  // candidates gathered before they are read
     Distances<Row> distances_{shape_, call_};
     struct alignas(64) Line {

@@ -32,7 +32,7 @@ public:
         }
         if (!query.band) return found(tag, std::sqrt(square_distance(query)), false);
 
-        if (std::sqrt(shape_.loops.square_gap(row, query.low.data(), query.high.data(), shape_.points)) > query.best.limit())
+        if (std::sqrt(shape_.loops.square_gap(row, query.low.data(), query.high.data(), shape_.points)) > query.worth_reading())
             return;
         if (warping_ != &query) finish(found);
         shape_.channels > 1 ? add_lane<true>(query) : add_lane<false>(query);

@@ -4,7 +4,7 @@
 #include <cstring>
 
 #include "binding.hpp"
-#include "samples.hpp"
+#include "run.hpp"
 #include "scan_loops.hpp"
 
 namespace coconut {
@@ -61,6 +61,16 @@ struct SummaryColumns {
     const Shape& shape;
     uint8_t *codes, *moments, *coarse, *fine;
 };
+
+// All of a fitted stage but its cells. hold(name) gives a column's Buffer.
+template <class Hold>
+Fitted bind_fitted(const Shape& shape, Hold hold) {
+    const Buffer &basis = hold("fitted_basis"), &edges = hold("fitted_edges"), &error = hold("fitted_error");
+    const size_t each = kTerms * 2 * shape.plane, slices = basis.count<int16_t>() / each;
+    require(slices >= 1 && slices <= kMostSlices && shape.points <= kMostFittedPoints, "fitted_basis");
+    return {slices, basis.as<int16_t>(slices * each, "fitted_basis"),
+            edges.as<float>(slices * kCells * (kCells - 1), "fitted_edges"), error.as<float>(1, "fitted_error")};
+}
 
 struct BoundSampleRun : Bound<SampleRun> {
     nb::object damaged;

@@ -8,6 +8,7 @@
 #include <cstring>
 
 #include "code_loops.hpp"
+#include "fitted_loops.hpp"
 #include "sketch_loops.hpp"
 
 namespace coconut {
@@ -282,6 +283,7 @@ void warp(const Warp& job, double* out) { job.channels > 1 ? warp_rows<true>(job
 
 const Loops LOOPS_NAME = {widen, gather, bounded, normalize, project, square_distance, square_gap, sketch, unsketch,
                           gaps, at_most, codes_block, codes_near, transpose_codes, codes_transposed,
-                          plane_dot, sketch_dot, coarse_block, transpose_coarse, coarse_transposed, fine_block, warp};
+                          plane_dot, sketch_dot, coarse_block, transpose_coarse, coarse_transposed, fine_block, warp,
+                          products, sketch_steps, slice_cells, cell_tables, cells_within, kShuffles};
 
 }  // namespace coconut

@@ -78,6 +78,25 @@ struct Halves {
     uint64_t rows;
 };
 
+// A slice holds, for each row of a block, which of 16 cells each of 15 fitted terms lies in, and
+// then the cell of the rest: the squared norm of what the terms so far leave out.
+//
+//     [8 pairs][64 rows]    the even term in the low nibble, and the odd one in the high
+constexpr size_t kCells = 16, kTerms = 15, kSliceBytes = kCells / 2 * kBlock, kMostSlices = 8;
+constexpr uint8_t kUnbounded = 15;  // as the cell of the rest: the row always passes
+
+// Some slices of one block, `stride` apart, with their tables. Those `ahead` are prefetched.
+struct Slices {
+    const uint8_t *cells, *ahead, *tables;
+    size_t stride, count;
+    uint8_t most;
+};
+
+// The rows of a block while their slices are made. A term is base * sum + scale * dot.
+struct SketchedBlock {
+    double base[kBlock], scale[kBlock], rest[kBlock];
+};
+
 struct Warp {
     const double* query;   // [channels][length]
     const double* series;  // [length][channels][kLanes]: one candidate a lane
@@ -130,6 +149,20 @@ struct Loops {
     uint64_t (*fine_block)(Halves coarse, const uint8_t* fine, size_t plane, const Probe& probe, float reach);
     // Squared DTW distances of kLanes candidates; infinity if all of them pass the limit.
     void (*warp)(const Warp& job, double* out);
+
+    // out[column][row]. The width is a multiple of 16, and the sums wrap around.
+    void (*products)(const int16_t* rows, size_t count, const int16_t* columns, size_t column_count, size_t width,
+                     int32_t* out);
+    void (*sketch_steps)(const uint8_t* high, const uint8_t* low, size_t plane, int16_t* out);
+    // From dots[kTerms][64], and edges[kCells][kCells - 1]. It takes the terms off the block's rest.
+    void (*slice_cells)(SketchedBlock& block, const int32_t* dots, const double* sums, const float* edges, uint8_t* out);
+    // The squared gap to each cell of a slice, in whole units up to 255, rounded down. `gaps` is
+    // scratch of the tables' size, whose last row the caller has filled for the rest.
+    void (*cell_tables)(const float* terms, float stretch, const float* edges, float* gaps, float per_unit, uint8_t* tables);
+    // Adds the terms' gaps to each row's sum, from zero if these are the `first` slices, and drops
+    // the rows whose sum and rest pass `most`. Returns how many of the slices left some row.
+    size_t (*cells_within)(const Slices& slices, bool first, uint64_t& rows, uint8_t* sums);
+    bool shuffles;  // if so, a slice is quicker to test than a summary
 };
 
 extern const Loops baseline_loops, avx2_loops, avx512_loops;

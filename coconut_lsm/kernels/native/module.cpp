@@ -81,6 +81,10 @@ std::unique_ptr<BoundRun> make_run(const Kernels& shape, size_t rows, size_t lea
     bind(run.copies, "copies", run.blocks(), false);
     bind(run.coarse, "coarse", rows * shape.sketch_bytes(), false);
     bind(run.fine, "fine", rows * shape.sketch_bytes(), run.coarse != nullptr);
+    if (columns.contains("fitted_cells")) {
+        run.fitted = bind_fitted(shape, hold);
+        bind(run.fitted.cells, "fitted_cells", run.fitted.slices * run.blocks() * kSliceBytes, true);
+    }
     if (columns.contains("series")) {
         run.values = hold("series").span();
         require(run.values.size == rows * shape.points * kItemSize[dtype], "series");
@@ -222,8 +226,9 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
     const size_t count = limits.count<double>();
     const HeldSamples samples(asked.attr("samples"), shape.channels);
     const Request request{values.as<double>(count * shape.points, "queries"), limits.as<double>(count, "radii"),
-                          count, k, band, number("leaves"), {number("matches"), int64_t(gap)},
+                          count, k, band, number("leaves"), field<double>(asked, "epsilon"), {number("matches"), int64_t(gap)},
                           field<bool>(asked, "skip_flat"), field<double>(asked, "budget"), shape.key_table.data(), samples};
+    require(request.epsilon >= 0 && request.epsilon <= 1e6, "epsilon");
     require(k >= 1 && band < shape.length && gap < uint64_t(1) << kOffsetBits, "k, band or gap");
     require(shape.loops.bounded(values.span().data, F8, count * shape.points, __DBL_MAX__), "queries");
 
@@ -262,6 +267,7 @@ void bind_mining(nb::class_<Kernels>& kernels);  // in mining_module.cpp
 void bind_numbers(nb::module_& module);  // in numbers.cpp
 void bind_storage(nb::module_& module);  // in storage_module.cpp
 void bind_recordings(nb::module_& module, nb::class_<Kernels>& kernels);  // in recordings_module.cpp
+void bind_fitting(nb::class_<Kernels>& kernels);  // in fitted_module.cpp
 void regain_gil(PyThreadState* state) { take_gil(state); }
 
 NB_MODULE(_native, module) {
@@ -277,6 +283,7 @@ NB_MODULE(_native, module) {
     nb::class_<Kernels> kernels(module, "Kernels");
     bind_mining(kernels);
     bind_recordings(module, kernels);
+    bind_fitting(kernels);
     kernels
         .def("__init__", make_kernels)
         .def("run", make_run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none())

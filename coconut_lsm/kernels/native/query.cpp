@@ -50,6 +50,8 @@ void Query::prepare(const double* series, const uint64_t* key_table) {
         find_box(normalized.data(), normalized.data());
         find_point();
         find_probe(normalized);
+        const size_t varied = shape.normalize ? shape.channels - flat.count() : moments.deviation > 0 ? shape.channels : 0;
+        if (shape.points <= kMostFittedPoints) fitted_probe.prepare(normalized, shape, varied);
     }
 }
 
@@ -140,8 +142,7 @@ Cone Query::cone(double reach) const {
     return {probe.steps, probe.sum, float(probe_norm_ * wide_cosine), float(probe_norm_ * wide_sine), cone_slack_};
 }
 
-double Query::widest_reach() const {
-    const double limit = best.limit();
+double Query::widest_reach(double limit) const {
     if (band) return kInfinity;
     // The row that can afford the most has the query's mean and sx^2 = sq^2 - limit^2 / length.
     const double share = limit / moments.deviation, used = share * share / shape.points;

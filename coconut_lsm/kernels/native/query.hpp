@@ -11,17 +11,30 @@
 #include <vector>
 
 #include "best_so_far.hpp"
-#include "run.hpp"
+#include "fitted.hpp"
 
 namespace coconut {
 
+// The share of the best-so-far beyond which each kind of bound rules a row out. Any share from
+// 1 / (1 + epsilon) keeps the guarantee. Loose bounds take it all, since few true neighbours
+// come near them; a tight bound would lose many, and save little.
+struct Shares {
+    Shares(double epsilon, bool warps)
+        : envelope(1 / (1 + epsilon)), summary(warps ? envelope : std::sqrt(std::sqrt(envelope))), series(warps ? envelope : 1) {}
+
+    double envelope, summary, series;
+};
+
 struct Query {
-    Query(const Shape& shape, size_t band, bool skip_flat, size_t k, double radius, Separation separation)
-        : shape(shape), band(band), skip_flat(skip_flat), best(k, radius, separation) {}
+    Query(const Shape& shape, size_t band, bool skip_flat, size_t k, double radius, Separation separation,
+          double epsilon = 0)
+        : shape(shape), band(band), skip_flat(skip_flat), shares(epsilon, band), best(k, radius, separation) {}
 
     void prepare(const double* series, const uint64_t* key_table);
 
-    double reach() const { return shape.normalize ? best.limit() : widest_reach(); }  // for any row
+    // For any row, if only those within this share of the best-so-far are wanted.
+    double reach(double share = 1) const { return shape.normalize ? best.limit() * share : widest_reach(best.limit() * share); }
+    double worth_reading() const { return best.limit() * shares.series; }  // the greatest bound that is
     double reach(Moments row) const;  // for one row; negative if it is out of reach
     uint16_t most_gap(double reach) const {  // the same in the units of Loops::gaps
         return uint16_t(std::min(65535.0, reach * reach * cells_ + 1e-6));
@@ -40,6 +53,7 @@ struct Query {
     const Shape& shape;
     const size_t band;
     const bool skip_flat;
+    const Shares shares;
     Channels flat;
     std::vector<double> values, low, high;  // what distances are taken to, and its DTW envelope
     Moments moments{};
@@ -49,6 +63,7 @@ struct Query {
     double box_low[kMaxSegments], box_high[kMaxSegments];
     std::vector<int8_t> steps;
     Probe probe{};
+    FittedProbe fitted_probe;
     BestSoFar best;
 
 private:
@@ -57,7 +72,7 @@ private:
     float cone_slack_ = 1;
     double probe_norm_ = 0, probe_cosine_ = 0, probe_sine_ = 1;  // in steps; of its angle to the query
 
-    double widest_reach() const;
+    double widest_reach(double limit) const;
     void find_envelope();
     void find_box(const double* from, const double* to);
     void find_point();

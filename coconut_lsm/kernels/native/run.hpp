@@ -16,9 +16,21 @@ struct Copies {
     int64_t least_id;
 };
 
+constexpr size_t kMostFittedPoints = 4096;
+
+// The columns of the fitted stage, which a run has where they pay.
+struct Fitted {
+    size_t slices = 0;
+    const int16_t* basis = nullptr;  // [slices][kTerms][2 * plane]
+    const float* edges = nullptr;    // [slices][kCells][kCells - 1], ascending
+    const float* error = nullptr;    // no bounded row is farther than this from its sketch
+    const uint8_t* cells = nullptr;  // [slices][blocks][kSliceBytes]
+};
+
 struct Run : Pages {
     size_t blocks() const { return (rows + kBlock - 1) / kBlock; }
     size_t groups() const { return (blocks() + kBlock - 1) / kBlock; }
+    const uint8_t* cells(size_t slice, size_t block) const { return fitted.cells + (slice * blocks() + block) * kSliceBytes; }
 
     // Where a row's values lie, unchecked; `read` checks them and widens them to float64.
     struct Place {
@@ -40,6 +52,7 @@ struct Run : Pages {
     const uint32_t* checks = nullptr;
     const Moments* moments = nullptr;
     const Copies* copies = nullptr;  // a block each
+    Fitted fitted;
 
     // A row's values are in one of three places: `values`, a store, or for a window, the samples.
     Span values;

@@ -34,13 +34,15 @@ public:
     }
 
     Answer run() {
-        const size_t each = groups_ * (kBlock * sizeof(uint16_t) + 8) + 32 * shape_.padded();
+        size_t each = groups_ * (kBlock * sizeof(uint16_t) + 8) + 34 * shape_.padded();
+        for (const FilteredRun& source : sources_) each += source.run->fitted.slices ? 2 * call_.size() * sizeof(CellTables) : 0;
         const size_t most = request_.band && !request_.leaves ? 1 : QuerySet::kMost;
         const size_t together = std::clamp<size_t>(kPlanBytes / each, 1, most);
         for (size_t first = 0; first < request_.count; first += together) {
             queries_.clear();
             for (size_t q = first; q < std::min(first + together, request_.count); ++q)
-                queries_.emplace_back(shape_, request_.band, request_.skip_flat, request_.k, request_.radii[q], request_.separation);
+                queries_.emplace_back(shape_, request_.band, request_.skip_flat, request_.k, request_.radii[q], request_.separation,
+                                      request_.epsilon);
             for (const auto& cascade : cascades_)
                 if (cascade) cascade->begin(queries_);
             share(queries_.size(), [&](Cascade& cascade, size_t q) {
@@ -172,9 +174,11 @@ private:
             for (size_t q = 0; q < queries_.size(); ++q) {
                 const Query& query = queries_[q];
                 const size_t at = slot(q, source, group);
-                const auto most = uint16_t(query.most_gap(query.reach()) * portion);
-                uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], most) & present;
+                const uint16_t most = query.most_gap(query.reach(query.shares.envelope));
+                uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * portion)) & present;
                 if (!blocks) continue;
+                // A later sweep would want the others too, and one pass in order reads them faster.
+                if (portion == kSweeps[1] && shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * 0.7)) == present) blocks = present;
                 // Another thread may be here on another sweep, and a block must be visited only once.
                 blocks &= ~__atomic_fetch_or(&visited_[at], blocks, __ATOMIC_RELAXED);
                 for (uint64_t fresh = blocks & ~any; fresh; fresh &= fresh - 1) wanting[__builtin_ctzll(fresh)] = {};

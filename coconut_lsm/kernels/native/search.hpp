@@ -12,6 +12,7 @@ struct Request {
     size_t count, k;
     size_t band;    // of DTW, in points; 0 is Euclidean
     size_t leaves;  // a run, for an approximate answer; 0 is exact
+    double epsilon;
     Separation separation;
     bool skip_flat;
     double budget;  // nanoseconds of work, after which the search throws GaveUp

@@ -24,7 +24,7 @@ from ..layout import (
     split_location,
     windows_of,
 )
-from . import arithmetic
+from . import arithmetic, fitted
 from .join import JoinRequest, join, pair_distances
 from .run import Damage, KernelRun, Pages, SampleRun, read_windows, row_checks
 from .scan import matches
@@ -150,6 +150,14 @@ class Kernels:
         for ends, name in zip(beside["ranges"], ("ids", "times", "sequences"), strict=True):
             ends[:] = rows[name].min(initial=ends[0]), rows[name].max(initial=ends[1])
         return np.frombuffer(self.keys(new["codes"]), "u8").tolist(), bool(rows["label_at"].any())
+
+    def products(self, rows: Array, columns: Array, width: int, /) -> bytearray:
+        """The int32 dot products, (columns, rows), of int16 vectors. 16 divides their width."""
+        return _raw(fitted.products(rows, columns).astype(np.int32))
+
+    def fitted_cells(self, columns: Columns, cells: Array, /) -> None:
+        """Fill the slices of the rows of `coarse` and `fine`, by the other fitted columns."""
+        cells[:] = fitted.cells_of(columns, self._points).reshape(cells.shape)
 
     def keys(self, codes: Array, /) -> bytearray:
         """The uint64 key of each row of codes."""

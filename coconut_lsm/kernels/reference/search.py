@@ -12,6 +12,7 @@ from ..layout import BLOCK, FOUND, HIGHEST, LOWEST, Array, from_blocks
 from . import arithmetic
 from .best_so_far import BestSoFar
 from .distances import Distances
+from .fitted import CellTables
 from .run import KernelRun
 from .shape import Basis
 
@@ -33,6 +34,9 @@ class Query:
         self.sums = basis.project(np.ones((1, len(series))))[0]
         rounding = 1e-11 * np.abs(self.distances.values).max() * len(series) + 1e-150
         self.best, self.place = BestSoFar(request.k, radius, rounding), 0
+        self.share = 1 / (1 + request.epsilon)  # of the best-so-far, for an envelope
+        self.bounds_by_cells = self.normalize and not request.band
+        self.tables: dict[int, CellTables] = {}  # by the run's place
         self.counts: Counter[str] = Counter()
 
     def after_listed(self, sources: Sequence[FilteredRun]) -> list[tuple[int, FilteredRun]]:
@@ -55,9 +59,9 @@ class Query:
             bounds[seed] = -1
             order = np.argsort(bounds, kind="stable")[len(seed) :]
             done, size = 0, 4
-            while done < len(order) and bounds[order[done]] <= self.best.limit():
+            while done < len(order) and bounds[order[done]] <= self.best.limit() * self.share:
                 blocks = order[done : done + size]
-                blocks = blocks[bounds[blocks] <= self.best.limit()]
+                blocks = blocks[bounds[blocks] <= self.best.limit() * self.share]
                 self.visit(source, rows_of(blocks))
                 done, size = done + len(blocks), min(2 * size, 1 + 2**15 // run.points)
             starts = run.take("leaf_starts", np.arange(len(run.columns["leaf_starts"])))
@@ -114,6 +118,10 @@ class Query:
                 self.counts["series_read"] += 1
                 self.offer(run, copies, copies[:1])
             rows = rows[groups < 0]
+        if self.bounds_by_cells and "fitted_cells" in run.columns:
+            if self.place not in self.tables:
+                self.tables[self.place] = CellTables(run, self.distances.standardized)
+            rows = self.tables[self.place].within(rows, self.best.limit())
         run.take("codes", np.unique(rows // BLOCK))
         codes = run.columns["codes"][rows // BLOCK, :, rows % BLOCK]
         rows = rows[self.code_bounds(codes, codes, *self.moments(run, rows)) <= self.best.limit()]
