@@ -26,7 +26,8 @@ _STEP_BYTES = 4 << 20
 _SKETCH_COST, _WINDOW_COST, _SCAN_COST = 3, 12, 50  # a byte of half a sketch; a point; a sample
 # The least gain that is worth making cells for. Windows must be read and normalised again for them,
 # and a memtable's are made while a write waits.
-_WORTH_SKETCHES, _WORTH_WINDOWS, _WORTH_MEMTABLE = 1.25, 2.5, 4
+_WORTH_SKETCHES, _WORTH_WINDOWS, _WORTH_MEMTABLE = 1.25, 2.75, 4
+_SUMMARIES_FAIL = 0.15  # the share of windows that must pass them; the stage triples a flush's work
 _LEAST_MEMTABLE_ROWS = 4096
 
 
@@ -47,6 +48,8 @@ def fit(run: Run) -> Columns:
     if sketched:
         half = TERMS + plane_bytes(points)
         row_cost, scan_cost, worth = _SKETCH_COST * half, half + codes.shape[1], _WORTH_SKETCHES
+    elif passing.mean() < _SUMMARIES_FAIL:
+        return {}
     else:
         samples = run.columns["samples"].size / run.rows
         row_cost, scan_cost, worth = _WINDOW_COST * points, _SCAN_COST * samples, _WORTH_WINDOWS

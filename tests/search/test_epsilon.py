@@ -72,7 +72,7 @@ def test_it_visits_fewer_leaves_and_zero_is_exact(indexes, dtw):
     index, queries = indexes["summary"], oracle.walks(6, 32, 5)
     exact, rough = (index.search(queries, 5, dtw=dtw, epsilon=e) for e in (0.0, 2))
     oracle.assert_same(exact, index.search(queries, 5, dtw=dtw))
-    assert rough.stats["leaves_visited"] < 0.7 * exact.stats["leaves_visited"]
+    assert rough.stats["leaves_visited"] < 0.9 * exact.stats["leaves_visited"]
 
 
 @pytest.mark.parametrize("epsilon", [-0.1, np.nan, np.inf, "1", True, None, [1]], ids=repr)

@@ -82,17 +82,17 @@ def test_a_memtable_borrows_the_basis_only_where_summaries_fail(path):
 
 
 def test_windows_get_a_stage_and_those_that_reach_into_an_older_run_are_kept(kernel_set, path):
-    signal = oracle.band_passed((2, 9000), 0.3, 0.36)
+    signal = oracle.band_passed((2, 20_000), 0.3, 0.36)
     signal[0, 7000] = np.nan
     with coconut_lsm.open_recordings(path, 64, channels=2, sync=False) as index:
-        for chunk in np.split(signal, [500], axis=1):
+        for chunk in np.split(signal, [100], axis=1):
             index.append("one", chunk)
             index.flush()
         assert slices(index)[1]
         index.verify()
         offsets, windows = oracle.windows(signal, 64)
         noise = oracle.band_passed((2, 64), 0.3, 0.36, 1) / 3
-        for query in (signal[:, 480:544] + noise, signal[:, 3000:3064] + noise):
+        for query in (signal[:, 80:144] + noise, signal[:, 3000:3064] + noise):
             hits = index.search(query, 3)
             oracle.assert_greedy(hits, {"one": (offsets, oracle.distances(windows, query))}, 16, 3)
             assert kernel_set == "baseline" or hits.stats["samples_scanned"] == 0
