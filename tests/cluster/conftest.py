@@ -1,17 +1,16 @@
 import logging
-import subprocess
-import sys
-from pathlib import Path
+import os
 
 import pytest
 from distributed import Client, LocalCluster
+from distributed.cli import dask_worker
 
 import coconut_lsm
 from coconut_lsm.cluster import ShardedIndex
+from tests.processes import started
 from tests.server.service import until
 
 LENGTH = 32
-ROOT = Path(__file__).parents[2]
 
 
 def local_cluster(workers):
@@ -29,6 +28,13 @@ def local_cluster(workers):
     )
 
 
+def work_for(scheduler):
+    """What `dask worker` does."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    options = "--host 127.0.0.1 --nthreads 1 --memory-limit 0 --no-nanny --no-dashboard"
+    dask_worker.main([scheduler, *options.split(), "--dashboard-address", "127.0.0.1:0"])
+
+
 @pytest.fixture(scope="package")
 def with_two_workers():
     """Gives a client, after replacing any worker process that a test has killed.
@@ -39,17 +45,9 @@ def with_two_workers():
 
     def top_up():
         """Called until it succeeds, since a killed process takes a moment to count as ended."""
-        processes[:] = [process for process in processes if process.poll() is None]
+        processes[:] = [process for process in processes if process.is_alive()]
         while len(processes) < 2:
-            command = [
-                sys.executable,
-                "-m",
-                "distributed.cli.dask_worker",
-                cluster.scheduler_address,
-            ]
-            command += ["--host", "127.0.0.1", "--nthreads", "1", "--memory-limit", "0"]
-            command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-            processes.append(subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL))
+            processes.append(started(work_for, cluster.scheduler_address))
         return len(client.nthreads()) == 2 and client
 
     with local_cluster(0) as cluster, Client(cluster, set_as_default=False) as client:
@@ -58,7 +56,7 @@ def with_two_workers():
         finally:
             for process in processes:
                 process.kill()
-                process.wait()
+                process.join()
 
 
 @pytest.fixture

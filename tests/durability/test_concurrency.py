@@ -1,11 +1,7 @@
 import itertools
-import json
-import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
@@ -13,6 +9,7 @@ from tests.conftest import SOAK
 from tests.durability.recovering import check_recovery
 from tests.durability.seams import Recorder, Watched, in_background
 from tests.durability.workloads import KINDS, Series
+from tests.processes import rest_of, running
 
 STEPS = 100 if SOAK else 24
 PLANS = {
@@ -38,15 +35,15 @@ def observe(snapshot, workloads, lows, highs):
     return steps
 
 
-def follow(kind, path):
-    """The reader process: it prints each state that it sees, until the last."""
+def follow(parent, kind, path):
+    """The reader process: it sends each state that it sees, until the last."""
     workloads, steps = owners(kind), [0] * 3
     with workloads[0].open(path, read_only=True) as reader:
         for turn in itertools.count():
             reader.refresh()
             with reader.snapshot() if turn % 3 else workloads[0].open(path, read_only=True) as view:
                 steps = observe(view, workloads, steps, lambda: [STEPS] * 3)
-            print(json.dumps(steps), flush=True)
+            parent.send(steps)
             if steps == [STEPS] * 3:
                 return
             time.sleep(0.005)
@@ -72,26 +69,24 @@ def test_every_answer_is_exact_for_a_state_that_the_index_held(kind, sync, path)
     for workload in workloads:
         workload.extend(STEPS + 1)
         assert not any(workload.equal(*pair) for pair in itertools.combinations(workload.states, 2))
-    code = f"from tests.durability.test_concurrency import follow; follow({kind!r}, {str(path)!r})"
     with (
         Recorder(path.parent) as recorder,
         workloads[0].create(path, sync=sync, threads=2) as index,
-        subprocess.Popen(
-            [sys.executable, "-c", code], stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]
-        ) as reader,
+        running(follow, kind, path) as (process, reader),
         ThreadPoolExecutor(6) as pool,
     ):
         try:
-            assert json.loads(reader.stdout.readline()) == [0, 0, 0]
-            lines = pool.submit(reader.stdout.readlines)
+            assert reader.recv() == [0, 0, 0]
+            followed = pool.submit(rest_of, reader)
             searches = [pool.submit(search) for _ in range(2)]
             list(pool.map(write, workloads))
             finished.set()
-            assert reader.wait(120) == 0
+            process.join(120)
+            assert process.exitcode == 0
         finally:
             finished.set()
-            reader.kill()
-        seen = [*map(json.loads, lines.result()), *(s for f in searches for s in f.result())]
+            process.kill()
+        seen = [*followed.result(), *(s for f in searches for s in f.result())]
         index.verify()
     # One history holds them all: no observer saw A without B while another saw B without A.
     for earlier, later in itertools.pairwise(sorted(seen)):

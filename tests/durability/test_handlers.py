@@ -8,6 +8,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import InputError
+from tests.conftest import SOAK
 from tests.durability.disk import lay_out
 from tests.durability.seams import Watched
 from tests.durability.test_interrupts import interrupted
@@ -45,7 +46,7 @@ def test_a_handler_that_uses_the_index_is_served_or_refused_and_harms_nothing(ro
         return points
 
     with Watched():
-        for at in range(0, len(check(None)), 4):
+        for at in range(0, len(check(None)), 4 if SOAK else 8):
             check(at)
 
 

@@ -80,7 +80,7 @@ def test_an_interrupted_write_is_whole_or_absent_and_the_handle_goes_on(kind, pl
     workload = KINDS[kind](plan=plan)
     with Watched():
         points = check_step(workload, 2, None, root)
-        for at in chosen(points, random.Random(plan), 40 if SOAK else 8):
+        for at in chosen(points, random.Random(plan), 40 if SOAK else 5):
             check_step(workload, 2, at, root)
 
 

@@ -65,7 +65,7 @@ def test_an_error_at_any_operation_is_reported_and_loses_nothing(case, code, roo
     places = range(check_error_at(None, code, workload, sync, root))
     if SOAK and case in LSM_CASES:  # the cases with and without sync take turns
         places = places[sync != (code == errno.EIO) :: 2]
-    for at in places if SOAK else random.Random(f"{case}{code}").sample(places, 6):
+    for at in places if SOAK else random.Random(f"{case}{code}").sample(places, 4):
         check_error_at(at, code, workload, sync, root)
 
 

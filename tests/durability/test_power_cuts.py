@@ -80,7 +80,7 @@ def test_the_workload_flushes_merges_spills_and_rewrites_logs(case):
 def test_a_cut_at_any_operation_keeps_every_acknowledged_write(case, root):
     workload, recorder = recorded(case)
     generator, trace, seen = random.Random(1), recorder.trace, set()
-    chosen = some(generator, trace, len(trace) if SOAK else 24 if case in LSM_CASES else 10)
+    chosen = some(generator, trace, len(trace) if SOAK else 16 if case in LSM_CASES else 8)
     for place, disk, allowed in moments(trace, Disk()):
         if place in chosen:
             thorough = SOAK and trace[place][0] != "write"
@@ -98,7 +98,7 @@ def test_a_cut_during_recovery_loses_nothing_more(case, first, root):
     """After a kill, recovery starts from files that it can read but that are not yet durable."""
     workload, recorder = recorded(case)
     generator = random.Random(2)
-    chosen = some(generator, recorder.trace, 6 if SOAK else 3)
+    chosen = some(generator, recorder.trace, 6 if SOAK else 2)
     for place, disk, allowed in moments(recorder.trace, Disk()):
         if place in chosen:
             left = Disk(disk.image(Tear(generator))) if first == "cut" else copy.deepcopy(disk)

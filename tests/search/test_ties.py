@@ -5,6 +5,7 @@ import pytest
 
 import coconut_lsm
 from tests import oracle
+from tests.conftest import SOAK
 
 LENGTH, K = 16, 5
 NOISE = np.random.default_rng(0).standard_normal((2001, LENGTH)).astype("f4")
@@ -51,7 +52,7 @@ def check_every_stage(make, count, most_read, dtw=0, **settings):
     "options", [{}, {"dtw": 2}, {"normalize": False}, {"layout": "full"}], ids=str
 )
 def test_a_large_tie_is_not_read(make, count, options):
-    check_every_stage(make, count, 1000, **options)
+    check_every_stage(make, count if SOAK or not options else 30_000, 1000, **options)
 
 
 @pytest.mark.parametrize("make", [flat_among_noise, copies])
