@@ -14,7 +14,7 @@ Progress = Callable[[int, int | None], None]
 
 # No row is settled by searching in less. Where the join takes less, it runs at once.
 LEAST_ROW_SECONDS = 5e-6
-_TRIAL = 0.02  # the share of the join's time that searches get before they are judged
+_TRIAL = 0.05  # the share of the join's time that searches get before they are judged
 _LAGS = (1, 2, 4, 8)  # in key order, between the rows that give the first bounds
 _HIT_BYTES = 64
 
@@ -56,14 +56,14 @@ class Profile:
         The radius is asked for again now and then, and only ever shrinks. If the searches promise
         to take longer than the join, that takes over.
         """
-        rows, began, done, asked_at, within = self.rows, self.seconds, 0, 0, math.inf
+        rows, spent, done, asked_at, within = self.rows, 0.0, 0, 0, math.inf
         for places in () if self.complete else rows.in_key_order(1024):
             while len(places):
                 if done >= asked_at:
                     within, asked_at = min(within, radius()), 2 * done + 1024
-                some, places = np.split(places, [max(8, done)])
+                (some, places), began = np.split(places, [max(8, done)]), self.seconds
                 self.search(some[~self.exact[some]], within)
-                done, spent = done + len(some), self.seconds - began
+                done, spent = done + len(some), spent + self.seconds - began
                 ahead = spent / done * (rows.size - done)
                 if spent >= _TRIAL * rows.join_seconds and ahead > rows.join_seconds:
                     self.join()

@@ -28,7 +28,7 @@ double pair_distance(const Shape& shape, const double* a, Channels flat_a, const
 namespace {
 
 constexpr double kUnderflow = 1e-300;  // more than squares can lose by vanishing
-constexpr ptrdiff_t kGatherEvery = 64 * kBand;  // diagonals
+constexpr ptrdiff_t kGatherEvery = 32;  // bands
 
 // It is measured only when its bounds cannot rank it, or at the end.
 struct Neighbor {
@@ -86,14 +86,16 @@ private:
     void join_diagonals(Part& rows, Part& columns) {
         const ptrdiff_t first = std::max<int64_t>(1 - rows.size, request_.exclusion + 1 - (columns.first - rows.first));
         bound_errors(rows, columns);
-        columns.gather_limits();
         floors_.resize(rows.size + kBand);
         const WindowTerms down = rows.terms(), across = columns.terms();
         const double level_weight = double(shape_.length) * (1 - window_rounding(shape_));
         Band band{&down, &across, shape_.channels, shape_.normalize ? nullptr : levels_.data(), level_weight, first,
                   covariances_.data(), floors_.data(), {}, 0};
-        for (; band.diagonal < columns.size; band.diagonal += kBand, call_.poll()) {
-            if ((band.diagonal - first + kBand) % kGatherEvery == 0) columns.gather_limits();
+        // From the last diagonal, so that a column meets its earliest copy first, which ends its ties.
+        const ptrdiff_t bands = (columns.size - first + kBand - 1) / kBand;
+        for (ptrdiff_t done = 0; done < bands; ++done, call_.poll()) {
+            if (done % kGatherEvery == 0) columns.gather_limits();
+            band.diagonal = first + (bands - 1 - done) * kBand;
             start(band, rows, columns);
             const ptrdiff_t end = std::min(rows.size, columns.size - band.diagonal);
             ptrdiff_t row = std::max<ptrdiff_t>(0, 1 - kBand - band.diagonal);

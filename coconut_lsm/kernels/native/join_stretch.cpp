@@ -84,7 +84,8 @@ std::vector<WindowStretch> WindowStretch::cut(const Shape& shape, const Samples&
 WindowStretch::WindowStretch(const Shape& shape, const Piece& piece, const int64_t* ids, size_t begin, size_t end)
     : first(ids[begin]), size(ids[end - 1] - first + 1), places(size, -1), varied(size), span_(size + shape.length - 1),
       pitch_(size + 2 * kBand), values_(shape.channels * span_), rise_(shape.channels * pitch_), swing_(rise_),
-      scale_(rise_), mean_(rise_), weight_(pitch_, INFINITY), spread_(pitch_, DBL_MAX), limit_(pitch_, -INFINITY) {
+      scale_(rise_), mean_(rise_), weight_(pitch_, INFINITY), spread_(pitch_, DBL_MAX), limit_(pitch_, -INFINITY),
+      most_limit_(pitch_, INFINITY) {
     for (size_t place = begin; place < end; ++place) places[ids[place] - first] = place, weight_[kBand + ids[place] - first] = 0;
     const size_t start = first - piece.first;
     for (size_t c = 0; c < shape.channels; ++c)
@@ -120,7 +121,8 @@ void WindowStretch::prepare_channel(const Shape& shape, size_t channel, const do
 }
 
 void WindowStretch::gather_limits() {
-    slide(most_limit_ = limit_, [](double a, double b) { return a > b ? a : b; });
+    std::copy(limit_.begin(), limit_.end(), most_limit_.begin());  // in place, since `terms` points to it
+    slide(most_limit_, [](double a, double b) { return a > b ? a : b; });
 }
 
 WindowTerms WindowStretch::terms() const {
