@@ -44,11 +44,16 @@ class Profile:
         if self._progress:
             self._progress(self._reported, self.rows.size)
 
-    def join(self) -> None:
-        done, left = self._reported, self.rows.size - self._reported
-        self.distances[:], self.neighbors[:] = math.inf, NOBODY
-        self.rows.join(self.distances, self.neighbors, lambda part: self.report(done + part * left))
-        self.exact[:] = self.complete = True
+    def join(self, radius: float = math.inf) -> None:
+        """Start afresh, and settle every row whose neighbour is within the radius."""
+        rows, done, left = self.rows, self._reported, self.rows.size - self._reported
+        self.distances[:], self.neighbors[:] = math.nextafter(radius, math.inf), NOBODY
+        rows.join(self.distances, self.neighbors, lambda part: self.report(done + part * left))
+        self.complete = radius == math.inf
+        for some in rows.workspace.slices(rows.size, 8 * self.k):
+            missing = self.neighbors[some] == NOBODY
+            self.distances[some][missing] = math.inf
+            self.exact[some] = self.complete | ~missing[:, -1]
 
     def sweep(self, radius: Callable[[], float] = lambda: math.inf) -> float:
         """Settle every row whose neighbour is within a radius, and return that.
@@ -66,8 +71,8 @@ class Profile:
                 done, spent = done + len(some), spent + self.seconds - began
                 ahead = spent / done * (rows.size - done)
                 if spent >= _TRIAL * rows.join_seconds and ahead > rows.join_seconds:
-                    self.join()
-                    return math.inf
+                    self.join(within)
+                    return within
         self.complete |= within == math.inf
         return math.inf if self.complete else within
 

@@ -3,9 +3,11 @@ import math
 
 import pytest
 
+from coconut_lsm.mining import profile
 from coconut_lsm.recordings.windows import Windows
 
 METHODS = {"join": 0.0, "searches": math.inf}
+GIVING_WAY = 1e-12  # searches begin, and the join soon takes over
 
 
 @contextlib.contextmanager
@@ -19,6 +21,7 @@ def only(method):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Windows, "_plan_join", planned)
+        patch.setattr(profile, "LEAST_ROW_SECONDS", 0)
         yield
 
 

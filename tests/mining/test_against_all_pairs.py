@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 import coconut_lsm
 from tests.conftest import SOAK
 from tests.mining.all_pairs import AllPairs, assert_close
-from tests.mining.conftest import METHODS, only
+from tests.mining.conftest import GIVING_WAY, METHODS, only
 
-EXAMPLES = settings(max_examples=1500 if SOAK else 50)
+EXAMPLES = settings(max_examples=1000 if SOAK else 30)
 SEEDS, CHANNELS = st.integers(0, 2**32), st.sampled_from([1, 1, 2, 3])
 FEATURES = st.sets(st.sampled_from(["gap", "flat", "dead", "copy", "spike", "level", "few"]))
 
@@ -92,11 +92,11 @@ def test_recordings(seed, channels, features, length, k, normalize):
         index.append_many(signals | {"0": signals["0"][:, 40:]})
         options = {"length": length, "exclusion": exclusion, "among": list(signals)[::-1]}
         answers = []
-        for method in METHODS:
+        for method in (*METHODS, GIVING_WAY):
             with only(method):
                 if np.isinf(oracle.table).all():
                     with pytest.raises(coconut_lsm.InputError, match="shorter length="):
                         index.neighbors(**options)
                     return
                 answers.append(check(index, oracle, k, rows_of, **options))
-        assert answers[0] == answers[1]
+        assert answers[0] == answers[1] == answers[2]
