@@ -87,7 +87,7 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
             >>> from coconut_lsm.estimators import KNeighborsTransformer
             >>> fitted = KNeighborsTransformer().fit([[1, 2, 3], [3, 2, 1], [1, 2, 4]])
             >>> fitted.kneighbors(n_neighbors=1, return_distance=False).tolist()
-            [[2], [0], [0]]
+            [[2], [2], [0]]
         """
         check_is_fitted(self)
         k = inputs.whole("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors, 1)

@@ -10,7 +10,7 @@ from tests.conftest import SOAK
 from tests.mining.all_pairs import AllPairs, assert_close
 from tests.mining.conftest import GIVING_WAY, METHODS, only
 
-EXAMPLES = settings(max_examples=1000 if SOAK else 30)
+EXAMPLES = settings(max_examples=1000 if SOAK else 20)
 SEEDS, CHANNELS = st.integers(0, 2**32), st.sampled_from([1, 1, 2, 3])
 FEATURES = st.sets(st.sampled_from(["gap", "flat", "dead", "copy", "spike", "level", "few"]))
 

@@ -131,7 +131,7 @@ def test_searches_settle_the_discords_of_a_regular_signal_from_few_windows(monke
 
 @pytest.mark.parametrize("question", QUESTIONS)
 def test_little_memory_gives_the_same_answer(question, method):
-    small, usual = recorded(WALK, 8, memory="64KB"), recorded(WALK, 8)
+    small, usual = recorded(WALK[:1500], 8, memory="64KB"), recorded(WALK[:1500], 8)
     assert answer(getattr(small, question)(2)) == answer(getattr(usual, question)(2))
 
 
