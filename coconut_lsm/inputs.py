@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
+from .kernels import cores
 from .kernels.layout import DTYPE_CODES, HIGHEST, LOWEST, Array
 from .shape import Shape
 
@@ -85,10 +86,7 @@ def _bare_size(size: int) -> int:
 
 
 def thread_count(value: Any) -> int:
-    if value is not None:
-        return whole("threads", value, 1, 4096)
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    return cores.usable() if value is None else whole("threads", value, 1, 4096)
 
 
 def path(value: Any) -> str:
