@@ -15,12 +15,28 @@ __all__: list[str] = []
 
 
 @functools.cache
-def native() -> ModuleType | None:
-    """The compiled module, if this installation has one."""
+def _imported() -> ModuleType | ImportError:
     try:
         return importlib.import_module("._native", __name__)
-    except ImportError:
-        return None
+    except ImportError as error:
+        return error.with_traceback(None)
+
+
+def native() -> ModuleType | None:
+    """The compiled module, if this installation has one that loads."""
+    return None if isinstance(module := _imported(), ImportError) else module
+
+
+def _why_not_compiled() -> str:
+    # With its cache, pip would install the same wheel again.
+    again = "pip install --force-reinstall --no-deps --no-cache-dir, and the same path or URL"
+    error = _imported()
+    if isinstance(error, ModuleNotFoundError) and error.name == f"{__name__}._native":
+        return f"None were built. Install a C++17 compiler, then run {again}."
+    return (
+        f"They are installed, but failed to load: {error}. Update the library that this names "
+        f"(in conda, libstdc++ is libstdcxx-ng), or build them here with {again}."
+    )
 
 
 def available() -> list[str]:
@@ -33,14 +49,15 @@ def chosen() -> str:
     forced = os.environ.get("COCONUT_KERNELS", "").strip().lower()
     sets = available()
     if forced and forced not in sets:
+        cause = "" if native() else f" There are no compiled kernels. {_why_not_compiled()}"
         raise InputError(
             f"COCONUT_KERNELS is {forced!r}, but the kernel sets that run here are "
-            f"{', '.join(sets)}. Choose one of them, or unset it."
+            f"{', '.join(sets)}. Choose one of them, or unset it.{cause}"
         )
     if not forced and sets == ["numpy"]:
         warnings.warn(
             "coconut_lsm has no compiled kernels, so it uses NumPy: the same answers, much more "
-            "slowly. Install a C++17 compiler, then install coconut_lsm again.",
+            f"slowly. {_why_not_compiled()}",
             RuntimeWarning,
             stacklevel=1,
         )

@@ -1,5 +1,7 @@
 """Each compiled kernel set against the NumPy reference."""
 
+import sys
+
 import numpy as np
 import pytest
 import xxhash
@@ -122,10 +124,23 @@ def test_an_unknown_kernel_set_is_refused_before_anything_is_created(monkeypatch
     assert not path.exists()
 
 
-def test_with_no_compiled_module_the_reference_take_over_and_warn(monkeypatch, path):
-    monkeypatch.delenv("COCONUT_KERNELS", raising=False)
-    monkeypatch.setattr(kernels, "native", lambda: None)
+@pytest.mark.parametrize(
+    ("broken", "cause"), [(False, "None were built.*compiler"), (True, "failed to load: .*_native")]
+)
+def test_with_no_compiled_module_the_reference_takes_over_and_says_why(
+    broken, cause, monkeypatch, path, tmp_path
+):
+    if broken:
+        (tmp_path / "_native.so").write_bytes(b"not a library")
+    monkeypatch.setattr(kernels, "__path__", [str(tmp_path)])
+    monkeypatch.delitem(sys.modules, "coconut_lsm.kernels._native", raising=False)
+    monkeypatch.setattr(kernels, "_imported", kernels._imported.__wrapped__)
+    monkeypatch.setenv("COCONUT_KERNELS", "baseline")
+    with pytest.raises(coconut_lsm.InputError, match=cause):
+        coconut_lsm.kernel_info()
+    monkeypatch.delenv("COCONUT_KERNELS")
     rows = oracle.walks(50, 8)
-    with pytest.warns(RuntimeWarning, match="compiler"), coconut_lsm.open(path, 8) as index:
+    warns = pytest.warns(RuntimeWarning, match=f"{cause}.*--no-cache-dir")
+    with warns, coconut_lsm.open(path, 8) as index:
         index.add(rows)
         oracle.assert_exact(index.search(rows[0], 3), rows, rows[0], 3)
