@@ -8,16 +8,26 @@ users' files, in the readers and the command line.
 
 import ctypes
 import errno
-import fcntl
 import functools
 import mmap
 import operator
 import os
+import sys
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..kernels.layout import Array
+
+try:
+    import fcntl
+except ImportError:
+    raise ImportError(
+        "coconut_lsm needs a POSIX system, such as Linux or macOS. Windows is not supported: "
+        "run it there under WSL 2."
+    ) from None
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p
@@ -25,6 +35,12 @@ _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ct
 _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
 _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _FAILED = ctypes.c_void_p(-1).value
+# What macOS's file systems answer when they lack F_FULLFSYNC: SMB, WebDAV and ZFS each differ.
+_UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY}
+
+# By address. They refer to the arrays: a _Mapping could still be reached while it is unmapped,
+# when its addresses may already be the heap's.
+_maps: dict[int, "weakref.ref[Array]"] = {}
 
 
 class _Mapping:
@@ -49,7 +65,31 @@ def expect(piece: Array) -> None:
     _libc.madvise(piece.ctypes.data - before, before + piece.nbytes, mmap.MADV_WILLNEED)
 
 
+def drop_resident_pages() -> None:
+    """Take every map's pages out of this process's resident set. They stay in the page cache."""
+    for address, reference in _maps.copy().items():
+        if (mapped := reference()) is not None:
+            _libc.madvise(address, mapped.nbytes, mmap.MADV_DONTNEED)
+
+
+def _sync(file: int, plain: Callable[[int], None]) -> None:
+    """On macOS, a plain sync stops at the drive's cache."""
+    if full := getattr(fcntl, "F_FULLFSYNC", None):
+        try:
+            fcntl.fcntl(file, full)
+            return
+        except OSError as error:
+            # After a real failure, a second sync may report success for bytes that were lost.
+            if error.errno not in _UNSUPPORTED:
+                raise
+    plain(file)
+
+
 class FileSystem:
+    # Whether a map that reaches past a file's end shows what is appended later. POSIX leaves that
+    # unspecified; on Linux, maps and writes share one page cache.
+    maps_see_growth = sys.platform == "linux"
+
     def create(self, path: str) -> int:
         return os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
 
@@ -64,11 +104,7 @@ class FileSystem:
             done += os.pwrite(file, np.frombuffer(data, np.uint8)[done:].data, offset + done)
 
     def sync(self, file: int) -> None:
-        # On macOS, fsync stops at the drive's cache.
-        if full := getattr(fcntl, "F_FULLFSYNC", None):
-            fcntl.fcntl(file, full)
-        else:
-            os.fdatasync(file)
+        _sync(file, getattr(os, "fdatasync", os.fsync))
 
     def close(self, file: int) -> None:
         os.close(file)
@@ -81,7 +117,7 @@ class FileSystem:
         return os.stat(path).st_size
 
     def map(self, path: str, size: int) -> Array:
-        """Map `size` bytes. Only those that the file holds at the time of reading may be read."""
+        """Map `size` bytes. They may reach past the file's end only if `maps_see_growth`."""
         file = os.open(path, os.O_RDONLY)
         try:
             if not size:
@@ -89,7 +125,9 @@ class FileSystem:
             address = _libc.mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file, 0)
             if address == _FAILED:
                 raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), path)
-            return np.asarray(_Mapping(address, size))
+            mapped = np.asarray(_Mapping(address, size))
+            _maps[address] = weakref.ref(mapped, functools.partial(_maps.pop, address))
+            return mapped
         finally:
             os.close(file)
 
@@ -111,7 +149,7 @@ class FileSystem:
     def sync_directory(self, path: str) -> None:
         folder = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder, os.fsync)
         finally:
             os.close(folder)
 

@@ -118,10 +118,13 @@ class Log(Store):
     def prefix(self, size: int) -> "Log":
         return Log(self.path, size, self._mapped, self.salt, Contents())
 
-    def reserve(self, size: int) -> None:
-        """Map ahead of the file's growth."""
+    def map_to(self, size: int) -> None:
+        """Map `size` bytes, which the file must hold by now; and where that works, room to grow."""
         if size > len(self._mapped):
-            self._mapped = files.system.map(self.path, max(2 * size, 1 << 20))
+            if files.system.maps_see_growth:
+                self._mapped = files.system.map(self.path, max(2 * size, 1 << 20))
+            else:
+                self._mapped = map_stored(self.path, size)
 
     def marked(self) -> int:
         """How far the mark says the log is durable; 0 if the mark is torn."""
@@ -162,7 +165,7 @@ class Log(Store):
         durable = self.marked()  # before the file's size, which a live writer only ever raises
         try:
             end = files.system.size(self.path)
-            self.reserve(end)
+            self.map_to(end)
         except FileNotFoundError:
             raise framing.damaged(self.path, "is missing") from None
         if end < (least := max(self.size, durable)):
@@ -205,7 +208,7 @@ class LogWriter:
         file = files.system.create(path)
         try:
             files.system.write(file, 0, head)
-            log.reserve(log.size)
+            log.map_to(log.size)
         except BaseException:
             files.system.close(file)
             raise
@@ -244,19 +247,19 @@ class LogWriter:
         self._refuse_after_failure()
         log = self.log
         end = log.size + len(record)
-        log.reserve(end)
         files.system.write(self._file, log.size, record)
+        log.map_to(end)
         log.size = end
 
     def _append_large(self, head: bytes, values: Array) -> None:
         self._refuse_after_failure()
         log, start = self.log, self.log.size + len(head)
-        log.reserve(start + len(values))
         files.system.write(self._file, log.size, head)
         for at in range(0, len(values), _SYNC_STEP):
             if at:
                 self._sync_soon(start + at)
             files.system.write(self._file, start + at, values[at : at + _SYNC_STEP])
+        log.map_to(start + len(values))
         log.size = start + len(values)
         if len(values) >= _SYNC_STEP:
             self._sync_soon(log.size)
