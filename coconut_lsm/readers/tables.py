@@ -29,6 +29,7 @@ from .source import Source, shown
 
 # `export` puts an apostrophe before a label that a spreadsheet would run as a formula.
 _DEFUSED = re.compile(r"'+[=+\-@\t\r]")
+_MOST_SEARCHED = 4_000_000  # values, for such a mark
 _USUAL_MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|99\.9+|-3276[78]|-7999|-8888|-?1e\+3\d")
 
 
@@ -71,7 +72,7 @@ class Table:
         self, source: Source, layout: Layout, times: Times, unit: str = "line", columns: bool = True
     ) -> None:
         self._source, self._layout, self._times = source, layout, times
-        self._unit, self._columns = unit, columns
+        self._unit, self._columns, self._searched = unit, columns, 0
 
     def batches(self, chunks: Iterable[Chunk]) -> Iterator[Batch]:
         source, layout = self._source, self._layout
@@ -91,7 +92,10 @@ class Table:
             parts = [np.where(sum(part == n for n in numbers), np.nan, part) for part in parts]
             return replace(chunk, values=parts if isinstance(chunk.values, list) else parts[0])
         values = chunk.values if isinstance(chunk.values, np.ndarray) else chunk.values[0]
-        for extreme in (np.fmin, np.fmax) if values.size else ():
+        self._searched += values.size
+        for extreme in (
+            (np.fmin, np.fmax) if values.size and self._searched < _MOST_SEARCHED else ()
+        ):
             mark = extreme.reduce(values, axis=None)
             if _USUAL_MARK.fullmatch(text := str(mark).removesuffix(".0")):
                 rest = values[values != mark].astype(float)
