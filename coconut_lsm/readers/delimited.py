@@ -18,14 +18,13 @@ from .dates import Times
 from .dialect import (
     DELIMITERS,
     MAX_COMMENTS,
-    Kind,
     Record,
     filled_width,
     find_delimiter,
     is_comment,
-    kind_of,
     records,
 )
+from .footer import Footer, may_be_summary
 from .header import find_header
 from .layout import Layout
 from .planning import plan
@@ -35,8 +34,6 @@ from .text import MAX_LINE, Block, blocks
 
 SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 10_000
-_TOTAL = re.compile(r"\W*(grand total|totals?|sum)\W*", re.IGNORECASE)
-_SUMMARY = re.compile(rf"{_TOTAL.pattern}|(mean|average|avg|median|min|max|std|count)\w*\W*", re.I)
 _EXPORT_HEADER = re.compile(
     r"id,time,label,(v0|c0_0)[,\r\n]|recording,step,(value|c0(,c\d+)+|.+,time(,rate)?)[\r\n]"
 )
@@ -53,7 +50,7 @@ def read_csv(source: Source) -> Iterator[Batch]:
     if any(len(record.cells) > 1 for record in sample):
         source.note(DELIMITERS.get(delimiter, f"delimiter {delimiter!r}"))
     source.note("no header" if names is None else "a header")
-    footer = _Footer(kinds, exported)
+    footer = Footer(kinds, exported)
     rows = [
         r.cells for r in footer.data(body) if filled_width(r.cells) > 1 or not is_comment(r.cells)
     ]
@@ -65,7 +62,7 @@ def read_csv(source: Source) -> Iterator[Batch]:
     splitter = _Splitter(numbers, delimiter, _roles(layout, len(rows[-1])))
 
     def chunks() -> Iterator[Chunk]:
-        upcoming, footer = splitter.ahead(chain(rest, later)), _Footer(kinds, exported)
+        upcoming, footer = splitter.ahead(chain(rest, later)), Footer(kinds, exported)
         yield from parser.chunks(footer.data(body))
         for block in upcoming:
             if not footer.held and (split := splitter.result(block)):
@@ -75,7 +72,7 @@ def read_csv(source: Source) -> Iterator[Batch]:
                 careful = records(source, delimiter, block, upcoming, exported)
                 yield from parser.chunks(footer.data(careful))
         notes = footer.held
-        if notes and (not footer.line or (kinds[0] == Kind.TEXT and parser.is_series(notes[0]))):
+        while notes and (not footer.line or footer.is_named_total(parser.sums_up)):
             yield from parser.chunks([notes.pop(0)])
         if notes:
             source.note(f"skipped the totals or notes from line {notes[0].line} on")
@@ -94,43 +91,6 @@ def _opening(source: Source, later: Iterator[Block]) -> Block:
         if block.line > skip + 30 or sum(map(len, texts)) > MAX_LINE:
             break
     return Block("".join(texts), skip + 1)
-
-
-class _Footer:
-    """Holds back rows that look like notes. If data follow them, they count as data too."""
-
-    def __init__(self, kinds: list[Kind], exported: bool) -> None:
-        self._kinds, self._exported = kinds, exported
-        self.held: list[Record] = []
-        self.line = 0  # that of the last row of data
-
-    def data(self, found: Iterable[Record]) -> Iterator[Record]:
-        for record in found:
-            self.held.append(record)
-            if self._exported or len(self.held) > 1000 or not self._is_note(record):
-                yield from self.held
-                self.held, self.line = [], record.line
-
-    def _is_note(self, record: Record) -> bool:
-        cells, typed = record.cells, self._kinds[0] not in (Kind.TEXT, Kind.EMPTY)
-        if _is_summary(cells, _SUMMARY if typed else _TOTAL):
-            return True
-        if not self.line or cells[0][:1].isdigit() or (not typed and _has_numbers(cells[::-1])):
-            return False
-        if kind_of(cells[0]) != Kind.TEXT:
-            return False
-        prose = re.search(r"[^\W\d]:|\w\W+\w+ \w", " ".join(cells)) and not _has_numbers(cells[1:2])
-        short = typed and filled_width(cells) < len(self._kinds) and not _has_numbers(cells)
-        alone = typed or filled_width(cells) == 1 or len(cells) != len(self._kinds)
-        return len(self.held) > 1 or record.line > self.line + 1 or short or bool(prose and alone)
-
-
-def _has_numbers(cells: list[str]) -> bool:
-    return any(kind_of(cell) == Kind.NUMBER for cell in cells)
-
-
-def _is_summary(cells: list[str], words: re.Pattern[str]) -> bool:
-    return any(len(cell) < 20 and words.fullmatch(cell) for cell in cells[:2])
 
 
 def _sample(
@@ -213,7 +173,7 @@ class _Splitter:
     def _split(self, block: Block, decimal: str | None) -> Split | None:
         text, delimiter = block.text, self._delimiter
         may_be_thousands = decimal is None and delimiter == ";" and "." in text
-        summary = _is_summary(text[text.rfind("\n", 0, -1) + 1 :].split(delimiter, 2), _SUMMARY)
+        summary = may_be_summary(text[text.rfind("\n", 0, -1) + 1 :].split(delimiter, 2))
         if may_be_thousands or (delimiter == " " and "\t" in text) or summary:
             return None
         return split_table(text, delimiter, decimal or ".", self._roles)
@@ -239,11 +199,11 @@ class Parser:
         tail = list(range(self._values[0], self._width))
         self._open_ended = layout.form == "wide" and self._values == tail and layout.channels == 1
 
-    def is_series(self, record: Record) -> bool:
-        """Say whether this row is called a total, but does not hold that of the rows so far."""
+    def sums_up(self, record: Record) -> bool:
+        """Say whether this row holds the sum of the rows so far, or no number."""
         cell = "".join(record.cells[self._values[0] :][:1])
         total = spelled(cell, self._numbers.decimal or ".")
-        return total is not None and not math.isclose(total, self._sum, rel_tol=1e-3, abs_tol=1e-9)
+        return total is None or math.isclose(total, self._sum, rel_tol=1e-3, abs_tol=1e-9)
 
     def _count(self, first_values: Array) -> None:
         with np.errstate(all="ignore"):

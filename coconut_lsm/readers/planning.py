@@ -56,7 +56,7 @@ def _as_told(roles: Roles, values: list[Column]) -> bool | None:
     if options.form:
         return options.form == "wide"
     if options.channels == "all" and len(values) > FEW and not roles.timed:
-        if roles.keys and (run_of(values) or not roles.named):
+        if is_ucr(roles) or (roles.keys and (run_of(values) or not roles.named)):
             return True  # an index of several channels implies "all"
         if not roles.keys and roles.rows <= FEW:
             raise roles.source.error(

@@ -122,7 +122,8 @@ def _joined(source: Source, pieces: Iterable[Piece]) -> Iterator[Rows]:
                 "A long signal is added with --recordings. If it is one series at another rate, "
                 f"use --resample {width}."
             )
-            advice = advice if count <= 4 * width else "A long signal is added with --recordings."
+            if count > 4 * width:  # shrinking it so far would leave little of its shape
+                advice = "A long signal is added with --recordings; a query is cut out of it."
         raise source.error(
             f"this is one series of {count:,} values, but the length is {width}. {advice}"
         )

@@ -16,7 +16,8 @@ from tests.oracle import walks
 
 ROOT = Path(__file__).parents[2]
 COMMANDS = (
-    "add search watch info demo build delete expire compact verify backup repair export serve"
+    "add inspect search watch info demo build "
+    "delete expire compact verify backup repair export serve"
 )
 
 

@@ -114,6 +114,14 @@ def test_date_in_parts_is_not_sorted_by_one_of_them(saved, series, refusal):
     assert series(path, time_column="none").values.tolist() == [[1, 2, 3]]
 
 
+@pytest.mark.parametrize("name", ["Total", "max"])
+@pytest.mark.parametrize("row", ["{name},{step},{step}", "{step},{name},{step}"])
+def test_a_last_series_may_be_called_like_a_summary(saved, series, name, row):
+    rows = [row.format(name=key, step=step) for key in ("a", name) for step in range(3)]
+    header = row.replace("{step}", "time", 1).format(name="series", step="value")
+    assert series(saved("\n".join([header, *rows]))).values.tolist() == [[0, 1, 2]] * 2
+
+
 def test_series_has_the_label_of_its_first_row(saved, series):
     path = saved("series,label,time,value\na,up,1,1\na,down,2,2\na,down,3,3\n")
     assert series(path).labels == ["up"]

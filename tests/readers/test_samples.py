@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
         ("DodgerLoopDay_TRAIN.tsv", {"missing": "interpolate"}, (78, 288), ("1", "7")),
         ("DodgerLoopDay_TRAIN.tsv", {"missing": "skip"}, (67, 288), ("1", "7")),
         ("GunPoint_TEST.tsv", {}, (150, 150), ("1", "1")),
+        ("GunPoint_TEST.tsv", {"channels": "all"}, (150, 150), ("1", "1")),
         ("Hourly-test.csv", {}, (414, 48), ("H1", "H414")),
         ("ItalyPowerDemand_TEST.tsv", {}, (1029, 24), ("2", "2")),
         ("ItalyPowerDemand_TRAIN.tsv", {}, (67, 24), ("1", "2")),
