@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from .. import Index, RecordingIndex, open_recordings, plot
+from .. import Index, RecordingIndex, internal, open_recordings, plot
 from .. import open as open_series
 from ..errors import InputError
 from ..readers import flag
@@ -65,7 +65,8 @@ def _mine(args: Args, question: str) -> None:
         raise InputError(f"-k must be 1 or more, not {args.k}.")
     if args.plot is not None:
         plot.check(args.plot)  # before the work, which may be long
-    with _stored(args) if os.path.isdir(args.index) else _temporary(args) as index:
+    stored = os.path.isdir(args.index)
+    with _stored(args) if stored else _temporary(args) as index:
         options, unit = {}, " series"
         if isinstance(index, RecordingIndex):
             options, unit = flags.given(args, ("length", "exclusion")), " windows"
@@ -77,6 +78,8 @@ def _mine(args: Args, question: str) -> None:
             note(f"There are no {question}: what has a flat channel takes no part.")
         elif args.plot is not None:
             pairs.plot(args.plot)
+        if not stored and not internal.view_of(index).clock:  # they are only when the file was read
+            pairs.first.times = pairs.second.times = None
     hit_rows.SHOW[args.format](*hit_rows.of_pairs(pairs))
 
 

@@ -16,7 +16,7 @@ from tests.oracle import walks
 
 ROOT = Path(__file__).parents[2]
 COMMANDS = (
-    "add inspect search watch info demo build "
+    "add inspect search watch motifs discords info demo build "
     "delete expire compact verify backup repair export serve"
 )
 

@@ -24,6 +24,7 @@ def test_an_index_of_series_and_its_file_give_the_same_pairs(cli, beats):
         assert [(row["first_id"], row["second_id"]) for row in motifs] == oracle.motifs(3)
         found = (column(discords, name) for name in ("first_id", "second_id", "distance"))
         oracle.check_discords(*found, 3)
+    assert column(motifs, "first_time") == [None] * 3  # the file has none
     (row,) = cli.json("discords beats")
     assert row["first_label"] == ("odd" if row["first_id"] % 2 else "even")
     assert row["first_time"].startswith("2024-03-0")
