@@ -53,7 +53,7 @@ class Asking:
                 f"k is {question.k:,}, and the service gives a query at most "
                 f"{self.link.limits.k:,} hits. Ask for fewer."
             )
-        own = {"k": k or 1, "leaves": question.leaves or None}
+        own = {"k": k or 1, "leaves": question.leaves or None, "epsilon": question.epsilon or None}
         each, details = self._answers(self.fields() | given(own), k or 1)
         fewest = min((len(columns["ids"]) for columns in each), default=k)
         joined = {

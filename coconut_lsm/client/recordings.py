@@ -146,9 +146,10 @@ class RemoteRecordings(RemoteHandle):
         until: Any = None,
         channels: Iterable[int] | None = None,
         skip_flat: bool = False,
+        epsilon: float = 0,
     ) -> Hits:
         array, shape, chosen = self._shaped(queries, channels)
-        question = fan_out.nearest(self._empty, array, k, dtw, None, skip_flat, shape)
+        question = fan_out.nearest(self._empty, array, k, dtw, None, skip_flat, shape, epsilon)
         asking = self._asking(question, exclusion, among, chosen, since, until)
         return asking.nearest(lambda: self.stats()["samples"])
 

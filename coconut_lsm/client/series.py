@@ -105,8 +105,9 @@ class RemoteIndex(RemoteHandle):
         dtw: float | None = None,
         leaves: int | None = None,
         skip_flat: bool = False,
+        epsilon: float = 0,
     ) -> Hits:
-        question = fan_out.nearest(self._empty, queries, k, dtw, leaves, skip_flat)
+        question = fan_out.nearest(self._empty, queries, k, dtw, leaves, skip_flat, None, epsilon)
         return self._asking(question, among, _filters(since, until, last, label)).nearest(
             self.__len__
         )

@@ -110,6 +110,7 @@ class Search(Question):
     queries: Many[Many[float]]
     k: HitCount | None = Field(None, description="The k nearest; 1 if there is no radius.")
     limit: HitCount | None = Field(None, description="With radius or correlation: only so many.")
+    epsilon: float | None = Field(None, ge=0, description="With k: within 1 + epsilon of exact.")
     since: Time | None = None
     until: Time | None = None
 
