@@ -138,7 +138,7 @@ class Hits(Table):
 
         Raises:
             InputError: a hit has been deleted, replaced or expired, or the hits were pickled or
-                came from shards.
+                came from shards or a service.
 
         Example:
             >>> index = coconut_lsm.open(None, length=4)
@@ -153,7 +153,8 @@ class Hits(Table):
         if self._origin is None:
             raise InputError(
                 "these hits are not tied to an index here, so their series cannot be read. "
-                "Hits that were pickled, or came from shards, never are: draw the rows of get()."
+                "Hits that were pickled, or came from shards or a service, never are: draw the "
+                "rows of get()."
             )
         view, columns, count = self._origin.view(), self._columns(), self.ids.shape[-1]
         columns["id"] = self.ids.ravel()

@@ -107,6 +107,14 @@ def test_recordings_are_read_alike(signals, call):
     alike(signals, call)
 
 
+def test_epsilon_keeps_its_guarantee_and_saves_work(series, signals):
+    for remote, query in (signals[1], -SIGNAL[:, :40]), (series[1], -ROWS[0]):
+        exact, rough = (remote.search(query, 5, epsilon=epsilon) for epsilon in (0, 3))
+        assert (exact.distances <= rough.distances).all()
+        assert (rough.distances <= 4 * exact.distances).all()
+    assert sum(rough.stats.values()) < sum(exact.stats.values())
+
+
 def test_series_are_written_and_watched_alike(series, tmp_path):
     np.save(tmp_path / "rows.npy", ROWS.astype("f4"))
     watches = [index.watch(ROWS[:3], 0.1) for index in series]
