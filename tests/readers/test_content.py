@@ -87,7 +87,7 @@ def test_a_file_that_expands_past_the_limit_is_refused(saved, refusal, monkeypat
     ("start", "format", "module", "extra"),
     [
         (b"MS\3", None, "pymseed", "seismic"),
-        (b"TIMESERIES A_B__C_, 1 samples", None, "obspy", "seismic"),
+        (b"TIMESERIES A_B__C_, 1 samples, 1 sps, 2024-01-01, SLIST", None, "obspy", "seismic"),
         (b"\0\1\2\3" * 99, None, "obspy", "seismic"),
         (b"\xffBIOSEMI", None, "edfio", "edf"),
         (b"SIMPLE  =", None, "astropy.io.fits", "fits"),
