@@ -18,6 +18,7 @@ LIKELY_SERIES = re.compile(
     "|subject|user|meter|store|product)(name|code)?|.*id"
 )
 REMARK = re.compile(r".*(status|flags?|quality|notes?|comments?|remarks?|day)|units?|tz(cd)?|qc")
+STATE = _words("state mode phase")  # of a machine, unless the times show it to name series
 LABEL = _words("label class classlabel classval target category")
 KEYS = (("series", SERIES), ("id", ["id"]), ("series", ["id"]), ("label", LABEL))
 TIME = _words("time timestamp datetime date ds step timestep timeidx")

@@ -108,7 +108,8 @@ def _keys(
             verdict: bool | None = not keys and (leads or named)
         elif times is None:
             found = steps(np.arange(roles.rows), [column])
-            verdict = False if keys or not len(found) else (leads and not uneven(found)) or None
+            heads = column.number == 0 and column.word not in words.STATE and not uneven(found)
+            verdict = False if keys or not len(found) else heads or None
         else:
             verdict = _evens_out(times, keys, column)
         if verdict is None and not named and (times is None or (leads and not keys)):

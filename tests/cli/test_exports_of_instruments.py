@@ -68,6 +68,7 @@ SIGNALS = {
     "wind": (table("year,month,day,hour,minute,level,wind\n", *PARTS, A, BLOCKS), A, ""),
     "weekdays": (table("date,wd,sales\n", times("%F", 86400), times("%a", 86400), A), A, ""),
     "activity": (table("x,y,z,activity\n", A, B, C, BLOCKS), A, "x recording"),
+    "state with no times": (table("state,flow\n", ["on"] * 30 + ["off"] * 10, A), A, "recording"),
     "rising second column": (table("left,right\n", A, STEPS + 0.5), STEPS + 0.5, "right"),
     "temperature called T": (table("T,rh\n", B, A), A, "rh"),
     "decimal commas": (

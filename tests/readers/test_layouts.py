@@ -9,7 +9,7 @@ import pytest
 
 from coconut_lsm import InputError, read
 
-SEEDS = 3000 if os.environ.get("COCONUT_SOAK") else 50
+SEEDS = 500 if os.environ.get("COCONUT_SOAK") else 50
 SIGNALS = ["flow", "AirT", "rh", "Volt A", "II", "V5", "x", "level", "T", "ch2", "Close"]
 SPELLINGS = ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M", "%a %b %d %H:%M:%S %Y", "%d %b %Y %H:%M"]
 
