@@ -28,7 +28,10 @@ from .workloads import K, Workload
 PAIRS = 7
 STUDENT = 4.317  # Student's t at 6 degrees of freedom, exceeded by chance once in 400
 LEAST_NOISE = 0.03  # two builds of one source can differ by this much
-ROWS = {"walk": sized(100_000, 2000), "ecg": sized(40_000, 2000), "astro": sized(20_000, 2000)}
+ROWS = sized(
+    {"walk": 100_000, "ecg": 40_000, "astro": 20_000, "band": 40_000},
+    dict.fromkeys(("walk", "ecg", "astro", "band"), 2000),
+)
 SAMPLES = sized(400_000, 3000)  # of the ecg recording
 FOLDER = BUILD / "compare"
 CMAKE = shutil.which("cmake", path=Path(sys.executable).parent) or "cmake"
@@ -133,6 +136,7 @@ CASES: dict[str, tuple[Callable[..., float], dict[str, Any]]] = {
     "one query, walk": (Build.search, {"name": "walk"}),
     "one query, ecg": (Build.search, {"name": "ecg"}),
     "one query, astro": (Build.search, {"name": "astro"}),
+    "one query, band": (Build.search, {"name": "band"}),
     "all cores, walk": (Build.search, {"name": "walk", "count": 100, "threaded": True}),
     "20 queries, walk": (Build.search, {"name": "walk", "together": True}),
     "20 queries, astro": (Build.search, {"name": "astro", "together": True}),
@@ -162,7 +166,7 @@ def main() -> int:
     with ThreadPoolExecutor(2) as pool:
         packages = list(pool.map(_built, sources, sources.values()))
 
-    loads = {name: workloads.load(name, ROWS[name]) for name in ("walk", "ecg", "astro")}
+    loads = {name: workloads.load(name, ROWS[name]) for name in ROWS}
     pairs = []
     for pair in range(PAIRS):
         print(f"Pair {pair + 1} of {PAIRS}", flush=True)

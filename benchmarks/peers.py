@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from . import sized
 from .ours import Contender
 from .truth import matches
 from .workloads import LENGTH, Workload, normalized, normalized_path, pieces, resident
@@ -102,20 +103,33 @@ class Flat(Peer):
 
 
 class Panorama(Flat):
-    title = "FAISS Panorama"
+    """It probes every list, so it is exact. One query is shared among the cores."""
+
+    title = "FAISS IVF Panorama"
 
     def open(self) -> None:
-        self.index = self.library.index_factory(LENGTH, f"PCA{LENGTH},FlatL2Panorama16_1024")
-
-
-class Hnsw(Flat):
-    title = "FAISS HNSW"
-
-    def open(self) -> None:
-        self.index = self.library.IndexHNSWFlat(LENGTH, 16)
+        lists = sized(256, 4)
+        self.index = self.library.index_factory(LENGTH, f"PCA{LENGTH},IVF{lists},FlatPanorama16")
+        self.lists = self.library.extract_index_ivf(self.index)
+        self.lists.nprobe = lists
 
     def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
-        self.index.hnsw.efSearch = options["efSearch"]
+        self.lists.parallel_mode = int(len(queries) == 1)
+        return self.index.search(queries, k)[1]
+
+
+class RaBitQ(Flat):
+    """Approximate. It measures the 20 k best candidates again, exactly."""
+
+    title = "FAISS RaBitQ"
+
+    def open(self) -> None:
+        self.index = self.library.index_factory(LENGTH, f"RR,IVF{sized(1000, 8)},RaBitQfs,RFlat")
+        self.lists = self.library.extract_index_ivf(self.index)
+        self.library.ParameterSpace().set_index_parameter(self.index, "k_factor_rf", 20)
+
+    def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
+        self.lists.nprobe = options["nprobe"]
         return self.index.search(queries, k)[1]
 
 
@@ -147,15 +161,15 @@ class Lance(Peer):
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-class Fresh(Peer):
-    title, module, package = "DaiSy Fresh", "daisy", "daisy-exact-search"
+class Daisy(Peer):
+    module, package = "daisy", "daisy-exact-search"
 
     def open(self) -> None:
         self.index, self.rows = self.create(), None
         self.index.setNumThreads(CORES)
 
     def create(self) -> Any:
-        return self.library.Fresh(self.library.DistanceType.L2_SQUARED)
+        raise NotImplementedError
 
     def source(self, workload: Workload, rows: int | None = None) -> np.ndarray:
         """DaiSy may search the caller's array, so it gets one in ordinary memory."""
@@ -175,7 +189,7 @@ class Fresh(Peer):
         self.index = None  # its destructor removes its temporary files
 
 
-class Messi(Fresh):
+class Messi(Daisy):
     title = "DaiSy Messi"
 
     def __init__(self, folder: Path, dtw: int | None = None) -> None:
@@ -190,7 +204,7 @@ class Messi(Fresh):
         return index
 
 
-class DaisyCoconut(Fresh):
+class DaisyCoconut(Daisy):
     title = "DaiSy Coconut"
 
     def create(self) -> Any:

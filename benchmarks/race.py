@@ -41,7 +41,9 @@ class Entry:
 
 
 def ours(process: Process, title: str = OURS, queries: int = QUERIES, **options: Any) -> Entry:
-    return Entry(title, process, queries, exact="leaves" not in options, options=options)
+    return Entry(
+        title, process, queries, exact=not {"leaves", "epsilon"} & {*options}, options=options
+    )
 
 
 def race(

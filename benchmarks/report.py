@@ -73,7 +73,6 @@ def _draw(saved: list[Result], into: Path) -> dict[str, list[str]]:
     for block, name, figure in [
         ("test_search.test_one_query", "one-query", plots.contenders(races, "one query")),
         ("test_search.test_100", "batch", plots.contenders(races, "100 queries in one call")),
-        ("test_search.test_bytes", "bandwidth", plots.stages(saved)),
         ("test_approximate", "approximate", plots.approximate(races)),
     ]:
         (into / "images").mkdir(parents=True, exist_ok=True)

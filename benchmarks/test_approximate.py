@@ -1,26 +1,31 @@
-"""Recall against time for `leaves=`, beside a graph index."""
+"""Recall against time for `epsilon=` and `leaves=`, beside an approximate index."""
 
-from . import sized, workloads
-from .ours import Ours
-from .peers import Hnsw
+import pytest
+
+from . import sized
+from .peers import RaBitQ
 from .race import OURS, Entry, ours, race
 
-LEAVES = (1, 4, 16, 64, 256)
-EF_SEARCH = (16, 32, 64, 128, 256)
+EPSILONS = sized((0.5, 1, 1.25, 1.5, 2), (1,))
+LEAVES = sized((64,), (4,))
+NPROBES = sized((4, 8, 16, 32, 64), (8,))
 
 
-def test_recall_against_time(sheet, start):
-    rows = sized(100_000, 1000)
-    workload, index = workloads.load("ecg", rows), start(Ours)
-    group = f"ecg, {rows:,} rows"
-    sheet.seconds(f"{group}, build", OURS, [index.call(Ours.stream, workload).result])
-    entries = [ours(index, f"{OURS}, exact")]
-    entries += [ours(index, f"{OURS}, leaves={count}", leaves=count) for count in LEAVES]
-    if sheet.has(Hnsw):
-        graph = start(Hnsw)
-        sheet.seconds(f"{group}, build", Hnsw.title, [graph.call(Hnsw.build, workload).result])
-        entries += [
-            Entry(f"{Hnsw.title}, efSearch={ef}", graph, options={"efSearch": ef})
-            for ef in EF_SEARCH
+@pytest.mark.parametrize("name", sized(("walk", "seismic", "ecg"), ("walk",)))
+def test_recall_against_time(sheet, start, streamed, name):
+    index = streamed(name)
+    sheet.seconds(f"{name}, build", OURS, [index.seconds])
+    exact = ours(index.process, f"{OURS}, exact")
+    rough = [ours(index.process, f"{OURS}, epsilon={e}", epsilon=e) for e in EPSILONS]
+    others = [ours(index.process, f"{OURS}, leaves={count}", leaves=count) for count in LEAVES]
+    if sheet.has(RaBitQ):
+        peer = start(RaBitQ)
+        seconds = peer.call(RaBitQ.build, index.workload).result
+        sheet.seconds(f"{name}, build", RaBitQ.title, [seconds])
+        others += [
+            Entry(f"{RaBitQ.title}, nprobe={n}", peer, options={"nprobe": n}) for n in NPROBES
         ]
-    race(sheet, f"{group}, approximate", entries, workload)
+    race(sheet, f"{name}, approximate", [exact, *rough, *others], index.workload)
+    gain = max(entry.times_as_fast_as(exact) for entry in [exact, *rough] if entry.recall >= 0.95)
+    measure = f"{name}, epsilon at 95% recall or more, against exact"
+    sheet.figure(measure, gain, "times as fast", "at least 2.5")

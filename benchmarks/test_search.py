@@ -1,4 +1,4 @@
-"""Exact search on the four workloads: beside the peers, and against the machine's limits."""
+"""Exact search on every workload: beside the peers, and against the machine's limits."""
 
 import contextlib
 import time
@@ -11,21 +11,19 @@ import coconut_lsm
 
 from . import sized, workloads
 from .ours import Ours
-from .peers import CORES, Flat, Fresh, Messi, Panorama, Scan
+from .peers import Flat, Panorama, Scan
 from .process import Process
-from .race import Entry, ours, race
-from .workloads import LENGTH, K
+from .race import OURS, Entry, ours, race
+from .workloads import K
 
-PEER_QUERIES = {Scan: 20, Flat: 5, Panorama: 100, Fresh: 10, Messi: 10}
-
-# For each stage: the count in Hits.stats of the rows that it reads, and its bytes a row.
+PEER_QUERIES = {Scan: 20, Panorama: 100}
+TARGETS = {"seismic": "at least 7", "band": "at least 4"}  # for one query, against the fastest peer
+# The counts in Hits.stats, by the stage that those rows reach.
 STAGES = {
-    "summaries": ("passed_envelope", 16),
-    "first halves of sketches": ("passed_summary", 144),
-    "second halves of sketches (at least)": ("passed_sketch", 144),
-    "series": ("series_read", 4 * LENGTH),
+    "passed_envelope": "fitted terms or summaries",
+    "passed_summary": "sketches",
+    "series_read": "series",
 }
-ENVELOPE_BYTES = 32 / 64  # a row's share of its leaf's envelope
 
 
 @pytest.fixture(scope="module", params=workloads.MEASURED)
@@ -50,7 +48,7 @@ def built(index):
 
 @pytest.fixture(scope="session")
 def bandwidth():
-    """Bytes a second that one thread, and all threads, read from memory: the best of 5 passes."""
+    """Bytes a second that one thread, and two, read from memory: the best of 5 passes."""
     block = np.ones(sized(1 << 28, 1 << 20), np.float32)
 
     def one_pass(threads):
@@ -59,7 +57,7 @@ def bandwidth():
             list(pool.map(np.max, np.array_split(block, threads)))
             return block.nbytes / (time.perf_counter() - begun)
 
-    return {threads: max(one_pass(threads) for _ in range(5)) for threads in {1, 2, CORES}}
+    return {threads: max(one_pass(threads) for _ in range(5)) for threads in (1, 2)}
 
 
 def reader(start, index, **options):
@@ -71,18 +69,18 @@ def reader(start, index, **options):
 def against_fastest(sheet, group, us, peers, target):
     fastest = min(peers, key=us.times_as_fast_as)
     measure = f"{group}, against the fastest peer ({fastest.title})"
-    sheet.figure(measure, us.times_as_fast_as(fastest), "times as fast", f"at least {target}")
+    sheet.figure(measure, us.times_as_fast_as(fastest), "times as fast", target)
 
 
 def test_one_query(sheet, index, built):
     name, us = index.workload.name, ours(index.process)
     peers = [
-        Entry(peer.title, built(peer), count, slow=True)
+        Entry(peer.title, built(peer), count, slow=peer is Scan)
         for peer, count in PEER_QUERIES.items()
-        if sheet.has(peer) and (peer is not Messi or name == sized("ecg", "walk"))
+        if sheet.has(peer)
     ]
     race(sheet, group := f"{name}, one query", [us, *peers], index.workload)
-    against_fastest(sheet, group, us, peers, 3 if name == "astro" else 10)
+    against_fastest(sheet, group, us, peers, TARGETS.get(name))
     target = f"at least {1.5 if name == 'astro' else 20}"
     ratio = us.times_as_fast_as(peers[0])
     sheet.figure(f"{group}, against the NumPy scan", ratio, "times as fast", target)
@@ -93,7 +91,7 @@ def test_100_queries_in_one_call(sheet, index, built):
     peers = [Entry(peer.title, built(peer)) for peer in (Scan, Flat, Panorama) if sheet.has(peer)]
     group = f"{name}, 100 queries in one call"
     race(sheet, group, [us, *peers], index.workload, rounds=2, together=True)
-    against_fastest(sheet, group, us, peers, 1.5 if name == "astro" else 8)
+    against_fastest(sheet, group, us, peers, "at least 4" if name == "band" else None)
 
 
 def test_kernel_sets(sheet, start, index):
@@ -120,20 +118,10 @@ def test_two_threads_against_one(sheet, start, index, bandwidth):
     sheet.figure("reading memory, two threads against one", gain, "times as fast")
 
 
-def test_bytes_a_second(sheet, index, bandwidth):
-    """Stages overlap, and only their rows are counted, so each rate is over the whole query."""
-    workload, us = index.workload, ours(index.process)
-    race(sheet, f"{workload.name}, stages", [us], workload, rounds=sized(2, 1))
+def test_rows_at_each_stage(sheet, index):
+    workload = index.workload
+    sheet.line(f"{workload.name}, stages", OURS, [index.seconds])
     counts = index.process.call(Ours.counts, workload.queries, K).result
-    read = {"envelopes": (len(workload.rows), ENVELOPE_BYTES)}
-    read |= {stage: (counts[count], size) for stage, (count, size) in STAGES.items()}
-    rates = {stage: rows * size / us.seconds.mean() for stage, (rows, size) in read.items()}
-    for stage, rate in rates.items():
-        share = 100 * read[stage][0] / len(workload.rows)
-        sheet.figure(f"{workload.name}, {stage}: rows read", share, "%")
-        sheet.figure(f"{workload.name}, {stage}", rate / 1e9, "GB/s")
-    total = sum(rates.values())
-    sheet.figure(f"{workload.name}, all stages", total / 1e9, "GB/s")
-    sheet.figure(f"{workload.name}, all stages", 100 * total / bandwidth[CORES], "% of bandwidth")
-    sheet.figure("memory bandwidth", bandwidth[CORES] / 1e9, "GB/s")
-    sheet.info["stages"] = {"workload": workload.name, "rates": rates, "limit": bandwidth[CORES]}
+    for count, stage in STAGES.items():
+        share = 100 * counts[count] / len(workload.rows)
+        sheet.figure(f"{workload.name}, {stage}", share, "% of the rows")

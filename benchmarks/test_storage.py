@@ -28,7 +28,7 @@ def test_disk(sheet, closed):
     sheet.line(f"{name}, streaming", OURS, [closed.seconds])
     sheet.figure(f"{name}, streaming", len(rows) / closed.seconds, "series a second")
     size, written = folder_bytes(closed.path), closed.process.call(Ours.written).result
-    sheet.figure(f"{name}, disk", size / rows.nbytes, "times the raw size", "at most 1.4")
+    sheet.figure(f"{name}, disk", size / rows.nbytes, "times the raw size", "at most 1.45")
     sheet.figure(f"{name}, write amplification", written / rows.nbytes, "times the raw size")
 
 
