@@ -46,12 +46,10 @@ def test_the_rows_that_reach_each_stage(streamed):
         "runs_visited": 3,
         "leaves_visited": 465,
         "passed_envelope": 29706,
-        "passed_summary": 1308,
-        "passed_sketch": 90,
+        "passed_summary": 1168,
+        "passed_sketch": 79,
         "series_read": 26,
     }
-    if coconut_lsm.kernel_info()["kernels"] == "baseline":  # it reads summaries before slices
-        pinned |= {"leaves_visited": 482, "passed_envelope": 30795, "passed_summary": 1228}
     assert mean == pytest.approx(pinned, rel=0.03)
 
 

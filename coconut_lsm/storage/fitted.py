@@ -16,6 +16,10 @@ from ..kernels.layout import (
     Columns,
     plane_bytes,
 )
+from ..kernels.reference import arithmetic
+from ..kernels.reference.fitted import CellTables
+from ..kernels.reference.run import KernelRun
+from ..kernels.reference.shape import KernelShape
 from ..summary import _fitting
 from ..summary._fitting import SAMPLE_ROWS, Sample
 from .run import FITTED_COLUMNS, LiveRun, Run
@@ -24,9 +28,10 @@ LEAST_ROWS = 16384  # a query's tables for a smaller run cost about what they sa
 _STEP_BYTES = 4 << 20
 # What a search pays, as the bytes that it could read in order meanwhile.
 _SKETCH_COST, _WINDOW_COST, _SCAN_COST = 3, 12, 50  # a byte of half a sketch; a point; a sample
-# The least gain that is worth making cells for. Windows must be read and normalised again for them,
-# and a memtable's are made while a write waits.
-_WORTH_SKETCHES, _WORTH_WINDOWS, _WORTH_MEMTABLE = 1.25, 2.75, 4
+# The least gain, in bytes read, that is worth making cells for. A slice takes more work than a
+# summary for each byte, and a memtable's cells are made while a write waits.
+_WORTH_SKETCHES, _WORTH_WINDOWS, _WORTH_MEMTABLE = 3, 2.75, 4
+_LEAST_COST = 11  # that a stage comes to: its first slice, and the rows that pass it
 _SUMMARIES_FAIL = 0.15  # the share of windows that must pass them; the stage triples a flush's work
 _LEAST_MEMTABLE_ROWS = 4096
 
@@ -54,10 +59,10 @@ def fit(run: Run) -> Columns:
         samples = run.columns["samples"].size / run.rows
         row_cost, scan_cost, worth = _WINDOW_COST * points, _SCAN_COST * samples, _WORTH_WINDOWS
     without = np.minimum(codes.shape[1] + passing * row_cost, scan_cost).mean()
+    if without < worth * _LEAST_COST:
+        return {}
     fitted = _fitting.fit(sample, row_cost, without)
-    pays = fitted["fitted_gain"][0] >= worth
-    sound = pays and _fitting.is_orthonormal(summarizer.kernels, fitted["fitted_basis"])
-    return fitted if sound else {}
+    return fitted if fitted["fitted_gain"][0] >= worth and not _unsound(run, fitted) else {}
 
 
 def with_borrowed_stage(run: Run, older: Callable[[], Sequence[LiveRun]]) -> Run:
@@ -92,14 +97,35 @@ def fault_in(run: Run) -> str | None:
     if "fitted_cells" not in run.columns:
         return None
     fitted = {name: run.read(name) for name in FITTED_COLUMNS}
-    edges, stored = fitted["fitted_edges"], fitted.pop("fitted_cells")
+    if fault := _unsound(run, fitted):
+        return fault
+    for at, made in cells(run, fitted):
+        stored, first = fitted["fitted_cells"][at : at + len(made)], at % len(run.columns["codes"])
+        places = np.flatnonzero((made != stored).any(axis=1))
+        rows = first * BLOCK + places
+        for row in rows[rows < run.rows]:
+            if "coarse" in run.columns or not _cells_hold_window(run, row):
+                return "has a row in the wrong fitted cell"
+    return None
+
+
+def _unsound(run: Run, fitted: Columns) -> str | None:
     if not _fitting.is_orthonormal(run.summarizer.kernels, fitted["fitted_basis"]):
         return "has a fitted basis that is not orthonormal"
-    if not (edges[..., 1:] >= edges[..., :-1]).all():
+    if not (fitted["fitted_edges"][..., 1:] >= fitted["fitted_edges"][..., :-1]).all():
         return "has fitted cells that are out of order"
-    if all(np.array_equal(made, stored[at : at + len(made)]) for at, made in cells(run, fitted)):
-        return None
-    return "has a row in the wrong fitted cell"
+    return None
+
+
+def _cells_hold_window(run: Run, row: int) -> bool:
+    """Kernel sets round a window's sketch differently, so another may have chosen the next cell."""
+    rows, shape = np.array([row]), run.summarizer.shape
+    stored = KernelRun(
+        run.rows, KernelShape(shape.length, shape.channels, True), run.columns, [], None
+    )
+    sketch = _sketches(run, rows)
+    values, error = arithmetic.unsketch(sketch["coarse"], sketch["fine"], shape.points)
+    return len(CellTables(stored, values[0]).within(rows, float(error[0]))) == 1
 
 
 def _sketches(run: Run, rows: Array | slice) -> Columns:

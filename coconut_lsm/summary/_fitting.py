@@ -122,7 +122,7 @@ def _cuts(values: Array, cells: int) -> Array:
 def _edges(terms: Array, rest_norms: Array) -> Array:
     """A query's rest is often far above any row's, so the open top cell must stay nearly empty."""
     cuts = _cuts(rest_norms[None], CELLS - 4)[0, 1:]
-    of_rest = np.append(cuts, cuts[-1] * np.array([1.3, 2, np.inf])) ** 2
+    of_rest = np.square([*cuts, 1.3 * cuts[-1], 2 * cuts[-1], np.inf])
     return np.maximum.accumulate(np.vstack([_cuts(terms, CELLS)[:, 1:-1], of_rest]), axis=1)
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import coconut_lsm
-from coconut_lsm import CorruptionError
+from coconut_lsm import CorruptionError, kernels
 from coconut_lsm.storage import fitted, manifest
 from coconut_lsm.storage.folder import Folder
+from coconut_lsm.summary import _fitting
 from tests import oracle
 from tests.lsm.test_verify import add_one, assert_reported, forge, swap_ends
 
@@ -84,7 +85,7 @@ def test_a_memtable_borrows_the_basis_only_where_summaries_fail(path):
 def test_windows_get_a_stage_and_those_that_reach_into_an_older_run_are_kept(kernel_set, path):
     signal = oracle.band_passed((2, 20_000), 0.3, 0.36)
     signal[0, 7000] = np.nan
-    with coconut_lsm.open_recordings(path, 64, channels=2, sync=False) as index:
+    with coconut_lsm.open_recordings(path, 64, channels=2, sync=False, threads=1) as index:
         for chunk in np.split(signal, [100], axis=1):
             index.append("one", chunk)
             index.flush()
@@ -96,6 +97,27 @@ def test_windows_get_a_stage_and_those_that_reach_into_an_older_run_are_kept(ker
             hits = index.search(query, 3)
             oracle.assert_greedy(hits, {"one": (offsets, oracle.distances(windows, query))}, 16, 3)
             assert kernel_set == "baseline" or hits.stats["samples_scanned"] == 0
+
+
+def test_every_kernel_set_verifies_the_windows_that_another_wrote(path, monkeypatch):
+    with coconut_lsm.open_recordings(path, 128, sync=False) as index:
+        index.append("one", oracle.band_passed(6000, 0.3, 0.36))
+        index.flush()
+        assert slices(index)[0]
+    for name in kernels.available():
+        monkeypatch.setenv("COCONUT_KERNELS", name)
+        with coconut_lsm.open_recordings(path, read_only=True) as index:
+            index.verify()
+    forge(path, manifest.read(Folder(str(path))), "fitted_cells", swap_ends)
+    with coconut_lsm.open_recordings(path) as index, pytest.raises(CorruptionError, match="cell"):
+        index.verify()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sample_that_leaves_no_rest_gives_sound_edges():
+    """As that of one steady tone can. A NaN edge would hide the rows of any other tone."""
+    terms = np.random.default_rng(0).standard_normal((15, 1024))
+    assert _fitting._edges(terms, np.zeros(1024))[-1].tolist() == [0] * 14 + [np.inf]
 
 
 @pytest.fixture
