@@ -87,7 +87,7 @@ class SeriesBuffer(Buffer):
 
     def __init__(self, summarizer: Summarizer, log: Log) -> None:
         super().__init__(summarizer, log)
-        self.capacity = min(BUFFER_ROWS, BUFFER_POINTS // summarizer.shape.points)
+        self.capacity = max(1, min(BUFFER_ROWS, BUFFER_POINTS // summarizer.shape.points))
         self._rows: dict[int, int] = {}  # the live row of each id
         self._sequences: list[int] = []
         self._dead: list[int] = []

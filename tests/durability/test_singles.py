@@ -119,3 +119,11 @@ def test_one_row_has_the_bytes_of_any_other_record(label, tombstones):
         row.values, *map(bytes, id_and_time), row.check, labels, row.clock, tombstones, 5
     )
     assert row.encode(1000 + 64) == record.encode(64, 1000) + row.values.tobytes()
+
+
+def test_a_row_of_more_points_than_a_buffer_holds_is_found_like_any_other():
+    rows = np.random.default_rng(0).integers(0, 99, (3, 33, 16_384), np.int16)
+    with coconut_lsm.open(None, 16_384, channels=33) as index:
+        for id_, row in enumerate(rows):
+            index.add(row)
+            assert index.search(row).ids.tolist() == [id_]
