@@ -19,7 +19,7 @@ from ..storage.run import Run
 from .cursor import Cursor
 from .history import State
 
-_FIRST_STEP = 1 << 18  # rows or windows
+_FIRST_STEP = 1 << 14  # rows or windows; a crowded step is searched in full, and thrown away
 
 
 class Crowded(Exception):

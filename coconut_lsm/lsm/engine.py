@@ -19,7 +19,7 @@ from . import process, recovery
 from .catalog import Catalog
 from .compaction.activity import Counts
 from .history import State
-from .version import Version
+from .version import Reentered, Version
 from .writer import Writer
 
 # A close waits for these, or for the locks that they hold.
@@ -44,9 +44,9 @@ class Engine:
         sync, read_only = inputs.flag("sync", sync), inputs.flag("read_only", read_only)
         self._writer: Writer | None = None
         self.open_version: Version | None = None
-        self._forked, self._sync = False, sync
+        self._forked, self._closed, self._sync = False, False, sync
         self._synced: tuple[bytes, int] = b"", 0  # by a reader: a manifest's head, its log's size
-        self._refreshing = threading.Lock()
+        self._refreshing = threading.RLock()  # a signal handler may close in mid-refresh
         self._manifest: Manifest | None = None
         self.kind = kind
         self.temporary = path is None
@@ -124,20 +124,33 @@ class Engine:
             )
         raise InputError(f"{self.folder.path} is read-only. Open it with read_only=False to write.")
 
+    def refuse_reentry(self) -> None:
+        """Before waiting for a lock that the call which a signal handler interrupted may hold."""
+        if self.version and (writer := self._writer):
+            writer.outside_thread()
+        self._refuse_second_refresh()
+
+    def _refuse_second_refresh(self) -> None:
+        if self._refreshing._is_owned():  # type: ignore[attr-defined]
+            raise Reentered
+
     def refresh(self) -> None:
+        self._refuse_second_refresh()
         with self._refreshing, clear_errors(self.folder.path):
             if self.version and not self._writer:
                 self._refresh()
 
     def _refresh(self) -> Version:
         self.version  # noqa: B018 - raises if closed
-        self.open_version = manifest.consistently(self.folder, self._caught_up, self._manifest)
-        return self.open_version
+        version = manifest.consistently(self.folder, self._caught_up, self._manifest)
+        self.open_version = None if self._closed else version
+        return self.version
 
     def durable(self) -> State:
         """The latest state, made as durable as this handle promises."""
         if self.version and (writer := self._writer):
             return writer.durable()
+        self._refuse_second_refresh()
         with self._refreshing, clear_errors(self.folder.path):
             version = self._refresh()
             if self._sync:
@@ -204,7 +217,7 @@ class Engine:
         finally:
             if not writer or writer.released:  # else Ctrl-C came first, and close can be repeated
                 with self._refreshing:
-                    self.open_version = self._writer = None
+                    self._closed, self.open_version, self._writer = True, None, None
                 self._remove_if_temporary()
                 if writer:
                     writer.wake()
@@ -224,7 +237,7 @@ class Engine:
     def become_child(self) -> None:
         """The child has no background thread, and must not keep the parent's lock alive."""
         self._forked, self._writer = self._forked or self._writer is not None, None
-        self._refreshing, self._manifest = threading.Lock(), None
+        self._refreshing, self._manifest = threading.RLock(), None
         self.folder.leave_lock()
 
 

@@ -22,6 +22,12 @@ from .tombstones import FEW_ROWS, Tombstones
 class Reentered(InputError):
     """A signal handler used an index while its thread was changing it."""
 
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "this thread is in the middle of changing the index, so a signal handler cannot "
+            "use it. Set a flag in the handler and act on it outside, or use another thread."
+        )
+
 
 class Version:
     """Only its own methods change it, under `lock`. Searches work on a View, with no lock.
@@ -43,10 +49,7 @@ class Version:
     def refuse_reentry(self) -> None:
         """For each public call. The lock would let a signal handler into half a change."""
         if self.lock._is_owned():  # type: ignore[attr-defined]
-            raise Reentered(
-                "this thread is in the middle of changing the index, so a signal handler cannot "
-                "use it. Set a flag in the handler and act on it outside, or use another thread."
-            )
+            raise Reentered
 
     def view(self) -> View:
         if (view := self._view) is None:

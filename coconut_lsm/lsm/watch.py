@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import queue
 import threading
 import time
@@ -18,6 +19,8 @@ from .cursor import Cursor
 from .handles import IndexHandle
 
 MOST_MATCHES = 1 << 18  # at which a poll leaves the rest of a backlog to the next
+_ALLOWANCE = 2048  # bytes of `memory` for each match; a poll uses about an eighth of that
+_FEW_MATCHES = 1024
 
 
 def checked_timeout(timeout: Any) -> float:
@@ -45,12 +48,12 @@ class Watch:
         saved, state = None if cursor is None else Cursor.parsed(cursor), self._engine.durable()
         self._cursor = saved or arrivals.now(state)
         self._cursor.require_within(state.history, self._engine.folder.path)
-        self._behind = (
-            True  # whether the cursor may have stopped inside the writes that it has seen
-        )
+        self._behind = True  # whether the cursor may have stopped inside the writes it has seen
         self._blank = replace(state.view, runs=(), cache={})  # for no hits; it pins no files
-        self._most_matches, self._closed = MOST_MATCHES, False
-        self._polling, self._waiting = threading.Lock(), set[Callable[[], object]]()
+        self._most_matches = min(MOST_MATCHES, max(_FEW_MATCHES, self._engine.memory // _ALLOWANCE))
+        self._closed = False
+        self._turns: dict[int, threading.RLock] = {}
+        self._waiting = set[Callable[[], object]]()
 
     @property
     def cursor(self) -> str:
@@ -70,8 +73,8 @@ class Watch:
     def poll(self, timeout: float | None = 0) -> Any:
         """Give the matches that have arrived since the last poll.
 
-        A backlog of more than about 250,000 matches comes over several polls. On a read-only
-        handle, a poll refreshes that handle.
+        A backlog of more than about 250,000 matches, or fewer with a small `memory`, comes over
+        several polls. On a read-only handle, a poll refreshes that handle.
 
         Args:
             timeout: the seconds to wait for a match if there is none yet, or None for no limit.
@@ -141,27 +144,47 @@ class Watch:
         finally:
             self._waiting.discard(wake)
 
+    def _turn(self) -> threading.RLock:
+        """Each process has its own lock, since a fork may come while a thread is polling."""
+        self._engine.refuse_reentry()
+        lock = self._turns.setdefault(os.getpid(), threading.RLock())
+        if lock._is_owned():  # type: ignore[attr-defined]
+            raise InputError(
+                "this thread is in the middle of a poll, so a signal handler cannot poll the same "
+                "watch. Set a flag in the handler and act on it outside."
+            )
+        return lock
+
     def _wait(self, deadline: float) -> tuple[Any, bool]:
         """What a poll returns, and whether it holds a match."""
         # Unlike an Event, this can be woken by a signal handler that interrupts the wait.
         woken, steps = queue.SimpleQueue[None](), list[Step]()
-        while True:
-            with self._waking(lambda: woken.put(None)) as seconds:
-                if self._closed:
-                    break
-                with self._polling:
-                    hits, steps = self._advance()
+        while not self._closed:
+            turn, hits, before = self._turn(), None, self._cursor
+            try:
+                with self._waking(lambda: woken.put(None)) as seconds:
+                    with turn:
+                        before = self._cursor
+                        hits, steps = self._search()
+                        if steps:
+                            self._cursor, self._behind = steps[-1].cursor, not steps[-1].last
+                    if hits is not None:
+                        return hits, True
+                    if self._closed or (left := deadline - time.monotonic()) <= 0:
+                        break
+                    with contextlib.suppress(queue.Empty):
+                        woken.get(timeout=min(left, seconds))
+            except BaseException:  # Ctrl-C on the way out must not take the hits with it
                 if hits is not None:
-                    return hits, True
-                if (left := deadline - time.monotonic()) <= 0:
-                    break
-                with contextlib.suppress(queue.Empty):
-                    woken.get(timeout=min(left, seconds))
+                    with turn:
+                        if self._cursor is steps[-1].cursor:
+                            self._cursor, self._behind = before, True
+                raise
         arrivals = self._arrivals
         return self._index._within(self._blank, arrivals.joined(steps), arrivals.question), False
 
-    def _advance(self) -> tuple[Any, list[Step]]:
-        """Move the cursor over what has arrived. The hits are None if nothing in it matches."""
+    def _search(self) -> tuple[Any, list[Step]]:
+        """What has arrived beyond the cursor. The hits are None if nothing in it matches."""
         state, cursor, arrivals = self._engine.durable(), self._cursor, self._arrivals
         cursor.require_within(state.history, self._engine.folder.path)
         behind = self._behind or cursor.sequence < state.history.next_sequence
@@ -173,5 +196,4 @@ class Watch:
         hits = None
         if matches:
             hits = self._index._within(state.view, arrivals.joined(steps), arrivals.question)
-        self._cursor, self._behind = cursor, behind
         return hits, steps

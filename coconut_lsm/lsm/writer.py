@@ -71,7 +71,7 @@ class Writer:
 
         `prepare` runs once no other write can. It may raise, or give None if nothing changes.
         """
-        thread = self._outside_thread()
+        thread = self.outside_thread()
         try:
             self._inside.add(thread)
             with self._write_lock:
@@ -109,7 +109,12 @@ class Writer:
         with self.version.lock:
             state, log = self._before_load or self.version.state(), self._log
         if log and self._sync:
-            self._or_fail(log.sync, log.log.size)
+            thread = self.outside_thread()
+            try:
+                self._inside.add(thread)  # a handler's write would wait for this very sync
+                self._or_fail(log.sync, log.log.size)
+            finally:
+                self._inside.discard(thread)
         return state
 
     def _append(self, record: Record | OneRow) -> LogWriter:
@@ -152,7 +157,7 @@ class Writer:
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
-        thread = self._outside_thread()
+        thread = self.outside_thread()
         try:
             self._inside.add(thread)
             with self._write_lock:
@@ -160,13 +165,13 @@ class Writer:
         finally:
             self._inside.discard(thread)
 
-    def _outside_thread(self) -> int:
+    def outside_thread(self) -> int:
         """A write that starts inside another would wait for it for ever."""
         if (thread := threading.get_ident()) in self._inside:
             raise InputError(
                 f"this thread is in the middle of a write to {self.folder.path}, so a load's "
-                "source or a signal handler cannot write to it or close it. Wait for the write to "
-                "end; in a handler, call sys.exit() and let a `with` block close the index."
+                "source or a signal handler cannot write to it, poll it or close it. Wait for the "
+                "write to end; in a handler, call sys.exit() and let a `with` block close it."
             )
         self.version.refuse_reentry()
         return thread
@@ -205,7 +210,7 @@ class Writer:
 
     def give_up(self) -> None:
         """Stop flushing and merging, for an index that is about to be removed."""
-        self._outside_thread()
+        self.outside_thread()
         self._reported = True
         self.compactor.fail(InputError(f"{self.folder.path} is closed. Open it again."))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import inputs
 from ..kernels import spans
-from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from ..kernels.layout import HIGHEST, OFFSET_BITS, OFFSET_MASK, Array
 from ..lsm.arrivals import Arrivals, Step
 from ..lsm.cursor import NO_FRONTIERS, Cursor
 from ..lsm.history import State
@@ -62,7 +62,9 @@ class WindowArrivals(Arrivals):
         near, stats, fills = replace(view, runs=_holding(view, around)), Counter[str](), []
 
         def scan(question: Question, starts: Array) -> tuple[Array, Array]:
-            answer = matching.scan(near, replace(question, k=room + 1), starts)
+            # Ranking for a limit costs more than measuring, so there is none where all would fit.
+            most = room + 1 if spans.size(starts) > room else HIGHEST
+            answer = matching.scan(near, replace(question, k=most), starts)
             found, patterns, fill = self._within(answer, int(taken.sum()), room)
             stats.update(answer.stats)
             fills.append(fill)

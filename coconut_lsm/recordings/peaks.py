@@ -14,6 +14,8 @@ from .strips import earlier
 # after pattern, in order of distance and then id.
 Scan = Callable[[Question, Array], tuple[Array, Array]]
 
+_LONG = 16  # exclusions
+
 
 def peaks(
     scan: Scan, question: Question, starts: Array, exclusion: int, stride: int
@@ -21,7 +23,10 @@ def peaks(
     """Of the windows that begin in `starts`, FOUND records and their patterns.
 
     Few beat even the two beside them, so only those few are compared with the whole exclusion.
+    Long spans need no such care, since the exclusion adds little to them.
     """
+    if spans.size(starts) >= _LONG * exclusion * len(starts):
+        return _best_within(scan, question, starts, exclusion)
     found, patterns = _best_within(scan, question, starts, min(stride, exclusion))
     if exclusion <= stride:
         return found, patterns

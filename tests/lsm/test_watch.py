@@ -106,6 +106,38 @@ def test_a_backlog_of_samples_is_judged_in_steps_with_no_seam(monkeypatch):
     assert len(polls) > 5
 
 
+def test_a_backlog_in_which_every_window_passes_measures_each_about_once():
+    samples = walks(1, 20_000)[0]
+    with coconut_lsm.open_recordings(None, "any") as index:
+        watch = index.watch(PATTERN, 100)
+        index.append("a", samples)
+        hits = watch.poll()
+    distances = oracle.distances(oracle.windows(samples, 16)[1], PATTERN)
+    around = np.lib.stride_tricks.sliding_window_view(np.append([np.inf] * 4, distances), 9)
+    assert sorted(hits.offsets) == np.flatnonzero(around.argmin(axis=1) == 4).tolist()
+    assert hits.stats["series_read"] < 1.1 * len(samples)
+
+
+def test_a_small_memory_makes_a_poll_hold_fewer_matches():
+    with coconut_lsm.open(None, 16, memory="2MB") as index:
+        watch = index.watch([PATTERN], np.inf)
+        index.add(walks(5000, 16))
+        sizes = list(map(len, alerts.drained(watch)[0]))
+    assert sum(sizes) == 5000 and max(sizes) <= 2048
+
+
+@pytest.mark.parametrize(("expired", "later"), [(0, []), (1, [1])])
+def test_a_window_that_has_expired_is_no_rival_even_if_it_was_reported(expired, later):
+    wave = np.sin(np.arange(30) / 5)
+    with coconut_lsm.open_recordings(None, "any") as index:
+        watch = index.watch(wave[:16], correlation=0.9)
+        index.append("a", wave[:20], rate=1)
+        assert watch.poll().offsets.tolist() == [0]
+        index.expire(np.datetime64(expired, "s"))
+        index.append("a", wave[20:])
+        assert watch.poll().offsets.tolist() == later
+
+
 def test_work_goes_to_new_data_only(index):
     with coconut_lsm.open_recordings(None, 16) as hosts:
         watches = index.watch(PATTERN, np.inf), hosts.watch(PATTERN, np.inf)
