@@ -30,7 +30,7 @@ _STEP_BYTES = 4 << 20
 _SKETCH_COST, _WINDOW_COST, _SCAN_COST = 3, 12, 50  # a byte of half a sketch; a point; a sample
 # The least gain, in bytes read, that is worth making cells for. A slice takes more work than a
 # summary for each byte, and a memtable's cells are made while a write waits.
-_WORTH_SKETCHES, _WORTH_WINDOWS, _WORTH_MEMTABLE = 3, 2.75, 4
+_WORTH_SKETCHES, _WORTH_WINDOWS, _WORTH_MEMTABLE = 3.0, 2.75, 4.0
 _LEAST_COST = 11  # that a stage comes to: its first slice, and the rows that pass it
 _SUMMARIES_FAIL = 0.15  # the share of windows that must pass them; the stage triples a flush's work
 _LEAST_MEMTABLE_ROWS = 4096
