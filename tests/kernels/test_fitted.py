@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coconut_lsm.kernels.layout import BASIS_UNIT, FOUND, HIGHEST, MOST_SKEW, plane_bytes
+from coconut_lsm.kernels.reference import arithmetic
 from coconut_lsm.kernels.request import FilteredRun, Request
 from coconut_lsm.storage import fitted
 from coconut_lsm.storage.run_writer import pack_run, sorted_rows
@@ -113,6 +114,40 @@ def test_fine_cells_and_a_query_in_the_basis_leave_a_bound_no_room(kernel_set):
         assert [len(found) for found in search(run, queries, HIGHEST, radii)[0]] == [63] * 30
         _, (_, _, passed, *_) = search(run, queries[-10:], HIGHEST, radii[-10:] * 0.8)
         assert passed == 0
+
+
+def hugging(row, vectors, error):
+    """One slice whose cells are as narrow as can be around the row's terms."""
+    basis = np.zeros((1, 15, 64), np.int16)
+    basis[0] = np.rint(vectors * BASIS_UNIT)
+    terms = basis[0] / BASIS_UNIT @ row
+    edges = np.append(terms, 64 - terms @ terms)[None, :, None] + np.linspace(-1e-4, 1e-4, 15)
+    edges[:, -1, -1] = np.inf
+    errors = np.array([error], "f4")
+    return {"fitted_basis": basis, "fitted_edges": edges.astype("f4"), "fitted_error": errors}
+
+
+def test_a_basis_as_skewed_as_may_be_hides_no_row(kernel_set):
+    """A sketch holds a row of two levels exactly, so its error covers nothing else."""
+    shape, random = summarizer(kernel_set, 64), np.random.default_rng(0)
+    row = oracle.znorm(np.arange(64) % 3 == 0)
+    vectors = np.linalg.qr(np.c_[np.ones(64), row, random.standard_normal((64, 15))])[0].T[1:]
+    run = run_of(shape, row[None], hugging(row, vectors[:15] * (1 + 0.45 * MOST_SKEW), 3e-5))
+    assert run.columns["fitted_cells"][0, -1, 0] >> 4 < 15
+    outward = np.geomspace(0.01, 1, 20)[:, None]
+    queries = np.r_[row + outward * vectors[15], row + 5 * outward * vectors[1]]
+    radii = np.linalg.norm(oracle.znorm(queries) - row, axis=1) * (1 + 1e-9)
+    assert [len(found) for found in search(run, queries, HIGHEST, radii)[0]] == [1] * 40
+
+
+def test_a_row_farther_from_its_sketch_than_the_run_allows_is_never_ruled_out(kernel_set):
+    shape, random = summarizer(kernel_set, 64), np.random.default_rng(0)
+    row = oracle.znorm(random.standard_normal(64) + 99 * (np.arange(64) == 7))
+    sketch = shape.of_series(row[None])
+    (rounded,), _ = arithmetic.unsketch(sketch["coarse"], sketch["fine"], 64)
+    vectors = np.linalg.qr(np.c_[rounded - row, random.standard_normal((64, 14))])[0].T
+    run = run_of(shape, row[None], hugging(rounded, vectors, 1e-3))
+    assert len(search(run, row[None], 1, [1e-6])[0][0]) == 1
 
 
 @pytest.mark.parametrize("kernel_set", COMPILED)
