@@ -16,6 +16,7 @@ from .lsm import updates
 from .lsm.catalog import Catalog
 from .lsm.engine import read_view
 from .lsm.handles import IndexHandle
+from .lsm.tombstones import Tombstones
 from .lsm.watch import Watch, checked_timeout
 from .mining.pairs import Pairs
 from .recordings import strips
@@ -49,6 +50,7 @@ __all__ = [
     "Rows",
     "Settings",
     "Summarizer",
+    "Tombstones",
     "UnknownRecording",
     "View",
     "clear_errors",
@@ -158,14 +160,18 @@ def load_checked(index: IndexHandle, batches: Iterable[Rows]) -> None:
     updates.load(index._engine.writer, batches)
 
 
+def count_victims(index: IndexHandle, expiry: Tombstones) -> int:
+    return index._engine.version.count_victims(expiry)
+
+
 def commit_once(index: IndexHandle, record: Record, replaced: Array) -> None:
     """Write a record that has its sequence number, unless the index has passed that number."""
-    version = index._engine.version
+    version, own = index._engine.version, record.tombstones
 
     def prepare() -> Record | None:
         if record.sequence < version.catalog.next_sequence:
             return None
-        record.tombstones = version.tombstones_for(replaced, record.sequence)
+        record.tombstones = own + version.tombstones_for(replaced, record.sequence)
         return record if len(record.values) or record.tombstones else None
 
     index._engine.writer.commit(prepare)

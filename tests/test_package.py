@@ -32,7 +32,7 @@ MEMBERS = {
     "Pairs": "plot to_pandas",
     "CoconutTree": f"{READS} add build open stats verify",
     "CoconutTrie": f"{READS} add build open stats verify",
-    "ShardedIndex": f"{READS} add delete get load stats",
+    "ShardedIndex": f"{READS} add backup compact delete expire flush get ids load stats verify",
 }
 OTHERS = (
     "Batch CoconutError CorruptionError FormatVersionError Hits InputError LockedError "

@@ -67,7 +67,7 @@ def read_or_create(path: str, asked: dict[str, Any], shards: int | None, workers
         folder.make()
         with _locked(folder):
             if NAME not in folder.names():
-                _write(folder, Catalog(Settings("series", **asked), shards or workers))
+                write(folder, Catalog(Settings("series", **asked), shards or workers))
     stored = read(path)
     stored.settings.confirm(path, "series", asked)
     if shards not in (None, stored.shards):
@@ -90,14 +90,14 @@ def hand_over(path: str, old: str, new: str) -> None:
         confirm_owner(path, old, new)
         if (stored := read(path)).owner == old:
             shutil.rmtree(folder.file(STAGING), ignore_errors=True)
-            _write(folder, dataclasses.replace(stored, owner=new))
+            write(folder, dataclasses.replace(stored, owner=new))
 
 
 def new_owner() -> str:
     return f"coconut-handle-{uuid.uuid4().hex}"
 
 
-def _write(folder: Folder, catalog: Catalog) -> None:
+def write(folder: Folder, catalog: Catalog) -> None:
     content = framing.frame(dataclasses.asdict(catalog))
     write_file(folder.file(NEXT_NAME), [framing.stamp(_MAGIC), content])
     files.system.rename(folder.file(NEXT_NAME), folder.file(NAME))

@@ -5,7 +5,9 @@ waiting for ever for a dead worker, so the caller watches the workers while it w
 """
 
 import collections
+import contextlib
 import functools
+import importlib
 import threading
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -14,14 +16,17 @@ from typing import Any, TypeVar
 
 from ..errors import CoconutError, InputError, LockedError
 from ..internal import clear_errors
-from . import open_shards
+from . import open_shards, progress
 from .catalog import Superseded
 from .open_shards import Ticket
+from .progress import Progress
 from .shard import Shard
 
-PATIENCE = 60.0  # seconds to wait for any worker at all, or for a lost one's locks to go
+PATIENCE = 60.0  # seconds to wait for a scheduler, a worker or a lock that shows no progress
 MOST_DEATHS = 4  # in one job: beyond that, the job is the likely cause
 _WATCH = 0.2  # seconds between looks at the list of workers
+
+_PACKAGE = __name__
 
 _Key = TypeVar("_Key")
 _T = TypeVar("_T")
@@ -30,7 +35,7 @@ _T = TypeVar("_T")
 def outcome(path: str, job: Callable[[], Any]) -> Any:
     """Runs on a worker. Expected errors come back as values, or Dask would log each as a crash."""
     try:
-        with clear_errors(path):
+        with progress.jobs.running(), clear_errors(path):
             return job()
     except (CoconutError, KeyError) as error:
         return error
@@ -60,7 +65,7 @@ class Dispatcher:
         while True:
             self._confirm_connected()
             with self._placing:
-                self._workers = workers = sorted(self.client.nthreads())
+                self._workers = workers = sorted(self._ask(self.client.nthreads))
             if workers:
                 return workers
             if time.monotonic() > deadline:
@@ -69,6 +74,29 @@ class Dispatcher:
                     "call again."
                 )
             time.sleep(_WATCH)
+
+    def confirm_installed(self) -> None:
+        """Dask's own error for a task that cannot be unpickled does not say what is missing."""
+        package = _PACKAGE
+
+        def import_error() -> str:  # nested, so that it is sent whole and not by name
+            try:
+                importlib.import_module(package)
+            except ImportError as error:
+                return str(error)
+            return ""
+
+        errors = {"the scheduler": self._ask(self.client.run_on_scheduler, import_error)}
+        with contextlib.suppress(*progress.TIMEOUTS):  # the first job will name the silent worker
+            seconds = PATIENCE / progress.LOOKS
+            found = self.client.run(import_error, on_error="ignore", callback_timeout=seconds)
+            errors |= {f"the worker {worker}": error for worker, error in found.items()}
+        for where, error in errors.items():
+            if error:
+                raise CoconutError(
+                    f"{where} cannot import coconut_lsm: {error}. Dask unpickles tasks on the "
+                    'scheduler and on each worker, so run pip install ".[cluster]" for all of them.'
+                )
 
     def on_shards(self, ticket: Ticket, jobs: Mapping[int, Callable[[Shard], _T]]) -> dict[int, _T]:
         calls = {n: functools.partial(open_shards.call, ticket, n, job) for n, job in jobs.items()}
@@ -84,12 +112,39 @@ class Dispatcher:
         done = self._run(jobs, lambda worker, workers: worker if worker in workers else workers[0])
         return list(done.values())
 
+    def compute(self, tasks: list[Any]) -> list[Any]:
+        """Run delayed tasks wherever Dask likes. It redoes those of a worker that dies."""
+        self._confirm_connected()
+        client, watch = self.client, Progress(self.client, self.path, PATIENCE, any_task=True)
+        future = client.get_executor(pure=False).submit(list, client.compute(tasks))
+        try:
+            while futures.wait([future], _WATCH).not_done:
+                workers = self.workers()
+                if watch.due():
+                    given = self._ask(client.sync, client.scheduler.processing)
+                    watch.confirm([worker for worker in given if given[worker]] or workers)
+            results: list[Any] = future.result()
+            return results
+        finally:
+            future.cancel()
+
     def alive(self, handles: Collection[str]) -> set[str]:
         """A handle holds a future of its own name, which goes when it or its client does."""
-        found: set[str] = self.client.run_on_scheduler(
-            lambda dask_scheduler: {key for key in handles if key in dask_scheduler.tasks}
+        found: set[str] = self._ask(
+            self.client.run_on_scheduler,
+            lambda dask_scheduler: {key for key in handles if key in dask_scheduler.tasks},
         )
         return found
+
+    def _ask(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a method of the client that only the scheduler has to answer."""
+        try:
+            return method(*arguments, callback_timeout=PATIENCE)
+        except progress.TIMEOUTS:
+            raise CoconutError(
+                f"a call on {self.path} gave up. Dask's scheduler has not answered for "
+                f"{PATIENCE:g} seconds: see its log, and call again."
+            ) from None
 
     def _home(self, number: int, workers: list[str]) -> str:
         if self.homes.get(number) not in workers:
@@ -130,6 +185,7 @@ class Dispatcher:
         results: dict[_Key, Any] = {}
         deaths: collections.Counter[_Key] = collections.Counter()
         locked_since: dict[_Key, float] = {}
+        watch = Progress(self.client, self.path, PATIENCE)
         try:
             while len(results) < len(jobs):
                 for key in jobs:
@@ -155,6 +211,8 @@ class Dispatcher:
                         time.sleep(_WATCH)
                     else:
                         results[key] = result
+                if watch.due():
+                    watch.confirm({worker for worker, _ in running.values()})
         finally:
             for _, future in running.values():
                 future.cancel()

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import Hits, inputs
 from ..errors import InputError
 from ..internal import Progress, Rows, fan_out, settings, sources
-from . import searching, writing
+from . import backup, catalog, searching, writing
 from .dispatch import Dispatcher
 from .lease import Lease
 from .pieces import by_shard
@@ -29,8 +29,10 @@ class ShardedIndex:
 
     `client` is a `dask.distributed.Client`, and `path` a folder that all its workers share. It is
     created if `length` is given, with `shards` shards (one for each worker). The other options
-    are those of `coconut_lsm.open`, and `memory` and `threads` are for each shard. Each method
-    takes the arguments, and gives the results and errors, of the `Index` method of its name.
+    are those of `coconut_lsm.open`. `memory` and `threads` are for each shard: by default a
+    worker's shards share its threads, and a quarter of its memory limit, up to 1 GB each. Each
+    method takes the arguments, and gives the results and errors, of the `Index` method of its name.
+    It raises `CoconutError` if the cluster makes no progress with it for 60 seconds.
 
     One handle may be shared between threads. A batch is atomic within each shard.
     """
@@ -48,7 +50,7 @@ class ShardedIndex:
         summary: str | None = None,
         segments: int | None = None,
         leaf_size: int | None = None,
-        memory: int | str = "1GB",
+        memory: int | str | None = None,
         threads: int | None = None,
         sync: bool = True,
     ) -> None:
@@ -62,11 +64,11 @@ class ShardedIndex:
             leaf_size=leaf_size,
         )
         count = None if shards is None else inputs.whole("shards", shards, 1, MOST_SHARDS)
-        options = {
-            "memory": f"{inputs.memory_bytes(memory)}B",
-            "threads": None if threads is None else inputs.thread_count(threads),
-            "sync": inputs.flag("sync", sync),
-        }
+        options: dict[str, Any] = {"sync": inputs.flag("sync", sync)}
+        if memory is not None:
+            options["memory"] = f"{inputs.memory_bytes(memory)}B"
+        if threads is not None:
+            options["threads"] = inputs.thread_count(threads)
         self._opened = Lease(Dispatcher(client, inputs.path(path)), asked, count, options)
         self._writes, self._writing = threading.RLock(), False
 
@@ -132,6 +134,23 @@ class ShardedIndex:
         with self._turn():
             return writing.delete(self._lease, checked)
 
+    def expire(self, before: Any) -> int:
+        """As `Index.expire`: delete the series whose time is before a moment, and count them."""
+        with self._turn():
+            return writing.expire(self._lease, before)
+
+    def ids(
+        self,
+        *,
+        since: Any = None,
+        until: Any = None,
+        last: int | None = None,
+        label: str | Iterable[str] | None = None,
+    ) -> NDArray[np.int64]:
+        """As `Index.ids`: those that pass every filter, in ascending order."""
+        lease = self._lease
+        return searching.ids(lease, searching.select(lease, since, until, last, None, label))
+
     def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
         """As `Index.get`: the values as they were given, or KeyError."""
         lease, wanted = self._lease, inputs.integers(ids, "ids")
@@ -185,6 +204,29 @@ class ShardedIndex:
         question = fan_out.within(lease.empty, queries, radius, limit, dtw, correlation, skip_flat)
         only = searching.select(lease, since, until, last, among, label)
         return searching.within(lease, question, only)
+
+    def flush(self) -> None:
+        """As `Index.flush`, on every shard."""
+        self._lease.on_all(Shard.flush)
+
+    def compact(self) -> None:
+        """As `Index.compact`, on every shard."""
+        self._lease.on_all(Shard.compact)
+
+    def verify(self) -> None:
+        """As `Index.verify`, on every shard and on the file that lists them."""
+        lease = self._lease
+        lease.once(catalog.confirm_owner, lease.path, lease.ticket.owner)
+        lease.on_all(Shard.verify)
+
+    def backup(self, path: str | os.PathLike[str]) -> None:
+        """As `Index.backup`, to a folder that all workers share. It opens as a `ShardedIndex`.
+
+        Writes wait for it, so that every shard is copied as of one moment. Searches may go on.
+        """
+        target = inputs.path(path)
+        with self._turn():
+            backup.backup(self._lease, target)
 
     def stats(self) -> dict[str, Any]:
         """The settings, totals, and under "shards" each one's worker and `Index.stats`."""

@@ -29,6 +29,7 @@ class Lease:
     ) -> None:
         self.dispatcher, self.path, self.closed = dispatcher, dispatcher.path, False
         workers, handle = len(dispatcher.workers()), catalog.new_owner()
+        dispatcher.confirm_installed()
         stored: catalog.Catalog = self.once(
             catalog.read_or_create, self.path, asked, shards, workers
         )
@@ -37,7 +38,8 @@ class Lease:
         self._evict_abandoned(stored.owner)
         self._lease = dispatcher.client.submit(int, key=handle)
         creating = dict(self.settings.options())
-        self.ticket = Ticket(self.path, handle, stored.owner, creating | options)
+        shards_a_worker = -(-self.shards // workers)
+        self.ticket = Ticket(self.path, handle, stored.owner, creating | options, shards_a_worker)
         try:
             each = self.on_all(Shard.counters)
             self.counters = functools.reduce(Counters.joined, each)

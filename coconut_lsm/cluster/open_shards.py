@@ -10,11 +10,12 @@ from typing import Any
 from .. import open as open_series
 from ..errors import LockedError
 from ..internal import Folder, framing
-from . import catalog
+from . import catalog, progress, resources
 from .shard import Shard
 
 _open: dict[tuple[str, str, int], Shard] = {}  # by handle, real path and shard number
 _changing = threading.Lock()
+_droppers: list[resources.PageDropper] = []  # one while any shard is open under a memory limit
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Ticket:
     handle: str
     owner: str  # whom the catalog must name: the handle, or while that opens, the one before it
     options: dict[str, Any]
+    shards_a_worker: int
 
 
 def call(ticket: Ticket, number: int, job: Callable[[Shard], Any]) -> Any:
@@ -33,6 +35,8 @@ def call(ticket: Ticket, number: int, job: Callable[[Shard], Any]) -> Any:
         with _changing:
             if (shard := _open.get(key)) is None:
                 shard = _open[key] = _opened(ticket, number)
+    for dropper in _droppers[:]:
+        dropper.wake()
     return job(shard)
 
 
@@ -41,9 +45,14 @@ def _opened(ticket: Ticket, number: int) -> Shard:
     catalog.confirm_owner(ticket.path, ticket.owner)
     if ticket.owner and not Folder(path).holds_index():
         raise framing.damaged(path, "is missing")
+    threads, limit = resources.worker_limits()
+    options = resources.shares(threads, limit, ticket.shards_a_worker) | ticket.options
     with contextlib.ExitStack() as undo:
+        undo.callback(_stop_dropping_if_unused)
+        if limit and not _droppers:  # recovery reads logs too
+            _droppers.append(resources.PageDropper(limit, lambda: not progress.jobs.idle_seconds()))
         try:
-            opened = undo.enter_context(open_series(path, **ticket.options))
+            opened = undo.enter_context(open_series(path, **options))
         except LockedError:
             raise LockedError(
                 f"{path} is open for writing elsewhere. Close that handle, or stop the worker "
@@ -52,6 +61,11 @@ def _opened(ticket: Ticket, number: int) -> Shard:
         catalog.confirm_owner(ticket.path, ticket.owner)  # only now can it no longer change
         undo.pop_all()
     return Shard(opened)
+
+
+def _stop_dropping_if_unused() -> None:
+    if _droppers and not _open:
+        _droppers.pop().stop()
 
 
 def holders(path: str) -> set[str]:
@@ -63,5 +77,6 @@ def holders(path: str) -> set[str]:
 def release(handles: Collection[str]) -> None:
     """Close all their shards, even if one fails to."""
     with _changing, contextlib.ExitStack() as closing:
+        closing.callback(_stop_dropping_if_unused)
         for key in [key for key in _open if key[0] in handles]:
             closing.enter_context(_open.pop(key).index)

@@ -69,6 +69,13 @@ def _shares_of_last(lease: Lease, count: int) -> Any:
     return shares.tolist()
 
 
+def ids(lease: Lease, only: list[Filter]) -> Array:
+    each = lease.on_shards(
+        {n: functools.partial(Shard.ids, only=own) for n, own in enumerate(only)}
+    )
+    return np.sort(np.concatenate(list(each.values())))
+
+
 def nearest(lease: Lease, question: Question, only: list[Filter]) -> Hits:
     if question.leaves or question.epsilon or lease.shards == 1:
         merged = _round(lease, question, only)

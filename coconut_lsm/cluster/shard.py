@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import Hits, Index, internal
 from ..clock import Clock
-from ..internal import Question, Record, fan_out, filters
+from ..internal import Question, Record, Tombstones, View, fan_out, filters
 from ..kernels.layout import Array
 from .pieces import Counters, Piece, aligned
 
@@ -50,6 +50,13 @@ class Shard:
     def delete(self, ids: Array, sequence: int) -> None:
         self._write(Record.of_tombstones(b""), sequence, ids)
 
+    def count_expired(self, before: int, sequence: int) -> int:
+        return internal.count_victims(self.index, Tombstones.of_expiry(before, sequence))
+
+    def expire(self, before: int, sequence: int) -> None:
+        record = Record.of_tombstones(Tombstones.of_expiry(before, sequence).data)
+        self._write(record, sequence, np.empty(0, np.int64))
+
     def _write(self, record: Record, sequence: int, replaced: Array) -> None:
         record.sequence = sequence
         with self._writing:  # also holds a duplicate back until the original is durable
@@ -70,6 +77,20 @@ class Shard:
     def get(self, ids: Array) -> Array:
         return self.index.get(ids)
 
+    def ids(self, only: Filter) -> Array:
+        view = self._view()
+        checked = filters.Filter.checked(view, only.since, only.until, only.last, None, only.label)
+        return checked.ids(view)
+
+    def flush(self) -> None:
+        self.index.flush()
+
+    def compact(self) -> None:
+        self.index.compact()
+
+    def verify(self) -> None:
+        self.index.verify()
+
     def stats(self) -> dict[str, Any]:
         return self.index.stats()
 
@@ -88,9 +109,13 @@ class Shard:
                     counts += np.bincount(places[(places >= 0) & (places < bins)], minlength=bins)
         return counts
 
+    def _view(self) -> View:
+        """The client has turned every time into an integer."""
+        return dataclasses.replace(internal.view_of(self.index), clock=Clock.INTEGERS)
+
     def search(self, question: Question, only: Filter) -> tuple[Hits, Array, list[int]]:
         """All queries' hits in a row, with integer times; which are flat; and each query's end."""
-        view = dataclasses.replace(internal.view_of(self.index), clock=Clock.INTEGERS)
+        view = self._view()
         selection = filters.select(view, only.since, only.until, only.last, only.among, only.label)
         queries, radii = aligned(question.queries), aligned(question.radii)
         question = dataclasses.replace(question, queries=queries, radii=radii)

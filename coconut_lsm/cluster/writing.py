@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs
+from .. import clock, inputs
 from ..errors import CoconutError, InputError
 from ..internal import Rows
 from ..kernels.layout import Array
@@ -57,11 +57,25 @@ def delete(lease: Lease, ids: Array) -> int:
     ids = np.unique(ids)
     each = {n: ids[places] for n, places in by_shard(ids, lease.shards).items()}
     counts = lease.on_shards({n: functools.partial(Shard.count, ids=each[n]) for n in each})
-    sequence = lease.counters.next_sequence
-    lease.counters = dataclasses.replace(lease.counters, next_sequence=sequence + 1)
-    job = functools.partial(Shard.delete, sequence=sequence)
+    job = functools.partial(Shard.delete, sequence=_spend_sequence(lease))
     lease.on_shards({n: functools.partial(job, ids=each[n]) for n in each if counts[n]})
     return sum(counts.values())
+
+
+def expire(lease: Lease, before: Any) -> int:
+    """Counts first, as `delete` does."""
+    moment = clock.bound(before, "before", lease.counters.clock, not lease.counters.next_id)
+    sequence = _spend_sequence(lease)
+    counts = lease.on_all(functools.partial(Shard.count_expired, before=moment, sequence=sequence))
+    job = functools.partial(Shard.expire, before=moment, sequence=sequence)
+    lease.on_shards({n: job for n, count in enumerate(counts) if count})
+    return sum(counts)
+
+
+def _spend_sequence(lease: Lease) -> int:
+    sequence = lease.counters.next_sequence
+    lease.counters = dataclasses.replace(lease.counters, next_sequence=sequence + 1)
+    return sequence
 
 
 def load(lease: Lease, fill: Callable[[Lease, Stage], Staged]) -> int:
@@ -113,10 +127,8 @@ def stage_dask_array(array: Any, lease: Lease, stage: Stage) -> Staged:
     """Each chunk is staged by the worker that computes it. Dask redoes what a dead one had."""
     from dask.delayed import delayed
 
-    client = lease.dispatcher.client
     if np.isnan(array.shape).any():
-        with client.as_current():
-            array = array.copy().compute_chunk_sizes()
+        array = _with_chunk_sizes(array, lease.dispatcher)
     stand_in = np.broadcast_to(0.0, array.shape)  # it has no values to compute
     single = inputs.rows(stand_in, lease.settings.shape, "the Dask array")[1]
     array = array[None] if single else array
@@ -127,12 +139,26 @@ def stage_dask_array(array: Any, lease: Lease, stage: Stage) -> Staged:
             before, staged.after = staged.after, staged.after.after(int(count))
             put = functools.partial(_stage_chunk, stage, before, time.time_ns(), count)
             tasks[before.next_sequence - stage.first_sequence] = delayed(put, pure=False)(chunk)
-    results = client.gather(client.compute(list(tasks.values())))
+    results = lease.dispatcher.compute(list(tasks.values()))
     for row, result in zip(tasks, results, strict=True):
         if isinstance(result, Exception):
             raise result
         staged.shards[row] = result
     return staged
+
+
+def _with_chunk_sizes(array: Any, dispatcher: dispatch.Dispatcher) -> Any:
+    """As Dask's `compute_chunk_sizes`, which would wait for ever for a frozen worker."""
+    from dask.delayed import delayed
+
+    blocks = array.to_delayed()
+    shapes = dispatcher.compute([delayed(np.shape)(block) for block in blocks.ravel()])
+    sizes = np.reshape(shapes, (*blocks.shape, array.ndim))
+    chunks = tuple(
+        tuple(np.moveaxis(sizes[..., axis], axis, 0).reshape(count, -1)[:, 0].tolist())
+        for axis, count in enumerate(blocks.shape)
+    )
+    return array.map_blocks(np.asanyarray, chunks=chunks, dtype=array.dtype)
 
 
 def _stage_chunk(stage: Stage, before: Counters, now: int, count: int, chunk: Any) -> Any:

@@ -11,6 +11,7 @@ from tests.processes import started
 from tests.server.service import until
 
 LENGTH = 32
+LIMIT = 300_000_000  # bytes of memory for each worker process
 
 
 def local_cluster(workers):
@@ -31,7 +32,7 @@ def local_cluster(workers):
 def work_for(scheduler):
     """What `dask worker` does."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-    options = "--host 127.0.0.1 --nthreads 1 --memory-limit 0 --no-nanny --no-dashboard"
+    options = f"--host 127.0.0.1 --nthreads 1 --memory-limit {LIMIT} --no-nanny --no-dashboard"
     dask_worker.main([scheduler, *options.split(), "--dashboard-address", "127.0.0.1:0"])
 
 

@@ -79,7 +79,9 @@ def test_late_duplicates_of_old_writes_change_nothing(client, index, path, monke
     index.load(ROWS[:30])
     index.add(ROWS[30:60], ids=range(30))
     index.delete(range(20))
-    index.add(ROWS[60:70], ids=range(10))
+    index.add(ROWS[70:80], ids=range(40, 50), times="2001-01-01")
+    assert index.expire("2002-01-01") == 10
+    index.add(ROWS[60:70], ids=range(10), times="2001-01-01")
     monkeypatch.undo()
     ids, rows = np.r_[0:10, 20:30], ROWS[np.r_[60:70, 50:60]]
 

@@ -62,6 +62,22 @@ def test_every_kind_of_search_gives_the_answers_of_one_index(index, single):
         index.get([1, 9])
 
 
+def test_epsilon_keeps_its_guarantee_across_shards(index):
+    rows = walks(6000, LENGTH)
+    index.add(rows)
+    index.flush()
+    normal = lambda x: (x - x.mean(-1, keepdims=True)) / x.std(-1, keepdims=True)  # noqa: E731
+    true = np.linalg.norm(normal(rows.astype("f8")) - normal(QUERIES.astype("f8"))[:, None], axis=2)
+    found = {epsilon: index.search(QUERIES, 10, epsilon=epsilon) for epsilon in (1e-9, 0.2, 3)}
+    for epsilon, hits in found.items():
+        assert hits.ids.shape == (3, 10) and (np.diff(hits.distances) >= 0).all()
+        np.testing.assert_allclose(hits.distances, np.take_along_axis(true, hits.ids, 1), 1e-5)
+        assert (hits.distances <= (1 + epsilon) * np.sort(true)[:, :10] + 1e-4).all()
+    assert found[3].distances.sum() > found[1e-9].distances.sum()
+    with pytest.raises(InputError, match="epsilon must be"):
+        index.search(QUERIES, epsilon=-1)
+
+
 def test_an_empty_index_has_no_hits(index, single):
     assert_same(index.search(QUERIES, 3, last=2), single.search(QUERIES, 3, last=2))
 

@@ -1,0 +1,78 @@
+"""A shard's share of its worker's memory and threads.
+
+Dask judges a worker by its resident set, which counts every mapped page that a search or a merge
+has touched. It pauses the worker at 80% of its limit, and the nanny kills it at 95%. Those pages
+belong to the page cache, so they are dropped from the resident set before it gets that far. The
+heap still counts in full.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from .. import inputs
+from ..internal import files
+
+MOST_MEMORY = 1 << 30  # a shard's default, as for one Index
+_HEAP_SHARE = 0.25  # of the worker's limit, for the default `memory` of all its shards together
+_RESIDENT_SHARE = 0.5  # below Dask's 60%, down to which it would spill other work to disk
+_LEAST_GAIN = 0.03  # of the limit: if the heap is what fills it, dropping pages only costs faults
+_FASTEST_GROWTH = 20e9  # bytes a second at which cached pages may be mapped
+_SHORTEST_SLEEP, _LONGEST_SLEEP = 0.001, 0.05  # seconds
+_LINGER = 1.0  # seconds for which growth of the resident set, or a drop, is remembered
+
+
+def worker_limits() -> tuple[int, int]:
+    """This task's worker's threads, and its bytes of memory or 0."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    return worker.state.nthreads, worker.memory_manager.memory_limit or 0
+
+
+def shares(threads: int, limit: int, shards: int) -> dict[str, Any]:
+    """The default options of each of a worker's shards, all of which may be busy at once."""
+    memory = min(MOST_MEMORY, int(_HEAP_SHARE * limit / shards)) if limit else MOST_MEMORY
+    return {
+        "memory": f"{max(1, memory)}B",
+        "threads": max(1, min(threads, inputs.thread_count(None)) // shards),
+    }
+
+
+class PageDropper:
+    """A thread, since one search may touch more than the limit, and merges run between tasks."""
+
+    def __init__(self, limit: int, busy: Callable[[], bool]) -> None:
+        self._limit, self._busy, self._stopped = limit, busy, False
+        self._woken = threading.Event()
+        threading.Thread(target=self._run, name="coconut-pages", daemon=True).start()
+
+    def wake(self) -> None:
+        """A job is about to start."""
+        self._woken.set()
+
+    def stop(self) -> None:
+        self._stopped = True
+
+    def _run(self) -> None:
+        import psutil
+
+        process = psutil.Process()
+        lowest = previous = 0  # resident bytes: since pages were last dropped; at the last look
+        grew_at = dropped_at = time.monotonic()
+        while not self._stopped:
+            resident, now = process.memory_info().rss, time.monotonic()
+            if resident > previous:
+                grew_at = now
+            lowest, previous = min(lowest, resident), resident
+            # `lowest` includes what a search mapped during the drop, so it is not trusted for long.
+            worthwhile = lowest + _LEAST_GAIN * self._limit if now < dropped_at + _LINGER else 0
+            room = max(_RESIDENT_SHARE * self._limit, worthwhile) - resident
+            if room < 0:
+                files.drop_resident_pages()
+                lowest, dropped_at = process.memory_info().rss, now
+            active = self._busy() or now < grew_at + _LINGER
+            sleep = max(_SHORTEST_SLEEP, room / _FASTEST_GROWTH) if active else _LONGEST_SLEEP
+            self._woken.wait(min(sleep, _LONGEST_SLEEP))
+            self._woken.clear()

@@ -1,0 +1,58 @@
+"""Shards on workers with a real memory limit, and Dask's default thresholds."""
+
+import threading
+
+import dask.array as da
+import numpy as np
+import pytest
+
+from coconut_lsm.cluster import ShardedIndex, resources
+from coconut_lsm.kernels import cores
+from tests.cluster.conftest import LENGTH, LIMIT
+from tests.server.service import until
+
+LONG, CHUNK, CHUNKS = 4096, 200, 50
+
+
+def noise(block_id):
+    return np.random.default_rng(block_id[0]).random((CHUNK, LONG))
+
+
+def test_a_shard_larger_than_its_workers_limit_is_loaded_searched_and_verified(client, path):
+    rows = da.map_blocks(noise, chunks=((CHUNK,) * CHUNKS, (LONG,)), meta=np.empty((0, 0)))
+    workers = set(client.nthreads())
+    with ShardedIndex(client, path, LONG, shards=1, layout="summary", sync=False) as index:
+        index.load(rows)
+        assert index.stats()["disk_bytes"] > LIMIT
+        for chunk in (0, 31):  # summaries cannot prune noise, so each search reads every row
+            assert index.search(noise([chunk])[7], 2).ids[0] == chunk * CHUNK + 7
+        index.verify()
+        assert len(index) == CHUNK * CHUNKS
+        resident = client.run(lambda dask_worker: dask_worker.monitor.get_process_memory())
+    assert set(resident) == workers and max(resident.values()) < 0.7 * LIMIT
+    names = lambda: [thread.name for thread in threading.enumerate()]  # noqa: E731
+    until(lambda: not any("coconut-pages" in each for each in client.run(names).values()))
+
+
+@pytest.mark.parametrize(
+    ("threads", "limit", "shards", "expected"),
+    [
+        (8, 64 << 30, 2, {"memory": f"{1 << 30}B", "threads": 4}),
+        (8, 0, 1, {"memory": f"{1 << 30}B", "threads": 8}),
+        (64, 4000, 4, {"memory": "250B", "threads": 4}),
+        (2, 4000, 5, {"memory": "200B", "threads": 1}),
+    ],
+)
+def test_a_workers_shards_share_what_it_has(threads, limit, shards, expected, monkeypatch):
+    monkeypatch.setattr(cores, "usable", lambda: 16)
+    assert resources.shares(threads, limit, shards) == expected
+
+
+def test_shards_open_with_their_share_unless_they_are_given_more(client, path):
+    for options, expected in (
+        ({}, (LIMIT // 8, 1)),
+        ({"memory": "1GB", "threads": 3}, (1 << 30, 3)),
+    ):
+        with ShardedIndex(client, path, LENGTH, shards=4, sync=False, **options) as index:
+            each = index._lease.on_all(lambda s: (s.index._engine.memory, s.index._engine.threads))
+            assert each == [expected] * 4
