@@ -9,7 +9,7 @@ import numpy as np
 
 from . import sized, truth, workloads
 from .ours import Ours
-from .peers import DaisyCoconut, Flat, Lance, write_and_sync
+from .peers import Flat, Lance, write_and_sync
 from .race import OURS
 from .workloads import BATCH, QUERIES, K, pieces
 
@@ -21,7 +21,6 @@ SPREAD_QUERIES = EVERY_QUERY[4::10]
 MIXED_PEERS = {
     Flat: (EVERY_QUERY, "at least 3"),
     Lance: (SPREAD_QUERIES, "at least 20"),
-    DaisyCoconut: (SPREAD_QUERIES, None),
 }
 
 
