@@ -152,8 +152,8 @@ def append_checked(index: RecordingIndex, chunks: Sequence[Chunk]) -> None:
     recording_updates.append(index._engine.writer, chunks)
 
 
-def load_chunks(index: RecordingIndex, chunks: Iterable[Chunk]) -> int:
-    return recording_updates.load(index._engine.writer, chunks)
+def load_chunks(index: RecordingIndex, chunks: Iterable[Chunk], diverted: dict[str, str]) -> int:
+    return recording_updates.load(index._engine.writer, chunks, diverted)
 
 
 def load_checked(index: IndexHandle, batches: Iterable[Rows]) -> None:

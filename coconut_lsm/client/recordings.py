@@ -69,6 +69,7 @@ class RemoteRecordings(RemoteHandle):
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """The source is read here. It is all or nothing only if it fits in one request."""
         batches, count = sources.pieces(source, self._channels, progress, read_options), 0
+        carried: dict[str, Any] = {}  # so that the rest of a diverted piece follows its start
         chunks = (
             replace(
                 Chunk.checked(self._channels, b.recording, b.values, b.start, b.rate, b.times),
@@ -82,7 +83,8 @@ class RemoteRecordings(RemoteHandle):
                 fields, arrays = _body(keyed)
                 fields["names"] = {key: chunk.name for key, chunk in keyed.items()}
                 fields["offsets"] = {k: c.offset for k, c in keyed.items() if c.offset is not None}
-                count += self._link.post("/load", fields, arrays, safe=False)["stored"]
+                reply = self._link.post("/load", fields | carried, arrays, safe=False)
+                count, carried = count + reply["stored"], {"diverted": reply["diverted"]}
         return count
 
     def _checked(self, chunk: Chunk) -> Chunk:

@@ -6,7 +6,7 @@ import math
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import httpx
@@ -29,9 +29,8 @@ class RemoteWatch:
         self._handle = handle  # which would close its connections if it were dropped
         self._asking, self._link, self._fields = asking, asking.link, asking.fields(radius)
         self._closed, self._lock, self._sockets = False, threading.Lock(), set[socket.socket]()
-        opening, *_, last = self._link.retrying(lambda _: self._opening(cursor), safe=True)
-        self._cursor: str = opening["cursor"]
-        self._nothing: Line = last | {"matches": []}
+        self._nothing = self._link.retrying(lambda _: self._opening(cursor), safe=True)
+        self._cursor: str = self._nothing["cursor"]
 
     @property
     def cursor(self) -> str:
@@ -71,11 +70,12 @@ class RemoteWatch:
         count = len(self._asking.queries)
         return f"<Watch of {self._link.url!r}, {count:,} pattern{'s' * (count > 1)}>"
 
-    def _opening(self, cursor: str | None) -> list[Line]:
-        """The service checks the arguments. What this request finds, the first poll finds again."""
-        if len(lines := list(self._lines(cursor, 0))) < 2:
-            raise httpx.ReadError("the service is stopping")
-        return lines
+    def _opening(self, cursor: str | None) -> Line:
+        """The first line, which comes once the service has checked the arguments."""
+        with contextlib.closing(self._lines(cursor, 0)) as lines:
+            for line in lines:
+                return line
+        raise httpx.ReadError("the service is stopping")
 
     def _wait(self, deadline: float) -> Line:
         def attempt(reached: Callable[[], None]) -> Line | None:
@@ -104,7 +104,7 @@ class RemoteWatch:
                 self._cursor = line["cursor"]
         return unmoved
 
-    def _lines(self, cursor: str | None, seconds: float) -> Iterator[Line]:
+    def _lines(self, cursor: str | None, seconds: float) -> Generator[Line, None, None]:
         """Those of one request, which ends at its first matches. Closing the watch ends it too."""
         fields = self._fields | {"cursor": cursor, "timeout": max(0, seconds)}
         body = wire.pack(fields, {"patterns": self._asking.queries, **self._asking.arrays})

@@ -57,18 +57,19 @@ def _place(chunk: Chunk, catalog: RecordingCatalog, older: Older, taken: int = 0
     return placing.place(chunk, number, recording, stored)
 
 
-def load(writer: Writer, chunks: Iterable[Chunk]) -> int:
+def load(writer: Writer, chunks: Iterable[Chunk], diverted: dict[str, str] | None = None) -> int:
     """Append all the chunks or none, and return how many samples were new.
 
-    A chunk that conflicts with its recording starts another, named for its time.
+    A chunk that conflicts with its recording starts another, named for its time. `diverted` is
+    kept up to date with where the last chunk of each such name went, for a load that goes on.
     """
+    went = {} if diverted is None else diverted
 
     def placed(catalog: RecordingCatalog, older: Older) -> Iterator[Placed]:
-        diverted: dict[str, str] = {}  # where the last chunk of each name went
         for chunk in chunks:
             if len(chunk.values):
                 chunk.check_values(catalog.summarizer)
-                yield _place_or_divert(chunk, catalog, older, diverted)
+                yield _place_or_divert(chunk, catalog, older, went)
 
     return load_placed(writer, placed)
 

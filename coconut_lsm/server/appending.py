@@ -62,12 +62,17 @@ class _Writes:
             for chunks, to_one, _ in appends
         ]
 
-    def load(self, chunks: Sequence[Chunk]) -> int:
+    def load(self, chunks: Sequence[Chunk], diverted: dict[str, str]) -> Response:
         with self._lock:
             self._require_times(chunks)
-            stored = internal.load_chunks(self._index, chunks)
+            diverted = {  # either recording may have been deleted since the last part
+                name: other
+                for name, other in diverted.items()
+                if internal.rate_of(self._index, name) and internal.rate_of(self._index, other)
+            }
+            stored = internal.load_chunks(self._index, chunks, diverted)
         self._added.inc(stored)
-        return stored
+        return reply({"stored": stored, "diverted": diverted})
 
     def delete(self, name: str) -> int:
         with self._lock:
@@ -147,10 +152,9 @@ def add_routes(app: FastAPI, served: Served[RecordingIndex]) -> None:
     async def load_pieces(request: Request) -> Response:
         """Append pieces in order, atomically. One that fits no clock starts `name@time`."""
         sent = await decoding.received(request)
-        count = await work.write(lambda: writes.load(in_order(decoding.parsed(*sent, pieces))))
-        return reply({"stored": count})
+        return await work.write(lambda: load(decoding.parsed(*sent, pieces)))
 
-    def in_order(new: messages.Pieces) -> list[Chunk]:
+    def load(new: messages.Pieces) -> Response:
         if unknown := (new.names.keys() | new.offsets.keys()) - new.samples.keys():
             raise InputError(
                 f"names or offsets has {inputs.shown(unknown.pop())}, with no samples."
@@ -159,7 +163,7 @@ def add_routes(app: FastAPI, served: Served[RecordingIndex]) -> None:
         for chunk in chunks:
             chunk.offset = new.offsets.get(chunk.name)
             chunk.name = _checked_name(new.names.get(chunk.name, chunk.name))
-        return chunks
+        return writes.load(chunks, new.diverted)
 
     @app.delete(ONE, response_model=results.Deleted)
     async def delete_recording(request: Request, name: str) -> Response:

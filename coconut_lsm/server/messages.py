@@ -72,10 +72,11 @@ class ManySamples(Message):
 
 
 class Pieces(ManySamples):
-    BY_NAME = (*ManySamples.BY_NAME, "names", "offsets")
+    BY_NAME = (*ManySamples.BY_NAME, "names", "offsets", "diverted")
 
     names: dict[str, str] = Field({}, description="A piece's recording, if it is not its key.")
     offsets: dict[str, Count] = Field({}, description="Where a piece with no start goes.")
+    diverted: dict[str, str] = Field({}, description="From the reply to the part before.")
 
 
 class Question(Message):

@@ -61,6 +61,7 @@ class Appended(BaseModel):
 
 class Loaded(BaseModel):
     stored: int
+    diverted: dict[str, str] = Field(description="Where a name's last piece went, if elsewhere.")
 
 
 class Samples(BaseModel):

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import Index, RecordingIndex, inputs, internal
 from ..clock import Clock
-from ..errors import CoconutError, InputError
+from ..errors import InputError
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _CENTURY = 36_525 * _SECONDS["d"]
@@ -65,8 +65,8 @@ class Keep:
         while True:
             try:
                 index.expire(np.datetime64(time.time_ns() - int(self.seconds * 1e9), "ns"))
-            except CoconutError as error:
-                if said != (said := str(error)):
-                    logging.getLogger(__name__).error("Expiry failed: %s", error)
+            except Exception as error:  # the next turn may succeed
+                if said != (said := repr(error)):
+                    logging.getLogger(__name__).error("Expiry failed: %s", said)
             if ended.wait(min(self.seconds / 10, _LONGEST_PAUSE)):
                 return

@@ -140,6 +140,16 @@ def test_recordings_are_loaded_watched_expired_and_deleted_alike(signals):
     assert alike(signals, lambda index: sum(map(index.delete, names))) == 3088
 
 
+def test_a_diverted_piece_stays_whole_across_requests(signals):
+    for index in signals:
+        index.append("c", SIGNAL[:, :500], start=START, rate=1)
+    late = Batch(-SIGNAL, recording="c", start=START + np.timedelta64(100, "s"), rate=1)
+    assert alike(signals, lambda index: index.load([late])) == 3000
+    sizes = alike(signals, lambda x: {n: s for n, s in x.recordings().items() if n[0] == "c"})
+    assert list(sizes.values()) == [500, 3000]
+    alike(signals, lambda index: [index.delete(name) for name in sizes])
+
+
 def test_a_write_is_checked_whole_before_its_first_part_is_sent(series, signals):
     rows, before = ROWS.copy(), (len(series[1]), len(signals[1]))
     rows[-1, 1, 3] = np.inf
