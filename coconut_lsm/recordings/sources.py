@@ -175,11 +175,12 @@ class _Reading:
 
     @property
     def picks_unnamed(self) -> bool:
-        return self.options.channel is not None and self._name is None
+        return (self.options.channel, self.options.array) != (None, None) and self._name is None
 
     def check_continues(self, origin: int, batch: Batch, stored: Stored, end: int) -> None:
-        """Each column of a file gives the same name, so one could go on the end of another."""
-        name, channel = batch.recording or "", self.options.channel
+        """Each column or array of a file gives one name, so one could go on the end of another."""
+        name, options = batch.recording or "", self.options
+        channel = options.array if options.channel is None else options.channel
         if origin not in self._files or batch.start is not None:
             return
         of_file = name == self._files[origin]

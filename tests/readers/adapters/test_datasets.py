@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
+import coconut_lsm
 from coconut_lsm.readers import read
 from coconut_lsm.readers.adapters import datasets
 
@@ -61,6 +62,16 @@ def test_several_arrays_are_asked_about_and_never_one_recording(holding, refusal
     assert "--array left" in refusal(path)
     assert_equal(whole(path, array="right", recordings=True), {"x:right": NOISE[1]})
     assert "'gain'" in refusal(path, array="centre")
+
+
+def test_two_arrays_of_a_numpy_archive_never_join_end_to_end(tmp_path):
+    np.savez(path := tmp_path / "x.npz", left=NOISE[0], right=NOISE[1])
+    with coconut_lsm.open_recordings(None, "any") as index:
+        index.load(path, array="left")
+        with pytest.raises(coconut_lsm.InputError, match='name="x:right"'):
+            index.load(path, array="right")
+        index.load(path, array="right", name="x:right")
+        assert index.recordings() == {"x": 500, "x:right": 500}
 
 
 def test_a_signal_takes_the_rate_beside_it_unless_one_is_given(holding, series):
