@@ -153,6 +153,13 @@ def test_a_mistake_is_named(options, series, labels, message):
         KNeighborsClassifier(**options).fit(series, labels).predict(TEST)
 
 
+@pytest.mark.parametrize("shape", [(30, 12, 2), (30, 24), (2, 12), (30, 1, 12), (30, 2, 6)])
+def test_a_wrong_layout_of_channels_is_told_the_right_one(shape):
+    classifier = KNeighborsClassifier().fit(TRAIN.reshape(90, 2, 12), LABELS)
+    with pytest.raises(InputError, match=r"Pass an array of \(series, 2, 12\)"):
+        classifier.predict(np.resize(TEST, shape))
+
+
 def errors(train, train_labels, test, test_labels, **options):
     classifier = KNeighborsClassifier(1, **options).fit(train, train_labels)
     return (classifier.predict(test) != test_labels).sum()

@@ -96,7 +96,10 @@ def recording_names(index: RecordingIndex, names: Iterable[str]) -> list[str]:
     wanted = list(dict.fromkeys(names))
     for name in wanted:
         if name not in index:
+            known = list(index.recordings())
+            some = ", ".join(map(inputs.shown, known[:5])) or "none"
+            more = " and more; coconut-lsm info lists those of an index" if known[5:] else ""
             raise InputError(
-                f"there is no recording named {inputs.shown(name)}. coconut-lsm info lists them."
+                f"there is no recording named {inputs.shown(name)}. The names are: {some}{more}."
             )
     return wanted

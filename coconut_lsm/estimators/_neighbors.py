@@ -9,7 +9,7 @@ from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn import base, get_config
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .. import Snapshot, inputs
 from .. import open as open_series
@@ -107,11 +107,14 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
         return (distances, rows) if return_distance else rows
 
     def _queries(self, X: ArrayLike) -> Array:
-        series = validate_data(self, X, reset=False, allow_nd=True)
+        if len(self._shape) > 1 or getattr(X, "ndim", 2) > 2:
+            series = check_array(X, allow_nd=True, estimator=self, input_name="X")
+        else:  # this also compares the features, which with channels would be the wrong axis
+            series = validate_data(self, X, reset=False, allow_nd=True)
         if series.shape[1:] != self._shape:
             raise InputError(
                 f"X has series of shape {series.shape[1:]}, but those that were fitted have "
-                f"{self._shape}."
+                f"{self._shape}. Pass an array of (series, {', '.join(map(str, self._shape))})."
             )
         return _as_rows(series)
 

@@ -324,7 +324,9 @@ def _numbers(source: Source, column: Any) -> Array:
     if dtype.kind in "biuf" or (isinstance(dtype, np.dtype) and dtype.kind == "O"):
         with suppress(TypeError, ValueError):
             return np.asarray(column.to_numpy(np.float64, na_value=np.nan))
-    advice = "Make it the index with set_index()" if dtype.kind == "M" else "Drop it"
+    advice = "Make it the index with set_index()"
+    if dtype.kind != "M":
+        advice = "Drop it; or, if it holds times, apply pandas.to_datetime() and then set_index()"
     raise source.error(f"{inputs.shown(column.name)} holds {dtype}, not numbers. {advice}.")
 
 

@@ -85,6 +85,7 @@ def test_flat_data_has_none_and_says_why(cli):
         ("motifs ward --no-normalize", "--normalize does not apply"),
         ("motifs ward --channel 1", "--channel does not apply"),
         ("motifs ward --among bed-9", "no recording named 'bed-9'"),
+        ("motifs signal.npy --length 8 --among value", "The names are: 'signal'."),
         ("motifs ward --length 901", "the longest has 900 samples. Give a shorter --length."),
         ("motifs ward --plot motifs.txt", "does not name a kind of picture"),
         ("motifs rows.npy --exclusion 3", "--exclusion is for recordings"),

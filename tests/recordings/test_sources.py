@@ -230,6 +230,7 @@ def test_pandas_gives_names_times_and_channels():
     assert 'name="' in refusal(frame, 2)
     assert 'name="' in refusal(pd.Series([1, 2]))
     assert "set_index" in refusal(frame.reset_index())
+    assert "to_datetime" in refusal(frame.assign(when=index.astype(str)))
     assert "'note' holds" in refusal(frame.assign(note="a"))
     assert "one name" in refusal(frame[["x", "x"]])
 
