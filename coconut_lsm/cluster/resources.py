@@ -18,7 +18,7 @@ MOST_MEMORY = 1 << 30  # a shard's default, as for one Index
 _HEAP_SHARE = 0.25  # of the worker's limit, for the default `memory` of all its shards together
 _RESIDENT_SHARE = 0.5  # below Dask's 60%, down to which it would spill other work to disk
 _LEAST_GAIN = 0.03  # of the limit: if the heap is what fills it, dropping pages only costs faults
-_FASTEST_GROWTH = 20e9  # bytes a second at which cached pages may be mapped
+_FASTEST_GROWTH = 300e9  # bytes a second, as when each row that is read maps a cached huge page
 _SHORTEST_SLEEP, _LONGEST_SLEEP = 0.001, 0.05  # seconds
 _LINGER = 1.0  # seconds for which growth of the resident set, or a drop, is remembered
 
@@ -44,35 +44,44 @@ class PageDropper:
     """A thread, since one search may touch more than the limit, and merges run between tasks."""
 
     def __init__(self, limit: int, busy: Callable[[], bool]) -> None:
+        import psutil
+
         self._limit, self._busy, self._stopped = limit, busy, False
-        self._woken = threading.Event()
+        self._process, self._woken = psutil.Process(), threading.Event()
+        self._lowest = self._latest = 0  # resident bytes: since the last drop; at the last look
+        self._grew_at = self._dropped_at = time.monotonic()
         threading.Thread(target=self._run, name="coconut-pages", daemon=True).start()
+        files.between_stretches = self._look
 
     def wake(self) -> None:
         """A job is about to start."""
         self._woken.set()
 
     def stop(self) -> None:
-        self._stopped = True
+        self._stopped, files.between_stretches = True, None
 
     def _run(self) -> None:
-        import psutil
-
-        process = psutil.Process()
-        lowest = previous = 0  # resident bytes: since pages were last dropped; at the last look
-        grew_at = dropped_at = time.monotonic()
         while not self._stopped:
-            resident, now = process.memory_info().rss, time.monotonic()
-            if resident > previous:
-                grew_at = now
-            lowest, previous = min(lowest, resident), resident
-            # `lowest` includes what a search mapped during the drop, so it is not trusted for long.
-            worthwhile = lowest + _LEAST_GAIN * self._limit if now < dropped_at + _LINGER else 0
-            room = max(_RESIDENT_SHARE * self._limit, worthwhile) - resident
-            if room < 0:
-                files.drop_resident_pages()
-                lowest, dropped_at = process.memory_info().rss, now
-            active = self._busy() or now < grew_at + _LINGER
+            room = self._look()
+            active = self._busy() or time.monotonic() < self._grew_at + _LINGER
             sleep = max(_SHORTEST_SLEEP, room / _FASTEST_GROWTH) if active else _LONGEST_SLEEP
             self._woken.wait(min(sleep, _LONGEST_SLEEP))
             self._woken.clear()
+
+    def _look(self) -> float:
+        """Drop the pages if it is time, and return the bytes that were left until then.
+
+        Any thread may call it: a race costs at most one drop too many, or one look's delay.
+        """
+        resident, now = int(self._process.memory_info().rss), time.monotonic()
+        if resident > self._latest:
+            self._grew_at = now
+        self._lowest, self._latest = min(self._lowest, resident), resident
+        most = _RESIDENT_SHARE * self._limit
+        # `_lowest` includes what a search mapped during the drop, so it is not trusted for long.
+        if now < self._dropped_at + _LINGER:
+            most = max(most, self._lowest + _LEAST_GAIN * self._limit)
+        if resident > most:
+            files.drop_resident_pages()
+            self._lowest, self._dropped_at = self._process.memory_info().rss, now
+        return most - resident

@@ -42,6 +42,10 @@ _UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY}
 # when its addresses may already be the heap's.
 _maps: dict[int, "weakref.ref[Array]"] = {}
 
+# Set where the resident set is limited, to a function that may call `drop_resident_pages`.
+between_stretches: Callable[[], object] | None = None
+_STRETCH_BYTES = 16 << 20
+
 
 class _Mapping:
     """A read-only map that, unlike Python's, holds no descriptor and may reach past the end."""
@@ -70,6 +74,22 @@ def drop_resident_pages() -> None:
     for address, reference in _maps.copy().items():
         if (mapped := reference()) is not None:
             _libc.madvise(address, mapped.nbytes, mmap.MADV_DONTNEED)
+
+
+def gather(rows: Array, offsets: Array) -> Array:
+    """`rows[offsets]`, where `rows` starts one at each byte of a map.
+
+    One fault may map 2 MB, so a few hundred rows can make a whole log resident in a millisecond.
+    Where that is limited, they are read a stretch of the file at a time.
+    """
+    if (look := between_stretches) is None:
+        return np.asarray(rows[offsets])
+    out, stretches = np.empty((len(offsets), rows.shape[1]), rows.dtype), offsets // _STRETCH_BYTES
+    for stretch in np.unique(stretches):
+        which = np.flatnonzero(stretches == stretch)
+        out[which] = rows[offsets[which]]
+        look()
+    return out
 
 
 def _sync(file: int, plain: Callable[[int], None]) -> None:

@@ -316,7 +316,7 @@ def stored_series(
         rows = windows_of(store.data, length * dtype.itemsize)
         if offsets[which].max() >= len(rows):
             raise store.damaged()
-        yield store, which, rows[offsets[which]].view(dtype)
+        yield store, which, files.gather(rows, offsets[which]).view(dtype)
 
 
 def read_series(

@@ -13,6 +13,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import StorageError
+from coconut_lsm.kernels.layout import windows_of
 from coconut_lsm.storage import files
 from tests.oracle import assert_exact, walks
 
@@ -99,6 +100,16 @@ def test_dropped_pages_leave_the_resident_set_and_read_the_same(tmp_path):
     assert view.min() == 1
     del view
     assert address not in files._maps
+
+
+def test_under_a_limit_rows_are_gathered_a_stretch_of_the_file_at_a_time(monkeypatch):
+    data, looks = np.random.default_rng(0).integers(256, size=1000, dtype="u1"), []
+    monkeypatch.setattr(files, "_STRETCH_BYTES", 100)
+    monkeypatch.setattr(files, "between_stretches", lambda: looks.append(None))
+    offsets = [990, 3, 512, 99, 3, 900]
+    found = files.gather(windows_of(data, 10), np.array(offsets))
+    assert found.tolist() == [data[at : at + 10].tolist() for at in offsets]
+    assert len(looks) == 3
 
 
 def test_windows_is_told_to_use_wsl(monkeypatch):
