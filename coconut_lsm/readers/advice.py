@@ -12,7 +12,11 @@ _WORDS = "all|none|any|wide|long|recording|skip|interpolate|label|value|id|time|
 _VALUE = rf"\d+(?:,\d+)*(?!\w)|(?:{_WORDS})\b|[.,](?= |$)"
 _FLAG = re.compile(rf"--([a-z][a-z-]*)(?:=({_QUOTED})| ({_VALUE}))?( (?=--[a-z]))?")
 _TOKEN = re.compile(rf"(?<!\w)(?:{_QUOTED})|(?<![\w-]){_FLAG.pattern}")
-_SWITCHES = {"recordings": "recordings=True", "header": "header=True", "no-header": "header=False"}
+_SWITCHES = {
+    "recordings": "open_recordings (or, in read, recordings=True)",
+    "header": "header=True",
+    "no-header": "header=False",
+}
 
 
 class Advice(str):

@@ -32,6 +32,7 @@ _DAYS = [
     )
 ]
 _DAY_AND_MONTH = re.compile(r"(?<![\d/-])(\d\d?)([-/])(\d\d?)\2(?:\d{4}|(?<!-)\d\d)(?!\d)")
+_MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")
 _NO_DIGITS = str.maketrans("123456789", "0" * 9)
 _ISO = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?Z?)?")
 _EPOCH = datetime(1970, 1, 1)
@@ -60,12 +61,17 @@ def is_clock(cell: str) -> bool:
     return len(cell) < 80 and _CLOCK.fullmatch(cell.strip(" '[]").lower()) is not None
 
 
+def day_of(cell: str) -> str:
+    """Drop the midnight that spreadsheets and data frames put after a plain date."""
+    return _MIDNIGHT.sub("", cell)
+
+
 def joined(columns: Sequence[Sequence[str]]) -> list[str]:
     """Join a date, or a year, a month and a day, with a time of day or with its parts."""
 
     def text(cells: Sequence[str]) -> str:
         count = 3 if cells[0].isdecimal() else 1
-        day = "-".join([*cells, "1"][:count])
+        day = day_of("-".join([*cells, "1"][:count]))
         clock = ":".join(cell.zfill(2) for cell in cells[count:])
         return f"{day} {clock}{':00' * (':' not in clock)}" if clock else day
 

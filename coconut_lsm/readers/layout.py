@@ -9,6 +9,7 @@ from .dialect import Kind
 from .source import Source
 
 _OF_RECORDINGS = ("recording", "step", "time", "rate")
+_ZONE = re.compile(r"(GMT|UTC) ?[+-]0?[1-9]")
 _FORMS = {"wide": "a series a row", "long": "long form", "recording": "one recording"}
 
 
@@ -18,6 +19,7 @@ class Layout:
 
     `unproven` and `unsorted` are advice. They are given if later rows go against the first ones:
     if the times run on from one series to the next, and if a series has to be sorted.
+    `ends` has advice for the first (0) or last (-1) value of a row, if it turns out to be a class.
     """
 
     form: str
@@ -32,6 +34,7 @@ class Layout:
     clock: tuple[Column, ...] = ()  # the time and perhaps the rate that `export` puts beside steps
     unproven: str = ""
     unsorted: str = ""
+    ends: tuple[tuple[int, str], ...] = ()
 
     @property
     def texts(self) -> list[int]:
@@ -50,6 +53,8 @@ class Layout:
                 more = f" and {len(titles) - 6} more" if titles[6:] else ""
                 verb = "ignored" if role == "left out" else f"{role} in"
                 source.note(f"{verb} {' and '.join(titles[:6])}{more}")
+        if any(_ZONE.search(column.name) for column in self.time):
+            source.note("times without an offset are read as UTC, whatever the header says")
         source.roles = [(column.name, role_of.get(column, "left out")) for column in self.columns]
         return self
 

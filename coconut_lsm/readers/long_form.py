@@ -192,8 +192,11 @@ class _Gathered:
             self._source.note("times are numbers, used only for order")
         if not self.keyed and -1 in self._signs:
             self._source.note("sorted by time")
-        before = np.empty(0, self._sorter.point)
+        before, unproven = np.empty(0, self._sorter.point), self._layout.unproven
+        runs_on = not self._layout.time or self._signs in ({1}, {-1})
         for points in self._sorter.sorted():
+            if unproven and runs_on and points["series"][-1] > 1:
+                raise self._source.error(f"this is one recording, or several series. {unproven}")
             if self._layout.time:
                 self._check_steps(_joined(before, points))
                 before = points[-1:].copy()
@@ -203,8 +206,6 @@ class _Gathered:
         within = points["series"][1:] == points["series"][:-1]
         steps, layout = _steps(points), self._layout
         repeats = within & (steps == 0)
-        if layout.unproven and self._signs in ({1}, {-1}) and not within.all():
-            raise self._source.error(f"this is one recording, or several series. {layout.unproven}")
         if (
             layout.unsorted
             and len(np.unique((points["line"][1:] > points["line"][:-1])[within])) > 1

@@ -15,14 +15,16 @@ SERIES = _words(
 # These two settle what a column of text is only where the times leave it open.
 LIKELY_SERIES = re.compile(
     "(metric|variable|parameter|measurement|channel|tag|host|site|location|city|country|patient"
-    "|subject|user|meter|store|product)(name|code)?|.*id"
+    "|subject|user|meter|store|product|filter|(pass)?band)(name|code)?|.*id"
 )
 REMARK = re.compile(r".*(status|flags?|quality|notes?|comments?|remarks?|day)|units?|tz(cd)?|qc")
 STATE = _words("state mode phase")  # of a machine, unless the times show it to name series
 LABEL = _words("label class classlabel classval target category")
 KEYS = (("series", SERIES), ("id", ["id"]), ("series", ["id"]), ("label", LABEL))
 TIME = _words("time timestamp datetime date ds step timestep timeidx")
-PERHAPS_TIME = _words("start starttime t ts epoch seconds day month year bjd btjd bkjd hjd mjd jd")
+USUAL_TIME = (*TIME, *_words("start starttime t ts epoch seconds day month year"))
+PERHAPS_TIME = (*USUAL_TIME[len(TIME) :], *_words("bjd btjd bkjd hjd mjd jd"))
+LIKELY_TIME = re.compile("time|^sec|^sample|^unix|^yyyymm|dat(e|um)$")
 _PARTS = "year yyyy yy yr|month mo mm|day dd dy|hour hh hr|minute min mn mm|second sec ss"
 DATE_PARTS = list(map(_words, _PARTS.split("|")))
 VALUE = _words("value values val")

@@ -11,7 +11,7 @@ from .columns import FEW, Column, columns_of, run_of, smoothness
 from .dialect import Kind
 from .layout import Layout, exported_recordings, exported_series
 from .roles import Roles
-from .source import Source
+from .source import Source, listed
 from .tall import tall_layout
 from .wide import is_ucr, wide_layout
 
@@ -41,9 +41,12 @@ def _exported(source: Source, columns: list[Column]) -> Layout | None:
 
 def _inferred(roles: Roles) -> Layout:
     if not (values := roles.listed or roles.free):
+        text = [
+            f" ({c.title} is text, such as {listed(c.cells[:3])})" for c in roles.having("text")
+        ]
         raise roles.source.error(
-            "no column of numbers is left for the values. Name one with --columns, or check "
-            "--delimiter, --header-line, --time-column and --label-column."
+            f"no column of numbers is left for the values{''.join(text[-1:])}. Name one with "
+            "--columns, or check --delimiter, --header-line, --time-column and --label-column."
         )
     wide = _as_told(roles, values)
     wide = _rows_are_series(roles, values) if wide is None else wide
@@ -75,21 +78,24 @@ def _as_told(roles: Roles, values: list[Column]) -> bool | None:
 
 def _rows_are_series(roles: Roles, values: list[Column]) -> bool:
     options, keys, count, run = roles.options, roles.keys, len(values), run_of(values)
-    if (run and run[0].family == "date") or (is_ucr(roles) and not roles.timed):
+    if options.width == count or (run and run[0].family == "date"):
         return True
+    if is_ucr(roles) and not roles.timed:
+        return True
+    positions = bool(run) and words.folded(run[0].family) in words.POSITION
     down, along = smoothness(run or values)
     rows_named = any(column.unique and column.kind != Kind.NUMBER for column in keys)
     # Names that do not count steps are those of different quantities, as are I, II, V1, ..., V6.
     beside_run = len(run) <= 8 and not keys and not all(c.whole or c in run for c in values)
     many_rows = roles.rows > (1 if options.recordings else 4) * count and not rows_named
     lettered = [column.word for column in values[:2]] == ["a", "b"]
-    lettered = lettered and bool(keys or count > 8 or not many_rows or options.width == count)
+    lettered = lettered and bool(keys or count > 8 or not many_rows)
     unlike = roles.named and not lettered and (not run or beside_run)
     less_a_class = count - (values[0].whole or values[-1].whole)
-    if options.width in (count, less_a_class, len(run)) and not (unlike and down):
+    if options.width in (less_a_class, len(run)) and not (unlike and down):
         return True
     if roles.timed and not any(column.unique for column in keys):
-        few = FEW // 2 if run and words.folded(run[0].family) in words.POSITION else FEW
+        few = FEW // 2 if positions else FEW
         fractions = any(c.kind == Kind.NUMBER and not c.whole for c in roles.time[:1])
         if fractions or count <= few or (unlike and not along):
             return False
@@ -97,9 +103,12 @@ def _rows_are_series(roles: Roles, values: list[Column]) -> bool:
         sizes = [size for column in values[:64] if (size := abs(column.numbers).max(initial=0))]
         scattered = max(sizes, default=0) > 100 * min(sizes, default=0)
         doubtful = many_rows or (roles.rows > 5 and (scattered or not rows_named))
-        return not down and (along or not doubtful)
+        return not down and (along or count > FEW or not doubtful)
     if down and not along and not rows_named:
-        return bool(keys) and count > 8  # classes in order make a column look smooth
+        # Classes in order make a column look smooth, and so do series of rising levels.
+        stepped = positions and run[0].family != "#"  # pandas numbers signals too
+        keyed = bool(keys) and (count > 8 or bool(stepped and roles.having("id", "label")))
+        return keyed or (stepped and count > 8)
     narrow = FEW if options.recordings else 3 if values[0].distinct >= 30 else 0
     narrow = max(narrow, (options.width or 0) // 4)  # far too few for a series
     return bool(keys) or not many_rows or count > narrow

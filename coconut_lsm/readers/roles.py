@@ -7,7 +7,7 @@ import numpy as np
 
 from . import names as words
 from .columns import FEW, Column, chosen, in_order, run_of, steps, uneven
-from .dates import joined, moments
+from .dates import day_of, joined, moments
 from .dialect import Kind
 from .source import Source
 
@@ -26,6 +26,7 @@ class Roles:
         self.time = self._take("time", chosen(source, "time_column", columns))
         self.guessed_time = False
         self._follow_options()
+        self._told = {*self.time}
         self._find_times()
         self._find_keys()
         if not self.timed and self.free[1:]:
@@ -45,6 +46,16 @@ class Roles:
     @property
     def timed(self) -> bool:
         return bool(self.having("time", "clock"))
+
+    @property
+    def counted_times(self) -> list[Column]:
+        """The times that keep a place when channels are numbered: all but the plainly named.
+
+        Whether they are seen to be times depends on their cells, and a channel's number must not.
+        """
+        found = [c for c in self.having("time", "clock") if c.kind == Kind.NUMBER]
+        found = [c for c in found if c not in self._told and c.word not in words.USUAL_TIME]
+        return [] if self.listed else found
 
     def called(self, wanted: Sequence[str], *kinds: Kind) -> list[Column]:
         found = [c for c in self.free if c.word in wanted and not c.sure]
@@ -88,7 +99,8 @@ class Roles:
         if not self.timed:
             self.time = self._take("time", self.called(words.TIME, Kind.NUMBER, Kind.TEXT)[:1])
         clocks = self._take("clock", (column for column in self.free if column.kind == Kind.CLOCK))
-        if [c.kind for c in self.time] == [Kind.DATE] and ":" not in "".join(self.time[0].cells):
+        dated = [column.kind for column in self.time] == [Kind.DATE]
+        if dated and ":" not in "".join(map(day_of, self.time[0].cells)):
             self.time += clocks[:1]
         self._take("spare", self.called(words.TIME[:4]))
 
@@ -137,9 +149,7 @@ class Roles:
         options, keys, (first, second, *more) = self.options, self.keys[:2], self.free
         run, width = run_of(self.free), options.width or 0
         hinted = [c for c in self.called(words.PERHAPS_TIME, Kind.NUMBER) if c.number < FEW]
-        likely = [
-            c for c in self.free[:FEW] if re.search("time|^sec|^sample", c.word) and c.distinct > 5
-        ]
+        likely = [c for c in self.free[:FEW] if words.LIKELY_TIME.search(c.word) and c.distinct > 5]
         found = [c for c in hinted + likely * (not run) if not c.sure and _is_axis(c, keys, True)]
         if self.called(words.VALUE) or self.having("series"):  # but T is a temperature
             found += [column for column in hinted if column.name not in ("T", "Ts")]

@@ -1,6 +1,7 @@
 """From the columns of a table, whatever its format, to batches."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,6 +30,8 @@ from .source import Source, shown
 
 # `export` puts an apostrophe before a label that a spreadsheet would run as a formula.
 _DEFUSED = re.compile(r"'+[=+\-@\t\r]")
+_FEWEST_OF_OTHER_CLASSES = 5  # rows; a few whole numbers may be chance
+_MOST_FACTS = 8  # lines of bare numbers above a column
 _MOST_SEARCHED = 4_000_000  # values, for such a mark
 _USUAL_MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|99\.9+|-3276[78]|-7999|-8888|-?1e\+3\d")
 
@@ -73,6 +76,8 @@ class Table:
     ) -> None:
         self._source, self._layout, self._times = source, layout, times
         self._unit, self._columns, self._searched = unit, columns, 0
+        self._ends = {end: Counter[float]() for end, _ in layout.ends}  # their whole numbers so far
+        self._opening = layout.form == "column" and source.options.skip is None
 
     def batches(self, chunks: Iterable[Chunk]) -> Iterator[Batch]:
         source, layout = self._source, self._layout
@@ -130,6 +135,7 @@ class Table:
             beyond = max(position - len(columns) + 1, 0)
             return self._place(chunk.lines[row], columns[position - beyond], beyond)
 
+        self._check_ends(chunk)
         times = self._moments(chunk)
         if times is not None and times.dtype.kind == "f":
             raise self._source.error(
@@ -143,8 +149,42 @@ class Table:
             values = np.asarray(values).reshape(len(values), channels, -1)
         return Rows(values, place, named, times, self._ids(chunk))
 
+    def _check_ends(self, chunk: Chunk) -> None:
+        """Refuse an end column that varies after all, and still holds only whole numbers."""
+        if not isinstance(chunk.values, np.ndarray):
+            self._ends.clear()
+        for end, advice in self._layout.ends:
+            if (seen := self._ends.get(end)) is None:
+                continue
+            numbers = np.asarray(chunk.values)[:, end]
+            if not np.isfinite(numbers).all() or (numbers % 1).any():
+                del self._ends[end]
+                continue
+            seen.update(numbers.tolist())
+            if seen.total() - max(seen.values()) >= _FEWEST_OF_OTHER_CLASSES:
+                raise self._source.error(
+                    f"the {'last' if end else 'first'} column holds whole numbers that could be "
+                    f"classes or values. {advice}"
+                )
+
+    def _point_out_facts(self, values: Array, lines: Array) -> None:
+        """Note whole numbers above one column that dwarf it, as a start time or a count does."""
+        top, rest = values[:_MOST_FACTS], values[_MOST_FACTS:]
+        rest = rest[np.isfinite(rest)]
+        if values.ndim > 1 or len(rest) < 20 or self._unit != "line":
+            return
+        whole = int(np.cumprod(top == np.floor(top)).sum())
+        far = np.flatnonzero(abs(top[:whole] - rest[0]) > 10 * np.ptp(rest))
+        if len(far) and np.ptp(rest):
+            count = whole if (rest % 1).any() and whole < _MOST_FACTS else far[-1] + 1
+            skip = flags(skip=int(lines[count - 1]))
+            self._source.note(f"{top[far[0]]:.0f} may be no sample (if so, use {skip})")
+
     def _piece(self, chunk: Chunk) -> Piece:
         values = stacked(list(np.asarray(chunk.values).T))
+        if self._opening:
+            self._opening = False
+            self._point_out_facts(values, chunk.lines)
         return Piece(self._source.stem, values, lambda row: self._value_place(chunk.lines[row]))
 
     def _points(self, chunk: Chunk) -> Points:

@@ -32,10 +32,13 @@ def tall_layout(roles: Roles, numbers: list[Column]) -> Layout:
 
     unproven = unsorted = ""  # a column that has not changed yet may do so after the first rows
     idle = [c for c in others if c.role and c.distinct == 1 and not c.is_remark]
-    if times is not None and series and not roles.label:
-        if series == idle[:1] and not series[0].names_series and not options.form:
+    time = [] if options.time_column == "none" else roles.time
+    if not roles.label and options.form != "recording":
+        doubtful = series and series == idle[:1] and not (series[0].names_series or options.form)
+        if doubtful and (time or (times is None and not _heads_rows(series[0]))):
             unproven = _advice([], series[0])
-        if (spare := [c for c in idle if c not in series]) and in_order(steps(times, series)):
+        spare = [c for c in idle if c not in series and (series or c.names_series)]
+        if spare and times is not None and in_order(steps(times, series)):
             unsorted = _advice(series, spare[0])
     if roles.guessed_time and not unsorted:
         column = flags(time_column=roles.time[0].reference)
@@ -47,22 +50,35 @@ def tall_layout(roles: Roles, numbers: list[Column]) -> Layout:
     )
     label = label if series and options.label_column != "none" else []
     form = "long" if series else "recording" if roles.timed or options.form else "column"
-    time = [] if options.time_column == "none" else roles.time
     keys = label, time, series, next(iter(ids), None)
     return Layout(form, roles.columns, values, *keys, False, len(values), (), unproven, unsorted)
 
 
 def _picked(roles: Roles, numbers: list[Column]) -> list[Column]:
-    if roles.options.picks_channels or len(numbers) == 1:
-        names = [column.name or str(place) for place, column in enumerate(numbers)]
-        return [numbers[place] for place in roles.source.channels(names)]
+    options, source = roles.options, roles.source
+    if options.channels == "all" or (len(numbers) == 1 and not options.picks_channels):
+        return numbers
+    counted = sorted({*numbers, *roles.counted_times}, key=lambda column: column.number)
+    names = [column.name or str(place) for place, column in enumerate(counted)]
+    if options.picks_channels:
+        picked = [counted[place] for place in source.channels(names)]
+        if picked == counted[:1] and picked[0] not in numbers:
+            first = flags(channel=counted.index(numbers[0]))
+            source.note(f"channel 0 holds the times, so this is {first}")
+            return numbers[:1]
+        if times := [column.title for column in picked if column not in numbers]:
+            raise source.error(f"{times[0]} holds times. Pick a column of values, by its name.")
+        return picked
     if not roles.listed and (usual := roles.called(words.VALUE)):
         return usual[:1]
-    each = [flags(channel=column.name or place) for place, column in enumerate(numbers[:8])]
-    raise roles.source.error(
+    each = [
+        flags(channel=c.name if names.count(c.name) == 1 else counted.index(c)) for c in numbers[:8]
+    ]
+    raise source.error(
         f"there are {len(numbers)} columns of values. If each is a signal, pick one: "
         f"{', '.join(each)}{', ...' if numbers[8:] else ''}; or read them together with "
-        "--channels all. If each row is a series, use --form wide."
+        "--channels all. If each row is a series, use --form wide. If one holds times or the "
+        "names of series, say which with --time-column or --label-column."
     )
 
 
@@ -82,6 +98,10 @@ def _times(roles: Roles) -> Array | None:
     return (
         np.array([seen.setdefault(cell, len(seen)) for cell in cells]) if found is None else found
     )
+
+
+def _heads_rows(column: Column) -> bool:
+    return column.number == 0 and column.word not in words.STATE
 
 
 def _advice(keys: list[Column], column: Column) -> str:
@@ -105,10 +125,10 @@ def _keys(
             continue
         leads, named = column.number < value.number, column.names_series
         if column.distinct == 1:
-            verdict: bool | None = not keys and (leads or named)
+            verdict: bool | None = not keys and (leads or (named and times is None))
         elif times is None:
             found = steps(np.arange(roles.rows), [column])
-            heads = column.number == 0 and column.word not in words.STATE and not uneven(found)
+            heads = _heads_rows(column) and not uneven(found)
             verdict = False if keys or not len(found) else heads or None
         else:
             verdict = _evens_out(times, keys, column)

@@ -11,6 +11,8 @@ from .layout import Layout
 from .roles import Roles
 from .source import listed
 
+_FIRST_ADVICE = "Use --first-column label or --first-column value."
+
 
 def is_ucr(roles: Roles) -> bool:
     return not roles.named and bool(re.search("(?i)_(train|test)$", roles.source.stem))
@@ -21,6 +23,7 @@ def wide_layout(roles: Roles, values: list[Column]) -> Layout:
     source.numbered_channels(1)
     texts = sorted(roles.having("text"), key=lambda column: column.is_remark and column.number > 0)
     label = roles.label or [*roles.having("label", "series"), *texts][:1]
+    ends: dict[int, str] = {}
     if not roles.listed:
         if run := run_of(values):
             if not roles.keys and first is values[0] and first not in run and first.whole:
@@ -32,6 +35,11 @@ def wide_layout(roles: Roles, values: list[Column]) -> Layout:
             label, values = [first], values[1:]
         if _ends_in_class(roles, values, bool(label)):
             label, values = label or values[-1:], values[:-1]
+        if options.width != len(values) and not all(column.whole for column in values[:64]):
+            if unkeyed and not label and values[0] is first and _is_idle(values[:1]):
+                ends[0] = _FIRST_ADVICE
+            if not _has_class_first(roles) and _is_idle(values[-2:]) and all(values[-1].cells):
+                ends[-1] = _last_advice(values, bool(label))
         if options.width and 0 < len(values) - options.width <= 3 and all(values[-1].cells):
             raise source.error(
                 f"the rows have {len(values)} values, but the length is {options.width}. Name the "
@@ -42,7 +50,16 @@ def wide_layout(roles: Roles, values: list[Column]) -> Layout:
     time = [] if in_parts or options.time_column == "none" else roles.time
     label = [] if options.label_column == "none" else label
     id_ = next(iter(roles.having("id")), None)
-    return Layout("wide", roles.columns, values, label, time, [], id_)
+    return Layout("wide", roles.columns, values, label, time, [], id_, ends=tuple(ends.items()))
+
+
+def _is_idle(columns: list[Column]) -> bool:
+    """Say whether the last may be classes that the first rows hide, as sorted or padded rows do."""
+    return columns[-1].whole and any(column.distinct == 1 for column in columns)
+
+
+def _has_class_first(roles: Roles) -> bool:
+    return is_ucr(roles) or roles.options.format == "ucr"
 
 
 def _by_number(run: list[Column]) -> list[Column]:
@@ -88,22 +105,25 @@ def _starts_with_class(roles: Roles, values: list[Column]) -> bool:
         return width != len(values)
     raise roles.source.error(
         f"the first column holds whole numbers ({listed(first.cells[:3])}, ...) that could be "
-        "labels or the first value of each series. "
-        "Use --first-column label or --first-column value."
+        f"labels or the first value of each series. {_FIRST_ADVICE}"
     )
 
 
 def _ends_in_class(roles: Roles, values: list[Column], labelled: bool) -> bool:
     last, others, width = values[-1], values[-65:-1], roles.options.width
-    if is_ucr(roles) or roles.options.format == "ucr" or width == len(values):
+    if _has_class_first(roles) or width == len(values):
         return False
     if not (others and _may_be_class(last) and all(last.cells)) or others[-1].whole:
         return False
     if width == len(values) - 1 or roles.rows < 3 or not _stands_out(last, others):
         return width == len(values) - 1
-    fewer, every = (flags(columns=f"{values[0].reference}:{c.reference}") for c in values[-2:])
     raise roles.source.error(
         f"the last column holds whole numbers ({listed(last.cells[:3])}, ...) that could be "
-        "classes or the last value of each series. If they are classes, use "
-        f"{fewer if labelled else flags(label_column=last.reference)}. If not, use {every}."
+        f"classes or the last value of each series. {_last_advice(values, labelled)}"
     )
+
+
+def _last_advice(values: list[Column], labelled: bool) -> str:
+    fewer, every = (flags(columns=f"{values[0].reference}:{c.reference}") for c in values[-2:])
+    classes = fewer if labelled else flags(label_column=values[-1].reference)
+    return f"If they are classes, use {classes}. If not, use {every}."
