@@ -33,7 +33,7 @@ from .tables import Chunk, Table
 from .text import MAX_LINE, Block, blocks
 
 SAMPLE_ROWS = 200
-_SAMPLE_CELLS = 10_000
+SAMPLE_CELLS = 10_000
 _EXPORT_HEADER = re.compile(
     r"id,time,label,(v0|c0_0)[,\r\n]|recording,step,(value|c0(,c\d+)+|.+,time(,rate)?)[\r\n]"
 )
@@ -109,8 +109,8 @@ def _sample(
     rows = cells = 0
     for block in chain([first], more):
         for record in records(source, delimiter, block, more, exported):
-            enough = rows >= (20 if cells < 100 * _SAMPLE_CELLS else 2)
-            if rows >= SAMPLE_ROWS or (enough and cells > _SAMPLE_CELLS):
+            enough = rows >= (20 if cells < 100 * SAMPLE_CELLS else 2)
+            if rows >= SAMPLE_ROWS or (enough and cells > SAMPLE_CELLS):
                 whole = Block("".join(part.text for part in seen), seen[0].line)
                 return sample, [Block(whole.after(record.line - 1), record.line)]
             sample.append(record)
@@ -191,7 +191,6 @@ class Parser:
         self._named = names is not None
         # A row that equals a header of 0,1,2,... may well be a series.
         self._header = names if any(name[:1].isalpha() for name in names or ()) else None
-        self._texts = layout.texts
         self._sum = 0.0
         ranks = np.argsort(np.argsort(self._values))
         self._order = None if (np.diff(ranks) > 0).all() else ranks
@@ -214,7 +213,7 @@ class Parser:
         self._count(values[:, 0])
         return Chunk(
             values,
-            dict(zip(self._texts, texts, strict=True)),
+            dict(zip(self._layout.texts, texts, strict=True)),
             np.arange(line, line + len(values)),
         )
 
@@ -251,7 +250,7 @@ class Parser:
         else:
             values = np.split(np.frombuffer(flat), np.cumsum(lengths[:-1]))
         self._count(np.concatenate([series[:1] for series in values]))
-        texts = {column: Texts.of(row.cells[column] for row in group) for column in self._texts}
+        texts = {at: Texts.of(row.cells[at] for row in group) for at in self._layout.texts}
         return Chunk(values, texts, np.array([record.line for record in group]))
 
     def _value_columns(self, record: Record) -> range | list[int]:

@@ -12,14 +12,12 @@ from .batch import BATCH_BYTES, Array, Batch
 from .cells import Numbers
 from .columns import OPAQUE, Column
 from .dates import Times
+from .delimited import SAMPLE_CELLS, SAMPLE_ROWS
 from .layout import Layout
 from .options import Options
 from .planning import plan
 from .source import Source
 from .tables import Chunk, Table, parsed
-
-_SAMPLE_ROWS = 200
-_SAMPLE_CELLS = 10_000
 
 
 def is_frame(item: Any) -> bool:
@@ -82,7 +80,7 @@ def _batches(source: Source, frame: Any, plain: bool) -> Iterator[Batch]:
         names, columns = frame.columns, frame.get_columns()
     if not len(frame) or not names:
         return
-    count = min(_SAMPLE_ROWS, max(_SAMPLE_CELLS // len(names), 20))
+    count = min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(names), 20))
     cells = [_texts(_array(column[:count])).cells() for column in columns]
     if plain:
         every = [Column(number, name, []) for number, name in enumerate(names)]

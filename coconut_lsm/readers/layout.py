@@ -92,12 +92,8 @@ def exported_recordings(source: Source, columns: list[Column]) -> Layout | None:
     values = [c for c in values if c.word == "value" or not words.is_role(c.name)]
     values = [c for c in values if c.word not in words.ROW_NUMBER]
     names = [column.name for column in values]
-    exact = [c.name for c in columns] == [
-        "recording",
-        "step",
-        *names,
-        *_OF_RECORDINGS[2 : len(own)],
-    ]
+    written = [*_OF_RECORDINGS[:2], *names, *_OF_RECORDINGS[2 : len(own)]]
+    exact = [column.name for column in columns] == written
     usual = exact and names in (["value"], [f"c{number}" for number in range(len(names))])
     if clock:
         usual = exact or source.options.channels is not None

@@ -150,7 +150,6 @@ class _Gathered:
     ) -> None:
         self._layout, self._clocked, self.keyed = layout, bool(layout.clock), bool(layout.series)
         self._source, self._sorter, self._names, self._place = source, sorter, names, place
-        self._labelled, self._are_ids = bool(layout.label), bool(layout.id)
         self._dated: bool | None = None
         self._dtype: np.dtype[np.generic] | None = None
         self._signs: set[float] = set()  # of the steps in time from each row to the next
@@ -299,9 +298,9 @@ class _Gathered:
         return Rows(
             values,
             place,
-            [label for _, label in names] if self._labelled else None,
+            [label for _, label in names] if self._layout.label else None,
             first_times if self._dated else None,
-            np.array([int(key) for key, _ in names], np.int64) if self._are_ids else None,
+            np.array([int(key) for key, _ in names], np.int64) if self._layout.id else None,
         )
 
 

@@ -54,7 +54,9 @@ class Roles:
         Whether they are seen to be times depends on their cells, and a channel's number must not.
         """
         found = [c for c in self.having("time", "clock") if c.kind == Kind.NUMBER]
-        found = [c for c in found if c not in self._told and c.word not in words.USUAL_TIME]
+        found = [
+            c for c in found if c not in self._told and c.word not in words.TIME + words.OFTEN_TIME
+        ]
         return [] if self.listed else found
 
     def called(self, wanted: Sequence[str], *kinds: Kind) -> list[Column]:
@@ -72,10 +74,8 @@ class Roles:
         first = options.first_column or ("label" if options.format == "ucr" else None)
         if first and first != "value":
             self._take(first, self.columns[:1])
-            self.label, self.time = (
-                self.label or self.having("label"),
-                self.time or self.having("time"),
-            )
+            self.label = self.label or self.having("label")
+            self.time = self.time or self.having("time")
         picks = options.channels if isinstance(options.channels, tuple) else [options.channel]
         sure = [*self.listed, *self.columns[: first == "value"]]
         for pick in (pick for pick in picks if isinstance(pick, str) and pick):

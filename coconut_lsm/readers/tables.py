@@ -1,7 +1,6 @@
 """From the columns of a table, whatever its format, to batches."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from ..kernels.numbers import Texts
-from .advice import flags
 from .batch import Array, Batch
 from .cells import (
     MAX_FIELD,
@@ -23,6 +21,7 @@ from .cells import (
 from .columns import Column
 from .dates import Times, joined
 from .dialect import Kind
+from .doubts import Doubts
 from .layout import Layout
 from .long_form import Points, regrouped
 from .shaping import Piece, Rows, from_rows, from_signal, stacked
@@ -30,10 +29,6 @@ from .source import Source, shown
 
 # `export` puts an apostrophe before a label that a spreadsheet would run as a formula.
 _DEFUSED = re.compile(r"'+[=+\-@\t\r]")
-_FEWEST_OF_OTHER_CLASSES = 5  # rows; a few whole numbers may be chance
-_MOST_FACTS = 8  # lines of bare numbers above a column
-_MOST_SEARCHED = 4_000_000  # values, for such a mark
-_USUAL_MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|99\.9+|-3276[78]|-7999|-8888|-?1e\+3\d")
 
 
 @dataclass(frozen=True)
@@ -75,13 +70,12 @@ class Table:
         self, source: Source, layout: Layout, times: Times, unit: str = "line", columns: bool = True
     ) -> None:
         self._source, self._layout, self._times = source, layout, times
-        self._unit, self._columns, self._searched = unit, columns, 0
-        self._ends = {end: Counter[float]() for end, _ in layout.ends}  # their whole numbers so far
-        self._opening = layout.form == "column" and source.options.skip is None
+        self._unit, self._columns = unit, columns
+        self._doubts = Doubts(source, layout, of_text=unit == "line")
 
     def batches(self, chunks: Iterable[Chunk]) -> Iterator[Batch]:
         source, layout = self._source, self._layout
-        chunks = (self._unmarked(chunk) for chunk in chunks if len(chunk.lines))
+        chunks = (self._screened(chunk) for chunk in chunks if len(chunk.lines))
         if layout.form == "wide":
             return from_rows(source, map(self.rows, chunks))
         if layout.form != "long" and not layout.time:
@@ -89,24 +83,14 @@ class Table:
             return from_signal(source, pieces, recording=layout.form == "recording")
         return regrouped(source, map(self._points, chunks), self._value_place, layout)
 
-    def _unmarked(self, chunk: Chunk) -> Chunk:
-        """Turn numbers that mark missing values into NaN, or point out one that seems to."""
+    def _screened(self, chunk: Chunk) -> Chunk:
+        """Turn numbers that mark missing values into NaN, and look for what the layout missed."""
         marks = [either_way(mark) for mark in self._source.options.missing_value]
         if numbers := [mark for mark in marks if mark is not None]:
             parts = [chunk.values] if isinstance(chunk.values, np.ndarray) else list(chunk.values)
             parts = [np.where(sum(part == n for n in numbers), np.nan, part) for part in parts]
-            return replace(chunk, values=parts if isinstance(chunk.values, list) else parts[0])
-        values = chunk.values if isinstance(chunk.values, np.ndarray) else chunk.values[0]
-        self._searched += values.size
-        for extreme in (
-            (np.fmin, np.fmax) if values.size and self._searched < _MOST_SEARCHED else ()
-        ):
-            mark = extreme.reduce(values, axis=None)
-            if _USUAL_MARK.fullmatch(text := str(mark).removesuffix(".0")):
-                rest = values[values != mark].astype(float)
-                if not (abs(rest - mark) < abs(float(mark)) / 2).any():
-                    advice = flags(missing_value=text)
-                    self._source.note(f"{text} looks like a mark of missing values (use {advice})")
+            chunk = replace(chunk, values=parts if isinstance(chunk.values, list) else parts[0])
+        self._doubts.check(chunk.values, chunk.lines)
         return chunk
 
     def _value_place(self, line: int) -> str:
@@ -135,7 +119,6 @@ class Table:
             beyond = max(position - len(columns) + 1, 0)
             return self._place(chunk.lines[row], columns[position - beyond], beyond)
 
-        self._check_ends(chunk)
         times = self._moments(chunk)
         if times is not None and times.dtype.kind == "f":
             raise self._source.error(
@@ -149,42 +132,8 @@ class Table:
             values = np.asarray(values).reshape(len(values), channels, -1)
         return Rows(values, place, named, times, self._ids(chunk))
 
-    def _check_ends(self, chunk: Chunk) -> None:
-        """Refuse an end column that varies after all, and still holds only whole numbers."""
-        if not isinstance(chunk.values, np.ndarray):
-            self._ends.clear()
-        for end, advice in self._layout.ends:
-            if (seen := self._ends.get(end)) is None:
-                continue
-            numbers = np.asarray(chunk.values)[:, end]
-            if not np.isfinite(numbers).all() or (numbers % 1).any():
-                del self._ends[end]
-                continue
-            seen.update(numbers.tolist())
-            if seen.total() - max(seen.values()) >= _FEWEST_OF_OTHER_CLASSES:
-                raise self._source.error(
-                    f"the {'last' if end else 'first'} column holds whole numbers that could be "
-                    f"classes or values. {advice}"
-                )
-
-    def _point_out_facts(self, values: Array, lines: Array) -> None:
-        """Note whole numbers above one column that dwarf it, as a start time or a count does."""
-        top, rest = values[:_MOST_FACTS], values[_MOST_FACTS:]
-        rest = rest[np.isfinite(rest)]
-        if values.ndim > 1 or len(rest) < 20 or self._unit != "line":
-            return
-        whole = int(np.cumprod(top == np.floor(top)).sum())
-        far = np.flatnonzero(abs(top[:whole] - rest[0]) > 10 * np.ptp(rest))
-        if len(far) and np.ptp(rest):
-            count = whole if (rest % 1).any() and whole < _MOST_FACTS else far[-1] + 1
-            skip = flags(skip=int(lines[count - 1]))
-            self._source.note(f"{top[far[0]]:.0f} may be no sample (if so, use {skip})")
-
     def _piece(self, chunk: Chunk) -> Piece:
         values = stacked(list(np.asarray(chunk.values).T))
-        if self._opening:
-            self._opening = False
-            self._point_out_facts(values, chunk.lines)
         return Piece(self._source.stem, values, lambda row: self._value_place(chunk.lines[row]))
 
     def _points(self, chunk: Chunk) -> Points:

@@ -83,6 +83,10 @@ def _stands_out(column: Column, others: list[Column]) -> bool:
     return whole < len(rest) and ((whole + 1) / (len(rest) + 2)) ** len(column.numbers) < 0.05
 
 
+def _counts_up(column: Column) -> bool:
+    return bool((np.diff(column.numbers) == 1).all())
+
+
 def _starts_with_class(roles: Roles, values: list[Column]) -> bool:
     first, others, width = values[0], values[1:65], roles.options.width
     if not others or not _may_be_class(first):
@@ -91,10 +95,7 @@ def _starts_with_class(roles: Roles, values: list[Column]) -> bool:
     stands_out = _stands_out(first, others)
     repeats = 2 * first.distinct <= min(column.distinct for column in others[:3])
     repeats = repeats and (roles.rows > 3 or in_text)
-    counts = [roles.rows > 3 and (np.diff(c.numbers) == 1).all() for c in values[:2]] == [
-        True,
-        False,
-    ]
+    counts = roles.rows > 3 and _counts_up(first) and not _counts_up(others[0])
     if is_ucr(roles):
         return in_text or stands_out or repeats
     odd = stands_out or repeats or counts or (in_text and not all(c.whole for c in others))
