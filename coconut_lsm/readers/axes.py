@@ -31,6 +31,7 @@ class Stored:
     dtype: np.dtype[Any]
     blocks: Callable[[], Iterator[Array]]
     spans: Callable[[], Iterator[Array]]
+    time_is_last: bool = False  # the file says so, whatever the shape suggests
 
 
 def from_array(
@@ -54,7 +55,7 @@ def from_array(
     if len(shape) == 3:
         length = source.options.width
         last = length == shape[1] != shape[2] or (length != shape[2] and shape[2] < shape[1])
-        axis = 2 if last else 1
+        axis = 2 if last and not stored.time_is_last else 1
         (channel,) = source.numbered_channels(shape[axis])
         source.note(f"channel {channel} of axis {axis}")
         blocks = (block.take(channel, axis) for block in blocks)
@@ -75,7 +76,7 @@ def _channels_first(
     if length == 1:  # (rows, length, 1) has one channel, as it does without --channels
         source.numbered_channels(1)
         return from_rows(source, as_rows((b[..., 0] for b in stored.blocks()), labels))
-    confirmed = count == source.index_channels or length == options.length
+    confirmed = stored.time_is_last or count == source.index_channels or length == options.length
     if not confirmed and (count > length or options.width == count != length):
         mend = "array.T" if len(shape) == 2 else "array.transpose(0, 2, 1)"
         raise source.error(

@@ -57,6 +57,7 @@ def _pieces(source: Source, leads: Leads) -> Iterator[Piece]:
     usual = 0 if len(names) == 1 else leads.usual
     picked = list(range(len(names))) if usual is None else [usual]
     if source.options.picks_channels:
+        _refuse_shared_name(source, given)
         picked = source.channels(names)
     if not picked:
         return
@@ -90,6 +91,17 @@ def _pieces(source: Source, leads: Leads) -> Iterator[Piece]:
             piece = Piece.counted(name, values, first, *clock)
             yield piece if first == end else replace(piece, offset=first)
             ends[name] = first + values.shape[-1]
+
+
+def _refuse_shared_name(source: Source, names: Sequence[str]) -> None:
+    wanted = source.options.channels
+    for word in () if wanted == "all" else wanted or [str(source.options.channel)]:
+        alike = [n for n, name in enumerate(names) if name.casefold() == word.casefold()]
+        if len(alike) > 1 and names.count(word) != 1 and not word.isdecimal():
+            raise source.error(
+                f"{len(alike)} channels are named {shown(word)}. Pick by number: "
+                f"{' or '.join(map(str, alike))}."
+            )
 
 
 def _described(names: list[str], in_frame: dict[int, int], rate: Fraction | None) -> list[str]:

@@ -50,7 +50,7 @@ def test_a_zipped_table_is_read_ahead_for_the_order_of_its_dates(saved, small_bl
 def test_a_format_that_needs_a_whole_file_comes_through_a_pipe(monkeypatch, series, packed):
     pipe = io.BytesIO(packed(as_mat(np.eye(3))))
     monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=pipe))
-    assert_array_equal(series("-").values, np.eye(3))
+    assert_array_equal(series("-", form="wide").values, np.eye(3))
 
 
 def test_other_zip_files_are_refused(saved, refusal):
@@ -75,12 +75,12 @@ def test_a_file_that_expands_past_the_limit_is_refused(saved, refusal, monkeypat
     bombs = [npz.getvalue(), gzip.compress(npy.getvalue()), zipped({"x": npy.getvalue()})]
     bombs += [as_mat(zeros), zipped({"x.gz": bombs[1]})]
     for bomb in bombs:
-        assert_array_equal(whole(saved(bomb, "x"))[None], zeros)
+        assert_array_equal(whole(saved(bomb, "x"), form="wide")[None], zeros)
     monkeypatch.setattr(content, "ANY_EXPANSION", 1 << 20)
     for bomb in bombs:
         assert "over 200 times its size and over 1 MB" in refusal(saved(bomb, "x"))
     noise = np.random.default_rng(0).integers(0, 2, zeros.shape).astype(float)
-    assert_array_equal(whole(saved(as_mat(noise), "x"))[None], noise)
+    assert_array_equal(whole(saved(as_mat(noise), "x"), form="wide")[None], noise)
 
 
 @pytest.mark.parametrize(

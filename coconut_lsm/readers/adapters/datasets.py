@@ -15,6 +15,7 @@ from ..cells import either_way
 from ..source import Source, shown
 
 RATE = re.compile(r"fs|srate|sfreq|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
+TIME = re.compile(r"t|(valid_|date_?)?times?|time_?(stamps?|steps?|counter)", re.IGNORECASE)
 
 _OPTIONS = ("array", "channel", "channels", "label_column", "missing_value")
 _CORNER = 256  # rows and columns that are looked at to see which way time runs
@@ -25,7 +26,8 @@ _NARROW = 16  # fewer columns than this are likelier channels than the points of
 class Dataset:
     """An array that is read on demand: `get` takes a slice for each axis.
 
-    `holds` says what it is if not plain numbers or text. `rate` is from its own attributes.
+    `holds` says what it is if not plain numbers or text. `rate` and `time_axis` are from its
+    own attributes.
     """
 
     shape: tuple[int, ...]
@@ -33,6 +35,7 @@ class Dataset:
     get: Callable[[tuple[slice, ...]], Array]
     holds: str | None = None
     rate: float | None = None
+    time_axis: int | None = None
 
     @classmethod
     def of(cls, array: Array) -> "Dataset":
@@ -47,6 +50,31 @@ class Dataset:
             return self
         row = self if self.shape[0] == 1 else self.transposed()
         return replace(self, shape=row.shape[1:], get=lambda at: row.get((slice(1), *at))[0])
+
+    def with_time_last(self, axis: int) -> "Dataset":
+        order = [*(n for n in range(len(self.shape)) if n != axis), axis]
+        return replace(
+            self,
+            shape=tuple(self.shape[n] for n in order),
+            get=lambda at: self.get((*at[:axis], at[-1], *at[axis:-1])).transpose(order),
+        )
+
+    def a_row_a_cell(self) -> "Dataset":
+        """Merge all axes but the last, in C order."""
+        *outer, inner, length = self.shape
+        count = math.prod(outer) * inner
+
+        def get(at: tuple[slice, ...]) -> Array:
+            start, stop, _ = at[0].indices(count)
+            parts = []
+            for line in range(start // inner, -(-stop // inner)):
+                place = [slice(n, n + 1) for n in np.unravel_index(line, outer)]
+                cells = slice(max(start - line * inner, 0), stop - line * inner)
+                part = self.get((*place, cells, at[1]))
+                parts.append(part.reshape(part.shape[-2:]))
+            return np.concatenate(parts)
+
+        return replace(self, shape=(count, length), get=get)
 
     def cut(self, axis: int = 0) -> Iterator[Array]:
         across = math.prod(self.shape) // max(self.shape[axis], 1)
@@ -66,6 +94,7 @@ def chosen(source: Source, kind: str, datasets: Mapping[str, Dataset]) -> str:
     labels = {usual_labels(datasets, name) for name in arrays[:100]}
     likely = [name for name in arrays if name not in (*labels, source.options.label_column)]
     likely.sort(key=lambda name: -math.prod(datasets[name].shape))
+    likely.sort(key=lambda name: bool(TIME.fullmatch(re.split("[/.]", name)[-1])))
     return source.part(kind, list(datasets), likely)
 
 
@@ -78,9 +107,12 @@ def from_dataset(source: Source, datasets: Mapping[str, Dataset], name: str) -> 
     marks = [either_way(mark) for mark in source.options.missing_value or ()]
     dataset = with_gaps(dataset, [mark for mark in marks if mark is not None])
     source.options = options = copy.copy(source.options)
+    time_axis = None if options.form == "wide" else dataset.time_axis
+    if time_axis is not None:
+        dataset = _along_time(source, dataset, time_axis)
     matrix = len(dataset.shape) == 2 and min(dataset.shape) > 1
     signal = len(dataset.shape) < 3 and (options.picks_channels or dataset.shape[1:] in ((), (1,)))
-    if matrix and _lies_crosswise(source, dataset):
+    if matrix and time_axis is None and _lies_crosswise(source, dataset):
         source.note("transposed")
         dataset = dataset.transposed()
     if matrix and options.picks_channels:
@@ -103,7 +135,9 @@ def from_dataset(source: Source, datasets: Mapping[str, Dataset], name: str) -> 
             source.advance_share(done := done + block.shape[axis], dataset.shape[axis])
             yield block
 
-    stored = Stored(dataset.shape, dataset.dtype, lambda: cut(0), lambda: cut(1))
+    stored = Stored(
+        dataset.shape, dataset.dtype, lambda: cut(0), lambda: cut(1), time_axis is not None
+    )
     return from_array(source, stored, None if labels is None else as_labels(datasets[labels].cut()))
 
 
@@ -141,6 +175,22 @@ def _rate_beside(datasets: Mapping[str, Dataset], name: str) -> float | None:
     return rates.pop() if len(rates) == 1 else None
 
 
+def _along_time(source: Source, dataset: Dataset, axis: int) -> Dataset:
+    """Put the axis that the file calls time last. Each cell of a grid becomes a row."""
+    shape = dataset.shape
+    if shape[axis] == 1:
+        raise source.error(
+            f"the array has shape {shape}, and axis {axis}, which the file calls time, has one "
+            "step. Join several such files along time."
+        )
+    source.note(f"time on axis {axis}")
+    dataset = dataset.with_time_last(axis)
+    if len(shape) > 3 or (len(shape) == 3 and axis == 0):
+        source.note(f"a row for each cell of {' x '.join(map(str, dataset.shape[:-1]))}")
+        dataset = dataset.a_row_a_cell()
+    return dataset.flattened()
+
+
 def _lies_crosswise(source: Source, matrix: Dataset) -> bool:
     """Say whether time runs down the columns. These files have no convention for it."""
     options, (rows, columns) = source.options, matrix.shape
@@ -157,7 +207,8 @@ def _lies_crosswise(source: Source, matrix: Dataset) -> bool:
     narrow = columns < _NARROW and rows > _NARROW * columns
     if options.width == rows != columns:
         return narrow or not 2 * along < down
-    if not narrow and not (rows >= _NARROW and 2 * down < along):
+    few_long_rows = rows < _NARROW and columns > _NARROW * rows
+    if few_long_rows or (not narrow and 2 * along < down):
         return False
     ways = ["Use --form wide if each row is a series"]
     if rows != columns and not (options.recordings or options.length or options.resample):

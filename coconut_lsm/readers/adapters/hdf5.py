@@ -1,6 +1,7 @@
 """HDF5, and so netCDF-4, through h5py."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..batch import Array, Batch
 from ..source import Source, shown
-from .datasets import RATE, Dataset, as_rate, chosen, from_dataset, with_gaps
+from .datasets import RATE, TIME, Dataset, as_rate, chosen, from_dataset, with_gaps
 from .sheets import from_cells
 
 _CHUNK_CACHE = 64 << 20  # a compressed chunk that does not fit is unpacked for every batch
@@ -76,6 +77,7 @@ def _get(source: Source, node: Any, at: tuple[slice, ...]) -> Array:
 
 def _as_described(source: Source, node: Any, dataset: Dataset) -> Dataset:
     """Apply the attributes that netCDF's conventions define, and take a rate from any other."""
+    dataset = replace(dataset, time_axis=_time_axis(source, node))
     if dataset.dtype.kind not in "iuf":
         return dataset
     marks = [*_numbers(node, "_FillValue"), *_numbers(node, "missing_value")]
@@ -99,6 +101,33 @@ def _as_described(source: Source, node: Any, dataset: Dataset) -> Dataset:
         if rates := {as_rate(owner.attrs[key]) for key in owner.attrs if RATE.fullmatch(key)}:
             return replace(dataset, rate=rates.pop() if len(rates) == 1 else None)
     return dataset
+
+
+def _time_axis(source: Source, node: Any) -> int | None:
+    """The axis that is time by its label, or by the name or CF attributes of its coordinate."""
+    if len(node.shape) < 2:
+        return None
+    axes = [
+        axis
+        for axis, dimension in enumerate(node.dims)
+        if TIME.fullmatch(dimension.label) or any(map(_is_time, dimension.values()))
+    ]
+    axes = [axis for axis in axes if node.shape[axis] > 1] or axes[:1]
+    if len(axes) > 1 and source.options.form != "wide":
+        raise source.error(
+            f"the file calls axes {axes[0]} and {axes[1]} of {shown(node.name)} both time. Use "
+            "--form wide if series run along the last axis; or save it with that of series last."
+        )
+    return axes[0] if axes else None
+
+
+def _is_time(scale: Any) -> bool:
+    def text(attribute: str) -> str:
+        value = scale.attrs.get(attribute, "")
+        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+    names = (scale.name or "").rpartition("/")[2], text("NAME"), text("standard_name"), text("axis")
+    return any(map(TIME.fullmatch, names)) or bool(re.match(r"\w+ since \d", text("units")))
 
 
 def _numbers(node: Any, attribute: str) -> list[Any]:

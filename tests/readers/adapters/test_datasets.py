@@ -187,3 +187,59 @@ def test_matlab_structures_cells_and_version_4(tmp_path, series, refusal):
     assert "cell array" in refusal(path, array="trials")
     scipy.io.savemat(path, {"val": WALKS}, format="4")
     assert_array_equal(series(path).values, WALKS)
+
+
+def test_noise_shows_no_direction_of_time_and_is_asked_about(holding, series, refusal):
+    noise = NOISE.reshape(50, 30)
+    path = holding(val=noise)
+    assert "--length 50 if each column" in refusal(path)
+    assert_array_equal(series(path, length=50).values, noise.T)
+    assert_array_equal(series(path, length=30).values, noise)
+
+
+def test_the_array_that_is_suggested_is_not_the_times(holding, refusal):
+    assert "--array y" in refusal(holding(t=np.arange(500.0), y=NOISE[0]))
+
+
+def with_axes(file, values, names, **of_first):
+    file["v"] = values
+    for axis, name in enumerate(names.split()):
+        file[name] = np.arange(values.shape[axis])
+        file[name].make_scale()
+        file["v"].dims[axis].attach_scale(file[name])
+    file[names.split()[0]].attrs.update(of_first)
+    return closed(file)
+
+
+@pytest.mark.parametrize(
+    ("name", "attributes"),
+    [("time", {}), ("day", {"units": np.bytes_("days since 2000-1-1")}), ("n", {"axis": "T"})],
+)
+def test_series_run_along_the_axis_that_is_called_time(hdf5, series, refusal, name, attributes):
+    path = with_axes(hdf5, WALKS[:20], f"{name} station", **attributes)
+    assert_array_equal(series(path).values, WALKS[:20].T)
+    assert_array_equal(whole(path, channels="all")["x"], WALKS[:20].T)
+    assert "has 20 values" in refusal(path, length=40)
+    assert_array_equal(series(path, form="wide").values, WALKS[:20])
+
+
+@pytest.mark.parametrize("grid", [(5, 8), (2, 4, 5), (1, 40)])
+def test_each_cell_of_a_grid_is_a_series(hdf5, series, monkeypatch, grid):
+    monkeypatch.setattr(datasets, "BATCH_BYTES", 3000)
+    path = with_axes(hdf5, WALKS.reshape(50, *grid), " ".join(["time", *"abc"[: len(grid)]]))
+    assert_array_equal(series(path).values, WALKS.T)
+    assert_array_equal(*whole(path, channel=13, recordings=True).values(), WALKS[:, 13])
+
+
+def test_time_between_series_and_channels_is_not_taken_for_channels(hdf5, series):
+    cube = WALKS.reshape(10, 5, 40)
+    path = with_axes(hdf5, cube, "trial time sensor")
+    assert_array_equal(series(path, channel=2).values, cube[:, :, 2])
+    assert_array_equal(series(path, channels="all").values, cube.transpose(0, 2, 1))
+
+
+@pytest.mark.parametrize(
+    ("rows", "names", "cause"), [(1, "time station", "one step"), (9, "time t", "both time")]
+)
+def test_time_axes_that_give_no_series_are_refused(hdf5, refusal, rows, names, cause):
+    assert cause in refusal(with_axes(hdf5, WALKS[:rows], names))

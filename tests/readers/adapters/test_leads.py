@@ -139,3 +139,11 @@ def test_wfdb_first_differences_begin_again_in_each_segment(saved, monkeypatch):
         saved(f"{name} 1 360 200\n{name}.dat 8 200 12 0 17 0 0 II\n", f"{name}.hea")
     path = saved("r/2 1 360 400\na 200\nb 200\n", "r.hea")
     assert_array_equal(whole(path)["r"], wfdb.rdrecord(str(path.with_suffix(""))).p_signal[:, 0])
+
+
+def test_a_name_that_two_signals_share_is_answered_with_their_numbers(night, refusal):
+    path, expected = night()
+    path.write_bytes(path.read_bytes().replace(b"Cz  ", b"Fz  ", 1))
+    for options in {"channel": "Fz"}, {"channels": "Resp,fz"}:
+        assert "Pick by number: 0 or 1." in refusal(path, **options)
+    assert_array_equal(*whole(path, channel=1).values(), expected["night:Cz"])
