@@ -76,6 +76,16 @@ def bound_polls(watch: Watch, matches: int) -> None:
     watch._most_matches = matches
 
 
+def bound_poll_time(watch: Watch, seconds: float) -> None:
+    """Have `poll(0)` return at the first step that ends after `seconds`, with the cursor moved."""
+    watch._most_seconds = seconds
+
+
+def ran_out_of_time(watch: Watch) -> bool:
+    """Whether the last poll found nothing, and left a part of its backlog to the next."""
+    return watch._unfinished is not None
+
+
 def view_of(handle: Searchable) -> View:
     return handle._view()
 

@@ -1,6 +1,7 @@
 """What has arrived since a cursor, searched a bounded step at a time."""
 
 import abc
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -58,16 +59,20 @@ class Arrivals(abc.ABC):
     def _step(self, state: State, cursor: Cursor, size: int, room: int) -> Step:
         """Judge the next `size` rows or windows. Raises Crowded past `room` for one pattern."""
 
-    def step(self, state: State, cursor: Cursor, most_matches: int) -> Step:
-        """Steps grow while matches are rare, so a backlog costs about one search of it."""
+    def step(self, state: State, cursor: Cursor, most_matches: int, seconds: float) -> Step:
+        """Steps grow while matches are rare, so a backlog costs about one search of it.
+
+        They stop growing where one would take over `seconds`.
+        """
         room = max(1, most_matches // len(self.question.queries))
         while True:
+            began = time.monotonic()
             try:
                 step = self._step(state, cursor, self._step_size, room)
             except Crowded as crowded:
                 self._step_size = max(1, crowded.size // 4)
             else:
-                if not step.last and step.fill <= 0.5:
+                if not step.last and step.fill <= 0.5 and 2 * (time.monotonic() - began) < seconds:
                     self._step_size *= 2
                 return step
 

@@ -17,6 +17,7 @@ from ..errors import InputError
 from .arrivals import Arrivals, Step
 from .cursor import Cursor
 from .handles import IndexHandle
+from .history import State
 
 MOST_MATCHES = 1 << 18  # at which a poll leaves the rest of a backlog to the next
 _ALLOWANCE = 2048  # bytes of `memory` for each match; a poll uses about an eighth of that
@@ -51,6 +52,8 @@ class Watch:
         self._behind = True  # whether the cursor may have stopped inside the writes it has seen
         self._blank = replace(state.view, runs=(), cache={})  # for no hits; it pins no files
         self._most_matches = min(MOST_MATCHES, max(_FEW_MATCHES, self._engine.memory // _ALLOWANCE))
+        self._most_seconds = math.inf  # after which a poll returns between steps
+        self._unfinished: State | None = None  # what such a poll, with no match, was searching
         self._closed = False
         self._turns: dict[int, threading.RLock] = {}
         self._waiting = set[Callable[[], object]]()
@@ -111,7 +114,7 @@ class Watch:
             >>> list(watch)
             []
         """
-        self._closed = True
+        self._closed, self._unfinished = True, None
         for wake in list(self._waiting):
             wake()
 
@@ -187,10 +190,18 @@ class Watch:
         """What has arrived beyond the cursor. The hits are None if nothing in it matches."""
         state, cursor, arrivals = self._engine.durable(), self._cursor, self._arrivals
         cursor.require_within(state.history, self._engine.folder.path)
+        # Going on in the same state, the search ends even if the writer is the faster.
+        state, self._unfinished = self._unfinished or state, None
+        deadline = time.monotonic() + self._most_seconds
         behind = self._behind or cursor.sequence < state.history.next_sequence
         steps, matches = list[Step](), 0
         while behind and matches < self._most_matches and not self._closed:
-            steps.append(step := arrivals.step(state, cursor, self._most_matches))
+            if steps and time.monotonic() >= deadline:
+                self._unfinished = None if matches else state
+                break
+            steps.append(
+                step := arrivals.step(state, cursor, self._most_matches, self._most_seconds)
+            )
             cursor, behind, matches = step.cursor, not step.last, matches + len(step.found)
         self._blank = replace(state.view, runs=(), cache={}) if steps else self._blank
         hits = None

@@ -31,5 +31,6 @@ HELD_BYTES = 256 * MIB
 STALL_SECONDS = 60  # in the middle of a body
 IDLE_SECONDS = 60  # between requests
 HEARTBEAT_SECONDS = 15  # between the lines of a quiet watch
+POLL_SECONDS = 4  # after which a watch gives up its thread, at the end of a step
 STREAM_GRACE_SECONDS = 2
 STOP_SECONDS = 30

@@ -45,6 +45,7 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
         seconds = options.pop("timeout", None)
         watch = served.index.watch(**options)
         internal.bound_polls(watch, limits.MATCHES)
+        internal.bound_poll_time(watch, limits.POLL_SECONDS)
         return _Alerts(served, watch, names, bool(asked.details), seconds)
 
     @app.post(
@@ -120,13 +121,14 @@ class _Alerts(Response):
                 except CoconutError as error:
                     await write(replies.line({"error": str(error), "kind": replies.kind_of(error)}))
                     return
-                now = time.monotonic()
-                if matched or now >= min(deadline, said + limits.HEARTBEAT_SECONDS):
+                now, behind = time.monotonic(), internal.ran_out_of_time(self._watch)
+                over = now >= deadline and not behind  # a timeout bounds only the waiting
+                if matched or over or now >= said + limits.HEARTBEAT_SECONDS:
                     await write(line)
                     said = now
-                if now >= deadline or (matched and once):
+                if over or (matched and once):
                     return
-                if not matched:  # or else more may be waiting
+                if not (matched or behind):  # or else more may be waiting
                     with contextlib.suppress(asyncio.TimeoutError):
                         async with timeout(min(pause, deadline - now)):
                             await woken.wait()

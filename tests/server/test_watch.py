@@ -181,3 +181,27 @@ def test_after_sigkills_a_resumed_watch_misses_none_and_repeats_none(path, kind)
             assert set(acknowledged) <= set(ids)
             expected = ids[oracle.distances(index.get(ids), pattern) <= radius].tolist()
     assert sorted(heard) == expected and len(expected) > 20
+
+
+@pytest.mark.parametrize("kind", ["series", "recordings"])
+def test_a_long_backlog_with_no_match_has_heartbeats_and_is_searched_to_its_end(path, kind):
+    opened = coconut_lsm.open if kind == "series" else coconut_lsm.open_recordings
+    with opened(path, 8) as index:
+        cursor = index.watch(PATTERN, 1).cursor
+        if kind == "series":
+            index.add([*walks(200, 8), PATTERN])
+        else:
+            index.append("a", [*walks(1, 200)[0], *PATTERN, *range(20)])
+    prelude = (
+        "from coconut_lsm.lsm import arrivals; from coconut_lsm.server import limits; "
+        "arrivals._FIRST_STEP = 16; limits.POLL_SECONDS = limits.HEARTBEAT_SECONDS = 0"
+    )
+    with Service(path, prelude=prelude) as service:
+        with watching(service, cursor=cursor, timeout=0) as line:
+            *quiet, last = iter(line, None)
+        assert len({heartbeat["cursor"] for heartbeat in quiet}) > 5
+        assert [match.get("offset", match.get("id")) for match in last["matches"]] == [200]
+        with watching(service, cursor=quiet[3]["cursor"], timeout=0) as line:
+            assert [*iter(line, None)][-1]["matches"] == last["matches"]
+        with watching(service, cursor=cursor, timeout=0, patterns=[[0, 9] * 4]) as line:
+            assert not any(each["matches"] for each in iter(line, None))
