@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from .. import __version__
-from ..errors import CoconutError, LockedError
+from ..errors import CoconutError, InputError, LockedError
 from ..readers import with_flags
 from . import add, build, demo, export, info, inspect, maintenance, mining, search, serve, watch
 from .terminal import note
@@ -44,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     args = top.parse_args(words)
     try:
+        _refuse_url(getattr(args, "index", ""))
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: note(f"warning: {with_flags(text)}")
             args.run(args)
@@ -59,6 +60,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         note(f"coconut-lsm: error: {_explained(error, args)}")
         return 1
     return 0
+
+
+def _refuse_url(index: str) -> None:
+    if index.lower().startswith(("http://", "https://")):
+        raise InputError(
+            "commands take the folder of an index, not a URL. Give the folder, on the service's "
+            "machine; or call the service from Python, with coconut_lsm.connect(url)."
+        )
 
 
 def _explained(error: Exception, args: argparse.Namespace) -> str:

@@ -25,6 +25,7 @@ def connect(
         timeout: the seconds to wait for a reply, or None for no limit. `flush`, `compact`, `verify`
             and `backup` have none.
         patience: the seconds for which a request is tried again, while the service is busy or away.
+            `connect` itself tries once, so that a mistyped URL fails at once.
 
     Returns:
         A handle with the methods, results and errors of `Index` or `RecordingIndex`, as the service

@@ -66,6 +66,8 @@ class Link:
     def _introduced(self) -> dict[str, Any]:
         try:
             about = self.get("/settings")
+        except Unreachable as error:
+            raise Unreachable(f"{error} Is `coconut-lsm serve` running there?") from None
         except (KeyError, ValueError) as error:
             if "token" in str(error) or "Host" in str(error):
                 raise

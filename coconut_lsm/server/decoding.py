@@ -116,6 +116,8 @@ def explained(problems: Sequence[Mapping[str, Any]], by_name: Sequence[str] = ()
     said = f"{field}{name}{deepest}: {', or '.join(reasons)}."
     if field in ("series", "queries", "patterns") and deepest == "[0]" and "valid array" in said:
         said += " Put even one series in a list: [[1, 2, 3]]."
+    if field == "samples" and not deepest and "valid array" in said:
+        said += " Put even one sample in a list: [0.4]."
     if (field, deepest) in _OF_A_CHANNEL and "valid array" in said:
         example = "[[1, 2], [3, 4]]" if deepest == "[0]" else "[[[1, 2], [3, 4]]]"
         said += f" The index has several channels. Give each a list of its own: {example}."

@@ -65,6 +65,7 @@ class Keep:
         while True:
             try:
                 index.expire(np.datetime64(time.time_ns() - int(self.seconds * 1e9), "ns"))
+                said = ""
             except Exception as error:  # the next turn may succeed
                 if said != (said := repr(error)):
                     logging.getLogger(__name__).error("Expiry failed: %s", said)

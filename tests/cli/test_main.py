@@ -126,3 +126,9 @@ def test_commands_in_the_manual_run_in_order(cli):
     for line in commands:
         assert cli(line).strip() not in ("", "No hits.", "[\n]"), line
     assert Path("hits.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("line", ["watch {} queries.npy --radius 1", "add {} rows.npy", "info {}"])
+def test_a_url_is_not_taken_for_a_folder(cli, line):
+    assert "coconut_lsm.connect(url)" in cli.refusal(line.format("http://localhost:8000"))
+    assert not Path("http:").exists()

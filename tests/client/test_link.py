@@ -151,3 +151,10 @@ def test_the_token_is_sent_and_closing_ends_any_wait(path):
             with pytest.raises(InputError, match="is closed"):
                 call()
         waiting(0)
+
+
+def test_connect_tries_once_and_asks_whether_the_service_runs(stand_in):
+    stand_in.script = [BROKEN, DONE]
+    with pytest.raises(ConnectionError, match="Is `coconut-lsm serve` running there"):
+        coconut_lsm.connect(stand_in.url)
+    assert stand_in.script == [DONE]

@@ -118,3 +118,16 @@ def test_deleting_by_filter_needs_a_filter_that_it_knows(service):
     assert service.http.delete("/series?label=gone&label=7").json() == {"deleted": 2}
     assert service.http.get("/series?label=stays&last=1").json() == {"ids": ids[2:], "next": None}
     assert service.count() == before - 2
+
+
+def test_keep_goes_on_after_an_unexpected_error_and_logs_each_spell_once(monkeypatch, caplog):
+    faults = [RuntimeError("odd"), RuntimeError("odd"), None, RuntimeError("odd"), None]
+
+    def expire(*_):
+        if faults and (fault := faults.pop(0)):
+            raise fault
+
+    monkeypatch.setattr(coconut_lsm.Index, "expire", expire)
+    with coconut_lsm.open(None, 4) as index, Keep("10ms", 0.01).expiring(index):
+        until(lambda: not faults)
+    assert caplog.messages == ["Expiry failed: RuntimeError('odd')"] * 2

@@ -46,3 +46,7 @@ def test_a_long_recording_limits_what_one_request_may_ask(ward):
     asked = {"queries": [[1] * 8] * 1000, "k": 2, "exclusion": 10**6}
     assert_refused(ward.post("/search", asked), 422, "exclusion")
     ward.http.delete("/recordings/long").raise_for_status()
+
+
+def test_a_bare_sample_is_told_to_come_in_a_list(ward):
+    assert_refused(ward.post("/recordings", {"samples": {"a": 0.4}}), 422, "one sample in a list")
