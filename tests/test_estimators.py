@@ -160,6 +160,17 @@ def test_a_wrong_layout_of_channels_is_told_the_right_one(shape):
         classifier.predict(np.resize(TEST, shape))
 
 
+@pytest.mark.parametrize(("dtw", "scale"), [(-1, 1), (None, 1e300)])
+def test_a_fit_that_fails_leaves_the_last_one_whole(dtw, scale):
+    series, labels = walks(9, 16).astype(float), np.arange(9)
+    classifier = KNeighborsClassifier(1, normalize=False).fit(series, labels)
+    with pytest.raises(InputError):
+        classifier.set_params(dtw=dtw).fit(series[:4:-1] * scale, np.eye(4))
+    classifier.set_params(dtw=None)
+    assert classifier.predict(series).tolist() == labels.tolist()
+    assert classifier.kneighbors_graph().shape == (9, 9)
+
+
 def errors(train, train_labels, test, test_labels, **options):
     classifier = KNeighborsClassifier(1, **options).fit(train, train_labels)
     return (classifier.predict(test) != test_labels).sum()

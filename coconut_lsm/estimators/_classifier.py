@@ -72,8 +72,8 @@ class KNeighborsClassifier(base.ClassifierMixin, Neighbors):  # type: ignore[mis
             raise InputError("y is sparse. Pass y.toarray().")
         if labels.dtype.kind == "f":
             check_classification_targets(labels)
-        self.outputs_2d_ = labels.ndim == 2 and labels.shape[1] > 1
-        outputs = labels.T if self.outputs_2d_ else [column_or_1d(labels, warn=True)]
+        several = labels.ndim == 2 and labels.shape[1] > 1
+        outputs = labels.T if several else [column_or_1d(labels, warn=True)]
         try:
             classes, codes = zip(*(np.unique(y, return_inverse=True) for y in outputs), strict=True)
         except TypeError as error:
@@ -81,7 +81,7 @@ class KNeighborsClassifier(base.ClassifierMixin, Neighbors):  # type: ignore[mis
                 f"the labels cannot be sorted ({error}). Give them one type."
             ) from None
         self._fit(series)
-        self.classes_ = list(classes) if self.outputs_2d_ else classes[0]
+        self.outputs_2d_, self.classes_ = several, list(classes) if several else classes[0]
         self._outputs = list(zip(classes, codes, strict=True))
         return self
 

@@ -24,6 +24,7 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
     normalize: bool
     dtw: float | None
     n_jobs: int | None
+    _index: Snapshot
 
     def _fit(self, series: Array) -> None:
         inputs.whole("n_neighbors", self.n_neighbors, 1)
@@ -32,17 +33,18 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
                 "X has 1 feature(s), and a series of one point has no shape. Pass normalize=False; "
                 "or, if X is (series, length, 1), pass X[:, :, 0]."
             )
-        self.n_samples_fit_, self._shape = len(series), series.shape[1:]
-        self._store(_as_rows(series), self.normalize)
-        self._index.search(_as_rows(series[:0]), dtw=self.dtw)  # it checks `dtw`
+        index = self._indexed(_as_rows(series), self.normalize)
+        index.search(_as_rows(series[:0]), dtw=self.dtw)  # it checks `dtw`
+        # Only now, so that a fit that fails cannot pair new series with old labels.
+        self._index, self.n_samples_fit_, self._shape = index, len(series), series.shape[1:]
 
-    def _store(self, rows: Array, normalize: bool) -> None:
+    def _indexed(self, rows: Array, normalize: bool) -> Snapshot:
         """A snapshot outlives its folder, so that not even a killed worker leaves one behind."""
         _, channels, length = rows.shape
         options: dict[str, Any] = {"channels": channels, "normalize": normalize}
         with open_series(None, length, threads=effective_n_jobs(self.n_jobs), **options) as index:
             index.load(rows)
-            self._index: Snapshot = index.snapshot()
+            return index.snapshot()
 
     def _training_rows(self) -> Array:
         rows = self._index.get(range(self.n_samples_fit_))
@@ -57,7 +59,7 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: one for name, one in state.items() if name != "_stored"})
         if "_stored" in state:
-            self._store(*state["_stored"])
+            self._index = self._indexed(*state["_stored"])
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_index")
