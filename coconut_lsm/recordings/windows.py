@@ -20,7 +20,9 @@ from .view import RecordingView
 # The join's costs on one core, in seconds: of a pair in one normalised channel, and in each channel
 # otherwise; of a point in the first pair of a diagonal; of a pair of stretches; and in NumPy.
 _PAIR, _CHANNEL, _POINT, _STRETCHES, _NUMPY_POINT = 0.22e-9, 0.6e-9, 0.1e-9, 1e-6, 5e-9
-_MOST_BLOCK = 1 << 16  # windows on one side of a call of the join, between reports of progress
+# Samples on one side of a call of the join, between reports of progress.
+_LEAST_BLOCK, _MOST_BLOCK = 1 << 10, 1 << 16
+_PADDING = 64  # around each stretch, in samples
 _MOST_REACH = 64
 
 
@@ -91,17 +93,27 @@ class Windows(Population):
             )
         raise refusal(cause)
 
+    def _steps(self) -> Iterator[tuple[Array, Array]]:
+        """From each window to the next: the samples passed, and whether a new stretch begins.
+
+        The join steps through each stretch a sample at a time, whatever the stride. Flat windows
+        end a stretch, whether or not they take part.
+        """
+        for some in self.workspace.slices(self.size, 32):
+            ends = slice(some.start, some.stop + 1)
+            steps = np.diff(self.ids[ends])
+            cuts = steps > min(self.shape.length - 1, self.view.settings.stride)
+            cuts |= np.diff(self.flat[ends])
+            yield np.where(steps < self.shape.length, steps, 1), cuts
+
     def _plan_join(self) -> None:
-        """The join steps through each stretch a sample at a time, whatever the stride."""
         (length, channels), summarizer = (
             (self.shape.length, self.shape.channels),
             self.view.summarizer,
         )
         samples = stretches = 1
-        for some in self.workspace.slices(self.size):
-            steps = np.diff(self.ids[some.start : some.stop + 1])
-            samples += int(np.where(steps < length, steps, 1).sum())
-            stretches += int((steps >= length).sum())
+        for steps, cuts in self._steps():
+            samples, stretches = samples + int(steps.sum()), stretches + int(cuts.sum())
         if isinstance(summarizer.kernels, reference.Kernels):
             self.join_seconds = self.size**2 * self.shape.points * _NUMPY_POINT
         else:
@@ -109,13 +121,19 @@ class Windows(Population):
             beginnings = samples * (stretches + samples / max(4096, 8 * length))
             seconds = samples**2 / 2 * pair + beginnings * self.shape.points * _POINT
             self.join_seconds = (seconds + stretches**2 * _STRETCHES) / summarizer.threads
-        self._join_span = (samples + stretches * (length + 64)) / max(1, self.size)
+
+    def _blocks(self, k: int) -> list[tuple[int, int]]:
+        """Ranges of places, any two of which the join can hold within memory."""
+        fitting = self.workspace.half // 2 // (56 * self.shape.channels + 80 + 32 * k)
+        most, edges, place, held = min(max(fitting, _LEAST_BLOCK), _MOST_BLOCK), [0], 0, 0
+        for steps, cuts in self._steps():
+            totals = np.cumsum(np.append(held, steps + cuts * (self.shape.length + _PADDING)))
+            edges += (place + 1 + np.flatnonzero(np.diff(totals // most))).tolist()
+            place, held = place + len(steps), totals[-1]
+        return list(itertools.pairwise([*edges, self.size]))
 
     def join(self, distances: Array, neighbors: Array, advance: Callable[[float], None]) -> None:
-        view, k = self.view, distances.shape[1]
-        window_bytes = self._join_span * (56 * self.shape.channels + 80 + 32 * k)
-        step = min(max(int(self.workspace.half / 2 / window_bytes), 1024), _MOST_BLOCK)
-        blocks = [(at, min(at + step, self.size)) for at in range(0, self.size, step)]
+        view, blocks = self.view, self._blocks(distances.shape[1])
         request = JoinRequest(
             view.samples_for_kernel,
             self.shape.length,

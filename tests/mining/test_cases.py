@@ -4,14 +4,16 @@ import os
 import pickle
 import signal
 import threading
+import time
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import coconut_lsm
-from coconut_lsm import InputError
+from coconut_lsm import InputError, kernels
 from coconut_lsm.mining.profile import Profile
+from coconut_lsm.recordings.windows import Windows
 from tests.mining.conftest import only
 from tests.oracle import walks
 
@@ -155,6 +157,60 @@ def test_ctrl_c_stops_a_job_of_minutes_and_the_index_still_works(method):
     with pytest.raises(KeyboardInterrupt):
         index.neighbors(length=64, progress=lambda *_: timer.ident or timer.start())
     assert index.search(index.get("a", 500, 564)).offsets.tolist() == [500]
+
+
+@pytest.mark.skipif(not kernels.native(), reason="needs the compiled kernels")
+@pytest.mark.parametrize("busy", ["preparing long windows", "waiting for another thread"])
+def test_ctrl_c_is_heard_wherever_the_join_is(busy, monkeypatch):
+    """Neither ends for many seconds."""
+    monkeypatch.delenv("COCONUT_KERNELS", raising=False)
+    samples, length = np.random.default_rng(0).standard_normal(580_000), 65_536
+    if busy == "waiting for another thread":  # which has the ramp, where all pairs nearly tie
+        ramp = np.arange(4500) + samples[:4500] * 1e-9
+        samples, length = np.concatenate([samples[:4500], [np.nan], ramp]), 512
+    index = recorded(samples, "any", threads=2)
+    timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
+    began = time.process_time()
+    with only("join"), pytest.raises(KeyboardInterrupt):
+        index.neighbors(length=length, progress=lambda *_: timer.ident or timer.start())
+    assert time.process_time() - began < 3
+
+
+@pytest.mark.parametrize("question", ["neighbors", "discords"])
+@pytest.mark.parametrize(("stride", "length"), [(1, 4), (50, 100)])
+def test_the_joins_blocks_allow_for_strides_and_short_stretches(question, stride, length):
+    events = np.random.default_rng(0).random(3000) < 0.15
+    samples, spans, blocks = np.concatenate([WALK, events]), [], Windows._blocks
+
+    def noted(windows, k):
+        found = blocks(windows, k)
+        for first, end in found:
+            ids = windows.ids[first:end]
+            stretches = np.diff(windows.flat[first:end]).sum() + (np.diff(ids) > stride).sum()
+            spans.append(ids[-1] - ids[0] + 64 * stretches)
+        return found
+
+    with only("join"), pytest.MonkeyPatch.context() as patch:
+        right = answer(getattr(recorded(samples, length, stride=stride), question)())
+        patch.setattr(Windows, "_blocks", noted)
+        small = recorded(samples, length, stride=stride, memory="64KB")
+        assert answer(getattr(small, question)()) == right
+    assert max(spans) < 1200
+
+
+@pytest.mark.parametrize("question", QUESTIONS)
+def test_writing_and_closing_meanwhile_do_not_change_the_answer(question, method):
+    index = recorded(WALK[:300])
+
+    def write(*_):
+        if not written:
+            index.append("a", WALK[:300])
+            index.delete("a")
+            index.compact()
+            written.append(index.close())
+
+    right, written = answer(getattr(index, question)(3)), []
+    assert answer(getattr(index, question)(3, progress=write)) == right
 
 
 def test_damaged_samples_are_never_an_answer(path, method):

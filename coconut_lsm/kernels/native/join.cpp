@@ -225,6 +225,12 @@ private:
     size_t measured_ = 0;
 };
 
+// A part may be held for minutes, and the thread that waits may be the one that hears Ctrl-C.
+std::unique_lock<std::mutex> hold(Part& part, CallThreads& call) {
+    for (; !part.mutex.try_lock(); call.poll()) std::this_thread::sleep_for(std::chrono::microseconds(20));
+    return {part.mutex, std::adopt_lock};
+}
+
 }  // namespace
 
 void join(const Shape& shape, const JoinLoops& loops, const JoinRequest& request, CallThreads& call) {
@@ -238,7 +244,7 @@ void join(const Shape& shape, const JoinLoops& loops, const JoinRequest& request
         std::vector<size_t> edges{places.begin};
         while (edges.back() < places.end) edges.push_back(WindowStretch::piece_end(shape, request.ids, edges.back(), places.end));
         std::vector<std::vector<WindowStretch>> pieces(edges.size() - 1);
-        share(pieces.size(), [&](Joiner&, size_t p) { pieces[p] = WindowStretch::cut(shape, request.samples, request.ids, edges[p], edges[p + 1]); });
+        share(pieces.size(), [&](Joiner&, size_t p) { pieces[p] = WindowStretch::cut(shape, request.samples, request.ids, edges[p], edges[p + 1], call); });
         for (auto& piece : pieces)
             for (WindowStretch& stretch : piece) parts.emplace_back(std::move(stretch));
     };
@@ -255,8 +261,7 @@ void join(const Shape& shape, const JoinLoops& loops, const JoinRequest& request
     share(rows * columns, [&](Joiner& joiner, size_t task) {
         const size_t i = task % rows, j = first_column + (i + task / rows) % columns;
         if (j < i) return;
-        std::unique_lock<std::mutex> earlier(parts[i].mutex), later(parts[j].mutex, std::defer_lock);
-        if (j != i) later.lock();
+        const auto earlier = hold(parts[i], call), later = j == i ? std::unique_lock<std::mutex>() : hold(parts[j], call);
         joiner.join(parts[i], parts[j]);
     });
     share(parts.size(), [&](Joiner& joiner, size_t p) { joiner.store(parts[p]); });

@@ -43,7 +43,8 @@ size_t WindowStretch::piece_end(const Shape& shape, const int64_t* ids, size_t b
     return next;
 }
 
-std::vector<WindowStretch> WindowStretch::cut(const Shape& shape, const Samples& samples, const int64_t* ids, size_t begin, size_t end) {
+std::vector<WindowStretch> WindowStretch::cut(const Shape& shape, const Samples& samples, const int64_t* ids, size_t begin, size_t end,
+                                              CallThreads& call) {
     const size_t windows = ids[end - 1] - ids[begin] + 1, span = windows + shape.length - 1, count = shape.channels;
     Piece piece{ids[begin], windows, span, std::vector<double>(count * span), std::vector<double>(count * windows)};
     std::vector<double> scratch;
@@ -52,7 +53,10 @@ std::vector<WindowStretch> WindowStretch::cut(const Shape& shape, const Samples&
         if (!samples.read(shape.loops, piece.first, span, c, values) ||
             !shape.loops.bounded(reinterpret_cast<const uint8_t*>(values), F8, span, DBL_MAX))
             throw std::invalid_argument("kernel argument does not fit: a window touches a gap");
-        for (size_t w = 0; w < windows; ++w) piece.deviations[c * windows + w] = deviation_of(shape, values + w, scratch);
+        for (size_t w = 0; w < windows; ++w) {
+            if (w % 64 == 0) call.poll();
+            piece.deviations[c * windows + w] = deviation_of(shape, values + w, scratch);
+        }
     }
 
     std::vector<WindowStretch> stretches;

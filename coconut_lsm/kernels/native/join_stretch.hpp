@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "join_loops.hpp"
+#include "pool.hpp"
 #include "samples.hpp"
 
 namespace coconut {
@@ -21,7 +22,8 @@ public:
     };
 
     // Cuts the windows of ids[begin, end) wherever one error bound would not suit both sides.
-    static std::vector<WindowStretch> cut(const Shape& shape, const Samples& samples, const int64_t* ids, size_t begin, size_t end);
+    static std::vector<WindowStretch> cut(const Shape& shape, const Samples& samples, const int64_t* ids, size_t begin, size_t end,
+                                          CallThreads& call);
     // Where the windows from `begin` stop being worth one call of `cut`.
     static size_t piece_end(const Shape& shape, const int64_t* ids, size_t begin, size_t end);
 
