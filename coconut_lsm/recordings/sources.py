@@ -305,6 +305,9 @@ def _columns(source: Source, item: Any, name: str | None) -> Iterator[Piece]:
     times = None
     if _is(index := item.index, "pandas", "DatetimeIndex"):
         times = _dates(index if index.tz is None else index.tz_convert(None), "the index")
+        if (times[1:] < times[:-1]).any():  # as in a file, rows go by their dates
+            order = np.argsort(times, kind="stable")
+            times, columns = times[order], [column.iloc[order] for column in columns]
     together = source.options.channels is not None and len(columns) > 1
     groups = [columns] if together else [[column] for column in columns]
     names = [None] if together else [column.name for column in columns]

@@ -221,6 +221,8 @@ def test_pandas_gives_names_times_and_channels():
     assert_array_equal(y.values, [4, np.nan, 6])
     assert_array_equal(x.times, T0 + np.arange(3) * TICK, strict=True)
     assert pieces(frame["y"])[0].recording == "y"
+    (newest_first,) = pieces(frame["x"][::-1])
+    assert newest_first.values.tolist() == [1, 2, 3] and (newest_first.times == x.times).all()
     (both,) = pieces(frame, 2, name="bed")
     assert both.recording == "bed"
     assert_array_equal(both.values, [x.values, y.values])

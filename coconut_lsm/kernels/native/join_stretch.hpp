@@ -34,7 +34,7 @@ public:
 
     int64_t first;
     ptrdiff_t size;
-    bool constant;                    // all its windows are flat in every channel, and equal
+    bool constant = false;            // all its windows are flat in every channel, and equal
     std::vector<int64_t> places;      // of each window among the ids, or -1
     std::vector<uint16_t> varied;     // how many of each window's channels are not flat
     std::vector<Channel> channels;
