@@ -61,8 +61,9 @@ class Doubts:
             far = np.flatnonzero(abs(top[:whole] - rest[0]) > 10 * spread)
         if len(far):
             count = whole if (rest % 1).any() and whole < _MOST_FACTS else far[-1] + 1
+            facts = " and ".join(f"{fact:.12g}" for fact in top[:count])
             skip = flags(skip=int(lines[count - 1]))
-            self._source.note(f"{top[far[0]]:.12g} may be no sample (if so, use {skip})")
+            self._source.note(f"the opening {facts} may be no samples (if none is, use {skip})")
 
     def _point_out_marks(self, values: Array) -> None:
         for mark in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):

@@ -15,7 +15,7 @@ SERIES = _words(
 # These two settle what a column of text is only where the times leave it open.
 LIKELY_SERIES = re.compile(
     "(metric|variable|parameter|measurement|channel|tag|host|site|location|city|country|patient"
-    "|subject|user|meter|store|product|filter|(pass)?band)(name|code)?|.*id"
+    "|subject|user|meter|store|product|filter|(pass)?band)(name|code|no)?|.*id"
 )
 REMARK = re.compile(r".*(status|flags?|quality|notes?|comments?|remarks?|day)|units?|tz(cd)?|qc")
 STATE = _words("state mode phase")  # of a machine, unless the times show it to name series

@@ -27,6 +27,9 @@ def tall_layout(roles: Roles, numbers: list[Column]) -> Layout:
         series = [column for column in named if column.kind != Kind.NUMBER]
         series = roles.keys[:1] if options.form == "long" else series
         series = _keys(roles, times, series, [c for c in others if c not in series], values[0])
+        if len(series) == 1 and series[0].distinct == 1 and not series[0].names_series:
+            numbered = [c for c in others if c.names_series and c.word.endswith("no")]
+            series = numbered[:1] or series  # the site's number, and not the agency's name
     if options.form == "long" and not series:
         raise roles.source.error("no column names the series. Use --label-column.")
 

@@ -109,7 +109,8 @@ def test_numbered_dates_put_the_oldest_row_first(saved, signals, name):
 
 def test_bare_numbers_above_a_column_are_pointed_out(saved):
     path = saved("1495437325.000000\n4.000000\n" + table(None, A))
-    assert "1495437325 may be no sample (if so, use --skip 2)" in values_and_report(path)[1]
+    report = values_and_report(path)[1]
+    assert "1495437325 and 4 may be no samples (if none is, use --skip 2)" in report
     values, report = values_and_report(path, skip=2)
     assert_array_equal(values, A)
     assert "no sample" not in report + values_and_report(saved(table(None, A.round())))[1]
@@ -137,3 +138,9 @@ def test_dates_at_midnight_take_the_time_of_day_beside_them(saved, options):
     (batch,) = read(saved("Date,Time,flow\n" + rows), **options)
     assert batch.values.tolist() == [1.5, 2.5]
     assert batch.times[0] == np.datetime64("2024-03-04T08:00")
+
+
+def test_a_site_number_names_the_recording_before_an_agency_does(saved, signals):
+    names = ["agency_cd", "site_no", "time", "flow"]
+    path = saved(table(names, ["USGS"] * 400, ["01646500"] * 400, STEPS, A))
+    assert list(signals(path, channel="flow", recordings=True)) == ["01646500"]
