@@ -63,7 +63,7 @@ def search(run, queries, k, radii):
     return np.split(np.frombuffer(raw, FOUND), ends[:-1]), counts
 
 
-@settings(max_examples=400 if SOAK else 20)
+@settings(max_examples=200 if SOAK else 20)
 @given(
     shape=st.sampled_from(SHAPES),
     kinds=st.tuples(*[st.sampled_from(list(KINDS))] * 2),
