@@ -62,6 +62,15 @@ def test_few_rows_of_a_band_reach_the_sketches(kernel_set):
     assert passed == pytest.approx({"numpy": 665, "baseline": 1055}.get(kernel_set, 1160), rel=0.05)
 
 
+@pytest.mark.skipif(not coconut_lsm.kernel_info()["compiled"], reason="the reference reads more")
+def test_older_runs_of_another_band_cost_little_though_the_matches_come_last():
+    with coconut_lsm.open(None, 128, threads=1) as index:
+        for seed, band in enumerate([(0.2, 0.3), (0.2, 0.3), (0.29, 0.4)]):
+            index.load(banded(33_000, 128, *band, seed))
+        stats = index.search(banded(10, 128, 0.29, 0.4, 9), k=10).stats
+    assert stats["passed_summary"] / 10 < 1500  # 2,600 if the runs are swept one after another
+
+
 @pytest.fixture(scope="module")
 def small_and_large(tmp_path_factory):
     """The folders of two runs, the second of ten times the rows. Each label has 100."""

@@ -133,6 +133,9 @@ def test_with_no_compiled_module_the_reference_takes_over_and_says_why(
     if broken:
         (tmp_path / "_native.so").write_bytes(b"not a library")
     monkeypatch.setattr(kernels, "__path__", [str(tmp_path)])
+    # An editable install adds a finder, named after the project, that outranks the path.
+    finders = [finder for finder in sys.meta_path if "coconut_lsm" not in finder.__module__]
+    monkeypatch.setattr(sys, "meta_path", finders)
     monkeypatch.delitem(sys.modules, "coconut_lsm.kernels._native", raising=False)
     monkeypatch.setattr(kernels, "_imported", kernels._imported.__wrapped__)
     monkeypatch.setenv("COCONUT_KERNELS", "baseline")

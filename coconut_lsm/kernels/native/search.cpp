@@ -10,6 +10,7 @@ namespace {
 // An exact search sweeps the runs several times. Each sweep takes the blocks whose envelope is
 // within this share of the best-so-far (both squared), so the promising ones tighten it early.
 constexpr double kSweeps[] = {0.02, 0.2, 1};
+constexpr uint64_t kSampled = 0x0000000100000001;  // of the blocks of a group
 constexpr size_t kPlanBytes = 16 << 20;  // for the queries that share a sweep
 
 uint64_t bits_between(size_t begin, size_t end) {
@@ -29,8 +30,13 @@ public:
         for (const FilteredRun& source : sources)
             for (size_t group = 0, size; group < source.swept_groups(); group += size, left -= size) {
                 size = std::min(std::clamp<size_t>(left / (8 * call.size()), 1, 16), source.swept_groups() - group);
+                if (source.run->fitted.slices) size = std::min(size, 1 + source.swept_groups() / 8);
                 stretches_.push_back({&source, group, group + size});
             }
+        // Runs whose envelopes tell little advance together, since the best rows may all be in the last.
+        const auto progress = [](const Stretch& at) { return at.source->run->fitted.slices ? double(at.end) / at.source->swept_groups() : 0; };
+        if (std::any_of(stretches_.begin(), stretches_.end(), progress))
+            std::stable_sort(stretches_.begin(), stretches_.end(), [&](const Stretch& a, const Stretch& b) { return progress(a) < progress(b); });
     }
 
     Answer run() {
@@ -176,9 +182,13 @@ private:
                 const size_t at = slot(q, source, group);
                 const uint16_t most = query.most_gap(query.reach(query.shares.envelope));
                 uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * portion)) & present;
+                // Where envelopes tell little, the first sweep takes only a sample. The second takes the
+                // rest, which one pass in order reads fastest.
+                if (source.run->fitted.slices && portion == kSweeps[0] && count_bits(blocks) > kBlock / 2) blocks &= kSampled;
+                if (source.run->fitted.slices && portion == kSweeps[1] &&
+                    !(present & ~shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * 0.7))))
+                    blocks = present;
                 if (!blocks) continue;
-                // A later sweep would want the others too, and one pass in order reads them faster.
-                if (portion == kSweeps[1] && shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * 0.7)) == present) blocks = present;
                 // Another thread may be here on another sweep, and a block must be visited only once.
                 blocks &= ~__atomic_fetch_or(&visited_[at], blocks, __ATOMIC_RELAXED);
                 for (uint64_t fresh = blocks & ~any; fresh; fresh &= fresh - 1) wanting[__builtin_ctzll(fresh)] = {};
