@@ -193,7 +193,8 @@ def _search(
         queries, radii = queries[which], radii[which]
     request = Request(sources, queries, radii, k, question.band, question.leaves)
     request.threads, request.skip_flat = summarizer.threads, question.skip_flat
-    request.epsilon = question.epsilon
+    if question.epsilon:
+        request.epsilon = question.epsilon
     request.samples, request.budget = view.samples_for_kernel, budget * (len(radii) or 1)
     if question.exclusion and question.k < view.rows:
         request.matches, request.gap = question.k, 2 * question.exclusion

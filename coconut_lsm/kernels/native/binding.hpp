@@ -6,6 +6,7 @@
 #include <nanobind/stl/tuple.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <deque>
 #include <stdexcept>
 #include <string>
@@ -120,6 +121,7 @@ struct Bound : Paged {
         this->sums = held.emplace_back(sums).template as<uint64_t>(count, "page sums");
         this->seen = held.emplace_back(seen, true).template as<uint8_t>(count, "page flags");
         this->asked.resize(count / 64 + 1);
+        if (std::find(this->seen, this->seen + count, 0) == this->seen + count) this->seen = nullptr;
     }
 
     const Buffer& hold_column(nb::handle array, const char* name) {

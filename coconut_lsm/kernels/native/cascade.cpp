@@ -54,17 +54,8 @@ void Cascade::visit(const QuerySet& wanting, const FilteredRun& source, size_t b
             if (wanting.has(q)) offer_copies({&limits_[q], &source, block, rows}, run.copies[block]);
         return;
     }
-    counts.passed_envelope += count_bits(rows) * (limits_.size() == 1 ? 1 : wanting.size());
-    if (!loops_.shuffles || !has_slices(run)) return queue_summaries({wanting, &source, block, rows});
-    if (!first_slices_.full()) prefetch(run.cells(0, block), kSliceBytes);
-    first_slices_.push({wanting, &source, block, rows},
-                       [&](const Block& at) { test_first_slices(at, at.source == &source ? block : at.block); });
-}
-
-void Cascade::queue_summaries(const Block& block) {
-    const uint8_t* codes = block.source->run->codes + block.block * kBlock * shape_.segments;
-    if (!blocks_.full()) prefetch(codes, kBlock * shape_.segments);
-    blocks_.push(block, [&](const Block& at) { test_summaries(at, codes); });
+    if (loops_.shuffles && has_slices(run)) return queue_first_slices({wanting, &source, block, rows});
+    queue_summaries(wanting, source, block, rows, count_bits(rows));
 }
 
 void Cascade::finish() {
@@ -83,7 +74,7 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
     const size_t segments = shape_.segments;
     const uint8_t* codes = run.checked(run.codes + at.block * kBlock * segments, kBlock * segments);
     const bool needs_gaps = !run.coarse || !shape_.normalize || limits_[0].query->band;
-    const bool crowded = !needs_gaps && at.wanting.size() >= kCrowd;
+    const bool crowded = !needs_gaps && limits_.size() > 1 && at.wanting.size() >= kCrowd;
     if (crowded) {
         transposed_codes_.resize(2 * segments + 6);
         loops_.transpose_codes(codes, segments, transposed_codes_[0].bytes);
@@ -97,7 +88,7 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
         for (uint64_t bits = at.wanting.bits[word]; bits; bits &= bits - 1) {
             QueryLimits& limits = limits_[word * 64 + __builtin_ctzll(bits)];
             limits.catch_up();
-            bytes_swept_ += kBlock * segments;
+            counts.passed_envelope += at.uncounted, ++summaries_swept_;
             uint64_t rows = at.rows;
             // While summaries rule nothing out, as on noise, only one block in eight tries them.
             if (needs_gaps || !limits.use_coarse || limits.fruitless < kFruitless || ++limits.fruitless % 8 == 0) {
@@ -113,8 +104,9 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
             const size_t passed = count_bits(block.rows);
             if (!loops_.shuffles && passed >= kDense && has_slices(run) && queue_first_slice(block)) continue;
             counts.passed_summary += passed;
-            if (run.coarse && limits.use_coarse && passed >= kTransposeRows) wide[blocks++] = block;
-            else pass_block(block, gaps);
+            if (!run.coarse || !limits.use_coarse || passed < kDense) pass_rows(block, gaps);
+            else if (passed < kTransposeRows) queue_coarse_block(block);
+            else wide[blocks++] = block;
         }
     if (blocks > kCrowd) return test_crowded_block(wide, blocks);
     for (size_t i = 0; i < blocks; ++i) queue_coarse_block(wide[i]);
@@ -359,7 +351,8 @@ void Cascade::offer(const Row& at, double distance, bool flat) {
 // Work is reckoned from counts and not from a clock, so that a busy machine changes no choice.
 void Cascade::poll() {
     call_.poll();
-    const double work = bytes_swept_ / 32.0 + counts.passed_summary * 15.0 +
+    const size_t slice_cost = kSliceBytes * (loops_.shuffles ? 2 : 12);  // a byte holds two terms
+    const double work = (summaries_swept_ * kBlock * shape_.segments + slices_swept_ * slice_cost) / 32.0 + counts.passed_summary * 15.0 +
                         counts.series_read * (60.0 + shape_.points);
     if (work > budget_) throw GaveUp{};
 }

@@ -129,6 +129,7 @@ private:
         const FilteredRun* source;
         size_t block;
         uint64_t rows;
+        size_t uncounted = 0;  // how many of them no earlier stage has counted
     };
     struct BlockRows {  // one query's rows of a block
         QueryLimits* limits;
@@ -156,6 +157,7 @@ private:
     // In cascade_fitted.cpp.
     bool has_slices(const Run& run) const { return run.fitted.slices && !limits_[0].query->band; }
     CellTables* tables_for(QueryLimits& limits, const FilteredRun& source);
+    void queue_first_slices(const Block& block);
     void test_first_slices(const Block& at, size_t ahead);
     bool queue_first_slice(const BlockRows& block);
     void test_slices(SlicedRows& at, size_t ahead, size_t first, size_t end, bool may_wait);
@@ -164,7 +166,11 @@ private:
     void pass_fitted(const BlockRows& block);
     void drain_slices();
 
-    void queue_summaries(const Block& at);
+    void queue_summaries(const QuerySet& wanting, const FilteredRun& source, size_t block, uint64_t rows, size_t uncounted) {
+        const uint8_t* codes = source.run->codes + block * kBlock * shape_.segments;
+        if (!blocks_.full()) prefetch(codes, kBlock * shape_.segments);
+        blocks_.push({wanting, &source, block, rows, uncounted}, [&](const Block& at) { test_summaries(at, codes); });
+    }
     void pass_block(const BlockRows& block, const uint16_t* gaps);
     void test_summaries(const Block& at, const uint8_t* ahead);
     uint64_t in_ranges(const BlockRows& block) const;
@@ -201,7 +207,7 @@ private:
     Queue<BlockRows, 1> dense_;
     Queue<Row, 16> coarse_, fine_;
     std::vector<Candidate> candidates_;
-    size_t bytes_swept_ = 0;  // of summaries and slices, for each query that tested them
+    size_t summaries_swept_ = 0, slices_swept_ = 0;  // of a block, for each query
     size_t patience_ = 32;  // candidates gathered before they are read
     Distances<Row> distances_{shape_, call_};
     struct alignas(64) Line {

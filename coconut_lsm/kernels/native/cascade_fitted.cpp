@@ -25,16 +25,22 @@ CellTables* Cascade::tables_for(QueryLimits& limits, const FilteredRun& source) 
     return tables.get();
 }
 
+void Cascade::queue_first_slices(const Block& block) {
+    counts.passed_envelope += count_bits(block.rows) * (limits_.size() == 1 ? 1 : block.wanting.size());
+    if (!first_slices_.full()) prefetch(block.source->run->cells(0, block.block), kSliceBytes);
+    first_slices_.push(block, [&](const Block& at) { test_first_slices(at, at.source == block.source ? block.block : at.block); });
+}
+
 void Cascade::test_first_slices(const Block& at, size_t ahead) {
     const bool alone = limits_.size() == 1 || at.wanting.size() < kBatch;  // many queries share the wait for a later slice
-    Block skipped{{}, at.source, at.block, at.rows};
+    QuerySet skipped{};
     at.wanting.each([&](size_t q) {
         SlicedRows rows;
         static_cast<BlockRows&>(rows) = {&limits_[q], at.source, at.block, at.rows};
         if ((rows.tables = tables_for(limits_[q], *at.source))) test_slices(rows, ahead, 0, rows.tables->depth(), alone);
-        else skipped.wanting.add(q);
+        else skipped.add(q);
     });
-    if (skipped.wanting.bits[0] | skipped.wanting.bits[1]) queue_summaries(skipped);
+    if (skipped.bits[0] | skipped.bits[1]) queue_summaries(skipped, *at.source, at.block, at.rows, 0);
 }
 
 bool Cascade::queue_first_slice(const BlockRows& block) {
@@ -48,7 +54,7 @@ void Cascade::test_slices(SlicedRows& at, size_t ahead, size_t first, size_t end
     size_t survived = first;
     for (;; first = end++, ahead = at.block) {
         survived += tables.test(at.block, ahead, first, end, at.rows, at.sums);
-        bytes_swept_ += (end - first) * kSliceBytes * (loops_.shuffles ? 2 : 12);  // a byte holds two terms
+        slices_swept_ += end - first;
         if (!at.rows || end == at.source->run->fitted.slices) break;
         if (may_wait) return queue_slice(at, end);
     }
@@ -71,7 +77,7 @@ void Cascade::resume(SlicedRows& at, size_t slice) {
 void Cascade::pass_fitted(const BlockRows& block) {
     const bool few = block.source->run->coarse && shape_.normalize && count_bits(block.rows) < kWorthSummary;
     if (loops_.shuffles && !few)
-        return queue_summaries({QuerySet::only(block.limits - limits_.data()), block.source, block.block, block.rows});
+        return queue_summaries(QuerySet::only(block.limits - limits_.data()), *block.source, block.block, block.rows, 0);
     const BlockRows wanted{block.limits, block.source, block.block, in_ranges(block)};
     counts.passed_summary += count_bits(wanted.rows);
     pass_block(wanted, kNoGaps);

@@ -50,7 +50,7 @@ void Pages::read_ahead(size_t page) const {
 // Stores have no flags to tell what is cold. The call is too dear to make for ever, so only a
 // run's first few queries make it.
 void Pages::announce_series(const uint8_t* at, size_t bytes) const {
-    if (seen && announced.load(std::memory_order_relaxed) < 512) ++announced, request(at, bytes);
+    if (sums && announced.load(std::memory_order_relaxed) < 512) ++announced, request(at, bytes);
 }
 
 }  // namespace coconut

@@ -46,7 +46,7 @@ struct Pages {
 
     Span file;  // all of these are unset for a run in memory
     const uint64_t* sums = nullptr;
-    uint8_t* seen = nullptr;
+    uint8_t* seen = nullptr;  // also unset if every page has been checked
     uint64_t salt = 0;
     mutable std::vector<uint64_t> asked;  // a bit a page
     mutable std::atomic<size_t> announced{0};

@@ -32,7 +32,7 @@ double moment_square(Moments a, Moments b, size_t length, double side) {
 
 }  // namespace
 
-void Query::prepare(const double* series, const uint64_t* key_table) {
+void Query::prepare(const double* series, const uint64_t* key_table, bool for_slices) {
     values.assign(shape.padded(), 0);
     std::copy_n(series, shape.points, values.begin());
     std::vector<double> normalized = values, scratch;
@@ -51,7 +51,7 @@ void Query::prepare(const double* series, const uint64_t* key_table) {
         find_point();
         find_probe(normalized);
         const size_t varied = shape.normalize ? shape.channels - flat.count() : moments.deviation > 0 ? shape.channels : 0;
-        if (shape.points <= kMostFittedPoints) fitted_probe.prepare(normalized, shape, varied);
+        if (for_slices) fitted_probe.prepare(normalized, shape, varied);
     }
 }
 

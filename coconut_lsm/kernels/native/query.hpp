@@ -30,7 +30,7 @@ struct Query {
           double epsilon = 0)
         : shape(shape), band(band), skip_flat(skip_flat), shares(epsilon, band), best(k, radius, separation) {}
 
-    void prepare(const double* series, const uint64_t* key_table);
+    void prepare(const double* series, const uint64_t* key_table, bool for_slices = false);
 
     // For any row, if only those within this share of the best-so-far are wanted.
     double reach(double share = 1) const { return shape.normalize ? best.limit() * share : widest_reach(best.limit() * share); }

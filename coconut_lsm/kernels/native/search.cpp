@@ -24,6 +24,7 @@ public:
         for (const FilteredRun& source : sources) {
             first_group_.push_back(groups_);
             groups_ += source.swept_groups();
+            any_slices_ |= source.run->fitted.slices > 0;
         }
         // Stretches shrink towards the end, so that the threads finish together.
         size_t left = groups_;
@@ -35,7 +36,7 @@ public:
             }
         // Runs whose envelopes tell little advance together, since the best rows may all be in the last.
         const auto progress = [](const Stretch& at) { return at.source->run->fitted.slices ? double(at.end) / at.source->swept_groups() : 0; };
-        if (std::any_of(stretches_.begin(), stretches_.end(), progress))
+        if (any_slices_)
             std::stable_sort(stretches_.begin(), stretches_.end(), [&](const Stretch& a, const Stretch& b) { return progress(a) < progress(b); });
     }
 
@@ -52,7 +53,7 @@ public:
             for (const auto& cascade : cascades_)
                 if (cascade) cascade->begin(queries_);
             share(queries_.size(), [&](Cascade& cascade, size_t q) {
-                queries_[q].prepare(request_.queries + (first + q) * shape_.points, request_.key_table);
+                queries_[q].prepare(request_.queries + (first + q) * shape_.points, request_.key_table, any_slices_);
                 if (request_.leaves) approximate(cascade, q);
             });
             if (!request_.leaves) exact();
@@ -173,6 +174,8 @@ private:
 
     void sweep(Cascade& cascade, const Stretch& stretch, double portion) {
         const FilteredRun& source = *stretch.source;
+        const bool samples = source.run->fitted.slices && portion == kSweeps[0];
+        const bool completes = source.run->fitted.slices && portion == kSweeps[1];
         for (size_t group = stretch.begin; group < stretch.end; ++group) {
             const uint64_t present = bits_between(0, source.run->blocks() - group * kBlock);
             QuerySet wanting[kBlock];
@@ -184,10 +187,8 @@ private:
                 uint64_t blocks = shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * portion)) & present;
                 // Where envelopes tell little, the first sweep takes only a sample. The second takes the
                 // rest, which one pass in order reads fastest.
-                if (source.run->fitted.slices && portion == kSweeps[0] && count_bits(blocks) > kBlock / 2) blocks &= kSampled;
-                if (source.run->fitted.slices && portion == kSweeps[1] &&
-                    !(present & ~shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * 0.7))))
-                    blocks = present;
+                if (samples && count_bits(blocks) > kBlock / 2) blocks &= kSampled;
+                if (completes && !(present & ~shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * 0.7)))) blocks = present;
                 if (!blocks) continue;
                 // Another thread may be here on another sweep, and a block must be visited only once.
                 blocks &= ~__atomic_fetch_or(&visited_[at], blocks, __ATOMIC_RELAXED);
@@ -227,6 +228,7 @@ private:
     std::vector<std::unique_ptr<Cascade>> cascades_;
     std::vector<size_t> first_group_;
     size_t groups_ = 0;
+    bool any_slices_ = false;
     std::vector<Stretch> stretches_;
     std::deque<Query> queries_;
     std::unique_ptr<uint16_t[]> gaps_;  // [group][query][block]
