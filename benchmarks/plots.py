@@ -63,7 +63,8 @@ def approximate(races: list[dict[str, Any]]) -> Figure | None:
             label = name if axes is grid[0] else None
             axes.plot(times, recalls, "o-" if len(points) > 1 else "s", color=colour, label=label)
             for value, *at in zip(values, times, recalls, strict=True):
-                axes.annotate(value, at, (4, -11), textcoords="offset points", color=colour, size=8)
+                side = (-6 - 5 * len(value), -4) if colour == _OURS else (4, -11)
+                axes.annotate(value, at, side, textcoords="offset points", color=colour, size=8)
         axes.set(xlim=0, xlabel="ms a query", title=workload)
         axes.spines[["top", "right"]].set_visible(False)
     grid[0].set(ylabel="recall at k=10 (%)")

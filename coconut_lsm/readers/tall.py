@@ -74,9 +74,8 @@ def _picked(roles: Roles, numbers: list[Column]) -> list[Column]:
         return picked
     if not roles.listed and (usual := roles.called(words.VALUE)):
         return usual[:1]
-    each = [
-        flags(channel=c.name if names.count(c.name) == 1 else counted.index(c)) for c in numbers[:8]
-    ]
+    likely = sorted(numbers, key=lambda column: column.distinct == 1)[:8]  # what varies comes first
+    each = [flags(channel=c.name if names.count(c.name) == 1 else counted.index(c)) for c in likely]
     raise source.error(
         f"there are {len(numbers)} columns of values. If each is a signal, pick one: "
         f"{', '.join(each)}{', ...' if numbers[8:] else ''}; or read them together with "
