@@ -28,14 +28,14 @@ from .errors import (
     LockedError,
     StorageError,
 )
+from .handles.watch import Watch
 from .kernels import kernel_info
-from .lsm.index import Index, Snapshot, open
-from .lsm.watch import Watch
 from .mining.pairs import Pairs
 from .readers import Batch, read
 from .recordings.index import RecordingIndex, RecordingSnapshot, open_recordings
 from .repair import repair
-from .search.hits import Hits
+from .results.hits import Hits
+from .series.index import Index, Snapshot, open
 from .trees.tree import CoconutTree, CoconutTrie
 
 __version__ = "0.2.0"

@@ -8,16 +8,14 @@ from typing import cast
 
 import numpy as np
 
-from .bulk import sources
-from .bulk.sources import Progress, Rows
+from .handles.base import IndexHandle
+from .handles.searchable import Searchable
+from .handles.watch import Watch
 from .kernels import spans
 from .kernels.layout import HIGHEST, LOWEST, OFFSET_BITS, OFFSET_MASK, Array
-from .lsm import updates
 from .lsm.catalog import Catalog
 from .lsm.engine import read_view
-from .lsm.handles import IndexHandle
 from .lsm.tombstones import Tombstones
-from .lsm.watch import Watch
 from .mining.pairs import Pairs
 from .recordings import strips
 from .recordings import updates as recording_updates
@@ -27,11 +25,12 @@ from .recordings.index import RecordingIndex
 from .recordings.matching import exclusion_for
 from .recordings.queries import RecordingQueries
 from .recordings.view import RecordingView, UnknownRecording
+from .results.hits import Hits
 from .search import fan_out, filters
 from .search.fan_out import Question
-from .search.hits import Hits
-from .search.searchable import Searchable
 from .search.view import View
+from .series import sources, updates
+from .series.sources import Progress, Rows
 from .storage import files, framing, manifest, settings
 from .storage.folder import LOCK, MANIFEST, Folder, clear_errors, write_file
 from .storage.record import Record

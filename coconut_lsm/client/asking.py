@@ -10,8 +10,8 @@ import numpy as np
 from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import Array
+from ..results.hits import Hits
 from ..search.fan_out import Question
-from ..search.hits import Hits
 from ..storage.settings import Settings
 from .link import Link, TooLarge, given
 

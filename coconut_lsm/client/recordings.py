@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
-from ..bulk.sources import Progress
 from ..clock import same_rate
 from ..errors import InputError
 from ..kernels.layout import Array
@@ -19,9 +18,10 @@ from ..recordings.chunks import Chunk
 from ..recordings.rate import Rate
 from ..recordings.templates import Rates, rates_among
 from ..recordings.view import MOST_GAP_BYTES, RecordingView, UnknownRecording
+from ..results.hits import Hits
 from ..search import fan_out
 from ..search.fan_out import Question
-from ..search.hits import Hits
+from ..series.sources import Progress
 from .asking import Asking
 from .handle import RemoteHandle, date_text, in_parts, sendable, time_fields
 from .link import Link

@@ -8,16 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
-from ..bulk import sources
-from ..bulk.sources import Progress, Rows
 from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
-from ..lsm import ingest
 from ..readers import Batch
+from ..results.hits import Hits
 from ..search import fan_out
 from ..search.fan_out import Question
-from ..search.hits import Hits
 from ..search.view import View
+from ..series import ingest, sources
+from ..series.sources import Progress, Rows
 from .asking import Asking
 from .handle import RemoteHandle, in_parts, sendable, time_fields
 from .link import Link, TooLarge

@@ -11,7 +11,7 @@ from typing import Any
 import httpx
 
 from .. import inputs, wire
-from ..lsm.watch import BaseWatch
+from ..handles.watch import BaseWatch
 from .asking import Asking
 from .link import error_of
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from .. import inputs, plot
 from ..errors import InputError
 from ..kernels.layout import Array, Columns
+from ..results.hits import Hits
+from ..results.table import Table
 from ..search.fan_out import Question
-from ..search.hits import Hits
-from ..search.table import Table
 from ..search.view import View
 from . import pictures
 

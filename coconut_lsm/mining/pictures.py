@@ -7,7 +7,7 @@ import numpy as np
 from .. import plot
 from ..errors import InputError
 from ..kernels.layout import Columns
-from ..search import pictures
+from ..results import pictures
 from ..search.fan_out import Question
 from ..search.view import View
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from ..kernels.layout import Array
+from ..results.hits import Hits
 from ..search.fan_out import Answer, Question
-from ..search.hits import Hits
 from ..search.view import View
 from ..shape import Shape
 from .workspace import Workspace

@@ -10,8 +10,8 @@ import numpy as np
 from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import Array
+from ..results.hits import Hits, Origin
 from ..search.fan_out import Question
-from ..search.hits import Hits, Origin
 from ..search.view import View
 from . import ranking
 from .pairs import PairOrigin, Pairs

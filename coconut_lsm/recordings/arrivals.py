@@ -11,9 +11,9 @@ from typing import Any, cast
 import numpy as np
 
 from .. import inputs
+from ..handles.arrivals import Arrivals, Step
 from ..kernels import spans
 from ..kernels.layout import HIGHEST, OFFSET_BITS, OFFSET_MASK, Array
-from ..lsm.arrivals import Arrivals, Step
 from ..lsm.cursor import NO_FRONTIERS, Cursor
 from ..lsm.history import State
 from ..search.fan_out import Question

@@ -9,11 +9,11 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from .. import inputs
-from ..bulk.sources import Progress
+from ..handles.base import IndexHandle, SnapshotHandle
+from ..handles.watch import Watch
 from ..lsm.engine import Engine
-from ..lsm.handles import IndexHandle, SnapshotHandle
-from ..lsm.watch import Watch
 from ..search import fan_out
+from ..series.sources import Progress
 from ..storage import settings
 from ..storage.folder import SourceFailed
 from . import matching, sources, updates

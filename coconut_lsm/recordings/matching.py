@@ -14,7 +14,7 @@ from ..clock import Clock
 from ..errors import InputError
 from ..kernels import spans
 from ..kernels.layout import COUNTS, FOUND, OFFSET_BITS, OFFSET_MASK, Array
-from ..kernels.reference.request import ScanRequest
+from ..kernels.requests import ScanRequest
 from ..search import fan_out
 from ..search.conditions import OfRecordings
 from ..search.fan_out import Answer, GaveUp, Question

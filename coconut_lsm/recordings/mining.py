@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from typing import Any, cast
 
 from .. import inputs
+from ..handles.searchable import Searchable
 from ..mining import questions
 from ..mining.pairs import Pairs
 from ..mining.profile import Progress
 from ..readers.advice import refusal
-from ..search.hits import Hits
-from ..search.searchable import Searchable
+from ..results.hits import Hits
 from .matching import Scope, exclusion_for
 from .view import RecordingView
 from .windows import Windows

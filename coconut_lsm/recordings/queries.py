@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
+from ..handles.searchable import Searchable
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from ..results.hits import Hits
 from ..search import fan_out
 from ..search.fan_out import Answer, Question
-from ..search.hits import Hits
-from ..search.searchable import Searchable
 from ..search.view import View
 from . import matching
 from .matching import Scope

@@ -10,7 +10,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from .. import clock, inputs
-from ..bulk.sources import Progress, is_path
 from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
 from ..readers.advice import Advice, flags, refusal
@@ -26,6 +25,7 @@ from ..readers.signals import MAX_GAP, from_traces
 from ..readers.source import Source, as_given, listed
 from ..readers.stations import Component, Ids, Stations, in_order, sensors_of
 from ..readers.timeline import Timeline, name_at, nanoseconds, sample_time
+from ..series.sources import Progress, is_path
 
 _OF_OBJECTS = ("channel", "channels", "rate", "start", "missing")
 _BATCHES, _JOINED = -1, -2  # origins beside those of files and objects, which count from 0

@@ -10,8 +10,8 @@ from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
 from ..kernels.reference.join import JoinRequest
 from ..mining.population import NOBODY, Population
 from ..readers.advice import refusal
+from ..results.hits import Hits
 from ..search.fan_out import Answer, Question
-from ..search.hits import Hits
 from ..shape import Shape
 from . import matching, strips
 from .matching import Scope

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..bulk.sources import Rows
 from ..clock import Clock
 from ..errors import CorruptionError
 from ..kernels.layout import DTYPES, ITEM_SIZES, Array, Columns, location, split_location
-from ..lsm import updates
 from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
 from ..lsm.writer import Writer
+from ..series import updates
+from ..series.sources import Rows
 from ..storage.log import Log
 from ..storage.manifest import CatalogEntry
 from ..storage.merge import concatenate

@@ -10,8 +10,8 @@ import numpy as np
 from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import COUNTS, FOUND, HIGHEST, Array
-from ..kernels.reference.request import Request
 from ..kernels.reference.scan import apart
+from ..kernels.requests import Request
 from ..readers.objects import as_series
 from ..shape import Shape
 from ..storage.run import Run

@@ -10,7 +10,7 @@ from .. import clock, inputs
 from ..clock import Clock
 from ..errors import InputError, Worded
 from ..kernels.layout import HIGHEST, LOWEST, Array
-from ..kernels.reference.request import FilteredRun
+from ..kernels.requests import FilteredRun
 from ..storage.run import LiveRun
 from .conditions import Between, Condition, Ids, Labels, live_rows, walk
 from .view import Selection, View

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..clock import Clock
 from ..kernels.layout import Array, Columns
-from ..kernels.reference.request import FilteredRun
 from ..kernels.reference.run import SampleRun
+from ..kernels.requests import FilteredRun
 from ..plot import Elsewhere, Track
 from ..storage.run import LiveRun, Run, gathered
 from ..storage.settings import Settings

@@ -19,9 +19,9 @@ from ..kernels.layout import (
     split_location,
     windows_of,
 )
-from ..kernels.reference.request import FilteredRun
 from ..kernels.reference.run import KernelRun, Pages, SampleRun
 from ..kernels.reference.storage import Order
+from ..kernels.requests import FilteredRun
 from ..summary._summarizer import Summarizer
 from . import files, framing
 from .folder import map_stored

@@ -9,8 +9,8 @@ from xxhash import xxh64
 
 from ..bulk.budget import Budget
 from ..bulk.external_sort import ExternalSort
-from ..bulk.sources import Rows, counted
 from ..kernels.layout import Columns, set_bits
+from ..series.sources import Rows, counted
 from ..storage.fences import Cut, Fences, RunKeys
 from ..storage.folder import Folder
 from ..storage.log import Log, LogSeries, Store

@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs, readers
-from ..bulk import sources
 from ..bulk.budget import Budget
-from ..bulk.sources import Progress, Rows
 from ..errors import InputError
+from ..handles.searchable import Searchable
 from ..kernels.layout import Array
 from ..readers.channel_order import ChannelOrder
+from ..results.hits import Hits
 from ..search import fan_out
-from ..search.hits import Hits
-from ..search.searchable import Searchable
 from ..search.view import View
+from ..series import sources
+from ..series.sources import Progress, Rows
 from ..storage import manifest, settings
 from ..storage.folder import MANIFEST, Folder, clear_errors, staged
 from ..storage.manifest import Manifest, RunEntry

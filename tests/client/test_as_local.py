@@ -9,10 +9,11 @@ import coconut_lsm
 from tests import test_cases, test_inputs
 from tests.client.conftest import through_services
 from tests.conftest import SOAK
-from tests.lsm import test_index, test_listing, test_watch
+from tests.handles import test_watch
 from tests.recordings import test_cases as recording_cases
 from tests.recordings import test_mistakes, test_templates
 from tests.search import test_questions
+from tests.series import test_index, test_listing
 
 
 def borrowing(module, *names, soak=()):

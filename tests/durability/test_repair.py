@@ -13,8 +13,8 @@ from tests.durability.damage import SPECIMENS, damaged, flipped, specimen, witho
 from tests.durability.disk import image_of, lay_out
 from tests.durability.seams import Watched, no_merges
 from tests.durability.workloads import AnyLength, Clocked, Recordings, Series
-from tests.lsm.signals import NOON, SECOND, Signal, dates, stored_samples
 from tests.oracle import walks
+from tests.recordings.signals import NOON, SECOND, Signal, dates, stored_samples
 
 ROWS = walks(30, 16)
 SAMPLES = walks(1, 6000)[0]

@@ -10,9 +10,9 @@ import tempfile
 import numpy as np
 
 import coconut_lsm
-from tests.lsm import signals
-from tests.lsm.signals import NOON, SECOND, UNKNOWN, Signal, dates, keywords
 from tests.oracle import assert_exact, assert_greedy, assert_nearest, distances, walks
+from tests.recordings import signals
+from tests.recordings.signals import NOON, SECOND, UNKNOWN, Signal, dates, keywords
 
 EVERYTHING = 10**6
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from coconut_lsm.kernels.layout import FOUND, HIGHEST
-from coconut_lsm.kernels.reference.request import FilteredRun, Request
+from coconut_lsm.kernels.requests import FilteredRun, Request
 from coconut_lsm.storage.run_writer import pack_run, sorted_rows
 from tests import oracle
 from tests.conftest import SOAK

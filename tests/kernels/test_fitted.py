@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from coconut_lsm.kernels.layout import BASIS_UNIT, FOUND, HIGHEST, MOST_SKEW, plane_bytes
 from coconut_lsm.kernels.reference import arithmetic
-from coconut_lsm.kernels.reference.request import FilteredRun, Request
+from coconut_lsm.kernels.requests import FilteredRun, Request
 from coconut_lsm.storage import fitted
 from coconut_lsm.storage.run_writer import pack_run, sorted_rows
 from coconut_lsm.summary import _fitting

@@ -6,7 +6,7 @@ import pytest
 import coconut_lsm
 from coconut_lsm.kernels import spans
 from coconut_lsm.kernels.layout import FOUND, HIGHEST, LOWEST, TILE, location
-from coconut_lsm.kernels.reference.request import FilteredRun, Request, ScanRequest
+from coconut_lsm.kernels.requests import FilteredRun, Request, ScanRequest
 from tests import oracle
 from tests.kernels.shapes import COMPILED, summarizer
 

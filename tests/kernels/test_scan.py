@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 from coconut_lsm.kernels import spans
 from coconut_lsm.kernels.layout import DTYPE_CODES, DTYPES, FOUND, HIGHEST
-from coconut_lsm.kernels.reference.request import ScanRequest
+from coconut_lsm.kernels.requests import ScanRequest
 from coconut_lsm.storage.tiles import tiles_column
 from tests import oracle
 from tests.conftest import SOAK

@@ -15,7 +15,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_stat
 from coconut_lsm import internal, kernels
 from tests import oracle
 from tests.conftest import SOAK
-from tests.lsm import alerts
+from tests.handles import alerts
 from tests.lsm.shrinking import shrink
 
 SEEDS = st.integers(0, 2**32)

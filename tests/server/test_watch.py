@@ -13,7 +13,7 @@ import coconut_lsm
 from coconut_lsm.server import limits
 from tests import oracle
 from tests.conftest import SOAK
-from tests.lsm import alerts
+from tests.handles import alerts
 from tests.oracle import walks
 from tests.server.service import JSON, NPY, Service, assert_refused, npy, until
 

@@ -16,9 +16,9 @@ from coconut_lsm.storage.run import DERIVED
 from tests.cluster.conftest import local_cluster
 from tests.durability.disk import image_of
 from tests.fixtures.write import HERE, INDEXES
-from tests.lsm import signals
-from tests.lsm.signals import NOON, SECOND, Signal, dates, keywords
 from tests.oracle import assert_greedy, walks
+from tests.recordings import signals
+from tests.recordings.signals import NOON, SECOND, Signal, dates, keywords
 
 FIXTURES = sorted(f"{file.parent.name}/{file.stem}" for file in HERE.glob("v*/*.json"))
 CURRENT = f"v{framing.FORMAT_VERSION}"

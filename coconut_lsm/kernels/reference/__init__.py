@@ -24,9 +24,9 @@ from ..layout import (
     split_location,
     windows_of,
 )
+from ..requests import Request, ScanRequest
 from . import arithmetic, fitted
 from .join import JoinRequest, join, pair_distances
-from .request import Request, ScanRequest
 from .run import Damage, KernelRun, Pages, SampleRun, read_windows, row_checks
 from .scan import matches
 from .search import Query

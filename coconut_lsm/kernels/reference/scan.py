@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import spans
 from ..layout import FOUND, OFFSET_MASK, Array
+from ..requests import ScanRequest
 from .distances import Distances
-from .request import ScanRequest
 from .run import read_windows
 from .shape import KernelShape
 

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..layout import BLOCK, FOUND, HIGHEST, LOWEST, Array, from_blocks
+from ..requests import FilteredRun, Request
 from . import arithmetic
 from .best_so_far import BestSoFar
 from .distances import Distances
 from .fitted import CellTables
-from .request import FilteredRun, Request
 from .run import KernelRun
 from .shape import Basis
 

@@ -10,12 +10,12 @@ from typing import Any, ClassVar, TypeVar
 
 from .. import inputs
 from ..errors import InputError
-from ..search.searchable import Searchable
+from ..lsm.backup import backup
+from ..lsm.engine import Engine, read_view
+from ..lsm.stats import stats
+from ..lsm.verify import verify
 from ..search.view import View
-from .backup import backup
-from .engine import Engine, read_view
-from .stats import stats
-from .verify import verify
+from .searchable import Searchable
 
 _Handle = TypeVar("_Handle")
 

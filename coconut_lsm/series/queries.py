@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
+from ..handles.searchable import Searchable
 from ..readers import Batch
+from ..results.hits import Hits
 from ..search import fan_out, filters
 from ..search.filters import Filter
-from ..search.hits import Hits
-from ..search.searchable import Searchable
 from .scan import scan
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import Batch, InputError
-from coconut_lsm.bulk import sources
+from coconut_lsm.series import sources
 from tests.lsm.shrinking import shrink
 from tests.oracle import assert_exact, walks
 

@@ -11,9 +11,10 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import InputError, internal
-from coconut_lsm.lsm import arrivals, engine
+from coconut_lsm.handles import arrivals
+from coconut_lsm.lsm import engine
 from tests import oracle
-from tests.lsm import alerts
+from tests.handles import alerts
 from tests.oracle import walks
 
 PATTERN = walks(1, 16, seed=7)[0]

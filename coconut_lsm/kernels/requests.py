@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..layout import HIGHEST, LOWEST, Array
-from .run import KernelRun, SampleRun
+from .layout import HIGHEST, LOWEST, Array
+from .reference.run import KernelRun, SampleRun
 
 
 class FilteredRun(NamedTuple):

@@ -7,8 +7,8 @@ import coconut_lsm
 from tests.conftest import SOAK
 from tests.durability.seams import Watched, wait_until_idle
 from tests.lsm.footprint import memory_bytes
-from tests.lsm.signals import NOON, SECOND, dates
 from tests.oracle import walks
+from tests.recordings.signals import NOON, SECOND, dates
 
 CHUNK, KEPT_TURNS = 8, 5
 

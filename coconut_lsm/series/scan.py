@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ..handles.searchable import decoded
 from ..kernels.layout import Array
 from ..readers.batch import BATCH_BYTES, Batch
 from ..search.conditions import walk
-from ..search.searchable import decoded
 from ..search.view import View, series_in
 from ..storage.run import SCAN_ROWS, gathered
 

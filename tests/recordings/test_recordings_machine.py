@@ -13,9 +13,20 @@ import coconut_lsm
 from coconut_lsm import InputError, kernels
 from coconut_lsm.recordings import matching
 from tests import oracle
-from tests.lsm import alerts, machines, signals
+from tests.handles import alerts
+from tests.lsm import machines
 from tests.lsm.machines import SEEDS, pick
-from tests.lsm.signals import NOON, SECOND, UNKNOWN, Refused, Signal, as_given, dates, keywords
+from tests.recordings import signals
+from tests.recordings.signals import (
+    NOON,
+    SECOND,
+    UNKNOWN,
+    Refused,
+    Signal,
+    as_given,
+    dates,
+    keywords,
+)
 
 NAMES = ["bed-1", "bed-2", "é/\0", "ward"]
 SIZES = [1, 2, 3, 7, 16, 17, 50, 130]

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from .. import clock, inputs
-from ..bulk import sources
-from ..bulk.sources import Rows
 from ..errors import InputError, advised
 from ..kernels.layout import HIGHEST, Array
+from ..lsm.buffer import Older
+from ..lsm.bulk_load import BulkLoad
+from ..lsm.catalog import Catalog
+from ..lsm.tombstones import Tombstones
+from ..lsm.version import Version
+from ..lsm.writer import Writer
 from ..storage.record import OneRow, Record
-from .buffer import Older
-from .bulk_load import BulkLoad
-from .catalog import Catalog
-from .tombstones import Tombstones
-from .version import Version
-from .writer import Writer
+from . import sources
+from .sources import Rows
 
 _MOST_LOGGED_POINTS = 1 << 25
 _BARE = Rows(np.empty(0))

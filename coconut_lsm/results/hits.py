@@ -12,10 +12,10 @@ from .. import inputs, plot
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..plot import Panel
+from ..search.fan_out import Question, correlations
+from ..search.view import View
 from . import pictures
-from .fan_out import Question, correlations
 from .table import Table
-from .view import View
 
 if TYPE_CHECKING:
     import pandas

@@ -8,9 +8,9 @@ from .. import plot
 from ..errors import InputError
 from ..kernels.layout import Array, Columns
 from ..kernels.reference import arithmetic
+from ..search.fan_out import Question
+from ..search.view import View
 from ..shape import Shape
-from .fan_out import Question
-from .view import View
 
 
 def panel(view: View, question: Question, number: int, query: Array, hits: Columns) -> plot.Panel:

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.layout import COUNTS, FOUND, Array
+from ..lsm.cursor import Cursor
+from ..lsm.history import State
 from ..search import fan_out
 from ..search.conditions import Between
 from ..search.fan_out import Answer, Question
 from ..search.filters import Filter
 from ..search.view import View
 from ..storage.run import Run
-from .cursor import Cursor
-from .history import State
 
 _FIRST_STEP = 1 << 14  # rows or windows; a crowded step is searched in full, and thrown away
 

@@ -5,7 +5,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import CoconutTree, CoconutTrie, InputError
-from coconut_lsm.lsm import scan
+from coconut_lsm.series import scan
 from tests.lsm.shrinking import shrink
 from tests.oracle import scanned, walks
 

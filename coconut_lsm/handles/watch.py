@@ -15,10 +15,10 @@ from typing import Any, TypeVar
 
 from .. import inputs
 from ..errors import InputError
+from ..lsm.cursor import Cursor
+from ..lsm.history import State
 from .arrivals import Arrivals, Step
-from .cursor import Cursor
-from .handles import IndexHandle
-from .history import State
+from .base import IndexHandle
 
 MOST_MATCHES = 1 << 18  # at which a poll leaves the rest of a backlog to the next
 _ALLOWANCE = 2048  # bytes of `memory` for each match; a poll uses about an eighth of that

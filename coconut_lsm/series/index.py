@@ -10,19 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
-from ..bulk import sources
-from ..bulk.sources import Progress, Rows
-from ..mining.series import SeriesMining
+from ..handles.arrivals import SeriesArrivals
+from ..handles.base import IndexHandle, SnapshotHandle
+from ..handles.watch import Watch
+from ..lsm.catalog import Catalog
+from ..lsm.engine import Engine
 from ..readers.objects import as_series
 from ..search import fan_out
 from ..storage import settings
-from . import ingest, updates
-from .arrivals import SeriesArrivals
-from .catalog import Catalog
-from .engine import Engine
-from .handles import IndexHandle, SnapshotHandle
+from . import ingest, sources, updates
+from .mining import SeriesMining
 from .queries import SeriesQueries
-from .watch import Watch
+from .sources import Progress, Rows
 
 
 class Snapshot(SeriesQueries, SeriesMining, SnapshotHandle):

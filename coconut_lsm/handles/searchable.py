@@ -10,9 +10,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.layout import Array
-from .fan_out import Answer, Question
-from .hits import Hits, Origin
-from .view import View
+from ..results.hits import Hits, Origin
+from ..search.fan_out import Answer, Question
+from ..search.view import View
 
 
 class Searchable(abc.ABC):

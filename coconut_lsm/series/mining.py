@@ -7,17 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import InputError
+from ..handles.searchable import Searchable, decoded
 from ..kernels.layout import Array
+from ..mining import questions
+from ..mining.pairs import Pairs
+from ..mining.population import Population
+from ..mining.profile import Progress
+from ..results.hits import Hits
 from ..search import fan_out
 from ..search.conditions import walk
 from ..search.fan_out import Answer, Question
-from ..search.hits import Hits
-from ..search.searchable import Searchable, decoded
 from ..search.view import View
-from . import questions
-from .pairs import Pairs
-from .population import Population
-from .profile import Progress
 
 
 class StoredSeries(Population):

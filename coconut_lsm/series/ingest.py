@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import inputs
-from ..bulk.sources import Rows, is_path
 from ..errors import InputError
 from ..kernels.layout import Array
+from ..lsm.writer import Writer
 from ..readers.channel_order import ChannelOrder
 from ..summary._summarizer import Summarizer
 from . import updates
-from .writer import Writer
+from .sources import Rows, is_path
 
 _LONGEST_WAIT = 0.5  # seconds
 

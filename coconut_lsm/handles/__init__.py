@@ -1,0 +1,1 @@
+"""Private: what the public handles of every kind of index share, including watches."""

@@ -1,0 +1,1 @@
+"""Private: search results as users see them: `Hits`, their tables and their pictures."""

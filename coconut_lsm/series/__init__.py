@@ -1,0 +1,1 @@
+"""Private: the updatable index of series, with its public handles `Index` and `Snapshot`."""
