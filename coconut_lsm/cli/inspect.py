@@ -12,10 +12,10 @@ from ..errors import InputError
 from ..kernels.layout import Array
 from ..readers import Batch, with_flags
 from ..readers.advice import Advice
-from ..readers.formats import read_source, wfdb_header
-from ..readers.options import Options
-from ..readers.source import Source, as_given
-from ..readers.timeline import nanoseconds, sample_time
+from ..readers.assemble.timeline import nanoseconds, sample_time
+from ..readers.reading import read_source, wfdb_header
+from ..readers.source.file import Source, as_given
+from ..readers.source.options import Options
 from . import files, flags
 from .cells import time_cells
 from .flags import Args, Commands

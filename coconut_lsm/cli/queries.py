@@ -18,10 +18,10 @@ from ..errors import InputError
 from ..internal import Settings
 from ..kernels.layout import Array
 from ..readers import Batch, read, with_flags
-from ..readers.formats import wfdb_header
-from ..readers.source import as_given, listed
-from ..readers.stations import sensors_in
-from ..readers.templates import ids_of, stored_order, template, without_ragged_ends
+from ..readers.assemble.stations import sensors_in
+from ..readers.assemble.templates import ids_of, stored_order, template, without_ragged_ends
+from ..readers.reading import wfdb_header
+from ..readers.source.file import as_given, listed
 from . import files, flags
 from .flags import Args
 from .terminal import counted, note

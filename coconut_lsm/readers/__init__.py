@@ -1,11 +1,11 @@
 """Readers for the files that users bring."""
 
-from . import options
 from .advice import flag, with_flags
-from .arrays import mapped
 from .batch import Batch
-from .formats import read
-from .registry import FORMATS
+from .formats.arrays import mapped
+from .formats.registry import FORMATS
+from .reading import read
+from .source import options
 
 CHOICES = {"format": tuple(FORMATS), **options.CHOICES}
 

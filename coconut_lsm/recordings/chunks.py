@@ -12,8 +12,15 @@ from .. import clock, inputs
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..readers import Batch
-from ..readers.channel_order import ChannelOrder
-from ..readers.objects import channels_first, has_dates, is_a, is_seismic, members, unmasked
+from ..readers.assemble.channel_order import ChannelOrder
+from ..readers.assemble.objects import (
+    channels_first,
+    has_dates,
+    is_a,
+    is_seismic,
+    members,
+    unmasked,
+)
 from ..summary._summarizer import Summarizer
 
 

@@ -13,18 +13,18 @@ from .. import clock, inputs
 from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
 from ..readers.advice import Advice, flags, refusal
+from ..readers.assemble.channel_order import ChannelOrder
+from ..readers.assemble.objects import is_a, is_pandas, is_seismic, traces_of, unmasked
+from ..readers.assemble.picks import Spans, is_of_another_pick
+from ..readers.assemble.shaping import Piece, from_signal, stacked
+from ..readers.assemble.signals import MAX_GAP, from_traces
+from ..readers.assemble.stations import Component, Ids, Stations, in_order, sensors_of
+from ..readers.assemble.timeline import Timeline, name_at, nanoseconds, sample_time
 from ..readers.batch import BATCH_BYTES, Batch
 from ..readers.cautions import warn
-from ..readers.channel_order import ChannelOrder
-from ..readers.formats import read_with, wfdb_header
-from ..readers.objects import is_a, is_pandas, is_seismic, traces_of, unmasked
-from ..readers.options import Options, checked_rate, checked_start
-from ..readers.picks import Spans, is_of_another_pick
-from ..readers.shaping import Piece, from_signal, stacked
-from ..readers.signals import MAX_GAP, from_traces
-from ..readers.source import Source, as_given, listed
-from ..readers.stations import Component, Ids, Stations, in_order, sensors_of
-from ..readers.timeline import Timeline, name_at, nanoseconds, sample_time
+from ..readers.reading import read_with, wfdb_header
+from ..readers.source.file import Source, as_given, listed
+from ..readers.source.options import Options, checked_rate, checked_start
 from ..series.sources import Progress, is_path
 
 _OF_OBJECTS = ("channel", "channels", "rate", "start", "missing")

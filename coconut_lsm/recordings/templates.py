@@ -10,12 +10,12 @@ from .. import inputs
 from ..clock import same_rate
 from ..errors import InputError
 from ..kernels.layout import Array
+from ..readers.assemble.objects import as_arrays, is_a, is_seismic, members
+from ..readers.assemble.stations import in_order
+from ..readers.assemble.templates import ids_of, stored_order, template
 from ..readers.batch import Batch
 from ..readers.cautions import warn
-from ..readers.objects import as_arrays, is_a, is_seismic, members
-from ..readers.source import listed
-from ..readers.stations import in_order
-from ..readers.templates import ids_of, stored_order, template
+from ..readers.source.file import listed
 
 Rates = Mapping[str, float | None]  # of each recording, by its name
 

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..kernels.layout import COUNTS, FOUND, HIGHEST, Array
 from ..kernels.reference.scan import apart
 from ..kernels.requests import Request
-from ..readers.objects import as_series
+from ..readers.assemble.objects import as_series
 from ..shape import Shape
 from ..storage.run import Run
 from .view import Selection, View

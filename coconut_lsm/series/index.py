@@ -15,7 +15,7 @@ from ..handles.base import IndexHandle, SnapshotHandle
 from ..handles.watch import Watch
 from ..lsm.catalog import Catalog
 from ..lsm.engine import Engine
-from ..readers.objects import as_series
+from ..readers.assemble.objects import as_series
 from ..search import fan_out
 from ..storage import settings
 from . import ingest, sources, updates

@@ -12,10 +12,10 @@ from ..clock import Clock
 from ..errors import InputError, advised
 from ..kernels.layout import Array
 from ..readers import Batch, read
+from ..readers.assemble.channel_order import ChannelOrder
+from ..readers.assemble.objects import as_series, channels_first
 from ..readers.batch import BATCH_BYTES
-from ..readers.channel_order import ChannelOrder
-from ..readers.frames import frame_items, is_frame
-from ..readers.objects import as_series, channels_first
+from ..readers.formats.frames import frame_items, is_frame
 from ..shape import Shape
 from ..storage.folder import SourceFailed
 from ..storage.record import Record

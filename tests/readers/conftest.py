@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from coconut_lsm.errors import InputError
-from coconut_lsm.readers import Batch, delimited, read, text, with_flags
+from coconut_lsm.readers import Batch, read, with_flags
+from coconut_lsm.readers.formats import delimited
+from coconut_lsm.readers.source import text
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import coconut_lsm
 from coconut_lsm import InputError
-from tests.readers.test_evidence import NOISE, RUN, SMOOTH, STEPS, WORDS, A, B, table
+from tests.readers.tables.test_evidence import NOISE, RUN, SMOOTH, STEPS, WORDS, A, B, table
 
 C = SMOOTH[2]
 WINDOWS = sliding_window_view(A, 6).T

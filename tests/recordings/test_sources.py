@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from coconut_lsm import Batch, InputError, read
-from coconut_lsm.readers import stations
-from coconut_lsm.readers.adapters import miniseed
+from coconut_lsm.readers.assemble import stations
+from coconut_lsm.readers.formats import miniseed
 from coconut_lsm.recordings import sources
 
 SAMPLES = np.random.default_rng(0).integers(-30000, 30000, (3, 9000)).astype(np.int32)

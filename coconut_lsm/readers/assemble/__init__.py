@@ -1,0 +1,1 @@
+"""Stage 4 of reading: batches of series and of recordings, assembled from what was read."""

@@ -1,0 +1,1 @@
+"""Stage 2 of reading: one module for each format, which turns bytes into arrays or columns."""
