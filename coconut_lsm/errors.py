@@ -1,7 +1,5 @@
 """The errors that coconut_lsm raises. Each says what is wrong, where, and what to do."""
 
-from typing import TypeVar
-
 __all__ = [
     "CoconutError",
     "CorruptionError",
@@ -10,26 +8,6 @@ __all__ = [
     "LockedError",
     "StorageError",
 ]
-_Worded = TypeVar("_Worded", bound="Worded")
-
-
-class Worded(str):
-    """Private: a message for Python, which carries its wording for the command line."""
-
-    flagged: str
-
-    def __new__(cls: type[_Worded], message: str, flagged: str) -> _Worded:
-        worded = super().__new__(cls, message)
-        worded.flagged = flagged
-        return worded
-
-    def __reduce__(self) -> tuple[type[str], tuple[str]]:
-        return str, (str(self),)
-
-
-def advised(cause: str, in_python: str, with_flags: str) -> Worded:
-    """Private: a cause, and what to do about it in Python and on the command line."""
-    return Worded(f"{cause} {in_python}", f"{cause} {with_flags}")
 
 
 class CoconutError(Exception):

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, advised
+from .errors import InputError
 from .kernels import cores
 from .kernels.layout import DTYPE_CODES, HIGHEST, LOWEST, Array
+from .messages import Message, Option, per_interface
 from .shape import Shape
 
 MAX_LENGTH = 65_536
@@ -80,10 +81,10 @@ def memory_bytes(value: Any) -> int:
 def _bare_size(size: int) -> int:
     if size < 1 << 16:
         warnings.warn(
-            advised(
-                f"a memory of {size:,} bytes makes writing slow. For megabytes, use",
-                f'memory="{size}MB".',
-                f"--memory {size}MB.",
+            Message(
+                f"a memory of {size:,} bytes makes writing slow. For megabytes, use ",
+                Option("memory", f"{size}MB"),
+                ".",
             ),
             stacklevel=5,
         )
@@ -256,11 +257,14 @@ def unbounded(
             f"lie within {most:g} of zero. Scale the series down."
         )
     return InputError(
-        advised(
-            f"{where} has {'a NaN' if np.isnan(value) else 'an infinity'} at position {position}.",
-            "Fill or drop it; for a long signal with gaps, use open_recordings().",
-            "Use --missing skip to leave out such series, or --missing interpolate to fill them.",
-        )
+        Message(
+            f"{where} has {'a NaN' if np.isnan(value) else 'an infinity'} at position {position}. ",
+            per_interface(
+                python="Fill or drop it; for a long signal with gaps, use open_recordings().",
+                command_line="Use --missing skip to leave out such series, "
+                "or --missing interpolate to fill them.",
+            ),
+        ),
     )
 
 

@@ -19,8 +19,9 @@ from coconut_lsm import cli, cluster, estimators, summary
 
 PACKAGE = Path(coconut_lsm.__file__).parent
 ORDER = (
-    "errors kernels shape inputs clock wire summary storage readers plot search mining bulk "
-    "trees lsm recordings repair client internal __init__ estimators server cluster cli __main__"
+    "errors messages kernels shape inputs clock wire summary storage search bulk lsm "
+    "readers plot results mining handles series recordings trees "
+    "repair client internal __init__ estimators server cluster cli __main__"
 )
 
 READS = "close length search search_within settings"
@@ -260,6 +261,9 @@ def test_a_front_reaches_the_index_only_through_the_internal_door(front):
         "bulk",
         "trees",
         "lsm",
+        "results",
+        "handles",
+        "series",
         "recordings",
         "repair",
     }

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import CoconutError, InputError, LockedError
-from ..readers import flag, with_flags
+from ..messages import flag, for_command_line
 from . import add, build, demo, export, info, inspect, maintenance, mining, search, serve, watch
 from .terminal import note
 
@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         _refuse_url(getattr(args, "index", ""))
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: note(f"warning: {with_flags(text)}")
+            warnings.showwarning = lambda text, *_, **__: note(f"warning: {for_command_line(text)}")
             args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -81,7 +81,7 @@ def _explained(error: Exception, args: argparse.Namespace) -> str:
         return "out of memory. Lower --memory, or ask for less at a time."
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
-    return _led_by_flag(with_flags(error), args)
+    return _led_by_flag(for_command_line(error), args)
 
 
 def _led_by_flag(message: str, args: argparse.Namespace) -> str:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST
-from ..readers import CHOICES, flag
+from ..messages import flag
+from ..readers import CHOICES
 
 if TYPE_CHECKING:
     Commands: TypeAlias = argparse._SubParsersAction[argparse.ArgumentParser]

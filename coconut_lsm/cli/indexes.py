@@ -10,7 +10,7 @@ from ..clock import Clock
 from ..clock import parse as parse_times
 from ..errors import InputError
 from ..internal import Folder, Settings, clear_errors, manifest
-from ..readers import flag
+from ..messages import flag
 from . import flags
 from .flags import Args
 

@@ -8,7 +8,7 @@ from typing import Any
 from .. import Index, RecordingIndex, internal, open_recordings, plot
 from .. import open as open_series
 from ..errors import InputError
-from ..readers import flag
+from ..messages import flag
 from . import files, flags, hit_rows, indexes
 from .files import Files
 from .flags import Args, Commands

@@ -17,7 +17,8 @@ from .. import inputs
 from ..errors import InputError
 from ..internal import Settings
 from ..kernels.layout import Array
-from ..readers import Batch, read, with_flags
+from ..messages import for_command_line
+from ..readers import Batch, read
 from ..readers.assemble.stations import sensors_in
 from ..readers.assemble.templates import ids_of, stored_order, template, without_ragged_ends
 from ..readers.reading import wfdb_header
@@ -123,7 +124,7 @@ def _of_any_length(args: Args, usual: int, options: dict[str, Any]) -> Iterator[
     with _rereadable(args.file) as (path, name):
 
         def report(line: str) -> None:
-            note(with_flags(line).replace(path, name, 1))
+            note(for_command_line(line).replace(path, name, 1))
 
         try:
             try:
@@ -133,7 +134,7 @@ def _of_any_length(args: Args, usual: int, options: dict[str, Any]) -> Iterator[
                 batches, first = read(path, report=report, **options), []
             yield from itertools.chain(first, batches)
         except InputError as error:
-            raise InputError(with_flags(error).replace(path, name, 1)) from None
+            raise InputError(for_command_line(error).replace(path, name, 1)) from None
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from ..readers import with_flags
+from ..messages import for_command_line
 
 
 def printable(text: str, allowed: str = "") -> str:
@@ -27,7 +27,7 @@ def say(line: str = "", allowed: str = "") -> None:
 
 
 def note(line: str) -> None:
-    tqdm.write(_writable(printable(with_flags(line)), sys.stderr), sys.stderr)
+    tqdm.write(_writable(printable(for_command_line(line)), sys.stderr), sys.stderr)
 
 
 def say_table(rows: Sequence[Sequence[str]], left: Collection[int] = ()) -> None:

@@ -1,6 +1,5 @@
 """Readers for the files that users bring."""
 
-from .advice import flag, with_flags
 from .batch import Batch
 from .formats.arrays import mapped
 from .formats.registry import FORMATS
@@ -9,4 +8,4 @@ from .source import options
 
 CHOICES = {"format": tuple(FORMATS), **options.CHOICES}
 
-__all__ = ["CHOICES", "Batch", "flag", "mapped", "read", "with_flags"]
+__all__ = ["CHOICES", "Batch", "mapped", "read"]

@@ -5,7 +5,8 @@ import json
 import re
 import shlex
 
-from ..errors import InputError, Worded
+from ..errors import InputError
+from ..messages import Message, flag, per_interface
 
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _WORDS = "all|none|any|wide|long|recording|skip|interpolate|label|value|id|time|dmy|mdy"
@@ -19,32 +20,18 @@ _SWITCHES = {
 }
 
 
-class Advice(Worded):
+def Advice(message: str, prefix: str = "") -> Message:
     """A message that is written with flags, and reads with keywords.
 
     A flag's value is a number, one of the usual words, or what `flags` spells. Quoted text is the
     user's, and stays as it is, as does `prefix`. The command line shows `with_flags` of it.
     """
-
-    def __new__(cls, message: str, prefix: str = "") -> "Advice":
-        keywords, flagged = (prefix + _TOKEN.sub(way, message) for way in (_as_keyword, _as_flag))
-        return super().__new__(cls, keywords, flagged)
+    keywords, flagged = (prefix + _TOKEN.sub(way, message) for way in (_as_keyword, _as_flag))
+    return per_interface(python=keywords, command_line=flagged)
 
 
 def refusal(message: str, prefix: str = "") -> InputError:
     return InputError(Advice(message, prefix))
-
-
-def with_flags(message: object) -> str:
-    """Spell a text, an error or a warning for the command line."""
-    if isinstance(message, BaseException) and len(message.args) == 1:
-        return getattr(message.args[0], "flagged", str(message))
-    return getattr(message, "flagged", str(message))
-
-
-def flag(option: str) -> str:
-    """On the command line, --format is that of the output."""
-    return "--input-format" if option == "format" else "--" + option.replace("_", "-")
 
 
 def flags(**options: object) -> str:

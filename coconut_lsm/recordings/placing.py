@@ -8,9 +8,10 @@ import numpy as np
 
 from .. import inputs
 from ..clock import LAST_NANOSECOND, Clock, same_rate
-from ..errors import InputError, advised
+from ..errors import InputError
 from ..kernels import spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from ..messages import Message, per_interface
 from ..storage.record import Record
 from ..summary._summarizer import Summarizer
 from .buffer import toggled
@@ -77,19 +78,23 @@ def _rate(chunk: Chunk, recording: Recording) -> Rate | None:
     name = inputs.shown(chunk.name)
     if rate and chunk.times is not None:
         raise InputError(
-            advised(
-                f"{name} has a rate of {rate.hertz:g} Hz.",
-                "Pass start in place of times, or use another name.",
-                "These samples each have a time, so give them another --name.",
-            )
+            Message(
+                f"{name} has a rate of {rate.hertz:g} Hz. ",
+                per_interface(
+                    python="Pass start in place of times, or use another name.",
+                    command_line="These samples each have a time, so give them another --name.",
+                ),
+            ),
         )
     if recording.dated and regular:
         raise InputError(
-            advised(
-                f"{name} has a time for each sample.",
-                "Pass times, or use another name.",
-                "These samples have a rate, so give them another --name.",
-            )
+            Message(
+                f"{name} has a time for each sample. ",
+                per_interface(
+                    python="Pass times, or use another name.",
+                    command_line="These samples have a rate, so give them another --name.",
+                ),
+            ),
         )
     if rate and chunk.rate and not same_rate(chunk.rate, rate.hertz, len(chunk.values)):
         ends = rate.time_of(recording.size)

@@ -12,6 +12,7 @@ import numpy as np
 from .. import clock, inputs
 from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
+from ..messages import warn
 from ..readers.advice import Advice, flags, refusal
 from ..readers.assemble.channel_order import ChannelOrder
 from ..readers.assemble.objects import is_a, is_pandas, is_seismic, traces_of, unmasked
@@ -21,7 +22,6 @@ from ..readers.assemble.signals import MAX_GAP, from_traces
 from ..readers.assemble.stations import Component, Ids, Stations, in_order, sensors_of
 from ..readers.assemble.timeline import Timeline, name_at, nanoseconds, sample_time
 from ..readers.batch import BATCH_BYTES, Batch
-from ..readers.cautions import warn
 from ..readers.reading import read_with, wfdb_header
 from ..readers.source.file import Source, as_given, listed
 from ..readers.source.options import Options, checked_rate, checked_start

@@ -10,11 +10,11 @@ from .. import inputs
 from ..clock import same_rate
 from ..errors import InputError
 from ..kernels.layout import Array
+from ..messages import warn
 from ..readers.assemble.objects import as_arrays, is_a, is_seismic, members
 from ..readers.assemble.stations import in_order
 from ..readers.assemble.templates import ids_of, stored_order, template
 from ..readers.batch import Batch
-from ..readers.cautions import warn
 from ..readers.source.file import listed
 
 Rates = Mapping[str, float | None]  # of each recording, by its name

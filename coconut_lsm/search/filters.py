@@ -8,9 +8,10 @@ import numpy as np
 
 from .. import clock, inputs
 from ..clock import Clock
-from ..errors import InputError, Worded
+from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST, Array
 from ..kernels.requests import FilteredRun
+from ..messages import per_interface
 from ..storage.run import LiveRun
 from .conditions import Between, Condition, Ids, Labels, live_rows, walk
 from .view import Selection, View
@@ -99,9 +100,9 @@ def time_bounds(since: Any, until: Any, kind: Clock, empty: bool) -> tuple[int, 
     if start > end:
         first, last = inputs.shown(since), inputs.shown(until)
         raise InputError(
-            Worded(
-                f"since ({first}) is after until ({last}). Swap them.",
-                f"--since {since} is after --until {until}. Swap them.",
+            per_interface(
+                python=f"since ({first}) is after until ({last}). Swap them.",
+                command_line=f"--since {since} is after --until {until}. Swap them.",
             )
         )
     return start, end

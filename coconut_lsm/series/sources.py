@@ -9,8 +9,9 @@ import numpy as np
 
 from .. import clock, inputs
 from ..clock import Clock
-from ..errors import InputError, advised
+from ..errors import InputError
 from ..kernels.layout import Array
+from ..messages import Message, per_interface
 from ..readers import Batch, read
 from ..readers.assemble.channel_order import ChannelOrder
 from ..readers.assemble.objects import as_series, channels_first
@@ -55,11 +56,13 @@ class Rows:
             return cls.checked(shape, channels_first(item, shape.channels, "a frame", order))
         if item.recording is not None:
             raise InputError(
-                advised(
-                    f"{inputs.shown(item.recording)} is a recording, not a set of series.",
-                    "Append it to an index from open_recordings().",
-                    "Store it in a new index, with add --recordings --length N.",
-                )
+                Message(
+                    f"{inputs.shown(item.recording)} is a recording, not a set of series. ",
+                    per_interface(
+                        python="Append it to an index from open_recordings().",
+                        command_line="Store it in a new index, with add --recordings --length N.",
+                    ),
+                ),
             )
         return cls.checked(shape, item.values, item.ids, item.times, item.labels)
 

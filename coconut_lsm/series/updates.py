@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import clock, inputs
-from ..errors import InputError, advised
+from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
 from ..lsm.buffer import Older
 from ..lsm.bulk_load import BulkLoad
@@ -15,6 +15,7 @@ from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
 from ..lsm.version import Version
 from ..lsm.writer import Writer
+from ..messages import Message, per_interface
 from ..storage.record import OneRow, Record
 from . import sources
 from .sources import Rows
@@ -66,11 +67,10 @@ def add_row(writer: Writer, values: Array, given: Rows = _BARE) -> Array:
 def _automatic_id(catalog: Catalog, count: int) -> int:
     if catalog.next_id + count - 1 > HIGHEST:
         raise InputError(
-            advised(
-                "automatic ids have run out, since a very large id was used.",
-                "Pass ids.",
-                "Give the file a column named id.",
-            )
+            Message(
+                "automatic ids have run out, since a very large id was used. ",
+                per_interface(python="Pass ids.", command_line="Give the file a column named id."),
+            ),
         )
     return catalog.next_id
 

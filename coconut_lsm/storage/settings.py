@@ -7,8 +7,9 @@ from types import MappingProxyType
 from typing import Any
 
 from .. import inputs
-from ..errors import InputError, Worded
+from ..errors import InputError
 from ..kernels.layout import BLOCK
+from ..messages import per_interface
 from ..shape import Shape
 from ..summary._summarizer import BASES, Summarizer
 
@@ -93,7 +94,8 @@ def _disagreement(path: str, name: str, stored: Any, asked: Any) -> InputError:
     if isinstance(stored, bool):
         switch = {True: flag, False: f"--no-{name}"}
         flags = switch[stored], switch[asked], switch[asked]
-    return InputError(Worded(message(f"{name}={stored!r}", repr(asked), name), message(*flags)))
+    in_python = message(f"{name}={stored!r}", repr(asked), name)
+    return InputError(per_interface(python=in_python, command_line=message(*flags)))
 
 
 def _as_given(name: str, value: Any) -> Any:

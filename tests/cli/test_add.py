@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import coconut_lsm
-from coconut_lsm.readers import flag
+from coconut_lsm.messages import flag
 from tests.cli.conftest import ROWS, SIGNALS
 
 

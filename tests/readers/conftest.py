@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from coconut_lsm.errors import InputError
-from coconut_lsm.readers import Batch, read, with_flags
+from coconut_lsm.messages import for_command_line
+from coconut_lsm.readers import Batch, read
 from coconut_lsm.readers.formats import delimited
 from coconut_lsm.readers.source import text
 
@@ -63,7 +64,7 @@ def refusal():
         with pytest.raises(InputError) as caught:
             list(read(path, **options))
         assert not re.search(r"(?<![\w-])--[a-z]", str(caught.value))
-        return with_flags(caught.value)
+        return for_command_line(caught.value)
 
     return message
 

@@ -3,7 +3,8 @@ import pickle
 import pytest
 
 from coconut_lsm import InputError, read
-from coconut_lsm.readers.advice import Advice, flags, with_flags
+from coconut_lsm.messages import for_command_line as with_flags
+from coconut_lsm.readers.advice import Advice, flags
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from ...messages import warn
 from ..advice import Advice, flags
-from ..cautions import warn
 from ..source.content import shown
 
 

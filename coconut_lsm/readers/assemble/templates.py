@@ -7,9 +7,9 @@ import numpy as np
 
 from ...clock import same_rate
 from ...errors import InputError
+from ...messages import warn
 from ..advice import refusal
 from ..batch import Array, Batch
-from ..cautions import warn
 from ..source.file import listed
 from .stations import Stations, in_order, sensors_in, sensors_of
 from .timeline import nanoseconds, sample_time

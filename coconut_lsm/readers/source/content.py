@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, TypeVar, cast
 
 from ...errors import InputError
-from .. import cautions
+from ...messages import warn
 from ..advice import Advice, refusal
 
 Progress = Callable[[int, int | None], object]
@@ -171,7 +171,7 @@ class Content:
 
     def warn(self, doubt: str) -> None:
         """Say that the file is read in one of two ways that fit it, and how to get the other."""
-        cautions.warn(Advice(doubt, f"{self.name}: "))
+        warn(Advice(doubt, f"{self.name}: "))
 
     def error(self, message: str, place: str = "") -> InputError:
         return refusal(message, f"{self.name}{', ' if place else ''}{place}: ")

@@ -8,7 +8,8 @@ from typing import Any
 
 from ... import inputs
 from ...errors import CoconutError
-from ..advice import flag, flags
+from ...messages import flag
+from ..advice import flags
 from ..assemble.channel_order import ChannelOrder, listed
 from .content import Content, Progress, shown
 from .options import Options

@@ -11,7 +11,8 @@ import numpy as np
 
 from ... import clock, inputs
 from ...errors import InputError
-from ..advice import flag, refusal
+from ...messages import flag
+from ..advice import refusal
 from ..batch import MAX_LENGTH
 
 CHOICES = {

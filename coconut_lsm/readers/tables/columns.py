@@ -8,7 +8,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ..advice import flag
+from ...messages import flag
 from ..batch import Array
 from ..source.file import Source, listed, shown
 from . import names as words

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import coconut_lsm
-from coconut_lsm import InputError, read, readers
+from coconut_lsm import InputError, read
+from coconut_lsm.messages import for_command_line
 
 NOISE = np.random.default_rng(0).standard_normal((24, 400)).round(3)
 SMOOTH = NOISE.cumsum(axis=1).round(3)
@@ -25,7 +26,7 @@ def values_and_report(path, **options):
     lines = []
     batches = list(read(path, report=lines.append, **options))
     values = np.concatenate([batch.values.ravel() for batch in batches])
-    return values, " ".join(map(readers.with_flags, lines))
+    return values, " ".join(map(for_command_line, lines))
 
 
 @pytest.mark.parametrize(
