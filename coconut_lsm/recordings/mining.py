@@ -7,10 +7,10 @@ from typing import Any, cast
 
 from .. import inputs
 from ..handles.searchable import Searchable
+from ..messages import Option, input_error
 from ..mining import questions
 from ..mining.pairs import Pairs
 from ..mining.profile import Progress
-from ..readers.advice import refusal
 from ..results.hits import Hits
 from .matching import Scope, exclusion_for
 from .view import RecordingView
@@ -120,8 +120,10 @@ class RecordingMining(Searchable):
     def _windows(self, length: Any, exclusion: Any, among: Any, skip_flat: bool) -> Windows:
         view = cast(RecordingView, self._view())
         if length is None and not (length := view.settings.length):
-            raise refusal(
-                "this index takes any length, so it needs --length: the samples in a window."
+            raise input_error(
+                "this index takes any length, so it needs ",
+                Option("length"),
+                ": the samples in a window.",
             )
         length = inputs.whole("length", length, 2, inputs.MAX_LENGTH)
         scope = Scope.checked(view, None, among, None, None)

@@ -8,8 +8,8 @@ import numpy as np
 from ..kernels import reference, spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
 from ..kernels.reference.join import JoinRequest
+from ..messages import Message, Option, input_error
 from ..mining.population import NOBODY, Population
-from ..readers.advice import refusal
 from ..results.hits import Hits
 from ..search.fan_out import Answer, Question
 from ..shape import Shape
@@ -78,20 +78,29 @@ class Windows(Population):
         length = self.shape.length
         longest = max((self.view.recordings[n].size for n in self._numbers), default=0)
         if not self._numbers:
-            cause = "there are no recordings to mine. Add some, or name some with --among."
-        elif length > longest:
-            cause = (
+            raise input_error(
+                "there are no recordings to mine. Add some, or name some with ",
+                Option("among"),
+                ".",
+            )
+        shorten = Message("Give a shorter ", Option("length"))
+        if length > longest:
+            raise input_error(
                 f"the length, {length:,}, is longer than every recording: the longest has "
-                f"{longest:,} samples. Give a shorter --length."
+                f"{longest:,} samples. ",
+                shorten,
+                ".",
             )
-        elif not self._ends:
-            cause = f"every window of {length:,} samples touches a gap. Give a shorter --length."
-        else:
-            cause = (
-                f"no window has a neighbour: all start within the exclusion, {self.exclusion:,} "
-                "samples, of each other. Give a shorter --length or a smaller --exclusion."
-            )
-        raise refusal(cause)
+        if not self._ends:
+            raise input_error(f"every window of {length:,} samples touches a gap. ", shorten, ".")
+        raise input_error(
+            f"no window has a neighbour: all start within the exclusion, {self.exclusion:,} "
+            "samples, of each other. ",
+            shorten,
+            " or a smaller ",
+            Option("exclusion"),
+            ".",
+        )
 
     def _steps(self) -> Iterator[tuple[Array, Array]]:
         """From each window to the next: the samples passed, and whether a new stretch begins.
