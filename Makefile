@@ -2,7 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := coconut_lsm/kernels/native
-SOURCES := pyproject.toml $(wildcard $(NATIVE)/*)
+CXX_SOURCES := $(wildcard $(NATIVE)/*.[ch]pp $(NATIVE)/*/*.[ch]pp)
+SOURCES := pyproject.toml $(NATIVE)/CMakeLists.txt $(CXX_SOURCES)
 PYTEST := $(BIN)/python -m pytest
 # Some machines pin OpenBLAS to old kernels, which would slow the NumPy scan that we race.
 FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
@@ -20,6 +21,7 @@ test: .venv/test
 lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	$(BIN)/mypy
 
 soak: .venv/test sanitize

@@ -31,7 +31,8 @@ struct Separation {
 
 class BestSoFar {
 public:
-    BestSoFar(size_t k, double radius, Separation separation) : k_(k), radius_(radius), separation_(separation) {
+    BestSoFar(size_t k, double radius, Separation separation)
+        : k_(k), radius_(radius), separation_(separation) {
         tighten(radius);
     }
 
@@ -41,35 +42,51 @@ public:
 
     // A row, not promised before, is known to lie within `distance`.
     void promise(double distance) {
-        if (!(distance < limit())) return;
+        if (!(distance < limit())) {
+            return;
+        }
         std::lock_guard<std::mutex> hold(mutex_);
-        if (keep(promises_, distance)) tighten(promises_.front());
+        if (keep(promises_, distance)) {
+            tighten(promises_.front());
+        }
     }
 
     // Whether the hit would be among the k nearest so far.
     bool wants(const Hit& hit) {
-        if (!(hit.distance <= limit())) return false;
+        if (!(hit.distance <= limit())) {
+            return false;
+        }
         std::lock_guard<std::mutex> hold(mutex_);
         return !full() || hit < hits_.front();
     }
 
     void offer(const Hit& hit) {
-        if (!(hit.distance <= radius_)) return;
+        if (!(hit.distance <= radius_)) {
+            return;
+        }
         std::lock_guard<std::mutex> hold(mutex_);
-        if (keep(hits_, hit)) tighten(hits_.front().distance);
-        if (separation_.count) separate(hit);
+        if (keep(hits_, hit)) {
+            tighten(hits_.front().distance);
+        }
+        if (separation_.count) {
+            separate(hit);
+        }
     }
 
     // For a scan, which keeps its own hits: a window, not noted before, lies at this distance.
     void note(int64_t id, double distance) {
-        if (!separation_.count || !(distance <= radius_) || !(distance < limit())) return;
+        if (!separation_.count || !(distance <= radius_) || !(distance < limit())) {
+            return;
+        }
         std::lock_guard<std::mutex> hold(mutex_);
         separate({distance, id, 0, 0, false});
     }
 
     std::vector<Hit> finish() {
         std::sort(hits_.begin(), hits_.end());
-        while (!hits_.empty() && hits_.back().distance > limit()) hits_.pop_back();
+        while (!hits_.empty() && hits_.back().distance > limit()) {
+            hits_.pop_back();
+        }
         return std::move(hits_);
     }
 
@@ -77,7 +94,9 @@ private:
     template <class T>
     bool keep(std::vector<T>& heap, const T& item) {
         if (heap.size() == k_) {
-            if (!(item < heap.front())) return false;
+            if (!(item < heap.front())) {
+                return false;
+            }
             std::pop_heap(heap.begin(), heap.end());
             heap.pop_back();
         }
@@ -88,11 +107,14 @@ private:
 
     void separate(const Hit& hit) {
         // Clamped, since an id comes from a file and may be anything.
-        auto near = apart_.lower_bound(std::max(hit.id, INT64_MIN + separation_.gap) - separation_.gap);
+        auto near =
+            apart_.lower_bound(std::max(hit.id, INT64_MIN + separation_.gap) - separation_.gap);
         const int64_t last = std::min(hit.id, INT64_MAX - separation_.gap) + separation_.gap;
         const auto close = [&](auto at) { return at != apart_.end() && at->first <= last; };
         if (close(near)) {
-            if (close(std::next(near)) || near->second <= hit.distance) return;
+            if (close(std::next(near)) || near->second <= hit.distance) {
+                return;
+            }
             ranked_.erase({near->second, near->first});
             apart_.erase(near);
         }
@@ -102,7 +124,9 @@ private:
             apart_.erase(ranked_.rbegin()->second);
             ranked_.erase(std::prev(ranked_.end()));
         }
-        if (ranked_.size() == separation_.count) tighten(ranked_.rbegin()->first);
+        if (ranked_.size() == separation_.count) {
+            tighten(ranked_.rbegin()->first);
+        }
     }
 
     void tighten(double distance) { limit_ = std::min(limit(), distance * (1 + 1e-9) + 1e-150); }

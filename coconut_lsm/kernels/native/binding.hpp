@@ -19,7 +19,9 @@ namespace nb = nanobind;
 namespace coconut {
 
 inline void require(bool holds, const char* what) {
-    if (!holds) throw std::invalid_argument(std::string("kernel argument does not fit: ") + what);
+    if (!holds) {
+        throw std::invalid_argument(std::string("kernel argument does not fit: ") + what);
+    }
 }
 
 [[noreturn]] inline void raise_error(nb::object error) {
@@ -31,8 +33,9 @@ inline void require(bool holds, const char* what) {
 class Buffer {
 public:
     explicit Buffer(nb::handle array, bool writable = false) {
-        if (PyObject_GetBuffer(array.ptr(), &view_, writable ? PyBUF_WRITABLE : PyBUF_SIMPLE))
+        if (PyObject_GetBuffer(array.ptr(), &view_, writable ? PyBUF_WRITABLE : PyBUF_SIMPLE)) {
             throw nb::python_error();
+        }
     }
     Buffer(const Buffer&) = delete;
     ~Buffer() { PyBuffer_Release(&view_); }
@@ -40,7 +43,9 @@ public:
     size_t size() const { return size_t(view_.len); }
     Span span() const { return {static_cast<const uint8_t*>(view_.buf), size()}; }
     template <class T>
-    size_t count() const { return size() / sizeof(T); }
+    size_t count() const {
+        return size() / sizeof(T);
+    }
     template <class T>
     T* as(size_t items, const char* what) const {
         require(count<T>() == items && size() % sizeof(T) == 0, what);
@@ -57,7 +62,11 @@ private:
 __attribute__((noinline)) inline void take_gil(PyThreadState* state) {
     struct Sleeper {
         bool unwinding = true;
-        ~Sleeper() { while (unwinding) pause(); }
+        ~Sleeper() {
+            while (unwinding) {
+                pause();
+            }
+        }
     } sleeper;
     PyEval_RestoreThread(state);
     sleeper.unwinding = false;
@@ -76,25 +85,35 @@ void without_gil(size_t threads, Work work) {
             take_gil(state);
             signalled = signalled || PyErr_CheckSignals();
             PyEval_SaveThread();
-            if (signalled) throw Interrupted{};
+            if (signalled) {
+                throw Interrupted{};
+            }
         });
         work(call);
     } catch (...) {
         failure = std::current_exception();
     }
     take_gil(state);
-    if (signalled) throw nb::python_error();
-    if (failure) std::rethrow_exception(failure);
+    if (signalled) {
+        throw nb::python_error();
+    }
+    if (failure) {
+        std::rethrow_exception(failure);
+    }
 }
 
 // Calls work(begin, end) over [0, count). Little work keeps the GIL, which is dearer to win back.
 template <class Work>
 void in_slices(size_t count, size_t bytes_each, size_t threads, Work work) {
     const size_t slice = std::max<size_t>(1, (128 << 10) / bytes_each);
-    if (count <= slice) return work(0, count);
+    if (count <= slice) {
+        return work(0, count);
+    }
     without_gil(threads, [&](CallThreads& call) {
         call.run((count + slice - 1) / slice, [&](size_t) {
-            for (size_t task; call.next(task);) work(task * slice, std::min(count, (task + 1) * slice));
+            for (size_t task; call.next(task);) {
+                work(task * slice, std::min(count, (task + 1) * slice));
+            }
         });
     });
 }
@@ -114,19 +133,24 @@ struct Bound : Paged {
     Bound(const Bound&) = delete;
 
     void bind(const PageArrays& pages) {
-        if (!pages) return;
+        if (!pages) {
+            return;
+        }
         const auto& [file, sums, seen, salt] = *pages;
         this->file = held.emplace_back(file).span(), this->salt = salt;
         const size_t count = (this->file.size + kPage - 1) / kPage;
         this->sums = held.emplace_back(sums).template as<uint64_t>(count, "page sums");
         this->seen = held.emplace_back(seen, true).template as<uint8_t>(count, "page flags");
         this->asked.resize(count / 64 + 1);
-        if (std::find(this->seen, this->seen + count, 0) == this->seen + count) this->seen = nullptr;
+        if (std::find(this->seen, this->seen + count, 0) == this->seen + count) {
+            this->seen = nullptr;
+        }
     }
 
     const Buffer& hold_column(nb::handle array, const char* name) {
         const Buffer& column = held.emplace_back(array);
-        const size_t offset = uintptr_t(column.span().data) - uintptr_t(this->file.data), size = this->file.size;
+        const size_t offset = uintptr_t(column.span().data) - uintptr_t(this->file.data),
+                     size = this->file.size;
         require(!this->sums || (offset <= size && column.size() <= size - offset), name);
         return column;
     }

@@ -29,7 +29,9 @@ inline T item(const uint8_t* values, size_t i) {
 
 #ifdef __AVX2__
 
-inline __m128i load_lane(const uint8_t* at) { return _mm_loadu_si128(reinterpret_cast<const __m128i*>(at)); }
+inline __m128i load_lane(const uint8_t* at) {
+    return _mm_loadu_si128(reinterpret_cast<const __m128i*>(at));
+}
 
 #ifdef __AVX512BW__
 using Bytes = __m512i;
@@ -37,7 +39,8 @@ using Bytes = __m512i;
 // Unpacking splits each 16 bytes between two vectors; this puts their halves back in order.
 inline void zip(Bytes& first, Bytes& second) {
     const Bytes low = _mm512_permutex2var_epi64(first, Bytes{0, 1, 8, 9, 2, 3, 10, 11}, second);
-    second = _mm512_permutex2var_epi64(first, Bytes{4, 5, 12, 13, 6, 7, 14, 15}, second), first = low;
+    second = _mm512_permutex2var_epi64(first, Bytes{4, 5, 12, 13, 6, 7, 14, 15}, second),
+    first = low;
 }
 inline __m256i halved(Bytes sums) {
     return _mm256_add_epi32(_mm512_extracti32x8_epi32(sums, 0), _mm512_extracti32x8_epi32(sums, 1));
@@ -61,8 +64,12 @@ inline void zip(Bytes& first, Bytes& second) {
     second = _mm256_permute2x128_si256(first, second, 0x31), first = low;
 }
 inline __m256i halved(Bytes sums) { return sums; }
-inline Bytes load_as_words(const uint8_t* at) { return _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(item<int64_t>(at, 0))); }
-inline uint64_t words_above(Bytes a, Bytes b) { return _mm256_movemask_ps(__m256(_mm256_cmpgt_epi32(a, b))); }
+inline Bytes load_as_words(const uint8_t* at) {
+    return _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(item<int64_t>(at, 0)));
+}
+inline uint64_t words_above(Bytes a, Bytes b) {
+    return _mm256_movemask_ps(__m256(_mm256_cmpgt_epi32(a, b)));
+}
 template <class Place>
 ALWAYS_INLINE Bytes join_lanes(Place place) {
     return _mm256_set_m128i(load_lane(place(1)), load_lane(place(0)));
@@ -75,7 +82,9 @@ inline Bytes load(const void* at) {
     return value;
 }
 inline void store(void* at, Bytes value) { std::memcpy(at, &value, sizeof value); }
-inline Bytes repeat_word(const void* at) { return SIMD(set1_epi32)(item<int32_t>(static_cast<const uint8_t*>(at), 0)); }
+inline Bytes repeat_word(const void* at) {
+    return SIMD(set1_epi32)(item<int32_t>(static_cast<const uint8_t*>(at), 0));
+}
 
 // Keeps a running sum from being reordered into a tree, which spills registers.
 ALWAYS_INLINE Bytes in_order(Bytes sum) {

@@ -39,12 +39,16 @@ struct Counts {
 
 inline void prefetch(const uint8_t* at, size_t bytes) {
     bytes = std::min<size_t>(bytes, 1024);
-    for (size_t line = 0; line < bytes; line += 64) __builtin_prefetch(at + line);
+    for (size_t line = 0; line < bytes; line += 64) {
+        __builtin_prefetch(at + line);
+    }
     __builtin_prefetch(at + bytes - 1);
 }
 
 inline size_t count_bits(uint64_t mask) {
-    if (!mask || !~mask) return mask ? 64 : 0;
+    if (!mask || !~mask) {
+        return mask ? 64 : 0;
+    }
     mask -= mask >> 1 & 0x5555555555555555;
     mask = (mask & 0x3333333333333333) + (mask >> 2 & 0x3333333333333333);
     return ((mask + (mask >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56;
@@ -56,12 +60,16 @@ public:
     bool full() const { return end_ - begin_ == N; }
     template <class Stage>
     void push(const T& item, Stage stage) {
-        if (full()) stage(items_[begin_++ % N]);
+        if (full()) {
+            stage(items_[begin_++ % N]);
+        }
         items_[end_++ % N] = item;
     }
     template <class Stage>
     void drain(Stage stage) {
-        while (begin_ < end_) stage(items_[begin_++ % N]);
+        while (begin_ < end_) {
+            stage(items_[begin_++ % N]);
+        }
     }
 
 private:
@@ -79,8 +87,11 @@ struct QuerySet {
     size_t size() const { return count_bits(bits[0]) + count_bits(bits[1]); }
     template <class Visit>
     __attribute__((always_inline)) void each(Visit visit) const {
-        for (size_t word = 0; word < kMost / 64; ++word)
-            for (uint64_t left = bits[word]; left; left &= left - 1) visit(word * 64 + __builtin_ctzll(left));
+        for (size_t word = 0; word < kMost / 64; ++word) {
+            for (uint64_t left = bits[word]; left; left &= left - 1) {
+                visit(word * 64 + __builtin_ctzll(left));
+            }
+        }
     }
     static QuerySet only(size_t q) {
         QuerySet one{};
@@ -97,7 +108,8 @@ public:
         : shape_(shape), samples_(samples), budget_(budget), loops_(shape.loops), call_(call) {}
 
     void begin(std::deque<Query>& queries);
-    void visit(const QuerySet& wanting, const FilteredRun& source, size_t block, uint64_t rows = ~uint64_t(0));
+    void visit(const QuerySet& wanting, const FilteredRun& source, size_t block,
+               uint64_t rows = ~uint64_t(0));
     void finish();
     void poll();
 
@@ -122,7 +134,9 @@ private:
         std::vector<std::unique_ptr<CellTables>> tables{};  // for each run that has needed them
 
         void catch_up() {
-            if (query->best.limit() != limit) work_out();
+            if (query->best.limit() != limit) {
+                work_out();
+            }
         }
         void work_out();
     };
@@ -139,7 +153,9 @@ private:
         size_t block;
         uint64_t rows;
 
-        bool is_dense(size_t count) const { return source->run->coarse && limits->use_coarse && count >= kDense; }
+        bool is_dense(size_t count) const {
+            return source->run->coarse && limits->use_coarse && count >= kDense;
+        }
     };
     struct SlicedRows : BlockRows {
         CellTables* tables;
@@ -170,10 +186,14 @@ private:
     void pass_fitted(const BlockRows& block);
     void drain_slices();
 
-    void queue_summaries(const QuerySet& wanting, const FilteredRun& source, size_t block, uint64_t rows, size_t uncounted) {
+    void queue_summaries(const QuerySet& wanting, const FilteredRun& source, size_t block,
+                         uint64_t rows, size_t uncounted) {
         const uint8_t* codes = source.run->codes + block * kBlock * shape_.segments;
-        if (!blocks_.full()) prefetch(codes, kBlock * shape_.segments);
-        blocks_.push({wanting, &source, block, rows, uncounted}, [&](const Block& at) { test_summaries(at, codes); });
+        if (!blocks_.full()) {
+            prefetch(codes, kBlock * shape_.segments);
+        }
+        blocks_.push({wanting, &source, block, rows, uncounted},
+                     [&](const Block& at) { test_summaries(at, codes); });
     }
     void pass_block(const BlockRows& block, const uint16_t* gaps);
     void test_summaries(const Block& at, const uint8_t* ahead);
@@ -212,7 +232,7 @@ private:
     Queue<Row, 16> coarse_, fine_;
     std::vector<Candidate> candidates_;
     size_t summaries_swept_ = 0, slices_swept_ = 0;  // of a block, for each query
-    size_t patience_ = 32;  // candidates gathered before they are read
+    size_t patience_ = 32;                           // candidates gathered before they are read
     Distances<Row> distances_{shape_, call_};
     struct alignas(64) Line {
         uint8_t bytes[kBlock];

@@ -23,28 +23,37 @@ FittedEncoder::FittedEncoder(const Shape& shape, const Fitted& fitted)
     }
 }
 
-void FittedEncoder::encode(const uint8_t* coarse, const uint8_t* fine, size_t rows, uint8_t* out, size_t stride) {
+void FittedEncoder::encode(const uint8_t* coarse, const uint8_t* fine, size_t rows, uint8_t* out,
+                           size_t stride) {
     const size_t width = 2 * shape_.plane;
     SketchedBlock block;
     uint8_t unbounded[kBlock];
     for (size_t row = 0; row < kBlock; ++row) {
         const size_t at = std::min(row, rows - 1) * shape_.sketch_bytes();
         const auto terms = read_as<Terms>(fine + at);
-        shape_.loops.sketch_steps(coarse + at + sizeof terms, fine + at + sizeof terms, shape_.plane, &steps_[row * width]);
-        block.base[row] = terms.base, block.scale[row] = terms.scale / kBasisUnit, block.rest[row] = terms.square;
+        shape_.loops.sketch_steps(coarse + at + sizeof terms, fine + at + sizeof terms,
+                                  shape_.plane, &steps_[row * width]);
+        block.base[row] = terms.base, block.scale[row] = terms.scale / kBasisUnit,
+        block.rest[row] = terms.square;
         const bool on_sphere = read_as<CoarseTerms>(coarse + at).scale > 0;
         unbounded[row] = on_sphere && terms.error <= *fitted_.error ? 0 : kUnbounded << 4;
     }
     for (size_t slice = 0; slice < fitted_.slices; ++slice, out += stride) {
         int32_t dots[kTerms * kBlock];
-        shape_.loops.products(steps_.data(), kBlock, fitted_.basis + slice * kTerms * width, kTerms, width, dots);
-        shape_.loops.slice_cells(block, dots, &sums_[slice * kTerms], fitted_.edges + slice * kCells * (kCells - 1), out);
-        for (size_t row = 0; row < kBlock; ++row) out[kSliceBytes - kBlock + row] |= unbounded[row];
+        shape_.loops.products(steps_.data(), kBlock, fitted_.basis + slice * kTerms * width, kTerms,
+                              width, dots);
+        shape_.loops.slice_cells(block, dots, &sums_[slice * kTerms],
+                                 fitted_.edges + slice * kCells * (kCells - 1), out);
+        for (size_t row = 0; row < kBlock; ++row) {
+            out[kSliceBytes - kBlock + row] |= unbounded[row];
+        }
     }
 }
 
-// A norm of about 32,000 keeps each step within int16, and each product with the basis within int32.
-void FittedProbe::prepare(const std::vector<double>& normalized, const Shape& shape, size_t varied_channels) {
+// A norm of about 32,000 keeps each step within int16, and each product with the basis within
+// int32.
+void FittedProbe::prepare(const std::vector<double>& normalized, const Shape& shape,
+                          size_t varied_channels) {
     scale = std::sqrt(double(shape.points)) / 32000;
     steps.assign(2 * shape.plane, 0);
     const double inverse = 1 / scale;
@@ -58,15 +67,22 @@ void FittedProbe::prepare(const std::vector<double>& normalized, const Shape& sh
 }
 
 CellTables::CellTables(const Shape& shape, const FittedProbe& probe, const Run& run)
-    : shape_(shape), probe_(probe), run_(run), error_(*run.checked(run.fitted.error)), rest_(probe.square) {
+    : shape_(shape),
+      probe_(probe),
+      run_(run),
+      error_(*run.checked(run.fitted.error)),
+      rest_(probe.square) {
     slices_.reserve(run.fitted.slices);
 }
 
-// The greatest squared distance from the rounded, stretched query to the sketch of a row within reach.
+// The greatest squared distance from the rounded, stretched query to the sketch of a row within
+// reach.
 double CellTables::threshold() const {
     const double points = shape_.points, c = stretch_;
-    const double square = c * reach_ * reach_ + (1 + 1e-9 - c) * points + (c - 1) * c * probe_.true_square;
-    const double widest = std::sqrt(std::max(0.0, square)) + error_ + c * (probe_.error + 1e-5 * std::sqrt(points));
+    const double square =
+        c * reach_ * reach_ + (1 + 1e-9 - c) * points + (c - 1) * c * probe_.true_square;
+    const double widest =
+        std::sqrt(std::max(0.0, square)) + error_ + c * (probe_.error + 1e-5 * std::sqrt(points));
     return widest * widest * (1 + kSkew);
 }
 
@@ -82,21 +98,27 @@ void CellTables::set_reach(double reach) {
 
 void CellTables::scale_to(size_t end) {
     for (const float c = float(stretch_); scaled_ < end; ++scaled_) {
-        if (scaled_ == slices_.size()) project(scaled_);
+        if (scaled_ == slices_.size()) {
+            project(scaled_);
+        }
         Slice& slice = slices_[scaled_];
         float gaps[kCells * kCells];
-        for (size_t cell = 0; cell < kCells; ++cell)
-            gaps[kTerms * kCells + cell] =
-                std::max(slice.rest_lows[cell] - c * slice.most_rest, c * slice.least_rest - slice.rest_highs[cell]);
-        shape_.loops.cell_tables(slice.terms, c, slice.edges, gaps, float(per_unit_), tables_[scaled_]);
+        for (size_t cell = 0; cell < kCells; ++cell) {
+            gaps[kTerms * kCells + cell] = std::max(slice.rest_lows[cell] - c * slice.most_rest,
+                                                    c * slice.least_rest - slice.rest_highs[cell]);
+        }
+        shape_.loops.cell_tables(slice.terms, c, slice.edges, gaps, float(per_unit_),
+                                 tables_[scaled_]);
     }
 }
 
 void CellTables::project(size_t number) {
     constexpr size_t edge_count = kCells - 1;
     const size_t width = 2 * shape_.plane;
-    const int16_t* basis = run_.checked(run_.fitted.basis + number * kTerms * width, kTerms * width);
-    const float* edges = run_.checked(run_.fitted.edges + number * kCells * edge_count, kCells * edge_count);
+    const int16_t* basis =
+        run_.checked(run_.fitted.basis + number * kTerms * width, kTerms * width);
+    const float* edges =
+        run_.checked(run_.fitted.edges + number * kCells * edge_count, kCells * edge_count);
     int32_t dots[kTerms];
     shape_.loops.products(basis, kTerms, probe_.steps.data(), 1, width, dots);
 
@@ -105,13 +127,15 @@ void CellTables::project(size_t number) {
         const double value = dots[term] * (probe_.scale / kBasisUnit);
         rest_ -= value * value, slice.terms[term] = float(value);
     }
-    const float slack = float(kSkew * shape_.points), longest = float(std::sqrt(shape_.points * (1 + kSkew)) + error_);
+    const float slack = float(kSkew * shape_.points),
+                longest = float(std::sqrt(shape_.points * (1 + kSkew)) + error_);
     const auto norm = [](float square) { return std::sqrt(std::max(0.0f, square)); };
     slice.least_rest = norm(float(rest_) - slack), slice.most_rest = norm(float(rest_) + slack);
     slice.edges = edges, edges += kTerms * edge_count;
     for (size_t cell = 0; cell < kCells; ++cell) {
         slice.rest_lows[cell] = cell ? norm(edges[cell - 1] - slack) : 0;
-        slice.rest_highs[cell] = cell < edge_count ? std::min(longest, norm(edges[cell] + slack)) : longest;
+        slice.rest_highs[cell] =
+            cell < edge_count ? std::min(longest, norm(edges[cell] + slack)) : longest;
     }
 }
 

@@ -10,7 +10,8 @@ nb::bytearray products(const Kernels& shape, nb::handle first, nb::handle second
     require(width && width % 16 == 0, "width");
     const Buffer a(first), b(second);
     const size_t count = a.count<int16_t>() / width, others = b.count<int16_t>() / width;
-    const int16_t *rows = a.as<int16_t>(count * width, "rows"), *columns = b.as<int16_t>(others * width, "columns");
+    const int16_t *rows = a.as<int16_t>(count * width, "rows"),
+                  *columns = b.as<int16_t>(others * width, "columns");
     std::vector<int32_t> out(count * others);
     shape.loops.products(rows, count, columns, others, width, out.data());
     return bytes_of(out);
@@ -24,8 +25,10 @@ void fitted_cells(const Kernels& shape, nb::dict columns, nb::handle cells) {
     };
     const Fitted fitted = bind_fitted(shape, hold);
     const Buffer &high = hold("coarse"), &low = hold("fine"), made(cells, true);
-    const size_t bytes = shape.sketch_bytes(), rows = high.size() / bytes, blocks = (rows + kBlock - 1) / kBlock;
-    const uint8_t *coarse = high.as<uint8_t>(rows * bytes, "coarse"), *fine = low.as<uint8_t>(rows * bytes, "fine");
+    const size_t bytes = shape.sketch_bytes(), rows = high.size() / bytes,
+                 blocks = (rows + kBlock - 1) / kBlock;
+    const uint8_t *coarse = high.as<uint8_t>(rows * bytes, "coarse"),
+                  *fine = low.as<uint8_t>(rows * bytes, "fine");
     uint8_t* out = made.as<uint8_t>(fitted.slices * blocks * kSliceBytes, "cells");
     without_gil(1, [&](CallThreads& call) {
         FittedEncoder encoder(shape, fitted);
@@ -39,4 +42,6 @@ void fitted_cells(const Kernels& shape, nb::dict columns, nb::handle cells) {
 
 }  // namespace
 
-void bind_fitting(nb::class_<Kernels>& kernels) { kernels.def("products", products).def("fitted_cells", fitted_cells); }
+void bind_fitting(nb::class_<Kernels>& kernels) {
+    kernels.def("products", products).def("fitted_cells", fitted_cells);
+}

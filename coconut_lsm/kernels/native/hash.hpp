@@ -36,11 +36,15 @@ inline uint64_t xxh64(const uint8_t* at, size_t size, uint64_t seed) {
         fold(a), fold(b), fold(c), fold(d);
     }
     hash += size;
-    for (; left >= 8; at += 8, left -= 8)
+    for (; left >= 8; at += 8, left -= 8) {
         hash = turn(hash ^ mix(0, read_as<uint64_t>(at)), 27) * p1 + p4;
-    for (; left >= 4; at += 4, left -= 4)
+    }
+    for (; left >= 4; at += 4, left -= 4) {
         hash = turn(hash ^ read_as<uint32_t>(at) * p1, 23) * p2 + p3;
-    for (; left; ++at, --left) hash = turn(hash ^ *at * p5, 11) * p1;
+    }
+    for (; left; ++at, --left) {
+        hash = turn(hash ^ *at * p5, 11) * p1;
+    }
     hash = (hash ^ hash >> 33) * p2;
     hash = (hash ^ hash >> 29) * p3;
     return hash ^ hash >> 32;

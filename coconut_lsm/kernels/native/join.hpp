@@ -9,7 +9,8 @@ namespace coconut {
 
 // The distance of two rows that are ready to compare, with the bits that a search gives.
 // `scratch` has room for a padded row.
-double pair_distance(const Shape& shape, const double* a, Channels flat_a, const double* b, Channels flat_b, double* scratch);
+double pair_distance(const Shape& shape, const double* a, Channels flat_a, const double* b,
+                     Channels flat_b, double* scratch);
 
 // Normalises a padded row, if the shape does, and says which channels became zeros.
 Channels ready_to_compare(const Shape& shape, double* row);
@@ -29,6 +30,7 @@ struct JoinRequest {
     int64_t* neighbors;
 };
 
-void join(const Shape& shape, const JoinLoops& loops, const JoinRequest& request, CallThreads& call);
+void join(const Shape& shape, const JoinLoops& loops, const JoinRequest& request,
+          CallThreads& call);
 
 }  // namespace coconut

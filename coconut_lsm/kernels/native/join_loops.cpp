@@ -1,4 +1,5 @@
-// Compiled once for each instruction set. As in loops.cpp, nothing instantiates a standard template.
+// Compiled once for each instruction set. As in loops.cpp, nothing instantiates a standard
+// template.
 #include "join_loops.hpp"
 
 #include <cstring>
@@ -39,12 +40,19 @@ inline uint32_t signs(Bits bits) {
 double covariance(const double* a, double mean_a, const double* b, double mean_b, size_t length) {
     Reals sums[4] = {};
     size_t i = 0;
-    while (i + 4 * kWidth <= length)
-        for (int v = 0; v < 4; ++v, i += kWidth) sums[v] += (get(a + i) - mean_a) * (get(b + i) - mean_b);
+    while (i + 4 * kWidth <= length) {
+        for (int v = 0; v < 4; ++v, i += kWidth) {
+            sums[v] += (get(a + i) - mean_a) * (get(b + i) - mean_b);
+        }
+    }
     const Reals lanes = sums[0] + sums[1] + sums[2] + sums[3];
     double sum = 0;
-    for (ptrdiff_t l = 0; l < kWidth; ++l) sum += lanes[l];
-    for (; i < length; ++i) sum += (a[i] - mean_a) * (b[i] - mean_b);
+    for (ptrdiff_t l = 0; l < kWidth; ++l) {
+        sum += lanes[l];
+    }
+    for (; i < length; ++i) {
+        sum += (a[i] - mean_a) * (b[i] - mean_b);
+    }
     return sum;
 }
 
@@ -62,10 +70,13 @@ void set_floors(Band& band, ptrdiff_t row, ptrdiff_t end) {
 // Most rows of one channel end here, with the band in registers.
 inline ptrdiff_t next_above_floor(Band& band, ptrdiff_t row, ptrdiff_t end) {
     const double *rise = band.rows->rise, *swing = band.rows->swing, *floors = band.floors;
-    const double *rises = band.columns->rise + row + band.diagonal, *swings = band.columns->swing + row + band.diagonal;
+    const double *rises = band.columns->rise + row + band.diagonal,
+                 *swings = band.columns->swing + row + band.diagonal;
     Reals sums[kVectors];
 #pragma GCC unroll 16
-    for (ptrdiff_t v = 0; v < kVectors; ++v) sums[v] = get(band.covariances + v * kWidth);
+    for (ptrdiff_t v = 0; v < kVectors; ++v) {
+        sums[v] = get(band.covariances + v * kWidth);
+    }
     for (; row < end; ++row, ++rises, ++swings) {
         Reals highest[2];
 #pragma GCC unroll 16
@@ -74,10 +85,14 @@ inline ptrdiff_t next_above_floor(Band& band, ptrdiff_t row, ptrdiff_t end) {
             sums[v] += swing[row] * get(rises + v * kWidth);
             highest[v % 2] = v < 2 ? sums[v] : greatest(highest[v % 2], sums[v]);
         }
-        if (signs(greatest(highest[0], highest[1]) >= floors[row])) break;
+        if (signs(greatest(highest[0], highest[1]) >= floors[row])) {
+            break;
+        }
     }
 #pragma GCC unroll 16
-    for (ptrdiff_t v = 0; v < kVectors; ++v) put(band.covariances + v * kWidth, sums[v]);
+    for (ptrdiff_t v = 0; v < kVectors; ++v) {
+        put(band.covariances + v * kWidth, sums[v]);
+    }
     return row;
 }
 
@@ -87,19 +102,26 @@ inline bool passes(Band& band, ptrdiff_t row) {
     const ptrdiff_t column = row + band.diagonal;
     Reals lower[kVectors];
 #pragma GCC unroll 16
-    for (ptrdiff_t v = 0; v < kVectors; ++v) lower[v] = rows.weight[row] + get(columns.weight + column + v * kWidth);
+    for (ptrdiff_t v = 0; v < kVectors; ++v) {
+        lower[v] = rows.weight[row] + get(columns.weight + column + v * kWidth);
+    }
     for (size_t c = 0; c < band.channels; ++c) {
         const ptrdiff_t i = c * rows.pitch + row, j = c * columns.pitch + column;
         const double rise = rows.rise[i], swing = rows.swing[i], scale = 2 * rows.scale[i];
-        const double *rises = columns.rise + j, *swings = columns.swing + j, *scales = columns.scale + j;
+        const double *rises = columns.rise + j, *swings = columns.swing + j,
+                     *scales = columns.scale + j;
         double* sums = band.covariances + c * kBand;
 #pragma GCC unroll 16
         for (ptrdiff_t v = 0, l = 0; v < kVectors; ++v, l += kWidth) {
             Reals sum = get(sums + l);
-            if (kStep) put(sums + l, sum = sum + rise * get(swings + l) + swing * get(rises + l));
+            if (kStep) {
+                put(sums + l, sum = sum + rise * get(swings + l) + swing * get(rises + l));
+            }
             lower[v] -= sum * get(scales + l) * scale;
         }
-        if (!band.levels) continue;
+        if (!band.levels) {
+            continue;
+        }
         const double mean = band.levels[c].apart + rows.mean[i], error = band.levels[c].error;
 #pragma GCC unroll 16
         for (ptrdiff_t v = 0; v < kVectors; ++v) {
@@ -110,19 +132,30 @@ inline bool passes(Band& band, ptrdiff_t row) {
     }
     uint32_t passed = 0;
 #pragma GCC unroll 16
-    for (ptrdiff_t v = 0, l = 0; v < kVectors; ++v, l += kWidth)
-        passed |= signs((lower[v] < rows.limit[row]) | (lower[v] < get(columns.limit + column + l))) << l;
-    if (!passed) return false;
+    for (ptrdiff_t v = 0, l = 0; v < kVectors; ++v, l += kWidth) {
+        passed |= signs((lower[v] < rows.limit[row]) | (lower[v] < get(columns.limit + column + l)))
+                  << l;
+    }
+    if (!passed) {
+        return false;
+    }
 #pragma GCC unroll 16
-    for (ptrdiff_t v = 0; v < kVectors; ++v) put(band.lower + v * kWidth, lower[v]);
+    for (ptrdiff_t v = 0; v < kVectors; ++v) {
+        put(band.lower + v * kWidth, lower[v]);
+    }
     return band.passed = passed, true;
 }
 
 ptrdiff_t descend(Band& band, ptrdiff_t row, ptrdiff_t end) {
-    if (band.channels > 1 || band.levels)
-        while (row < end && !passes<true>(band, row)) ++row;
-    else
-        while ((row = next_above_floor(band, row, end)) < end && !passes<false>(band, row)) ++row;
+    if (band.channels > 1 || band.levels) {
+        while (row < end && !passes<true>(band, row)) {
+            ++row;
+        }
+    } else {
+        while ((row = next_above_floor(band, row, end)) < end && !passes<false>(band, row)) {
+            ++row;
+        }
+    }
     return row;
 }
 

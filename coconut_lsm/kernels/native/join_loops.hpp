@@ -18,7 +18,8 @@ constexpr ptrdiff_t kBand = 32;
 // The windows of one stretch. Each array may be read from -kBand to kBand past the last window.
 // Without its means, a squared distance is the two weights less twice the scaled covariances.
 struct WindowTerms {
-    const double *rise, *swing;  // [channel][window]: cov += rise[i] * swing[j] + rise[j] * swing[i]
+    const double *rise,
+        *swing;  // [channel][window]: cov += rise[i] * swing[j] + rise[j] * swing[i]
     const double *scale, *mean;  // [channel][window]
     ptrdiff_t pitch;             // from one channel to the next
     const double* weight;        // infinite for a window that takes no part
@@ -46,7 +47,8 @@ struct Band {
 };
 
 struct JoinLoops {
-    double (*covariance)(const double* a, double mean_a, const double* b, double mean_b, size_t length);
+    double (*covariance)(const double* a, double mean_a, const double* b, double mean_b,
+                         size_t length);
     void (*set_floors)(Band& band, ptrdiff_t row, ptrdiff_t end);
     // Steps into each row in turn, and returns the first with a lane below a limit, or `end`.
     ptrdiff_t (*descend)(Band& band, ptrdiff_t row, ptrdiff_t end);

@@ -22,7 +22,8 @@ public:
     };
 
     // Cuts the windows of ids[begin, end) wherever one error bound would not suit both sides.
-    static std::vector<WindowStretch> cut(const Shape& shape, const Samples& samples, const int64_t* ids, size_t begin, size_t end,
+    static std::vector<WindowStretch> cut(const Shape& shape, const Samples& samples,
+                                          const int64_t* ids, size_t begin, size_t end,
                                           CallThreads& call);
     // Where the windows from `begin` stop being worth one call of `cut`.
     static size_t piece_end(const Shape& shape, const int64_t* ids, size_t begin, size_t end);
@@ -34,15 +35,17 @@ public:
 
     int64_t first;
     ptrdiff_t size;
-    bool constant = false;            // all its windows are flat in every channel, and equal
-    std::vector<int64_t> places;      // of each window among the ids, or -1
-    std::vector<uint16_t> varied;     // how many of each window's channels are not flat
+    bool constant = false;         // all its windows are flat in every channel, and equal
+    std::vector<int64_t> places;   // of each window among the ids, or -1
+    std::vector<uint16_t> varied;  // how many of each window's channels are not flat
     std::vector<Channel> channels;
 
 private:
     struct Piece;
-    WindowStretch(const Shape& shape, const Piece& piece, const int64_t* ids, size_t begin, size_t end);
-    void prepare_channel(const Shape& shape, size_t channel, const double* given, const double* deviations);
+    WindowStretch(const Shape& shape, const Piece& piece, const int64_t* ids, size_t begin,
+                  size_t end);
+    void prepare_channel(const Shape& shape, size_t channel, const double* given,
+                         const double* deviations);
 
     size_t span_, pitch_;
     std::vector<double> values_, rise_, swing_, scale_, mean_, weight_, spread_, limit_;

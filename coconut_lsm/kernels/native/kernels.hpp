@@ -31,7 +31,9 @@ T field(nb::handle request, const char* name) {
 struct Outputs {
     template <class T = uint8_t>
     T* get(const char* name, size_t width, bool needed = true) {
-        if (!needed && !columns.contains(name)) return nullptr;
+        if (!needed && !columns.contains(name)) {
+            return nullptr;
+        }
         require(columns.contains(name), name);
         return held.emplace_back(columns[name], true).as<T>(rows * width, name);
     }
@@ -43,19 +45,28 @@ struct Outputs {
 
 struct SummaryColumns {
     SummaryColumns(const Shape& shape, Outputs& out)
-        : shape(shape), codes(out.get("codes", shape.segments)), moments(out.get("moments", sizeof(Moments), false)),
-          coarse(out.get("coarse", shape.sketch_bytes(), false)), fine(out.get("fine", shape.sketch_bytes(), coarse)) {}
+        : shape(shape),
+          codes(out.get("codes", shape.segments)),
+          moments(out.get("moments", sizeof(Moments), false)),
+          coarse(out.get("coarse", shape.sketch_bytes(), false)),
+          fine(out.get("fine", shape.sketch_bytes(), coarse)) {}
 
     void write(size_t row, double* series, std::vector<double>& scratch) const {
         Moments found;
         const Channels flat = shape.standardize(series, found);
         shape.encode(series, codes + row * shape.segments, scratch);
-        if (moments) std::memcpy(moments + row * sizeof found, &found, sizeof found);
-        if (!coarse) return;
+        if (moments) {
+            std::memcpy(moments + row * sizeof found, &found, sizeof found);
+        }
+        if (!coarse) {
+            return;
+        }
         const size_t at = row * shape.sketch_bytes();
         shape.loops.sketch(series, shape.points, shape.plane, coarse + at, fine + at);
         // Such a row lies inside the sphere, where its angle says nothing. No cone excludes zeros.
-        if (flat.any()) std::memset(coarse + at, 0, sizeof(CoarseTerms));
+        if (flat.any()) {
+            std::memset(coarse + at, 0, sizeof(CoarseTerms));
+        }
     }
 
     const Shape& shape;
@@ -65,11 +76,14 @@ struct SummaryColumns {
 // All of a fitted stage but its cells. hold(name) gives a column's Buffer.
 template <class Hold>
 Fitted bind_fitted(const Shape& shape, Hold hold) {
-    const Buffer &basis = hold("fitted_basis"), &edges = hold("fitted_edges"), &error = hold("fitted_error");
+    const Buffer &basis = hold("fitted_basis"), &edges = hold("fitted_edges"),
+                 &error = hold("fitted_error");
     const size_t each = kTerms * 2 * shape.plane, slices = basis.count<int16_t>() / each;
-    require(slices >= 1 && slices <= kMostSlices && shape.points <= kMostFittedPoints, "fitted_basis");
+    require(slices >= 1 && slices <= kMostSlices && shape.points <= kMostFittedPoints,
+            "fitted_basis");
     return {slices, basis.as<int16_t>(slices * each, "fitted_basis"),
-            edges.as<float>(slices * kCells * (kCells - 1), "fitted_edges"), error.as<float>(1, "fitted_error")};
+            edges.as<float>(slices * kCells * (kCells - 1), "fitted_edges"),
+            error.as<float>(1, "fitted_error")};
 }
 
 struct BoundSampleRun : Bound<SampleRun> {
@@ -87,8 +101,11 @@ struct HeldSamples : Samples {
 
     // Raises the run's own error, if the damage is in one of these.
     void report(const Damage& damage) const {
-        for (const SampleRun* run : runs)
-            if (run == damage.pages) raise_error(static_cast<const BoundSampleRun*>(run)->damaged());
+        for (const SampleRun* run : runs) {
+            if (run == damage.pages) {
+                raise_error(static_cast<const BoundSampleRun*>(run)->damaged());
+            }
+        }
     }
 
     nb::tuple tuple;

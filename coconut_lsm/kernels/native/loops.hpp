@@ -68,7 +68,7 @@ struct Box {
 // The query's summary as a place among the middles of the codes' cells.
 struct Point {
     static constexpr int kFine = 16;
-    int16_t at[kMaxSegments];      // in sixteenths of a step from code 128; zero past the last segment
+    int16_t at[kMaxSegments];  // in sixteenths of a step from code 128; zero past the last segment
     uint32_t fixed[kMaxSegments];  // the same from code 0, stored as Box's ends are
 };
 
@@ -115,11 +115,13 @@ struct Loops {
     bool (*bounded)(const uint8_t* values, unsigned dtype, size_t length, double most);
     Moments (*normalize)(double* series, size_t length);
     // Onto each row of the basis, which is zero outside [first, last).
-    void (*project)(const double* series, const double* basis, const size_t* first, const size_t* last,
-                    size_t segments, size_t length, double* out);
+    void (*project)(const double* series, const double* basis, const size_t* first,
+                    const size_t* last, size_t segments, size_t length, double* out);
     double (*square_distance)(const double* a, const double* b, size_t length);
-    double (*square_gap)(const double* series, const double* low, const double* high, size_t length);
-    void (*sketch)(const double* series, size_t length, size_t plane, uint8_t* coarse, uint8_t* fine);
+    double (*square_gap)(const double* series, const double* low, const double* high,
+                         size_t length);
+    void (*sketch)(const double* series, size_t length, size_t plane, uint8_t* coarse,
+                   uint8_t* fine);
     void (*unsketch)(const uint8_t* coarse, const uint8_t* fine, size_t length, size_t plane,
                      Moments moments, double* out);
     // Squared gaps, in grid steps, between `box` and 64 ranges of codes, each [segments][64].
@@ -127,18 +129,20 @@ struct Loops {
                  uint16_t* out);
     uint64_t (*at_most)(const uint16_t* gaps, uint16_t most);
     // Both of those for a block's own codes, prefetching the block at `ahead` meanwhile.
-    uint64_t (*codes_block)(const uint8_t* codes, const uint8_t* ahead, size_t segments, const Box& box,
-                            uint16_t most, uint16_t* out);
+    uint64_t (*codes_block)(const uint8_t* codes, const uint8_t* ahead, size_t segments,
+                            const Box& box, uint16_t most, uint16_t* out);
     // The rows whose codes have a squared distance to `point`, in steps, that may be within `most`.
-    uint64_t (*codes_near)(const uint8_t* codes, const uint8_t* ahead, size_t segments, const Point& point,
-                           uint16_t most);
+    uint64_t (*codes_near)(const uint8_t* codes, const uint8_t* ahead, size_t segments,
+                           const Point& point, uint16_t most);
     // For a block that many queries test, a squared distance is cheaper as a dot product. The
     // layout has 64 int32 norms and then the codes as int16, in an order of each set's own.
     void (*transpose_codes)(const uint8_t* codes, size_t segments, uint8_t* transposed);
     // The rows c with kFine |c|^2 / 2 - c . point <= most.
-    uint64_t (*codes_transposed)(const uint8_t* transposed, size_t segments, const Point& point, int32_t most);
+    uint64_t (*codes_transposed)(const uint8_t* transposed, size_t segments, const Point& point,
+                                 int32_t most);
     int32_t (*plane_dot)(const uint8_t* bits, size_t plane, const int8_t* steps);
-    int64_t (*sketch_dot)(const uint8_t* high, const uint8_t* low, size_t plane, const int8_t* steps);
+    int64_t (*sketch_dot)(const uint8_t* high, const uint8_t* low, size_t plane,
+                          const int8_t* steps);
     // The rows that the cone does not exclude. Those `ahead` are prefetched meanwhile.
     uint64_t (*coarse_block)(Halves coarse, Halves ahead, size_t plane, const Cone& cone);
     // The same for a block that many queries test, laid out once so that no sum crosses lanes:
@@ -146,19 +150,23 @@ struct Loops {
     void (*transpose_coarse)(const uint8_t* block, size_t rows, size_t plane, uint8_t* transposed);
     uint64_t (*coarse_transposed)(const uint8_t* transposed, size_t plane, const Cone& cone);
     // The rows whose whole sketch leaves them within `reach`.
-    uint64_t (*fine_block)(Halves coarse, const uint8_t* fine, size_t plane, const Probe& probe, float reach);
+    uint64_t (*fine_block)(Halves coarse, const uint8_t* fine, size_t plane, const Probe& probe,
+                           float reach);
     // Squared DTW distances of kLanes candidates; infinity if all of them pass the limit.
     void (*warp)(const Warp& job, double* out);
 
     // out[column][row]. The width is a multiple of 16, and the sums wrap around.
-    void (*products)(const int16_t* rows, size_t count, const int16_t* columns, size_t column_count, size_t width,
-                     int32_t* out);
+    void (*products)(const int16_t* rows, size_t count, const int16_t* columns, size_t column_count,
+                     size_t width, int32_t* out);
     void (*sketch_steps)(const uint8_t* high, const uint8_t* low, size_t plane, int16_t* out);
-    // From dots[kTerms][64], and edges[kCells][kCells - 1]. It takes the terms off the block's rest.
-    void (*slice_cells)(SketchedBlock& block, const int32_t* dots, const double* sums, const float* edges, uint8_t* out);
+    // From dots[kTerms][64], and edges[kCells][kCells - 1]. It takes the terms off the block's
+    // rest.
+    void (*slice_cells)(SketchedBlock& block, const int32_t* dots, const double* sums,
+                        const float* edges, uint8_t* out);
     // The squared gap to each cell of a slice, in whole units up to 255, rounded down. `gaps` is
     // scratch of the tables' size, whose last row the caller has filled for the rest.
-    void (*cell_tables)(const float* terms, float stretch, const float* edges, float* gaps, float per_unit, uint8_t* tables);
+    void (*cell_tables)(const float* terms, float stretch, const float* edges, float* gaps,
+                        float per_unit, uint8_t* tables);
     // Adds the terms' gaps to each row's sum, from zero if these are the `first` slices, and drops
     // the rows whose sum and rest pass `most`. Returns how many of the slices left some row.
     size_t (*cells_within)(const Slices& slices, bool first, uint64_t& rows, uint8_t* sums);

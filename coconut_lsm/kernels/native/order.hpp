@@ -15,8 +15,11 @@ struct Order : Pages {
         size_t low = base, high = std::min(rows, base + section);
         while (low < high) {
             const size_t middle = (low + high) / 2;
-            if (before(value(row_at(base, middle)))) low = middle + 1;
-            else high = middle;
+            if (before(value(row_at(base, middle)))) {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
         }
         return low;
     }
@@ -24,15 +27,21 @@ struct Order : Pages {
     int64_t row_of(int64_t wanted) const {
         for (size_t base = 0; base < rows; base += section) {
             const size_t place = first_not(base, [&](int64_t found) { return found < wanted; });
-            if (place == std::min(rows, base + section)) continue;
-            if (const size_t row = row_at(base, place); value(row) == wanted) return row;
+            if (place == std::min(rows, base + section)) {
+                continue;
+            }
+            if (const size_t row = row_at(base, place); value(row) == wanted) {
+                return row;
+            }
         }
         return -1;
     }
 
     size_t row_at(size_t base, size_t place) const {
         const size_t within = *checked(order + place);
-        if (within >= std::min(section, rows - base)) throw Damage{this, -1};
+        if (within >= std::min(section, rows - base)) {
+            throw Damage{this, -1};
+        }
         return base + within;
     }
     int64_t value(size_t row) const { return *checked(values + row * stride); }

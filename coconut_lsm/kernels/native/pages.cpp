@@ -12,8 +12,9 @@ namespace coconut {
 void Pages::check_page(size_t page) const {
     const size_t start = page * kPage;
     read_ahead(page);
-    if (xxh64(file.data + start, std::min(kPage, file.size - start), salt + page) != sums[page])
+    if (xxh64(file.data + start, std::min(kPage, file.size - start), salt + page) != sums[page]) {
         throw Damage{this, -1};
+    }
     __atomic_store_n(seen + page, uint8_t(1), __ATOMIC_RELAXED);
 }
 
@@ -31,18 +32,28 @@ void Pages::ask(size_t page, size_t end) const {
     };
     for (end = std::min(end, (file.size + kPage - 1) / kPage); page < end; ++page) {
         const size_t first = page;
-        while (page < end && is_new(page)) ++page;
-        if (page > first) request(file.data + first * kPage, std::min(page * kPage, file.size) - first * kPage);
+        while (page < end && is_new(page)) {
+            ++page;
+        }
+        if (page > first) {
+            request(file.data + first * kPage, std::min(page * kPage, file.size) - first * kPage);
+        }
     }
 }
 
 // The longer the stretch before this page that was mostly read, the more of what follows will be.
 void Pages::read_ahead(size_t page) const {
     size_t ahead = 1;
-    for (size_t back = 0, read = 0, span = 16; page % 8 == 0 && span <= std::min<size_t>(page, 512); span *= 2) {
-        while (back < span) read += __atomic_load_n(seen + page - ++back, __ATOMIC_RELAXED);
-        if (2 * read < span) break;
-        ahead = 2 * span - page % span + span;  // the end moves in steps, so that requests are large
+    for (size_t back = 0, read = 0, span = 16; page % 8 == 0 && span <= std::min<size_t>(page, 512);
+         span *= 2) {
+        while (back < span) {
+            read += __atomic_load_n(seen + page - ++back, __ATOMIC_RELAXED);
+        }
+        if (2 * read < span) {
+            break;
+        }
+        ahead =
+            2 * span - page % span + span;  // the end moves in steps, so that requests are large
     }
     ask(page, page + ahead);
 }
@@ -50,7 +61,9 @@ void Pages::read_ahead(size_t page) const {
 // Stores have no flags to tell what is cold. The call is too dear to make for ever, so only a
 // run's first few queries make it.
 void Pages::announce_series(const uint8_t* at, size_t bytes) const {
-    if (sums && announced.load(std::memory_order_relaxed) < 512) ++announced, request(at, bytes);
+    if (sums && announced.load(std::memory_order_relaxed) < 512) {
+        ++announced, request(at, bytes);
+    }
 }
 
 }  // namespace coconut

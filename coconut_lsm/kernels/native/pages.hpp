@@ -25,10 +25,15 @@ struct Pages {
     // Every read of a column passes here first.
     template <class T>
     const T* checked(const T* at, size_t count = 1) const {
-        if (!seen) return at;
+        if (!seen) {
+            return at;
+        }
         const size_t offset = reinterpret_cast<const uint8_t*>(at) - file.data;
-        for (size_t page = offset / kPage; page * kPage < offset + count * sizeof(T); ++page)
-            if (!__atomic_load_n(seen + page, __ATOMIC_RELAXED)) check_page(page);
+        for (size_t page = offset / kPage; page * kPage < offset + count * sizeof(T); ++page) {
+            if (!__atomic_load_n(seen + page, __ATOMIC_RELAXED)) {
+                check_page(page);
+            }
+        }
         return at;
     }
     void check_page(size_t page) const;
@@ -36,9 +41,13 @@ struct Pages {
     // A fault on a cold page reads megabytes around it, and waits. These ask for just the bytes
     // that a scattered read will need, if they may be cold, and do not wait for them.
     void announce(const uint8_t* at, size_t bytes) const {
-        if (!seen) return;
+        if (!seen) {
+            return;
+        }
         const size_t offset = at - file.data, last = (offset + bytes - 1) / kPage;
-        if (!__atomic_load_n(seen + last, __ATOMIC_RELAXED)) ask(offset / kPage, last + 1);
+        if (!__atomic_load_n(seen + last, __ATOMIC_RELAXED)) {
+            ask(offset / kPage, last + 1);
+        }
     }
     void announce_series(const uint8_t* at, size_t bytes) const;
     void ask(size_t page, size_t end) const;

@@ -21,7 +21,9 @@ template <class Done>
 bool spin_until(Done done) {
     const auto end = Clock::now() + 200us;
     while (!done()) {
-        if (Clock::now() > end) return false;
+        if (Clock::now() > end) {
+            return false;
+        }
         std::this_thread::yield();
     }
     return true;
@@ -58,7 +60,9 @@ public:
         remove(call);
         hold.unlock();
         const auto idle = [&] { return call.working_ == 0; };
-        if (spin_until(idle)) return;
+        if (spin_until(idle)) {
+            return;
+        }
         for (hold.lock(); !finished_.wait_for(hold, 20ms, idle); hold.lock()) {
             hold.unlock();
             try {
@@ -72,7 +76,9 @@ public:
 private:
     void grow(size_t wanted) {
         try {
-            for (; threads_ < wanted; ++threads_) std::thread([this] { serve(); }).detach();
+            for (; threads_ < wanted; ++threads_) {
+                std::thread([this] { serve(); }).detach();
+            }
         } catch (const std::system_error&) {
             // The system has no more threads to give; the caller does the work.
         }
@@ -86,7 +92,9 @@ private:
     void serve() {
         sigset_t blocked;
         sigemptyset(&blocked);
-        for (int signal : {SIGINT, SIGTERM, SIGHUP, SIGALRM, SIGCHLD}) sigaddset(&blocked, signal);
+        for (int signal : {SIGINT, SIGTERM, SIGHUP, SIGALRM, SIGCHLD}) {
+            sigaddset(&blocked, signal);
+        }
         pthread_sigmask(SIG_BLOCK, &blocked, nullptr);
         for (;;) {
             spin_until([&] { return offers_ > 0; });
@@ -94,7 +102,9 @@ private:
             offered_.wait(hold, [&] { return !calls_.empty(); });
             CallThreads& call = *calls_.front();
             const size_t member = ++call.joined_;
-            if (member == call.wanted_) remove(call);
+            if (member == call.wanted_) {
+                remove(call);
+            }
             ++call.working_;
             hold.unlock();
             call.take_part(member);
@@ -116,13 +126,21 @@ CallThreads::CallThreads(size_t threads, std::function<void()> interrupt)
     : threads_(std::max<size_t>(threads, 1)), interrupt_(std::move(interrupt)) {}
 
 void CallThreads::run(size_t tasks, const std::function<void(size_t)>& body) {
-    if (!tasks) return;
+    if (!tasks) {
+        return;
+    }
     body_ = &body, tasks_ = tasks, next_ = 0;
     wanted_ = std::min(threads_, tasks) - 1, joined_ = 0;
-    if (wanted_) Pool::instance().offer(*this);
+    if (wanted_) {
+        Pool::instance().offer(*this);
+    }
     take_part(0);
-    if (wanted_) Pool::instance().withdraw(*this);
-    if (failed_) std::rethrow_exception(failure_);
+    if (wanted_) {
+        Pool::instance().withdraw(*this);
+    }
+    if (failed_) {
+        std::rethrow_exception(failure_);
+    }
 }
 
 void CallThreads::take_part(size_t member) {
@@ -134,12 +152,18 @@ void CallThreads::take_part(size_t member) {
 }
 
 void CallThreads::fail() {
-    if (!failed_.exchange(true)) failure_ = std::current_exception();
+    if (!failed_.exchange(true)) {
+        failure_ = std::current_exception();
+    }
 }
 
 void CallThreads::poll() {
-    if (failed_.load(std::memory_order_relaxed)) throw Stopped{};
-    if (std::this_thread::get_id() != caller_ || Clock::now() - polled_ < 50ms) return;
+    if (failed_.load(std::memory_order_relaxed)) {
+        throw Stopped{};
+    }
+    if (std::this_thread::get_id() != caller_ || Clock::now() - polled_ < 50ms) {
+        return;
+    }
     interrupt_();
     polled_ = Clock::now();
 }

@@ -20,28 +20,38 @@ namespace coconut {
 // come near them; a tight bound would lose many, and save little.
 struct Shares {
     Shares(double epsilon, bool warps)
-        : envelope(1 / (1 + epsilon)), summary(warps ? envelope : std::sqrt(std::sqrt(envelope))), series(warps ? envelope : 1) {}
+        : envelope(1 / (1 + epsilon)),
+          summary(warps ? envelope : std::sqrt(std::sqrt(envelope))),
+          series(warps ? envelope : 1) {}
 
     double envelope, summary, series;
 };
 
 struct Query {
-    Query(const Shape& shape, size_t band, bool skip_flat, size_t k, double radius, Separation separation,
-          double epsilon = 0)
-        : shape(shape), band(band), skip_flat(skip_flat), shares(epsilon, band), best(k, radius, separation) {}
+    Query(const Shape& shape, size_t band, bool skip_flat, size_t k, double radius,
+          Separation separation, double epsilon = 0)
+        : shape(shape),
+          band(band),
+          skip_flat(skip_flat),
+          shares(epsilon, band),
+          best(k, radius, separation) {}
 
     void prepare(const double* series, const uint64_t* key_table, bool for_slices = false);
 
     // For any row, if only those within this share of the best-so-far are wanted.
-    double reach(double share = 1) const { return shape.normalize ? best.limit() * share : widest_reach(best.limit() * share); }
-    double worth_reading() const { return best.limit() * shares.series; }  // the greatest bound that is
-    double reach(Moments row) const;  // for one row; negative if it is out of reach
+    double reach(double share = 1) const {
+        return shape.normalize ? best.limit() * share : widest_reach(best.limit() * share);
+    }
+    double worth_reading() const {
+        return best.limit() * shares.series;
+    }  // the greatest bound that is
+    double reach(Moments row) const;         // for one row; negative if it is out of reach
     uint16_t most_gap(double reach) const {  // the same in the units of Loops::gaps
         return uint16_t(std::min(65535.0, reach * reach * cells_ + 1e-6));
     }
     struct Near {
-        uint16_t square;  // for Loops::codes_near
-        int32_t transposed;// for Loops::codes_transposed
+        uint16_t square;     // for Loops::codes_near
+        int32_t transposed;  // for Loops::codes_transposed
     };
     Near near(double reach) const;
     Cone cone(double reach) const;
@@ -70,7 +80,8 @@ private:
     const double cells_ = 1 / (shape.step * shape.step), per_square_ = 0.5 / shape.points;
     double point_square_ = 0;
     float cone_slack_ = 1;
-    double probe_norm_ = 0, probe_cosine_ = 0, probe_sine_ = 1;  // in steps; of its angle to the query
+    double probe_norm_ = 0, probe_cosine_ = 0,
+           probe_sine_ = 1;  // in steps; of its angle to the query
 
     double widest_reach(double limit) const;
     void find_envelope();

@@ -12,7 +12,8 @@ namespace coconut {
 
 // Of a block whose rows all lie at one distance from any query.
 struct Copies {
-    int64_t group;  // shared by blocks that are copies of each other; -1 if this block's rows differ
+    int64_t
+        group;  // shared by blocks that are copies of each other; -1 if this block's rows differ
     int64_t least_id;
 };
 
@@ -30,7 +31,9 @@ struct Fitted {
 struct Run : Pages {
     size_t blocks() const { return (rows + kBlock - 1) / kBlock; }
     size_t groups() const { return (blocks() + kBlock - 1) / kBlock; }
-    const uint8_t* cells(size_t slice, size_t block) const { return fitted.cells + (slice * blocks() + block) * kSliceBytes; }
+    const uint8_t* cells(size_t slice, size_t block) const {
+        return fitted.cells + (slice * blocks() + block) * kSliceBytes;
+    }
 
     // Where a row's values lie, unchecked; `read` checks them and widens them to float64.
     struct Place {
@@ -39,7 +42,8 @@ struct Run : Pages {
         int64_t store;  // for a window, which run of samples holds all of it, or -1
     };
     Place locate(const Shape& shape, const Samples& samples, size_t row) const;
-    void read(const Shape& shape, const Samples& samples, size_t row, Place place, double* out) const;
+    void read(const Shape& shape, const Samples& samples, size_t row, Place place,
+              double* out) const;
 
     size_t home_leaf(uint64_t key) const;
     void leaf_rows(size_t leaf, size_t& begin, size_t& end) const;

@@ -40,9 +40,12 @@ struct Samples {
     Piece find(int64_t id, size_t from = 0) const {
         for (size_t r = from; r < runs.size(); ++r) {
             const SampleRun& run = *runs[r];
-            const auto after = std::upper_bound(run.strips.begin(), run.strips.end(), id,
-                                                [](int64_t a, const Strip& b) { return a < b.first; });
-            if (after == run.strips.begin() || id - after[-1].first >= after[-1].count) continue;
+            const auto after =
+                std::upper_bound(run.strips.begin(), run.strips.end(), id,
+                                 [](int64_t a, const Strip& b) { return a < b.first; });
+            if (after == run.strips.begin() || id - after[-1].first >= after[-1].count) {
+                continue;
+            }
             const size_t within = id - after[-1].first, place = after[-1].start + within;
             return {run.values.data + place * run.channels * kItemSize[run.dtype], run.dtype,
                     after[-1].count - within, r};
@@ -55,20 +58,29 @@ struct Samples {
         for (size_t done = 0, from = 0, size; done < count; done += size) {
             const Piece piece = find(int64_t(id + done), from);
             from = piece.run;
-            if (!(size = std::min(piece.count, count - done))) return false;
+            if (!(size = std::min(piece.count, count - done))) {
+                return false;
+            }
             const SampleRun& run = *runs[piece.run];
             const size_t item = kItemSize[piece.dtype];
             run.checked(piece.values, size * run.channels * item);
-            loops.gather(piece.values + channel * item, piece.dtype, run.channels, size, out + done);
+            loops.gather(piece.values + channel * item, piece.dtype, run.channels, size,
+                         out + done);
         }
         return true;
     }
 
     // A window as a padded row, of the `chosen` channels or else of all.
     bool read_window(const Shape& shape, int64_t id, const size_t* chosen, double* out) const {
-        for (size_t c = 0; c < shape.channels; ++c)
-            if (!read(shape.loops, id, shape.length, chosen ? chosen[c] : c, out + c * shape.length)) return false;
-        for (size_t i = shape.points; i % kLanes; ++i) out[i] = 0;
+        for (size_t c = 0; c < shape.channels; ++c) {
+            if (!read(shape.loops, id, shape.length, chosen ? chosen[c] : c,
+                      out + c * shape.length)) {
+                return false;
+            }
+        }
+        for (size_t i = shape.points; i % kLanes; ++i) {
+            out[i] = 0;
+        }
         return true;
     }
 

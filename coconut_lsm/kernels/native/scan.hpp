@@ -1,4 +1,5 @@
-// The scan: the best matches of a query of any length among the windows of recordings, with no index.
+// The scan: the best matches of a query of any length among the windows of recordings, with no
+// index.
 //
 //     plan -> bound every window in float32 -> measure the best near each other -> choose matches
 #pragma once
@@ -34,6 +35,7 @@ struct ScanPlan {
     Ranges tied;    // within each range, the windows are flat and equal
 };
 
-ScanAnswer scan(const Shape& shape, const ScanLoops& loops, const ScanRequest& request, CallThreads& call);
+ScanAnswer scan(const Shape& shape, const ScanLoops& loops, const ScanRequest& request,
+                CallThreads& call);
 
 }  // namespace coconut

@@ -38,17 +38,19 @@ struct Pattern {
 };
 
 struct ScanLoops {
-    // Centre and scale `count` values, with NaN as zero and zeros up to `size`. True if one was NaN.
+    // Centre and scale `count` values, with NaN as zero and zeros up to `size`. True if one was
+    // NaN.
     bool (*scale)(const double* values, size_t count, size_t size, float* out, Scaling& scaling);
     void (*interleave)(const float* stretches, size_t stride, size_t size, Lanes* out);
     // An FFT of lanes l and l + 8 as one complex series, in an order of its own. `size` is a power
     // of two, and `twiddles` has w, w^2 and w^3 for each butterfly of size, size / 4, and so on.
     void (*transform)(Lanes* samples, size_t size, const Complex* twiddles);
     // Each adds one channel's share to `bounds`. `scratch` has twice size + 1 entries.
-    void (*euclidean)(const Lanes* samples, size_t size, const Scaling* scalings, const Pattern& pattern,
-                      const Complex* twiddles, Lanes* scratch, Lanes* bounds);
-    void (*warped)(const Lanes* samples, size_t size, const Scaling* scalings, const Pattern& pattern,
-                   Lanes* scratch, Lanes* bounds);
+    void (*euclidean)(const Lanes* samples, size_t size, const Scaling* scalings,
+                      const Pattern& pattern, const Complex* twiddles, Lanes* scratch,
+                      Lanes* bounds);
+    void (*warped)(const Lanes* samples, size_t size, const Scaling* scalings,
+                   const Pattern& pattern, Lanes* scratch, Lanes* bounds);
     // Each lane's lowest bound among `count`, and its place there. NaN is passed over.
     void (*lowest)(const Lanes* bounds, size_t count, Lanes& values, Lanes& places);
     // The next i from `start`, or `end`, at which some lane's bound is at most `most`.

@@ -25,6 +25,7 @@ struct Answer {
     Counts counts;
 };
 
-Answer search(const Shape& shape, const std::vector<FilteredRun>& sources, const Request& request, CallThreads& call);
+Answer search(const Shape& shape, const std::vector<FilteredRun>& sources, const Request& request,
+              CallThreads& call);
 
 }  // namespace coconut

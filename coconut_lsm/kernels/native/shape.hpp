@@ -13,8 +13,12 @@ using Channels = std::bitset<kMostChannels>;
 
 struct Shape {
     Shape(const Loops& loops, size_t length, size_t channels, bool normalize)
-        : loops(loops), length(length), channels(channels), points(length * channels),
-          plane((points + 63) / 64 * 32), normalize(normalize) {}
+        : loops(loops),
+          length(length),
+          channels(channels),
+          points(length * channels),
+          plane((points + 63) / 64 * 32),
+          normalize(normalize) {}
 
     // `rows` are orthonormal, each of one channel's length. They are applied to each of `groups`
     // groups of neighbouring channels, summed and scaled so that the whole stays orthonormal.
