@@ -13,6 +13,7 @@ import inspect
 import json
 import shlex
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -23,7 +24,9 @@ from .errors import InputError
 class Option:
     """An option that a message names by its Python keyword, with a suggested value or without.
 
-    The value may be the user's text. Each interface quotes it, so that it can be pasted.
+    The value may be the user's text. Each interface quotes it, so that it can be pasted. In
+    Python, an option without a value is set in backticks, since names such as `columns` and
+    `start` would otherwise read as words of the sentence.
     """
 
     name: str
@@ -31,7 +34,7 @@ class Option:
 
     def as_keyword(self) -> str:
         if self.value is None:
-            return f"{self.name}="
+            return f"`{self.name}`"
         if isinstance(self.value, bool) or _is_count(self.value):
             return f"{self.name}={self.value}"
         return f"{self.name}={json.dumps(str(self.value), ensure_ascii=False)}"
@@ -89,6 +92,12 @@ def several_options(**values: object) -> Message:
         python=", ".join(option.as_keyword() for option in options),
         command_line=" ".join(option.as_flag() for option in options),
     )
+
+
+def joined(separator: str, parts: Iterable[str | Option]) -> Message:
+    """Join parts as `str.join` does, but keep their wording for the command line."""
+    separated = [item for part in parts for item in (separator, part)]
+    return Message(*separated[1:])
 
 
 def input_error(*parts: str | Option) -> InputError:

@@ -12,7 +12,6 @@ from ..errors import InputError
 from ..kernels.layout import Array
 from ..messages import for_command_line
 from ..readers import Batch
-from ..readers.advice import Advice
 from ..readers.assemble.timeline import nanoseconds, sample_time
 from ..readers.reading import read_source, wfdb_header
 from ..readers.source.file import Source, as_given
@@ -60,7 +59,7 @@ def inspect(args: Args) -> None:
             if args.format == "table":  # the columns help to answer the refusal
                 _say_columns(source.roles)
             raise
-    detected = [for_command_line(Advice(note)) for note in source.notes]
+    detected = [for_command_line(note) for note in source.notes]
     if args.format == "json":
         roles = enumerate(source.roles, 1)
         columns = [{"number": number, "name": name, "role": role} for number, (name, role) in roles]

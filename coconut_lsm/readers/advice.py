@@ -6,7 +6,7 @@ import re
 import shlex
 
 from ..errors import InputError
-from ..messages import Message, flag, per_interface
+from ..messages import Message, Option, flag, per_interface
 
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _WORDS = "all|none|any|wide|long|recording|skip|interpolate|label|value|id|time|dmy|mdy"
@@ -26,8 +26,17 @@ def Advice(message: str, prefix: str = "") -> Message:
     A flag's value is a number, one of the usual words, or what `flags` spells. Quoted text is the
     user's, and stays as it is, as does `prefix`. The command line shows `with_flags` of it.
     """
+    if isinstance(message, Message):
+        return Message(prefix, message)
     keywords, flagged = (prefix + _TOKEN.sub(way, message) for way in (_as_keyword, _as_flag))
     return per_interface(python=keywords, command_line=flagged)
+
+
+def worded(*parts: str | Option) -> Message:
+    """Make a Message of the parts. A single plain text is taken to be written with flags."""
+    if len(parts) == 1 and isinstance(parts[0], str):
+        return Advice(parts[0])
+    return Message(*parts)
 
 
 def refusal(message: str, prefix: str = "") -> InputError:

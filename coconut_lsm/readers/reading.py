@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ..errors import CoconutError, InputError, StorageError
-from .advice import Advice, refusal
+from .advice import refusal
 from .assemble.channel_order import ChannelOrder
 from .batch import Batch
 from .formats.registry import FORMATS, format_of
@@ -189,10 +189,10 @@ def _reported(
     told = 0
     for batch in batches:
         if not told:
-            report(Advice(", ".join(source.notes), f"{source.name}: "))
+            report(source.report_line())
             told = len(source.notes)
         yield batch
     if not told:
         raise source.error("there are no series in it.")
     if source.notes[told:]:
-        report(Advice(", ".join(source.notes[told:]), f"{source.name}: "))
+        report(source.report_line(first_note=told))

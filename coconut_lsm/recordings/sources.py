@@ -12,7 +12,7 @@ import numpy as np
 from .. import clock, inputs
 from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
-from ..messages import warn
+from ..messages import Option, warn
 from ..readers.advice import Advice, flags, refusal
 from ..readers.assemble.channel_order import ChannelOrder
 from ..readers.assemble.objects import is_a, is_pandas, is_seismic, traces_of, unmasked
@@ -73,9 +73,9 @@ def pieces(
 class _Object(Source):
     """Stands for what is not a file. Its dates are its index."""
 
-    def error(self, message: str, place: str = "") -> InputError:
-        message = message.replace("--time-column none", "reset_index(drop=True)")
-        return super().error(message, place)
+    def error(self, *parts: str | Option, place: str = "") -> InputError:
+        message = str(super().error(*parts, place=place))
+        return InputError(message.replace('time_column="none"', "reset_index(drop=True)"))
 
 
 class _Reading:

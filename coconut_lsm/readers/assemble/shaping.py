@@ -214,7 +214,7 @@ def _even_batch(source: Source, rows: Rows, span: range, shape: tuple[int, ...])
     if length > MAX_LENGTH:
         raise source.error(
             f"a series has at most {MAX_LENGTH:,} values, not {length:,}. Use --recordings.",
-            rows.place(span.start, None),
+            place=rows.place(span.start, None),
         )
     return Batch(
         values,
@@ -231,7 +231,7 @@ def _mended_row(source: Source, rows: Rows, row: int, shape: tuple[int, ...]) ->
         raise source.error(
             f"the number of channels is {math.prod(series.shape[:-1])}, but earlier series have "
             f"{math.prod(shape[:-1])}. Pick those that all have with --channels.",
-            rows.place(row, None),
+            place=rows.place(row, None),
         )
     if series.ndim == 1:
         return _mended(source, series, shape[-1], partial(rows.place, row))
@@ -260,7 +260,7 @@ def _mended(
             advice = "So few are hardly a series: correct it, or the name that it is filed under."
         raise source.error(
             f"this series has {len(series):,} values, but {others} {length:,}. {advice}",
-            place(None),
+            place=place(None),
         )
     known = np.isfinite(series)
     if not len(series) or not known.all():
@@ -269,7 +269,7 @@ def _mended(
         if not known.any():
             raise source.error(
                 "this series has no values. Use --missing skip to leave it out.",
-                place(None),
+                place=place(None),
             )
         if options.missing is None:
             position = int(known.argmin())
@@ -279,7 +279,7 @@ def _mended(
                 f"a value is {problem}. Use --missing skip to leave out such series, or "
                 "--missing interpolate to fill them in."
                 + (f" If the series just ends here, use --resample {length}." if padded else ""),
-                place(position),
+                place=place(position),
             )
         filled = np.interp(np.arange(len(series)), np.flatnonzero(known), series[known])
         series = np.where(known, series, filled.astype(series.dtype))
@@ -356,7 +356,7 @@ def _with_gaps(source: Source, piece: Piece) -> Batch:
         if source.options.missing is None:
             raise source.error(
                 "a value is infinite. Use --missing skip to make it a gap.",
-                piece.place(int(np.atleast_2d(infinite).any(axis=0).argmax())),
+                place=piece.place(int(np.atleast_2d(infinite).any(axis=0).argmax())),
             )
         values = np.where(infinite, np.nan, values)
     return Batch(

@@ -50,7 +50,7 @@ def read_ts(source: Source) -> Iterator[Batch]:
                 raise source.error(
                     f"expected {expected or 1} channels{' and a label' if labelled else ''}, "
                     "with colons between them. Is the file cut short?",
-                    f"line {number}",
+                    place=f"line {number}",
                 )
             yield _case(source, numbers, number, channels, label)
 
@@ -71,7 +71,9 @@ def read_arff(source: Source) -> Iterator[Batch]:
     def cases() -> Iterator[_Case]:
         for number, line in data_lines(lines):
             if line.startswith("{"):
-                raise source.error("sparse ARFF is not read. Save it dense.", f"line {number}")
+                raise source.error(
+                    "sparse ARFF is not read. Save it dense.", place=f"line {number}"
+                )
             if "'" in line or '"' in line:
                 cells = [_unquoted(cell) for cell in _ARFF_FIELD.findall(line)]
             else:
@@ -80,7 +82,7 @@ def read_arff(source: Source) -> Iterator[Batch]:
                 raise source.error(
                     f"this row has {len(cells)} fields, but there are {len(attributes)} "
                     "attributes. Pad a short series with ?, and use --resample.",
-                    f"line {number}",
+                    place=f"line {number}",
                 )
             if nested is None:
                 channels, first = [",".join(cells[column] for column in columns)], columns[0]
@@ -115,7 +117,7 @@ def attributes_of(source: Source, header: Lines) -> list[tuple[str, str]]:
         elif line.lower().startswith("@attribute") and not inside:
             found = _ATTRIBUTE.match(line)
             if not found:
-                raise source.error("an @attribute needs a name and a type.", f"line {number}")
+                raise source.error("an @attribute needs a name and a type.", place=f"line {number}")
             attributes.append((_unquoted(found[1]), found[2].lower()))
             inside = found[2].lower() == "relational"
     return attributes
@@ -160,7 +162,7 @@ def _case(
     if label is None or source.options.label_column == "none":
         return _Case(line, first_column, values, None)
     if len(label) > MAX_FIELD:
-        raise source.error(f"the label is over {MAX_FIELD:,} characters.", f"line {line}")
+        raise source.error(f"the label is over {MAX_FIELD:,} characters.", place=f"line {line}")
     source.note("class labels")
     return _Case(line, first_column, values, number_label(label))
 

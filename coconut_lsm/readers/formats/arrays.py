@@ -132,7 +132,7 @@ def read_fvecs(source: Source) -> Iterator[Batch]:
                 raise source.error(
                     f"this vector does not have {length} values, as the first does. "
                     "The file is damaged, or is not .fvecs.",
-                    f"row {done + odd[0]}",
+                    place=f"row {done + odd[0]}",
                 )
             done += len(block)
             yield block[:, 1:]

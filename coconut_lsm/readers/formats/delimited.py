@@ -268,5 +268,5 @@ class Parser:
             f"this row has {fields} fields, but the table has {width} columns. "
             "Correct the row (a field that holds the delimiter needs quotes), or set --delimiter. "
             "If the header is not the right line, use --header-line or --skip.",
-            f"line {record.line}, column {min(fields, width) + 1}",
+            place=f"line {record.line}, column {min(fields, width) + 1}",
         )

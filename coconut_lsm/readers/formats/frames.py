@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ...kernels.numbers import Texts
-from ..advice import Advice
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.file import Source
 from ..source.options import Options
@@ -50,7 +49,7 @@ def frame_items(
     def batches() -> Iterator[Batch]:
         yield from _batches(source, frame, plain)
         if report := given.get("report"):
-            report(Advice(", ".join(source.notes), f"{source.name}: "))
+            report(source.report_line())
 
     return batches()
 

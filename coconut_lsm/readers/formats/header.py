@@ -23,7 +23,9 @@ def find_header(
     options, names = source.options, None
     if options.header_line:
         if sample[0].line != options.header_line:
-            raise source.error("it is empty. Check --header-line.", f"line {options.header_line}")
+            raise source.error(
+                "it is empty. Check --header-line.", place=f"line {options.header_line}"
+            )
         names, sample = _as_names(sample[0], spaced), sample[1:] or sample
     kinds = [[kind_of(cell) for cell in record.cells] for record in sample]
     numeric = [row for row, found in enumerate(kinds) if {Kind.NUMBER, Kind.DATE} & set(found)]
@@ -172,6 +174,6 @@ def _numbered_header(source: Source, body: list[Record]) -> bool:
         raise source.error(
             "this row counts up, so it could be a series or the numbers of the columns. "
             "Use --header or --no-header.",
-            f"line {body[0].line}",
+            place=f"line {body[0].line}",
         )
     return False

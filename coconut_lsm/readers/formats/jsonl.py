@@ -71,7 +71,7 @@ def _items(source: Source) -> Iterator[Item]:
                 raise source.error(
                     'more follows an array of arrays. For channels, write {"values": [[...], '
                     "[...]]} on each line, and use --channel or --channels.",
-                    f"line {line}",
+                    place=f"line {line}",
                 )
             if (not begun and _WRAPPER.match(text, at)) or (wrapped and text[at] == "]"):
                 closed, wrapped, begun, at = wrapped, True, True, at + 1
@@ -88,18 +88,20 @@ def _items(source: Source) -> Iterator[Item]:
                     problem = f"a record is over {MAX_LINE:,} characters, which is the limit"
                 raise source.error(
                     f"{problem}. Write one array or object on each line.",
-                    f"line {line + line_ends(before[at:])}, column {column}",
+                    place=f"line {line + line_ends(before[at:])}, column {column}",
                 ) from None
             except (RecursionError, ValueError):
                 raise source.error(
-                    "the JSON is nested too deeply, or has too long a number.", f"line {line}"
+                    "the JSON is nested too deeply, or has too long a number.", place=f"line {line}"
                 ) from None
             yield line, value
             line += line_ends(text[at:end])
             at, begun = end, True
         text = text[at:]
     if wrapped and not closed:
-        raise source.error("the array is never closed. Is the file cut short?", f"line {line}")
+        raise source.error(
+            "the array is never closed. Is the file cut short?", place=f"line {line}"
+        )
 
 
 def _list_keys(record: dict[str, Any]) -> list[str]:
@@ -110,7 +112,7 @@ def _cell(source: Source, line: int, value: Any) -> str:
     if not isinstance(value, str):
         return "" if value is None else json.dumps(value)
     if _SURROGATE.search(value):
-        raise source.error(f"{shown(value)} has half of a \\u pair.", f"line {line}")
+        raise source.error(f"{shown(value)} has half of a \\u pair.", place=f"line {line}")
     return value
 
 
@@ -128,7 +130,7 @@ def _checked(source: Source, keys: list[str], items: Iterator[Item], flat: bool)
                 raise source.error(
                     f"the key {shown(key)} is in none of the first records, so it would be lost. "
                     "Give it in the first record too, as null if need be.",
-                    f"line {line}",
+                    place=f"line {line}",
                 )
         yield line, record
 
@@ -173,7 +175,9 @@ def _flat_records(
     def record(item: Item) -> Record:
         line, value = item
         if isinstance(value, list) or isinstance(value, dict) != bool(keys):
-            raise source.error("this record is not of the same kind as the first.", f"line {line}")
+            raise source.error(
+                "this record is not of the same kind as the first.", place=f"line {line}"
+            )
         fields = [value.get(key) for key in keys] if keys else [value]
         return Record(line, [_cell(source, line, field) for field in fields])
 
@@ -208,7 +212,7 @@ def _values(source: Source, numbers: Numbers, item: Item, key: str | None) -> Ar
         value = value.get(key)
     if not isinstance(value, list):
         under = "" if key is None else f" under {shown(key)}"
-        raise source.error(f"there is no list of numbers{under}.", f"line {line}")
+        raise source.error(f"there is no list of numbers{under}.", place=f"line {line}")
     nested = bool(value) and all(isinstance(channel, list) for channel in value)
     channels = value if nested else [value]
     picked = source.numbered_channels(len(channels))

@@ -55,7 +55,7 @@ def read_tsf(source: Source) -> Iterator[Batch]:
                 raise source.error(
                     f"expected {len(attributes)} short attributes and then the values, with colons "
                     "between them. Is the file cut short?",
-                    f"line {number}",
+                    place=f"line {number}",
                 )
             cells = values.split(",")
             yield _Series(
@@ -90,7 +90,7 @@ def _date(source: Source, text: str, line: int) -> np.datetime64:
             if _in_range(date := np.datetime64("{}T{}:{}:{}".format(*found.groups("00")), "s")):
                 return date
     raise source.error(
-        f"{shown(text)} is not a date from 1678 to 2261. {_SET_ASIDE}", f"line {line}"
+        f"{shown(text)} is not a date from 1678 to 2261. {_SET_ASIDE}", place=f"line {line}"
     )
 
 
@@ -125,7 +125,7 @@ def _pieces(source: Source, series: Iterator[_Series], frequency: str) -> Iterat
         elif frequency in _MONTHS and one.start is not None:
             dates = _calendar(one.start, _MONTHS[frequency], len(one.values))
             if not _in_range(dates[-1]):
-                raise source.error(f"it runs past 2261. {_SET_ASIDE}", f"line {one.line}")
+                raise source.error(f"it runs past 2261. {_SET_ASIDE}", place=f"line {one.line}")
             piece = replace(piece, times=dates.astype("datetime64[ns]"))
         yield piece
 

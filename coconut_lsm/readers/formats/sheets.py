@@ -79,7 +79,7 @@ def _results(
                     raise source.error(
                         "this formula has no stored result. Open the workbook in a spreadsheet "
                         "program, and save it.",
-                        f"cell {cell.coordinate}",
+                        place=f"cell {cell.coordinate}",
                     )
         yield [cell.value for cell in row]
 

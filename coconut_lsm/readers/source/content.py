@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import IO, TypeVar, cast
 
 from ...errors import InputError
-from ...messages import warn
-from ..advice import Advice, refusal
+from ...messages import Message, Option, input_error, joined, warn
+from ..advice import worded
 
 Progress = Callable[[int, int | None], object]
 
@@ -165,16 +165,24 @@ class Content:
     def advance_share(self, done: int, total: int) -> None:
         self.advance((self.size or 0) * done // max(total, 1))
 
-    def note(self, detected: str) -> None:
-        if detected not in self.notes:
-            self.notes.append(detected)
+    def note(self, *parts: str | Option) -> None:
+        """Record something that was detected, for the report. Repeats are left out."""
+        note = worded(*parts)
+        if note not in self.notes:
+            self.notes.append(note)
 
-    def warn(self, doubt: str) -> None:
-        """Say that the file is read in one of two ways that fit it, and how to get the other."""
-        warn(Advice(doubt, f"{self.name}: "))
+    def report_line(self, first_note: int = 0) -> Message:
+        """Return the file's name and its notes as one line."""
+        return Message(f"{self.name}: ", joined(", ", self.notes[first_note:]))
 
-    def error(self, message: str, place: str = "") -> InputError:
-        return refusal(message, f"{self.name}{', ' if place else ''}{place}: ")
+    def warn(self, *parts: str | Option) -> None:
+        """Warn about a guess. The message should say how to get the other reading."""
+        warn(f"{self.name}: ", worded(*parts))
+
+    def error(self, *parts: str | Option, place: str = "") -> InputError:
+        """Make an error that names the file, and a `place` in it such as "line 3"."""
+        where = f"{self.name}, {place}" if place else self.name
+        return input_error(f"{where}: ", worded(*parts))
 
 
 class _Rewound:

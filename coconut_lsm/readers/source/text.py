@@ -68,7 +68,7 @@ def blocks(source: Source) -> Iterator[Block]:
             raise source.error(
                 f"the line is over {MAX_LINE:,} characters, which is the limit. "
                 "Put one series on each line, or save the values as .npy.",
-                f"line {line}",
+                place=f"line {line}",
             )
         cut = text.rfind("\n") + 1
         cut = max(cut, text.rfind("\r", cut, -1) + 1)  # a last \r may be half of \r\n
@@ -118,7 +118,7 @@ class _Decoder:
                 f"the byte 0x{data[error.start]:02x} is not {self._encoding}. Name the file's "
                 "encoding with --encoding (such as cp1252, cp1251, gbk, cp932 or cp949), or "
                 "save it as UTF-8.",
-                f"line {line}",
+                place=f"line {line}",
             ) from None
         except UnicodeError as error:
             raise self._source.error(f"{error}. Check --encoding.") from None

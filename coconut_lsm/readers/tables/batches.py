@@ -123,7 +123,7 @@ class Table:
         if times is not None and times.dtype.kind == "f":
             raise self._source.error(
                 "the time of a series must be a date or a whole number. Use --time-column none.",
-                self._place(chunk.lines[(times % 1).argmax()], self._layout.time[0]),
+                place=self._place(chunk.lines[(times % 1).argmax()], self._layout.time[0]),
             )
         labels = self._named(chunk, self._layout.label)
         named = None if labels is None else labels.cells()
@@ -146,7 +146,7 @@ class Table:
         elif (keys := self._named(chunk, layout.series)) and "" in keys.distinct:
             raise self._source.error(
                 "the name of the series is missing. Fill it in on every row.",
-                self._first_place(chunk, layout.series[0], keys, keys.distinct.index("")),
+                place=self._first_place(chunk, layout.series[0], keys, keys.distinct.index("")),
             )
         same = layout.label == layout.series and ids is None
         labels = keys if same else self._named(chunk, layout.label)
@@ -161,7 +161,7 @@ class Table:
             bad = (steps < 0) | (steps % 1 != 0) if steps.dtype.kind in "if" else np.ones(1)
             raise self._source.error(
                 "a step must be a whole number from 0. Correct it.",
-                self._place(chunk.lines[bad.argmax()], self._layout.time[0]),
+                place=self._place(chunk.lines[bad.argmax()], self._layout.time[0]),
             )
         dates, rates = np.full(len(steps), "NaT", "datetime64[ns]"), np.zeros(len(steps))
         if self._source.options.time_column != "none":
@@ -185,7 +185,8 @@ class Table:
             known = self._times.parse([texts.distinct[code] for code in codes], place)
             if known.dtype.kind != "M":
                 raise self._source.error(
-                    "this time is not a date. Correct it, or use --time-column none.", place(0)
+                    "this time is not a date. Correct it, or use --time-column none.",
+                    place=place(0),
                 )
             dates[codes] = known
         return dates[texts.codes]
@@ -200,7 +201,7 @@ class Table:
                 if not 0 < rates[code] < np.inf:
                     raise self._source.error(
                         f"the rate {shown(cell)} is not a positive number. Correct or empty it.",
-                        self._first_place(chunk, column, texts, code),
+                        place=self._first_place(chunk, column, texts, code),
                     )
         return rates[texts.codes]
 
@@ -210,7 +211,7 @@ class Table:
         if len(longest := max(cells, key=len)) > MAX_FIELD:
             raise self._source.error(
                 f"the field is over {MAX_FIELD:,} characters, which is the limit.",
-                self._first_place(chunk, column, texts, cells.index(longest)),
+                place=self._first_place(chunk, column, texts, cells.index(longest)),
             )
         if not layout.exported:
             tidy = number_label if column.kind == Kind.NUMBER else text_label
@@ -237,7 +238,7 @@ class Table:
             raise self._source.error(
                 f"the id {shown(texts.distinct[code])} is not a whole number of 64 bits. "
                 f"If these are names, use --label-column {column.number + 1}.",
-                self._first_place(chunk, column, texts, code),
+                place=self._first_place(chunk, column, texts, code),
             )
         return np.array(ids, np.int64)[texts.codes]
 

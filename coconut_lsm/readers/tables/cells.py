@@ -105,7 +105,7 @@ class Numbers:
             raise self._source.error(
                 f"{shown(doubt[1])} could have decimals or thousands. "
                 "Give the decimal mark: --decimal . or --decimal ,",
-                f"line {doubt[0]}",
+                place=f"line {doubt[0]}",
             )
         if self.decimal == ",":
             self._source.note("decimal commas")
@@ -120,13 +120,13 @@ class Numbers:
             raise self._source.error(
                 f"{shown(cell)} is not a number with the decimal mark {self.decimal or '.'!r}. "
                 "Correct it, or set --decimal.",
-                place,
+                place=place,
             )
         mark = flags(missing_value=cell.strip()) if len(cell) < 20 else "--missing-value"
         raise self._source.error(
             f"{shown(cell)} is not a number. Correct it; or in a table, if it marks a missing "
             f"value, use {mark}, and if the row is a note above the data, --skip.",
-            place,
+            place=place,
         )
 
     def row(self, cells: list[str], line: int, columns: Iterable[int]) -> list[float]:

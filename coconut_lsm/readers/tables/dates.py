@@ -180,7 +180,7 @@ class Times:
             f"{shown(cell)} is not a time{order}. Write all times as numbers, or all as dates "
             "such as 2024-01-31 09:30:00, from 1678 to 2261. If the rows are in order, use "
             "--time-column none; if this row is a note above the data, use --skip.",
-            place,
+            place=place,
         )
 
     def _settle(self, cells: Sequence[str], row: int, place: Callable[[int], str]) -> str:
@@ -192,5 +192,5 @@ class Times:
         raise self._source.error(
             f"{shown(cells[row])} could have its day or its month first. "
             "Use --date-order dmy or --date-order mdy.",
-            place(row),
+            place=place(row),
         )

@@ -83,13 +83,14 @@ def records(
             if not lines:
                 following = next(later, None)
                 if following is None:
-                    raise source.error("a quote opens and is never closed.", f"line {start}")
+                    raise source.error("a quote opens and is never closed.", place=f"line {start}")
                 lines.extend(following.lines())
             line = lines.popleft()
             taken += len(line)
             if taken > MAX_LINE + 2:
                 raise source.error(
-                    f"the row is over {MAX_LINE:,} characters, which is the limit.", f"line {start}"
+                    f"the row is over {MAX_LINE:,} characters, which is the limit.",
+                    place=f"line {start}",
                 )
             if delimiter == " ":
                 line = line.replace("\t", " ").strip(" \r\n") + "\n"
@@ -105,7 +106,7 @@ def records(
             cells = next(reader)
         except csv.Error as error:
             cause = _HAS_NUL if "NUL" in str(error) else _FIELD_TOO_LONG
-            raise source.error(cause, f"line {start}") from None
+            raise source.error(cause, place=f"line {start}") from None
         if filled_width(cells) or first.strip() == '""':  # the way to write one missing value
             yield Record(start, cells)
 

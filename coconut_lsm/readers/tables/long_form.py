@@ -176,7 +176,7 @@ class _Gathered:
         if self._dated not in (None, dated):
             raise self._source.error(
                 "some times are dates and some are numbers. Write them all one way.",
-                self._place(points["line"][0]),
+                place=self._place(points["line"][0]),
             )
         self._dated = dated
         if times.dtype.kind == "f":
@@ -217,7 +217,7 @@ class _Gathered:
                 f"{self._place(earlier['line'])}. Remove one; or if they are of two series, name "
                 "every column that tells those apart with --label-column; or if the rows are in "
                 "order, use --time-column none.",
-                self._place(later["line"]),
+                place=self._place(later["line"]),
             )
         steps = steps[within]
         if len(steps) and not self._clocked and steps.max() > 1.5 * steps.min():
