@@ -11,8 +11,8 @@ from ..assemble.shaping import Rows, from_rows, stacked
 from ..batch import Array, Batch, grouped
 from ..source.file import Source
 from ..source.text import numbered_lines
-from ..tables.cells import MAX_FIELD, Numbers, number_label
-from ..tables.names import LABEL, folded
+from ..tables.cells import MAX_FIELD, NumberParser, number_label
+from ..tables.column_names import LABEL, folded
 
 Lines = Iterator[tuple[int, str]]
 
@@ -36,7 +36,7 @@ def read_ts(source: Source) -> Iterator[Batch]:
     flags = {tuple(line.lower().split()[:2]) for _, line in header_lines(source, lines)}
     labelled = ("@classlabel", "true") in flags or ("@targetlabel", "true") in flags
     stamped = ("@timestamps", "true") in flags
-    numbers = Numbers(source, ",", ".")
+    numbers = NumberParser(source, ",", ".")
 
     def cases() -> Iterator[_Case]:
         expected = None
@@ -66,7 +66,7 @@ def read_arff(source: Source) -> Iterator[Batch]:
     nested = kinds.index("relational") if "relational" in kinds else None
     if nested is None and not columns:
         raise source.error("no @attribute is numeric, so there are no series.")
-    numbers = Numbers(source, ",", ".")
+    numbers = NumberParser(source, ",", ".")
 
     def cases() -> Iterator[_Case]:
         for number, line in data_lines(lines):
@@ -141,7 +141,7 @@ def _unquoted(cell: str) -> str:
 
 def _case(
     source: Source,
-    numbers: Numbers,
+    numbers: NumberParser,
     line: int,
     channels: list[str],
     label: str | None,

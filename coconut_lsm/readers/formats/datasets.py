@@ -12,7 +12,7 @@ import numpy as np
 from ..assemble.axes import NUMBER_KINDS, Stored, as_labels, from_array, label_array, usual_labels
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.file import Source, shown
-from ..tables.cells import either_way
+from ..tables.cells import parse_any_number
 
 RATE = re.compile(r"fs|srate|sfreq|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
 TIME = re.compile(r"t|(valid_|date_?)?times?|time_?(stamps?|steps?|counter)", re.IGNORECASE)
@@ -104,7 +104,7 @@ def from_dataset(source: Source, datasets: Mapping[str, Dataset], name: str) -> 
     if dataset.holds or dataset.dtype.kind not in NUMBER_KINDS:
         held = dataset.holds or ("text" if dataset.dtype.kind in "US" else dataset.dtype.name)
         raise source.error(f"{shown(name)} holds {held}. Save a plain array of real numbers.")
-    marks = [either_way(mark) for mark in source.options.missing_value or ()]
+    marks = [parse_any_number(mark) for mark in source.options.missing_value or ()]
     dataset = with_gaps(dataset, [mark for mark in marks if mark is not None])
     source.options = options = copy.copy(source.options)
     time_axis = None if options.form == "wide" else dataset.time_axis

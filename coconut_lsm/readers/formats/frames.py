@@ -10,13 +10,12 @@ from ...kernels.numbers import Texts
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.file import Source
 from ..source.options import Options
-from ..tables.batches import Chunk, Table, parsed
-from ..tables.cells import Numbers
-from ..tables.columns import OPAQUE, Column
-from ..tables.dates import Times
+from ..tables.cells import NumberParser
+from ..tables.chunks import Chunk, ChunkConverter, parse_text_column
+from ..tables.columns import OPAQUE, SAMPLE_CELLS, SAMPLE_ROWS, Column
+from ..tables.dates import TimeParser
+from ..tables.inference.choose import infer_layout
 from ..tables.layout import Layout
-from ..tables.planning import plan
-from .delimited import SAMPLE_CELLS, SAMPLE_ROWS
 
 
 def is_frame(item: Any) -> bool:
@@ -83,28 +82,31 @@ def _batches(source: Source, frame: Any, plain: bool) -> Iterator[Batch]:
     cells = [_texts(_array(column[:count])).cells() for column in columns]
     if plain:
         every = [Column(number, name, []) for number, name in enumerate(names)]
-        layout = Layout("wide", every, every, [], [], []).described(source)
+        layout = Layout("wide", every, values=every, label=[], time=[], series=[])
+        layout.report(source)
     else:
-        layout = plan(source, names, list(zip(*cells, strict=True)))
-    numbers = Numbers(source, ",")
+        layout = infer_layout(source, names, list(zip(*cells, strict=True)))
+    numbers = NumberParser(source, ",")
     step = max(BATCH_BYTES // (8 * len(names)), 1)
 
     def values(column: Column, start: int) -> Array:
-        array = _array(columns[column.number][start : start + step])
+        array = _array(columns[column.position][start : start + step])
         return (
-            array if array.dtype.kind in "biuf" else parsed(numbers, column, _texts(array), start)
+            array
+            if array.dtype.kind in "biuf"
+            else parse_text_column(numbers, column, _texts(array), start)
         )
 
     def chunk(start: int) -> Chunk:
         stop, found = min(start + step, len(frame)), {}
-        for number in layout.texts:
+        for number in layout.text_positions:
             array = _array(columns[number][start:stop])
-            timed = [column.number for column in layout.time] == [number]
+            timed = [column.position for column in layout.time] == [number]
             found[number] = _times(array) if timed else _texts(array)
         table = np.stack([values(column, start) for column in layout.values], axis=1)
         return Chunk(table, found, np.arange(start, stop))
 
-    table = Table(source, layout, Times(source, numbers), unit="row")
+    table = ChunkConverter(source, layout, TimeParser(source, numbers), unit="row")
     yield from table.batches(map(chunk, range(0, len(frame), step)))
 
 

@@ -13,15 +13,15 @@ from ..assemble.shaping import stacked
 from ..batch import Array, Batch, grouped
 from ..source.file import Source, shown
 from ..source.text import MAX_LINE, blocks, line_ends
-from ..tables import names as words
-from ..tables.batches import Chunk, Table
-from ..tables.cells import Numbers
-from ..tables.columns import Column
-from ..tables.dates import Times
-from ..tables.dialect import Kind, Record, kind_of
-from ..tables.lists import plan_lists, series_list
-from ..tables.planning import plan
-from .delimited import SAMPLE_ROWS, Parser
+from ..tables import column_names
+from ..tables.cells import NumberParser
+from ..tables.chunks import Chunk, ChunkConverter
+from ..tables.columns import SAMPLE_ROWS, Column
+from ..tables.dates import TimeParser
+from ..tables.inference.choose import infer_layout
+from ..tables.inference.list_columns import choose_list_column, list_layout
+from ..tables.kinds import Kind, kind_of
+from ..tables.records import Record, RecordParser
 
 Item = tuple[int, Any]  # a line, and the value that starts on it
 
@@ -48,7 +48,7 @@ def read_jsonl(source: Source) -> Iterator[Batch]:
     if lists:
         scalars = [column for column in columns if not column.role]
         among = lists if source.options.array else numeric
-        if (key := series_list(source, among, scalars)) is None:
+        if (key := choose_list_column(source, among, scalars)) is None:
             return _flat_records(source, keys, sample, _checked(source, keys, items, flat=True))
     return _series(source, columns, key, _checked(source, keys, items, flat=False))
 
@@ -126,7 +126,9 @@ def _checked(source: Source, keys: list[str], items: Iterator[Item], flat: bool)
     known = set(keys)
     for line, record in items:
         for key in record if isinstance(record, dict) else ():
-            if key not in known and (words.is_role(key) or (flat and _is_number(record[key]))):
+            if key not in known and (
+                column_names.is_role_name(key) or (flat and _is_number(record[key]))
+            ):
                 raise source.error(
                     f"the key {shown(key)} is in none of the first records, so it would be lost. "
                     "Give it in the first record too, as null if need be.",
@@ -181,24 +183,24 @@ def _flat_records(
         fields = [value.get(key) for key in keys] if keys else [value]
         return Record(line, [_cell(source, line, field) for field in fields])
 
-    layout = plan(source, keys or None, [record(item).cells for item in sample])
-    numbers = Numbers(source, ",")
-    chunks = Parser(source, layout, numbers, None).chunks(map(record, items))
-    return Table(source, layout, Times(source, numbers)).batches(chunks)
+    layout = infer_layout(source, keys or None, [record(item).cells for item in sample])
+    numbers = NumberParser(source, ",")
+    chunks = RecordParser(source, layout, numbers, None).chunks(map(record, items))
+    return ChunkConverter(source, layout, TimeParser(source, numbers)).batches(chunks)
 
 
 def _series(
     source: Source, columns: list[Column], series_key: str | None, items: Iterator[Item]
 ) -> Iterator[Batch]:
-    layout, keys = plan_lists(source, columns, series_key), [column.name for column in columns]
-    numbers = Numbers(source, ",")
-    table = Table(source, layout, Times(source, numbers), columns=False)
+    layout, keys = list_layout(source, columns, series_key), [column.name for column in columns]
+    numbers = NumberParser(source, ",")
+    table = ChunkConverter(source, layout, TimeParser(source, numbers), values_have_columns=False)
 
     def chunk(group: list[Item]) -> Chunk:
         records = [(line, value if isinstance(value, dict) else {}) for line, value in group]
         cells = {
             column: Texts.of(_cell(source, line, row.get(keys[column])) for line, row in records)
-            for column in layout.texts
+            for column in layout.text_positions
         }
         values = [_values(source, numbers, item, series_key) for item in group]
         return Chunk(values, cells, np.array([line for line, _ in group]))
@@ -206,7 +208,7 @@ def _series(
     return table.batches(map(chunk, grouped(items, _weight)))
 
 
-def _values(source: Source, numbers: Numbers, item: Item, key: str | None) -> Array:
+def _values(source: Source, numbers: NumberParser, item: Item, key: str | None) -> Array:
     line, value = item
     if isinstance(value, dict):
         value = value.get(key)
@@ -219,14 +221,14 @@ def _values(source: Source, numbers: Numbers, item: Item, key: str | None) -> Ar
     return stacked([_channel(source, numbers, line, channels[channel]) for channel in picked])
 
 
-def _channel(source: Source, numbers: Numbers, line: int, value: list[Any]) -> Array:
+def _channel(source: Source, numbers: NumberParser, line: int, value: list[Any]) -> Array:
     if set(map(type, value)) <= {float, int, type(None)}:
         try:
             return np.array(value, np.float64)
         except OverflowError:
             pass
     cells = [_cell(source, line, cell) for cell in value]
-    numbers.settle((line, cell) for cell in cells)
+    numbers.detect_decimal_mark((line, cell) for cell in cells)
     return np.array(
         [numbers.parse(cell, f"line {line}, position {at}") for at, cell in enumerate(cells)]
     )

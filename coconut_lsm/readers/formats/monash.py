@@ -11,7 +11,7 @@ from ..assemble.shaping import Piece, Rows, from_rows, from_signal
 from ..batch import Array, Batch, grouped
 from ..source.file import Source, shown
 from ..source.text import numbered_lines
-from ..tables.cells import MAX_FIELD, Numbers, text_label
+from ..tables.cells import MAX_FIELD, NumberParser, text_label
 from .archives import attributes_of, data_lines, header_lines
 
 _SECONDS = {
@@ -46,7 +46,7 @@ def read_tsf(source: Source) -> Iterator[Batch]:
     for column, (name, _) in enumerate(attributes):
         source.roles.append((name, {label: "label", time: "time"}.get(column, "left out")))
     source.note(frequency := settings.get("@frequency", "no frequency"))
-    numbers = Numbers(source, ",", ".")
+    numbers = NumberParser(source, ",", ".")
 
     def series() -> Iterator[_Series]:
         for number, line in data_lines(lines):

@@ -8,12 +8,12 @@ import numpy as np
 from ...kernels.numbers import Texts
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.file import Source
-from ..tables.batches import Chunk, Table, parsed
-from ..tables.cells import Numbers
+from ..tables.cells import NumberParser
+from ..tables.chunks import Chunk, ChunkConverter, parse_text_column
 from ..tables.columns import OPAQUE, Column
-from ..tables.dates import Times
-from ..tables.lists import plan_lists, series_list
-from ..tables.planning import plan
+from ..tables.dates import TimeParser
+from ..tables.inference.choose import infer_layout
+from ..tables.inference.list_columns import choose_list_column, list_layout
 
 _SAMPLE_ROWS = 64
 _MOST_ROWS = 1 << 16
@@ -41,25 +41,27 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
     lists = [name for name, kind in zip(names, kinds, strict=True) if _holds_numbers(arrow, kind)]
     columns = [Column(number, name, cells[number]) for number, name in enumerate(names) if lists]
     for column in columns:
-        column.role = "list" if arrow.types.is_nested(kinds[column.number]) else ""
-    wanted = series_list(source, lists, [column for column in columns if not column.role])
+        column.role = "list" if arrow.types.is_nested(kinds[column.position]) else ""
+    wanted = choose_list_column(source, lists, [column for column in columns if not column.role])
     listed_column = None if wanted is None else names.index(wanted)
     if listed_column is None:
-        layout = plan(source, names, list(zip(*cells, strict=True)))
+        layout = infer_layout(source, names, list(zip(*cells, strict=True)))
     else:
-        layout = plan_lists(source, columns, wanted)
+        layout = list_layout(source, columns, wanted)
     row_bytes = max(sample.nbytes // len(sample), 8 * len(names))
     rows = min(max(BATCH_BYTES // row_bytes, 1), _MOST_ROWS)
 
-    timed = [c.number for c in (*layout.time, *layout.clock[:1]) if len(layout.time) == 1]
+    timed = [
+        c.position for c in (*layout.time, *layout.exported_times[:1]) if len(layout.time) == 1
+    ]
 
-    parser = Numbers(source, ",")
+    parser = NumberParser(source, ",")
 
     def numbers(part: Any, column: Column, done: int) -> Array:
-        cells = part.column(column.number)
+        cells = part.column(column.position)
         if not (arrow.types.is_string(cells.type) or arrow.types.is_large_string(cells.type)):
             return _numbers(arrow, cells)
-        return parsed(parser, column, _texts(arrow, cells), done)
+        return parse_text_column(parser, column, _texts(arrow, cells), done)
 
     def chunks() -> Iterator[Chunk]:
         done = 0
@@ -70,15 +72,17 @@ def _batches(source: Source, arrow: Any, file: Any) -> Iterator[Batch]:
             else:
                 values = _lists(source, arrow, part.column(listed_column))
             cells: dict[int, Texts | Array] = {}
-            for column in layout.texts:
+            for column in layout.text_positions:
                 typed = _times(arrow, part.column(column)) if column in timed else None
                 cells[column] = _texts(arrow, part.column(column)) if typed is None else typed
             yield Chunk(values, cells, np.arange(done, done + len(part)))
             done += len(part)
             source.advance_share(done, file.metadata.num_rows)
 
-    times = Times(source, Numbers(source, ","))
-    table = Table(source, layout, times, unit="row", columns=listed_column is None)
+    times = TimeParser(source, NumberParser(source, ","))
+    table = ChunkConverter(
+        source, layout, times, unit="row", values_have_columns=listed_column is None
+    )
     yield from table.batches(chunks())
 
 

@@ -10,7 +10,7 @@ from ..source.content import ZIP, plain_text
 from ..source.file import Source
 from .archives import read_arff, read_ts
 from .arrays import read_bin, read_fvecs, read_npy, read_npz
-from .delimited import read_csv
+from .delimited.reader import read_csv
 from .edf import BDF, read_edf
 from .fits import read_fits
 from .hdf5 import read_hdf5

@@ -13,8 +13,8 @@ from typing import Any
 from ..assemble.timeline import Spool
 from ..batch import Batch, grouped
 from ..source.file import Source
-from ..tables.cells import either_way
-from .delimited import read_csv
+from ..tables.cells import parse_any_number
+from .delimited.reader import read_csv
 
 MAX_HELD = 128 << 20  # of the parts that openpyxl loads whole: texts, styles and the like
 
@@ -52,7 +52,7 @@ def read_xlsx(source: Source) -> Iterator[Batch]:
 
 
 def _is_number(value: Any) -> bool:
-    return value is not None and either_way(str(value)) is not None
+    return value is not None and parse_any_number(str(value)) is not None
 
 
 def _rows(source: Source, sheet: Any) -> Iterator[Sequence[Any]]:

@@ -29,7 +29,7 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
-def spelled(cell: str, decimal: str) -> float | None:
+def parse_number(cell: str, decimal: str) -> float | None:
     """Return the number that the cell spells with this decimal mark, or None."""
     if not cell.isascii():  # full-width digits, no-break spaces; but "10²" is not 102
         if any(unicodedata.category(letter) == "No" for letter in cell):
@@ -53,20 +53,20 @@ def spelled(cell: str, decimal: str) -> float | None:
     return float(cell) if _PLAIN.fullmatch(cell) else None
 
 
-def either_way(cell: str) -> float | None:
+def parse_any_number(cell: str) -> float | None:
     """Return what the cell spells with a decimal point, or else with a decimal comma."""
-    number = spelled(cell, ".")
-    return spelled(cell, ",") if number is None else number
+    number = parse_number(cell, ".")
+    return parse_number(cell, ",") if number is None else number
 
 
 def decimal_mark(cells: Iterable[str], likely: str) -> str | None:
     """Return the mark that makes numbers of more of a column's cells, if any has a mark."""
     marked = list(islice((cell for cell in cells if "." in cell or "," in cell), 200))
-    counts = {mark: sum(spelled(cell, mark) is not None for cell in marked) for mark in ".,"}
+    counts = {mark: sum(parse_number(cell, mark) is not None for cell in marked) for mark in ".,"}
     return max(counts, key=lambda mark: (counts[mark], mark == likely)) if marked else None
 
 
-class Numbers:
+class NumberParser:
     """Reads the numbers of one file, and settles its decimal mark from the first that show it."""
 
     def __init__(self, source: Source, delimiter: str, decimal: str | None = None) -> None:
@@ -82,7 +82,7 @@ class Numbers:
     def likely_decimal(self) -> str:
         return self.decimal or ("," if self._delimiter == ";" else ".")
 
-    def settle(self, cells: Iterable[tuple[int, str]]) -> None:
+    def detect_decimal_mark(self, cells: Iterable[tuple[int, str]]) -> None:
         """Look at (line, cell) pairs. Raise if they need the mark, but cannot show it."""
         if self.decimal:
             return
@@ -90,7 +90,7 @@ class Numbers:
         votes = {".": 0, ",": 0}
         for line, cell in cells:
             if ("." in cell or "," in cell) and not self.is_mark(cell):
-                point, comma = spelled(cell, "."), spelled(cell, ",")
+                point, comma = parse_number(cell, "."), parse_number(cell, ",")
                 if (point is None) != (comma is None):
                     votes["," if point is None else "."] += 1
                     if sum(votes.values()) > 100:
@@ -111,12 +111,12 @@ class Numbers:
             self._source.note("decimal commas")
 
     def parse(self, cell: str, place: str) -> float:
-        number = spelled(cell, self.decimal or ".")
+        number = parse_number(cell, self.decimal or ".")
         if number is not None:
             return number
         if is_missing(cell) or self.is_mark(cell):
             return math.nan
-        if either_way(cell) is not None:
+        if parse_any_number(cell) is not None:
             raise self._source.error(
                 f"{shown(cell)} is not a number with the decimal mark {self.decimal or '.'!r}. "
                 "Correct it, or set --decimal.",
@@ -151,7 +151,7 @@ def text_label(cell: str) -> str:
 
 def number_label(cell: str) -> str:
     """Spell a class that was saved as a float as the whole number it is: 2.0e+00 is "2"."""
-    number = None if cell.strip().isdecimal() else either_way(cell)
+    number = None if cell.strip().isdecimal() else parse_any_number(cell)
     return str(int(number)) if number is not None and number.is_integer() else text_label(cell)
 
 
@@ -160,6 +160,6 @@ def whole_number(cell: str) -> int | None:
     digits = re.fullmatch(r"\s*([+-]?\d{1,19})(?:[.,]0{1,2})?\s*", cell)
     if digits:
         return int(digits[1]) if -(2**63) <= int(digits[1]) < 2**63 else None
-    number = spelled(cell, ".") if "e" in cell.lower() else None
+    number = parse_number(cell, ".") if "e" in cell.lower() else None
     exact = number is not None and number.is_integer() and abs(number) < 2**53
     return int(number or 0) if exact else None

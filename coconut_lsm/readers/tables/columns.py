@@ -11,16 +11,18 @@ import numpy as np
 from ...messages import flag
 from ..batch import Array
 from ..source.file import Source, listed, shown
-from . import names as words
-from .cells import Numbers, decimal_mark, spelled, whole_number
-from .dialect import Kind, column_kind, filled_width, kind_of
+from . import column_names
+from .cells import NumberParser, decimal_mark, parse_number, whole_number
+from .kinds import Kind, column_kind, filled_width, kind_of
 
+SAMPLE_ROWS = 200
+SAMPLE_CELLS = 10_000
 FEW = 16  # more columns than this are seldom channels
 OPAQUE = "(nested)"  # stands for a cell of a typed table that is no number, time or text
 
 _NUMBER = re.compile(r"(?:^-)?\d+(?:[.,]\d+)?")
-_MONTHS = [month[:3] for month in words.MONTHS]
-_MONTH_NAMES = {*_MONTHS, *words.MONTHS}
+_MONTHS = [month[:3] for month in column_names.MONTHS]
+_MONTH_NAMES = {*_MONTHS, *column_names.MONTHS}
 _NOT_BARE = re.compile(r"[$€£¥%°]|(?![eE][-+\d])[^\W\d]")
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*( [^\W\d][^\s\d]{0,7})")
 
@@ -36,9 +38,9 @@ class Column:
         decimal: str = ".",
         is_mark: Callable[[str], bool] = lambda cell: False,
     ) -> None:
-        self.number, self.name, self._written, self._decimal = number, name, written, decimal
+        self.position, self.name, self._written, self._decimal = number, name, written, decimal
         self.cells = cells = ["" if is_mark(cell) else cell.strip() for cell in written]
-        self.word, self.sure, self.unit = name and words.folded(name), False, ""
+        self.word, self.sure, self.unit = name and column_names.folded(name), False, ""
         self.role = "spare" if OPAQUE in cells else ""
         self.distinct = len(set(cells))
         self.kind = column_kind(list(map(kind_of, cells)))
@@ -51,12 +53,12 @@ class Column:
 
     @property
     def title(self) -> str:
-        return shown(self.name) if self.name else f"column {self.number + 1}"
+        return shown(self.name) if self.name else f"column {self.position + 1}"
 
     @property
     def reference(self) -> str:
         """What an option calls it."""
-        return self.name or str(self.number + 1)
+        return self.name or str(self.position + 1)
 
     @property
     def unique(self) -> bool:
@@ -64,19 +66,21 @@ class Column:
 
     @property
     def names_series(self) -> bool:
-        return self.word in words.SERIES or bool(words.LIKELY_SERIES.fullmatch(self.word))
+        return self.word in column_names.SERIES or bool(
+            column_names.LIKELY_SERIES.fullmatch(self.word)
+        )
 
     @property
     def is_remark(self) -> bool:
-        dated = self.kind == Kind.DATE or self.cells[0].casefold() in words.CALENDAR
-        return dated or bool(words.REMARK.fullmatch(self.word))
+        dated = self.kind == Kind.DATE or self.cells[0].casefold() in column_names.CALENDAR
+        return dated or bool(column_names.REMARK.fullmatch(self.word))
 
     @cached_property
     def numbers(self) -> Array:
         """Those of its cells that are finite numbers."""
         cells = [cell.removesuffix(self.unit) for cell in self.cells]
         decimal = decimal_mark(cells, self._decimal) or "."
-        numbers = np.array([spelled(cell, decimal) for cell in cells], np.float64)
+        numbers = np.array([parse_number(cell, decimal) for cell in cells], np.float64)
         return numbers[np.isfinite(numbers)]
 
     @cached_property
@@ -96,7 +100,7 @@ class Column:
     @cached_property
     def family(self) -> str:
         """What the names of a run share: "v#" for v1, v2, ..., and "date" for dates or months."""
-        if self.word in words.CALENDAR or kind_of(self.name) in (Kind.DATE, Kind.CLOCK):
+        if self.word in column_names.CALENDAR or kind_of(self.name) in (Kind.DATE, Kind.CLOCK):
             return "date"
         shape, count = _NUMBER.subn("#", self.name[:100].casefold())
         return shape if count else ""
@@ -109,7 +113,7 @@ def columns_of(
     named = filled_width(names or ())
     if max(map(len, rows)) >= named or re.search(r"\d", (names or ())[named - 1]):
         width = max(named, min(len(names or ()), width)) if names else width
-    is_mark, decimal = Numbers(source, ",").is_mark, source.options.decimal or "."
+    is_mark, decimal = NumberParser(source, ",").is_mark, source.options.decimal or "."
     table = zip_longest((names or ())[:width], list(zip_longest(*rows, fillvalue=""))[:width])
     return [
         Column(number, name or "", cells or [""] * len(rows), decimal, is_mark)
@@ -122,7 +126,7 @@ def chosen(source: Source, option: str, columns: list[Column]) -> list[Column]:
     given = getattr(source.options, option)
     if given in (None, "none"):
         return []
-    known = {str(column.number + 1): column for column in columns}
+    known = {str(column.position + 1): column for column in columns}
     known |= {column.name.casefold(): column for column in reversed(columns) if column.name}
     known |= {column.name: column for column in reversed(columns) if column.name}
 
@@ -134,8 +138,8 @@ def chosen(source: Source, option: str, columns: list[Column]) -> list[Column]:
             return [column]
         for colon in re.finditer(":", word):  # names such as 09:30 have colons of their own
             first, last = find(word[: colon.start()]), find(word[colon.end() :])
-            if first and last and first.number <= last.number:
-                return columns[first.number : last.number + 1]
+            if first and last and first.position <= last.position:
+                return columns[first.position : last.position + 1]
         names = [column.name for column in columns if column.name]
         raise source.error(
             f"there is no column {shown(word)}. {flag(option)} takes a number from 1 to "
@@ -152,15 +156,19 @@ def run_of(columns: list[Column]) -> list[Column]:
     counts = Counter(column.family for column in columns if column.family).most_common(2)
     family, count = counts[0] if counts else ("", 0)
     most = 2 * count > len(columns) and (len(counts) < 2 or counts[1][1] < 2)
-    if count < 2 or not (most or family == "date") or words.folded(family) in words.CHANNEL:
+    if (
+        count < 2
+        or not (most or family == "date")
+        or column_names.folded(family) in column_names.CHANNEL
+    ):
         return []
     year = _twelve_months(columns) if family == "date" else ()
-    return [c for c in columns if c.family == family or c.sure or c.number in year]
+    return [c for c in columns if c.family == family or c.sure or c.position in year]
 
 
 def _twelve_months(columns: list[Column]) -> Sequence[int]:
     """Give the places of months in another language, some of which are spelled as in English."""
-    months = {c.number: _MONTHS.index(c.word[:3]) for c in columns if c.word in _MONTH_NAMES}
+    months = {c.position: _MONTHS.index(c.word[:3]) for c in columns if c.word in _MONTH_NAMES}
     januaries = {place - month for place, month in months.items()}
     if len(januaries) != 1 or max(months) - min(months) < len(months):
         return ()

@@ -9,8 +9,8 @@ import numpy as np
 from ...kernels.numbers import split_table
 from ..batch import Array
 from ..source.file import Source, shown
-from .cells import Numbers, decimal_mark, either_way, spelled, whole_number
-from .names import MONTHS
+from .cells import NumberParser, decimal_mark, parse_any_number, parse_number, whole_number
+from .column_names import MONTHS
 
 _YEAR, _MONTH = r"(?P<year>\d{4}|\d\d)", r"(?P<month>[a-z]{3,9})\.?"
 _CLOCK = re.compile(
@@ -112,14 +112,14 @@ def _nanoseconds(parts: dict[str, str] | None, order: str | None) -> int | None:
     return nanoseconds if abs(nanoseconds) < 2**63 else None
 
 
-class Times:
+class TimeParser:
     """Reads the time column of one file, as datetime64[ns], int64 or float64.
 
     `whole_text` gives the file's text afresh, for when 03/04 needs a later date to settle it.
     """
 
     def __init__(
-        self, source: Source, values: Numbers, whole_text: Callable[[], Iterable[str]] = tuple
+        self, source: Source, values: NumberParser, whole_text: Callable[[], Iterable[str]] = tuple
     ) -> None:
         self._source, self._values = source, values
         self._decimal: str | None = None
@@ -131,7 +131,7 @@ class Times:
             return np.array(list(map(int, cells)), np.int64)
         except (ValueError, OverflowError):
             pass
-        if either_way(cells[0]) is not None:
+        if parse_any_number(cells[0]) is not None:
             return self._numbers(cells, place)
         try:
             text = "\n".join(cells).replace("+00:00", "Z")
@@ -165,7 +165,7 @@ class Times:
         if split and len(split[0]) == len(cells):
             numbers = split[0][:, 0]
         else:
-            numbers = np.array([spelled(cell, decimal) for cell in cells], np.float64)
+            numbers = np.array([parse_number(cell, decimal) for cell in cells], np.float64)
         if not np.isfinite(numbers).all():
             row = int(np.isfinite(numbers).argmin())
             raise self._bad(cells[row], place(row))

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 
 from ..source.file import Source
-from . import names as words
+from . import column_names
 from .columns import Column
-from .dialect import Kind
+from .kinds import Kind
 
 _OF_RECORDINGS = ("recording", "step", "time", "rate")
 _ZONE = re.compile(r"(GMT|UTC) ?[+-]0?[1-9]")
@@ -31,21 +31,23 @@ class Layout:
     id: Column | None = None
     exported: bool = False  # labels are taken to the letter
     channels: int = 1  # how many channels `values` holds, one after the other
-    clock: tuple[Column, ...] = ()  # the time and perhaps the rate that `export` puts beside steps
+    exported_times: tuple[
+        Column, ...
+    ] = ()  # the time and perhaps the rate that `export` puts beside steps
     unproven: str = ""
     unsorted: str = ""
     ends: tuple[tuple[int, str], ...] = ()
 
     @property
-    def texts(self) -> list[int]:
-        used = (*self.label, *self.series, *self.time, *self.clock, self.id)
-        return sorted({column.number for column in used if column})
+    def text_positions(self) -> list[int]:
+        used = (*self.label, *self.series, *self.time, *self.exported_times, self.id)
+        return sorted({column.position for column in used if column})
 
-    def described(self, source: Source) -> "Layout":
+    def report(self, source: Source) -> None:
         untimed = "one column" if len(self.values) == 1 else "a column a channel"
         source.note(_FORMS.get(self.form, untimed))
         roles = {"values": self.values, "series": self.series, "ids": [self.id] if self.id else []}
-        roles |= {"times": [*self.time, *self.clock], "labels": self.label}
+        roles |= {"times": [*self.time, *self.exported_times], "labels": self.label}
         role_of = {column: role for role in reversed(roles) for column in roles[role]}
         for role in (*roles, "left out"):
             titles = [c.title for c in self.columns if role_of.get(c, "left out") == role]
@@ -56,7 +58,6 @@ class Layout:
         if any(_ZONE.search(column.name) for column in self.time):
             source.note("times without an offset are read as UTC, whatever the header says")
         source.roles = [(column.name, role_of.get(column, "left out")) for column in self.columns]
-        return self
 
 
 def exported_series(source: Source, columns: list[Column]) -> Layout | None:
@@ -89,8 +90,8 @@ def exported_recordings(source: Source, columns: list[Column]) -> Layout | None:
         return None
     series, step, *clock = own
     values = [c for c in columns if c not in own and c.kind in (Kind.NUMBER, Kind.EMPTY)]
-    values = [c for c in values if c.word == "value" or not words.is_role(c.name)]
-    values = [c for c in values if c.word not in words.ROW_NUMBER]
+    values = [c for c in values if c.word == "value" or not column_names.is_role_name(c.name)]
+    values = [c for c in values if c.word not in column_names.ROW_NUMBER]
     names = [column.name for column in values]
     written = [*_OF_RECORDINGS[:2], *names, *_OF_RECORDINGS[2 : len(own)]]
     exact = [column.name for column in columns] == written

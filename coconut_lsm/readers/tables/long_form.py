@@ -52,10 +52,10 @@ def regrouped(
 ) -> Iterator[Batch]:
     """Yield the series in the order of their first rows. `place(line)` locates a value."""
     point = np.dtype(
-        [*_KEY, ("value", "f8", (layout.channels,)), *(_CLOCK if layout.clock else ())]
+        [*_KEY, ("value", "f8", (layout.channels,)), *(_CLOCK if layout.exported_times else ())]
     )
     options = source.options
-    recordings = options.recordings or (bool(layout.clock) and not options.resample)
+    recordings = options.recordings or (bool(layout.exported_times) and not options.resample)
     try:
         with tempfile.TemporaryFile() as file, closing(_Names()) as names:
             gathered = _Gathered(source, layout, _Sorter(file, point), names, place)
@@ -148,7 +148,11 @@ class _Gathered:
     def __init__(
         self, source: Source, layout: Layout, sorter: _Sorter, names: _Names, place: _Place
     ) -> None:
-        self._layout, self._clocked, self.keyed = layout, bool(layout.clock), bool(layout.series)
+        self._layout, self._clocked, self.keyed = (
+            layout,
+            bool(layout.exported_times),
+            bool(layout.series),
+        )
         self._source, self._sorter, self._names, self._place = source, sorter, names, place
         self._dated: bool | None = None
         self._dtype: np.dtype[np.generic] | None = None

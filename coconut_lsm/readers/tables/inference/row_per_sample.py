@@ -5,14 +5,14 @@ from itertools import combinations
 
 import numpy as np
 
-from ..advice import flags
-from ..batch import Array
-from ..source.file import listed
-from . import names as words
-from .columns import Column, in_order, steps, uneven
-from .dates import joined, moments
-from .dialect import Kind
-from .layout import Layout
+from ...advice import flags
+from ...batch import Array
+from ...source.file import listed
+from .. import column_names
+from ..columns import Column, in_order, steps, uneven
+from ..dates import joined, moments
+from ..kinds import Kind
+from ..layout import Layout
 from .roles import Roles
 
 _NUMBERED = re.compile(r"(\D{0,99}?)\d{1,9}\W*")
@@ -72,7 +72,7 @@ def _picked(roles: Roles, numbers: list[Column]) -> list[Column]:
     options, source = roles.options, roles.source
     if options.channels == "all" or (len(numbers) == 1 and not options.picks_channels):
         return [numbers[place] for place in source.arranged([column.name for column in numbers])]
-    in_place = sorted({*numbers, *roles.counted_times}, key=lambda column: column.number)
+    in_place = sorted({*numbers, *roles.counted_times}, key=lambda column: column.position)
     counted = _in_order_of_number(roles, in_place)
     names = [column.name or str(place) for place, column in enumerate(counted)]
     if options.picks_channels:
@@ -91,7 +91,7 @@ def _picked(roles: Roles, numbers: list[Column]) -> list[Column]:
                     f"A name is safer: {flags(channel=column.reference)}."
                 )
         return picked
-    if not roles.listed and (usual := roles.called(words.VALUE)):
+    if not roles.listed and (usual := roles.called(column_names.VALUE)):
         return usual[:1]
     likely = sorted(numbers, key=lambda column: column.distinct == 1)[:8]  # what varies comes first
     each = [flags(channel=c.name if names.count(c.name) == 1 else counted.index(c)) for c in likely]
@@ -108,12 +108,12 @@ def _in_order_of_number(roles: Roles, columns: list[Column]) -> list[Column]:
 
     Numbered names such as ch1, ch2 come first if most are such, or else the bare measurements.
     """
-    plain = [c for c in columns if c.bare and c.word not in words.LABEL]
+    plain = [c for c in columns if c.bare and c.word not in column_names.LABEL]
     stems = {c: found[1].casefold() for c in plain if (found := _NUMBERED.fullmatch(c.name))}
     run = len(set(stems.values())) == 1 and 2 * len(stems) > max(len(plain), 2)
     first, left = list(stems) if run else plain, columns[0]
-    keyed = any(key.number < left.number or key.role != "text" for key in roles.keys)
-    if left not in first and not keyed and (left.number == 0 or left not in plain):
+    keyed = any(key.position < left.position or key.role != "text" for key in roles.keys)
+    if left not in first and not keyed and (left.position == 0 or left not in plain):
         return columns  # the table's first values are never passed over
     return sorted(columns, key=lambda column: column not in first)
 
@@ -137,7 +137,7 @@ def _times(roles: Roles) -> Array | None:
 
 
 def _heads_rows(column: Column) -> bool:
-    return column.number == 0 and column.word not in words.STATE
+    return column.position == 0 and column.word not in column_names.STATE
 
 
 def _advice(keys: list[Column], column: Column) -> str:
@@ -159,7 +159,7 @@ def _keys(
     for column in sorted(others, key=lambda column: column.distinct == 1):
         if column in keys or not column.role or (column.is_remark and column.role != "series"):
             continue
-        leads, named = column.number < value.number, column.names_series
+        leads, named = column.position < value.position, column.names_series
         if column.distinct == 1:
             verdict: bool | None = not keys and (leads or (named and times is None))
         elif times is None:
@@ -173,7 +173,7 @@ def _keys(
             raise roles.source.error(f"this is one recording, or several series. {advice}")
         if verdict or (verdict is None and named and not keys):
             keys = [*keys, column]
-    return sorted(keys, key=lambda column: (column.role != "series", column.number))
+    return sorted(keys, key=lambda column: (column.role != "series", column.position))
 
 
 def _that_part_repeats(

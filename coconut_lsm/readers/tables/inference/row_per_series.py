@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from ..advice import flags
-from ..source.file import listed
-from . import names as words
-from .columns import Column, run_of
-from .dialect import Kind
-from .layout import Layout
+from ...advice import flags
+from ...source.file import listed
+from .. import column_names
+from ..columns import Column, run_of
+from ..kinds import Kind
+from ..layout import Layout
 from .roles import Roles
 
 _FIRST_ADVICE = "Use --first-column label or --first-column value."
@@ -22,7 +22,9 @@ def is_ucr(roles: Roles) -> bool:
 def wide_layout(roles: Roles, values: list[Column]) -> Layout:
     source, options, first = roles.source, roles.options, roles.columns[0]
     source.numbered_channels(1)
-    texts = sorted(roles.having("text"), key=lambda column: column.is_remark and column.number > 0)
+    texts = sorted(
+        roles.having("text"), key=lambda column: column.is_remark and column.position > 0
+    )
     label = roles.label or [*roles.having("label", "series"), *texts][:1]
     ends: dict[int, str] = {}
     time = roles.time
@@ -30,8 +32,10 @@ def wide_layout(roles: Roles, values: list[Column]) -> Layout:
         if run := run_of(values):
             beside = [column for column in values if column not in run]
             if not (roles.timed or options.time_column):
-                time = [c for c in beside if c.whole and c.word in words.OFTEN_TIME][:1]
-            targets = [c for c in beside if c.word in words.LABEL or (c is first and c.word == "y")]
+                time = [c for c in beside if c.whole and c.word in column_names.OFTEN_TIME][:1]
+            targets = [
+                c for c in beside if c.word in column_names.LABEL or (c is first and c.word == "y")
+            ]
             label = label or targets[:1]
             if not roles.keys and first in beside and first not in time and first.whole:
                 label = [first]

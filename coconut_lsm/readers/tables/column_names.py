@@ -47,7 +47,7 @@ def folded(name: str) -> str:
     return re.sub(r"(?<=.)[(\[].*|[\W_]", "", name[:100].casefold())
 
 
-def is_role(name: str) -> bool:
+def is_role_name(name: str) -> bool:
     return folded(name) in ("id", *SERIES, *LABEL, *TIME, *PERHAPS_TIME, *VALUE)
 
 

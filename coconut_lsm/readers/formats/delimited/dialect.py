@@ -3,20 +3,18 @@
 import csv
 import re
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from enum import IntEnum
+from collections.abc import Iterator
 from itertools import islice, pairwise
 
-from ..source.file import Source, shown
-from ..source.text import MAX_LINE, Block
-from .cells import MAX_FIELD, either_way, is_missing
-from .dates import is_clock, is_date
-from .names import is_role
+from ...source.file import Source, shown
+from ...source.text import MAX_LINE, Block
+from ...tables.cells import MAX_FIELD, is_missing, parse_any_number
+from ...tables.column_names import is_role_name
+from ...tables.kinds import Kind, filled_width, kind_of
+from ...tables.records import _COMMENT, Record
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
-_COMMENT = ("#", "%", "//", "```")
 _FIELD_TOO_LONG = (
     f"a field is over {MAX_FIELD:,} characters, which is the limit. "
     "Look for a quote that is never closed, or set --delimiter."
@@ -26,44 +24,6 @@ _HAS_NUL = (
 )
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*[\r\n]', re.IGNORECASE)
 MAX_COMMENTS = 5000  # lines of them above the data
-
-
-class Kind(IntEnum):
-    EMPTY = 0
-    NUMBER = 1
-    DATE = 2
-    CLOCK = 3
-    TEXT = 4
-
-
-@dataclass(frozen=True, slots=True)
-class Record:
-    line: int
-    cells: list[str]
-
-
-def kind_of(cell: str) -> Kind:
-    if cell.lstrip("-").replace(".", "", 1).isdecimal() and cell[1:2] != "-":
-        return Kind.NUMBER  # the usual case, quickly
-    if is_missing(cell):
-        return Kind.EMPTY
-    if either_way(cell) is not None:
-        return Kind.NUMBER
-    return Kind.DATE if is_date(cell) else Kind.CLOCK if is_clock(cell) else Kind.TEXT
-
-
-def column_kind(kinds: Sequence[Kind]) -> Kind:
-    """Give the commonest kind among the cells that are not empty."""
-    filled = set(kinds) - {Kind.EMPTY}
-    return max(sorted(filled), key=kinds.count, default=Kind.EMPTY)
-
-
-def filled_width(cells: Sequence[str]) -> int:
-    """Count the cells up to the last that is not blank."""
-    width = len(cells)
-    while width and not cells[width - 1].strip():
-        width -= 1
-    return width
 
 
 def records(
@@ -111,10 +71,6 @@ def records(
             yield Record(start, cells)
 
 
-def is_comment(cells: Sequence[str]) -> bool:
-    return cells[0].startswith(_COMMENT) and not is_missing(cells[0])
-
-
 def find_delimiter(source: Source, block: Block) -> tuple[str, Block]:
     """Return the delimiter, and the block without any `sep=` line."""
     declared = _SEP_LINE.match(block.text)
@@ -133,7 +89,7 @@ def find_delimiter(source: Source, block: Block) -> tuple[str, Block]:
     scores[" "] *= 0.8  # spaces also split names such as "day 1"
     best = max(scores, key=scores.__getitem__)
     split = sum(best in line for line in lines[-30:])
-    whole = sum(best not in line and either_way(line) is not None for line in lines[-30:])
+    whole = sum(best not in line and parse_any_number(line) is not None for line in lines[-30:])
     if not scores[best] or split < whole:
         quoted = any('"' in line for line in lines) and _score(lines[-30:], ",")
         return ("," if quoted else "\t"), block  # one column, whose commas may be in numbers
@@ -162,7 +118,11 @@ def _one_column_with_commas(source: Source, lines: list[str]) -> bool:
     names = [line for line in lines if line not in body and not is_missing(line)]
     zeros = any(re.search(r"^-0,|,0\d", line) for line in body)  # which no whole number has
     if names or not body:
-        two = names and "," in names[-1] and (not zeros or any(map(is_role, names[-1].split(","))))
+        two = (
+            names
+            and "," in names[-1]
+            and (not zeros or any(map(is_role_name, names[-1].split(","))))
+        )
         return bool(body) and not two
     if zeros or any("," not in line for line in body):
         return True

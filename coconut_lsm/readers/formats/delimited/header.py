@@ -7,10 +7,11 @@ from statistics import median_low
 
 import numpy as np
 
-from ..source.file import Source, shown
-from ..tables.cells import either_way
-from ..tables.dialect import Kind, Record, column_kind, filled_width, is_comment, kind_of
-from ..tables.names import UNIT, is_role
+from ...source.file import Source, shown
+from ...tables.cells import parse_any_number
+from ...tables.column_names import UNIT, is_role_name
+from ...tables.kinds import Kind, column_kind, filled_width, kind_of
+from ...tables.records import Record, is_comment
 
 # Far likelier to head a column than to be a label in it.
 _UNMISTAKABLE = ("id", "name", "label", "class", "series", "time", "timestamp", "date")
@@ -70,7 +71,7 @@ def _has_row_names(names: list[str], body: list[Record], columns: list[Kind]) ->
     firsts = [record.cells[0] for record in body]
     if not names[-1] or any(filled_width(record.cells) != len(names) + 1 for record in body):
         return False
-    if is_role(names[0]) and columns[1:2] not in ([Kind.DATE], [Kind.TEXT]):
+    if is_role_name(names[0]) and columns[1:2] not in ([Kind.DATE], [Kind.TEXT]):
         return False
     numbers = [int(cell) for cell in firsts if cell.isdecimal() and len(cell) < 20]
     rising = len(numbers) == len(firsts) and numbers == sorted(set(numbers))
@@ -114,7 +115,10 @@ def _names_above(above: list[Record], width: int, spaced: bool) -> list[str] | N
     for row, record in enumerate(above):
         names = _as_names(record, spaced)
         filled = [name.casefold() for name in names if name]
-        roles, numbers = sum(map(is_role, names)), [n for n in filled if kind_of(n) == Kind.NUMBER]
+        roles, numbers = (
+            sum(map(is_role_name, names)),
+            [n for n in filled if kind_of(n) == Kind.NUMBER],
+        )
         near = row >= len(above) - 2 and not numbers and width > 1
         comment = is_comment(record.cells) and (spaced or record.cells[0] != "#")  # a row number
         if comment and (filled_width(names) != width or not (roles or near)):
@@ -151,7 +155,8 @@ def _numbered_header(source: Source, body: list[Record]) -> bool:
             return True
     places = [at for at, cell in enumerate(cells) if kind_of(cell) == Kind.NUMBER]
     table = [
-        [either_way("".join(row[at : at + 1])) for at in places] for row in [cells, *below[:7]]
+        [parse_any_number("".join(row[at : at + 1])) for at in places]
+        for row in [cells, *below[:7]]
     ]
     counted, *rows = np.array(table, float)
     rows = [row for row in rows if np.isfinite(row).any()]

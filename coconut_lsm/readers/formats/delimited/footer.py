@@ -3,7 +3,8 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 
-from ..tables.dialect import Kind, Record, filled_width, kind_of
+from ...tables.kinds import Kind, filled_width, kind_of
+from ...tables.records import Record
 
 _TOTAL = re.compile(r"\W*(grand total|totals?|sum)\W*", re.IGNORECASE)
 _SUMMARY = re.compile(

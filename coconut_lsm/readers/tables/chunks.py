@@ -13,19 +13,19 @@ from ..batch import Array, Batch
 from ..source.file import Source, shown
 from .cells import (
     MAX_FIELD,
-    Numbers,
-    either_way,
+    NumberParser,
     is_missing,
     number_label,
+    parse_any_number,
     text_label,
     whole_number,
 )
 from .columns import Column
-from .dates import Times, joined
-from .dialect import Kind
-from .doubts import Doubts
+from .dates import TimeParser, joined
+from .kinds import Kind
 from .layout import Layout
 from .long_form import Points, regrouped
+from .suspect_values import Doubts
 
 # `export` puts an apostrophe before a label that a spreadsheet would run as a formula.
 _DEFUSED = re.compile(r"'+[=+\-@\t\r]")
@@ -46,20 +46,20 @@ class Chunk:
     lines: Array
 
     def texts(self, column: Column) -> Texts:
-        cells = self.cells[column.number]
+        cells = self.cells[column.position]
         return cells if isinstance(cells, Texts) else Texts.of(map(str, cells))
 
 
-def parsed(numbers: Numbers, column: Column, texts: Texts, start: int) -> Array:
+def parse_text_column(numbers: NumberParser, column: Column, texts: Texts, start: int) -> Array:
     """Read numbers that a typed table holds as text. `start` is the number of the first row."""
     cells = [cell.strip().removesuffix(column.unit) for cell in texts.distinct]
     rows = list(zip((start + texts.first_rows()).tolist(), cells, strict=True))
-    numbers.settle(rows)
+    numbers.detect_decimal_mark(rows)
     found = [numbers.parse(cell, f"row {row}, column {column.title}") for row, cell in rows]
     return np.array(found)[texts.codes]
 
 
-class Table:
+class ChunkConverter:
     """Turns chunks into batches.
 
     `unit` is what the file's rows are called: line or row. `columns` is False where a series is
@@ -67,10 +67,15 @@ class Table:
     """
 
     def __init__(
-        self, source: Source, layout: Layout, times: Times, unit: str = "line", columns: bool = True
+        self,
+        source: Source,
+        layout: Layout,
+        times: TimeParser,
+        unit: str = "line",
+        values_have_columns: bool = True,
     ) -> None:
         self._source, self._layout, self._times = source, layout, times
-        self._unit, self._columns = unit, columns
+        self._unit, self._columns = unit, values_have_columns
         self._doubts = Doubts(source, layout, of_text=unit == "line")
 
     def batches(self, chunks: Iterable[Chunk]) -> Iterator[Batch]:
@@ -85,7 +90,7 @@ class Table:
 
     def _screened(self, chunk: Chunk) -> Chunk:
         """Turn numbers that mark missing values into NaN, and look for what the layout missed."""
-        marks = [either_way(mark) for mark in self._source.options.missing_value]
+        marks = [parse_any_number(mark) for mark in self._source.options.missing_value]
         if numbers := [mark for mark in marks if mark is not None]:
             parts = [chunk.values] if isinstance(chunk.values, np.ndarray) else list(chunk.values)
             parts = [np.where(sum(part == n for n in numbers), np.nan, part) for part in parts]
@@ -102,7 +107,7 @@ class Table:
             return f"{self._unit} {line}"
         named = self._unit == "row" and column.name
         return (
-            f"{self._unit} {line}, column {column.title if named else column.number + 1 + beyond}"
+            f"{self._unit} {line}, column {column.title if named else column.position + 1 + beyond}"
         )
 
     def _first_place(self, chunk: Chunk, column: Column, texts: Texts, code: int) -> str:
@@ -152,11 +157,11 @@ class Table:
         labels = keys if same else self._named(chunk, layout.label)
         values, moments = np.asarray(chunk.values), self._moments(chunk)
         points = Points(keys, labels, moments, values, chunk.lines)
-        return self._with_clock(chunk, points) if layout.clock else points
+        return self._with_clock(chunk, points) if layout.exported_times else points
 
     def _with_clock(self, chunk: Chunk, points: Points) -> Points:
         """Check the steps of an exported recording, and add the dates and rates beside them."""
-        steps, (time, *rate) = np.asarray(points.times), self._layout.clock
+        steps, (time, *rate) = np.asarray(points.times), self._layout.exported_times
         if steps.dtype.kind != "i" or steps.min() < 0:
             bad = (steps < 0) | (steps % 1 != 0) if steps.dtype.kind in "if" else np.ones(1)
             raise self._source.error(
@@ -171,7 +176,7 @@ class Table:
 
     def _dates(self, chunk: Chunk, column: Column) -> Array:
         """Give NaT where a cell is empty."""
-        cells = chunk.cells[column.number]
+        cells = chunk.cells[column.position]
         if not isinstance(cells, Texts) and cells.dtype.kind == "M":
             return cells
         texts = chunk.texts(column)
@@ -197,7 +202,7 @@ class Table:
         rates = np.zeros(len(texts.distinct))
         for code, cell in enumerate(texts.distinct):
             if not is_missing(cell):
-                rates[code] = either_way(cell) or 0
+                rates[code] = parse_any_number(cell) or 0
                 if not 0 < rates[code] < np.inf:
                     raise self._source.error(
                         f"the rate {shown(cell)} is not a positive number. Correct or empty it.",
@@ -237,7 +242,7 @@ class Table:
             code = ids.index(None)
             raise self._source.error(
                 f"the id {shown(texts.distinct[code])} is not a whole number of 64 bits. "
-                f"If these are names, use --label-column {column.number + 1}.",
+                f"If these are names, use --label-column {column.position + 1}.",
                 place=self._first_place(chunk, column, texts, code),
             )
         return np.array(ids, np.int64)[texts.codes]
@@ -246,7 +251,7 @@ class Table:
         columns = self._layout.time
         if not columns:
             return None
-        texts = chunk.cells[columns[0].number]
+        texts = chunk.cells[columns[0].position]
         if len(columns) > 1:
             texts = Texts.of(joined([chunk.texts(column).cells() for column in columns]))
         if not isinstance(texts, Texts):

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..source.file import Source
-from . import names as words
-from .columns import FEW, Column, chosen, in_order, run_of, steps, uneven
-from .dates import day_of, joined, moments
-from .dialect import Kind
+from ...source.file import Source
+from .. import column_names
+from ..columns import FEW, Column, chosen, in_order, run_of, steps, uneven
+from ..dates import day_of, joined, moments
+from ..kinds import Kind
 
 
 class Roles:
@@ -55,7 +55,9 @@ class Roles:
         """
         found = [c for c in self.having("time", "clock") if c.kind == Kind.NUMBER]
         found = [
-            c for c in found if c not in self._told and c.word not in words.TIME + words.OFTEN_TIME
+            c
+            for c in found
+            if c not in self._told and c.word not in column_names.TIME + column_names.OFTEN_TIME
         ]
         return [] if self.listed else found
 
@@ -89,25 +91,29 @@ class Roles:
     def _find_times(self) -> None:
         if not self.time:
             dates = sorted((c for c in self.free if c.kind == Kind.DATE), key=lambda c: -c.distinct)
-            stepped = self.called(words.TIME, Kind.NUMBER)
+            stepped = self.called(column_names.TIME, Kind.NUMBER)
             dates = [c for c in dates if not (stepped and c.distinct == 1)]
             dates = [c for c in dates if not re.search(r"\b(9999|0001)-", " ".join(c.cells))]
-            dates = self.called((*words.TIME, *words.PERHAPS_TIME), Kind.DATE) or dates
+            dates = (
+                self.called((*column_names.TIME, *column_names.PERHAPS_TIME), Kind.DATE) or dates
+            )
             self.time = self._take("time", self._with_parts(dates[:1]))
         parts = self.called(("year", "month", "day"))
         self._take("clock", parts if parts[1:] else [])  # no one of them is a time or a value
         if not self.timed:
-            self.time = self._take("time", self.called(words.TIME, Kind.NUMBER, Kind.TEXT)[:1])
+            self.time = self._take(
+                "time", self.called(column_names.TIME, Kind.NUMBER, Kind.TEXT)[:1]
+            )
         clocks = self._take("clock", (column for column in self.free if column.kind == Kind.CLOCK))
         dated = [column.kind for column in self.time] == [Kind.DATE]
         if dated and ":" not in "".join(map(day_of, self.time[0].cells)):
             self.time += clocks[:1]
-        self._take("spare", self.called(words.TIME[:4]))
+        self._take("spare", self.called(column_names.TIME[:4]))
 
     def _with_parts(self, date: list[Column]) -> list[Column]:
         """Find `year, month, ...`, or add `hour, ...` to a date that repeats."""
         parts = date
-        for names in words.DATE_PARTS[3 * len(date) :]:
+        for names in column_names.DATE_PARTS[3 * len(date) :]:
             more = [*parts, *[c for c in self.called(names) if c not in parts][:1]]
             if more == parts or (parts and moments(joined([c.cells for c in more])) is None):
                 break
@@ -117,27 +123,27 @@ class Roles:
     def _find_keys(self) -> None:
         """A column of measurements is never a key, nor is the last column of numbers."""
         pair = not self.timed and len(self.free) == 2  # as in "millis, sensor"
-        for role, names in words.KEYS:
+        for role, names in column_names.KEYS:
             spare = sum(column.kind in (Kind.NUMBER, Kind.EMPTY) for column in self.free) > 1
             for column in self.called(names):
                 fits = column.kind != Kind.NUMBER or (spare and column.whole)
-                fits = fits and not (role == "series" and pair and column.whole and column.number)
+                fits = fits and not (role == "series" and pair and column.whole and column.position)
                 if fits and (role != "id" or column.holds_ids) and not self.having(role):
                     column.role = role
-        for column in self.called(words.ROW_NUMBER, Kind.NUMBER) if self.named else ():
-            if (column.number == 0 or column.word == "indexlevel0") and self.free[1:]:
+        for column in self.called(column_names.ROW_NUMBER, Kind.NUMBER) if self.named else ():
+            if (column.position == 0 or column.word == "indexlevel0") and self.free[1:]:
                 column.role = "spare"
         for column in self.free:
             if column.kind == Kind.NUMBER or self._among_values(column):
                 continue
             if column.kind != Kind.EMPTY:
                 column.role = "text"
-            elif words.is_role(column.name) or not (column.name or any(column.cells)):
+            elif column_names.is_role_name(column.name) or not (column.name or any(column.cells)):
                 column.role = "spare"
 
     def _among_values(self, column: Column) -> bool:
         """Say whether a column is in the midst of numbers, where text is more likely a fault."""
-        at, last = column.number, len(self.columns) - 1
+        at, last = column.position, len(self.columns) - 1
         if column.name:
             inner = 0 < at <= last - (column.kind != Kind.EMPTY)
             return inner and bool(column.family) and self.columns[at - 1].family == column.family
@@ -148,11 +154,15 @@ class Roles:
         """Where a name only hints at the times, or nothing does, they must behave as times."""
         options, keys, (first, second, *more) = self.options, self.keys[:2], self.free
         run, width = run_of(self.free), options.width or 0
-        hinted = [c for c in self.called(words.PERHAPS_TIME, Kind.NUMBER) if c.number < FEW]
-        likely = [c for c in self.free[:FEW] if words.LIKELY_TIME.search(c.word) and c.distinct > 5]
+        hinted = [
+            c for c in self.called(column_names.PERHAPS_TIME, Kind.NUMBER) if c.position < FEW
+        ]
+        likely = [
+            c for c in self.free[:FEW] if column_names.LIKELY_TIME.search(c.word) and c.distinct > 5
+        ]
         found = [c for c in hinted + likely * (not run) if not c.sure and _is_axis(c, keys, True)]
         hinted = [column for column in hinted if column.name not in ("T", "Ts")]  # temperatures
-        if self.called(words.VALUE) or self.having("series"):
+        if self.called(column_names.VALUE) or self.having("series"):
             found += hinted
         found += filter(_is_time_out_of_order, hinted)
         self.time = self._take("time", found[:1])

@@ -6,27 +6,30 @@ Where the evidence is as good for series, its rows are read, with a warning.
 
 from collections.abc import Sequence
 
-from ...errors import InputError
-from ..source.file import Source, listed
-from . import names as words
-from .columns import FEW, Column, close_along_rows, columns_of, run_of, smoothness
-from .dialect import Kind
-from .layout import Layout, exported_recordings, exported_series
+from ....errors import InputError
+from ...source.file import Source, listed
+from .. import column_names
+from ..columns import FEW, Column, close_along_rows, columns_of, run_of, smoothness
+from ..kinds import Kind
+from ..layout import Layout, exported_recordings, exported_series
 from .roles import Roles
-from .tall import tall_layout
-from .wide import is_ucr, wide_layout
+from .row_per_sample import tall_layout
+from .row_per_series import is_ucr, wide_layout
 
 _UNDECIDED = {"": "numbers", "clock": "time", "spare": "left out"}
 
 
-def plan(source: Source, names: Sequence[str] | None, rows: Sequence[Sequence[str]]) -> Layout:
+def infer_layout(
+    source: Source, names: Sequence[str] | None, rows: Sequence[Sequence[str]]
+) -> Layout:
     columns = columns_of(source, names, rows)
     try:
         layout = _exported(source, columns) or _inferred(Roles(source, columns, names is not None))
     except InputError:
         source.roles = [(c.name, _UNDECIDED.get(c.role, c.role)) for c in columns]
         raise
-    return layout.described(source)
+    layout.report(source)
+    return layout
 
 
 def _exported(source: Source, columns: list[Column]) -> Layout | None:
@@ -79,7 +82,7 @@ def _as_told(roles: Roles, values: list[Column]) -> bool | None:
     if (
         len(values) == 1
         or options.picks_channels
-        or (roles.called(words.VALUE) and not roles.listed)
+        or (roles.called(column_names.VALUE) and not roles.listed)
     ):
         return False
     return True if roles.listed and not options.recordings else None
@@ -132,7 +135,7 @@ def _rows_may_be_series(roles: Roles, values: list[Column]) -> bool:
 
 
 def _counts_positions(run: list[Column]) -> bool:
-    return bool(run) and words.folded(run[0].family) in words.POSITION
+    return bool(run) and column_names.folded(run[0].family) in column_names.POSITION
 
 
 def _most_timed(run: list[Column]) -> int:

@@ -1,0 +1,1 @@
+"""Infers the layout of a table from its column names and its first rows."""
