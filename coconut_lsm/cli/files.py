@@ -9,9 +9,9 @@ from typing import Any
 from .. import inputs
 from ..errors import InputError
 from ..readers import Batch
-from ..readers.assemble.channel_order import ChannelOrder
 from ..readers.assemble.stations import Component, Stations
 from ..readers.reading import read_with, wfdb_header
+from ..readers.source.channel_order import ChannelOrder
 from ..readers.source.file import Source, as_given
 from ..readers.source.options import Options
 from .terminal import counted, note, reading

@@ -10,9 +10,9 @@ from typing import Any
 
 from ..errors import CoconutError, InputError, StorageError
 from .advice import refusal
-from .assemble.channel_order import ChannelOrder
 from .batch import Batch
 from .formats.registry import FORMATS, format_of
+from .source.channel_order import ChannelOrder
 from .source.file import Progress, Source, as_given
 from .source.options import Options
 

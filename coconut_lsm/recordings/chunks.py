@@ -12,7 +12,6 @@ from .. import clock, inputs
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..readers import Batch
-from ..readers.assemble.channel_order import ChannelOrder
 from ..readers.assemble.objects import (
     channels_first,
     has_dates,
@@ -21,6 +20,7 @@ from ..readers.assemble.objects import (
     members,
     unmasked,
 )
+from ..readers.source.channel_order import ChannelOrder
 from ..summary._summarizer import Summarizer
 
 

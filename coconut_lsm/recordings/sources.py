@@ -14,7 +14,6 @@ from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
 from ..messages import Option, warn
 from ..readers.advice import Advice, flags, refusal
-from ..readers.assemble.channel_order import ChannelOrder
 from ..readers.assemble.objects import is_a, is_pandas, is_seismic, traces_of, unmasked
 from ..readers.assemble.picks import Spans, is_of_another_pick
 from ..readers.assemble.shaping import Piece, from_signal, stacked
@@ -23,6 +22,7 @@ from ..readers.assemble.stations import Component, Ids, Stations, in_order, sens
 from ..readers.assemble.timeline import Timeline, name_at, nanoseconds, sample_time
 from ..readers.batch import BATCH_BYTES, Batch
 from ..readers.reading import read_with, wfdb_header
+from ..readers.source.channel_order import ChannelOrder
 from ..readers.source.file import Source, as_given, listed
 from ..readers.source.options import Options, checked_rate, checked_start
 from ..series.sources import Progress, is_path

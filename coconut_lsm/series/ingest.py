@@ -11,7 +11,7 @@ from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..lsm.writer import Writer
-from ..readers.assemble.channel_order import ChannelOrder
+from ..readers.source.channel_order import ChannelOrder
 from ..summary._summarizer import Summarizer
 from . import updates
 from .sources import Rows, is_path

@@ -13,10 +13,10 @@ from ..errors import InputError
 from ..kernels.layout import Array
 from ..messages import Message, per_interface
 from ..readers import Batch, read
-from ..readers.assemble.channel_order import ChannelOrder
 from ..readers.assemble.objects import as_series, channels_first
 from ..readers.batch import BATCH_BYTES
 from ..readers.formats.frames import frame_items, is_frame
+from ..readers.source.channel_order import ChannelOrder
 from ..shape import Shape
 from ..storage.folder import SourceFailed
 from ..storage.record import Record

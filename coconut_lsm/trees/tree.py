@@ -17,7 +17,7 @@ from ..bulk.budget import Budget
 from ..errors import InputError
 from ..handles.searchable import Searchable
 from ..kernels.layout import Array
-from ..readers.assemble.channel_order import ChannelOrder
+from ..readers.source.channel_order import ChannelOrder
 from ..results.hits import Hits
 from ..search import fan_out
 from ..search.view import View

@@ -9,9 +9,9 @@ import numpy as np
 from ... import inputs
 from ...errors import InputError
 from ..batch import Array, Batch
+from ..source.channel_order import ChannelOrder
 from ..source.file import listed
 from ..source.options import checked_rate, checked_start
-from .channel_order import ChannelOrder
 from .templates import ids_of, template
 
 Join = Callable[[list[Batch]], Array]  # from the traces of one series to `(channels, n)`

@@ -10,7 +10,7 @@ from ... import inputs
 from ...errors import CoconutError
 from ...messages import flag
 from ..advice import flags
-from ..assemble.channel_order import ChannelOrder, listed
+from .channel_order import ChannelOrder, listed
 from .content import Content, Progress, shown
 from .options import Options
 

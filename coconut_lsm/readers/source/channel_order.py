@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ...messages import warn
 from ..advice import Advice, flags
-from ..source.content import shown
+from .content import shown
 
 
 def listed(names: Sequence[str]) -> str:
