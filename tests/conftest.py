@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 from pathlib import Path
@@ -33,6 +34,13 @@ def data():
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "index.coconut"
+
+
+@pytest.fixture
+def in_an_empty_folder(tmp_path, monkeypatch, caplog):
+    """Run a test as the manual's examples expect, and undo any log level that they set."""
+    monkeypatch.chdir(tmp_path)
+    caplog.set_level(logging.NOTSET, "coconut_lsm")
 
 
 @pytest.fixture(params=kernels.available())

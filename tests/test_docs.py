@@ -1,10 +1,8 @@
 """The examples in the manual run, its links lead somewhere, and it agrees with the code."""
 
 import dataclasses
-import doctest
 import inspect
 import json
-import logging
 import re
 import runpy
 import shlex
@@ -19,36 +17,32 @@ from coconut_lsm.cluster.catalog import Catalog
 from coconut_lsm.lsm.compaction import levels
 from coconut_lsm.storage import log, manifest, run
 from coconut_lsm.storage.settings import Settings
+from tests.examples import (
+    CLUSTER_PAGE,
+    ROOT,
+    SERVICE_PAGES,
+    blocks_in,
+    current_page,
+    run_doctest,
+    run_python_blocks,
+)
 
-ROOT = Path(__file__).parent.parent
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 PAGES = sorted(
     str(file.relative_to(ROOT))
     for file in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/**/*.md")]
 )
 JOBS = {"README.md": 5, "docs/guide/earthquakes.md": 5, "docs/guide/heartbeats.md": 54}  # the hits
-SERVED = "docs/guide/monitoring.md", "docs/operations/service.md"
-RUN_APART = (*JOBS, *SERVED, "docs/operations/cluster.md")  # below, in tests/server, tests/cluster
-
-
-def text_of(page):
-    return (ROOT / page).read_text()
+RUN_APART = (*JOBS, *SERVICE_PAGES, CLUSTER_PAGE)  # below, in tests/server and in tests/cluster
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.M | re.S)
+    return blocks_in(current_page(page), language)
 
 
 def run_python(page):
-    """Returns the names that the examples leave."""
-    names = {"__name__": "example"}
-    exec(compile("\n".join(blocks(page, "python")), page, "exec"), names)
-    return names
-
-
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch, caplog):
-    monkeypatch.chdir(tmp_path)
-    caplog.set_level(logging.NOTSET, "coconut_lsm")  # undoes what an example sets
+    return run_python_blocks(current_page(page), page)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p not in RUN_APART])
@@ -93,9 +87,7 @@ def test_every_public_function_and_method_has_an_example():
 
 @pytest.mark.parametrize("name", sorted(EXAMPLES.values()))
 def test_the_example_of_a_docstring_holds(name):
-    names = {"coconut_lsm": coconut_lsm, "np": np}
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
-    assert not doctest.DocTestRunner(verbose=False).run(example).failed
+    assert not run_doctest(PUBLIC[name].__doc__, name).failed
 
 
 def test_the_python_reference_is_made_from_the_docstrings_as_they_are():
@@ -141,11 +133,11 @@ def test_the_pages_that_comments_name_exist():
 
 def test_each_noun_of_the_design_is_a_class_in_the_file_that_is_given():
     nouns = re.findall(
-        r"^\|[^|]+\| \[`(.+?)`\]\S+ \| `(\w+)`", text_of("docs/design/README.md"), re.M
+        r"^\|[^|]+\| \[`(.+?)`\]\S+ \| `(\w+)`", current_page("docs/design/README.md"), re.M
     )
     assert nouns
     for file, name in nouns:
-        assert re.search(rf"^class {name}\b", text_of(f"coconut_lsm/{file}"), re.M), name
+        assert re.search(rf"^class {name}\b", current_page(f"coconut_lsm/{file}"), re.M), name
 
 
 def test_the_design_computes_the_key_as_an_index_does():
@@ -156,7 +148,7 @@ def test_the_design_computes_the_key_as_an_index_does():
 
 def test_the_design_states_the_constants_of_compaction():
     rows = re.findall(
-        r"^\| `(\w+)` \| ([\d.]+) ?(\w*) \|", text_of("docs/design/compaction.md"), re.M
+        r"^\| `(\w+)` \| ([\d.]+) ?(\w*) \|", current_page("docs/design/compaction.md"), re.M
     )
     units = {"": 1, "MB": 2**20, "GB": 2**30}
     constants = {name: value for name, value in vars(levels).items() if re.match("[A-Z]{2}", name)}
@@ -170,7 +162,7 @@ def test_the_formats_name_every_stored_key_and_column():
     with coconut_lsm.open("full", length=4, layout="full", normalize=False) as index:
         index.add(np.eye(4), labels="a")
     described = run.read_description(np.fromfile(next(Path("full").glob("*.run")), "u1"), "")
-    named = set(re.findall(r"`(\w+)`", text_of("docs/design/formats.md")))
+    named = set(re.findall(r"`(\w+)`", current_page("docs/design/formats.md")))
     assert {*keys, *described.columns, *run.DERIVED} - named == set()
 
 
@@ -179,7 +171,7 @@ def test_the_manual_explains_every_statistic():
         index.add(np.eye(4))
         index.flush()
         stats = index.stats()
-    explained = set(re.findall(r"`(\w+)`", text_of("docs/operations/tuning.md")))
+    explained = set(re.findall(r"`(\w+)`", current_page("docs/operations/tuning.md")))
     assert {*stats, *stats["runs"][0], *stats["level_sizes"][0]} <= explained
 
 
@@ -188,7 +180,7 @@ def test_the_manual_explains_every_statistic_of_recordings_and_their_hits(length
     with coconut_lsm.open_recordings(None, length) as index:
         index.append("a", [1, 2, 4, 8, 3])
         stats, work = index.stats(), index.search([1, 2, 3, 4]).stats
-    explained = set(re.findall(r"`(\w+)`", text_of("docs/operations/tuning.md")))
+    explained = set(re.findall(r"`(\w+)`", current_page("docs/operations/tuning.md")))
     assert set(stats) <= explained
-    for text in (text_of("docs/guide/searching.md"), coconut_lsm.Hits.__doc__):
+    for text in (current_page("docs/guide/searching.md"), coconut_lsm.Hits.__doc__):
         assert set(work) <= set(re.findall(r"`(\w+)`", text))

@@ -1,9 +1,6 @@
-import doctest
 import json
-import re
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -233,20 +230,6 @@ def test_the_hash_that_stored_indexes_rely_on_is_splitmix64():
     # The generator's first two outputs from the seed 0.
     states = (np.array([1, 2], np.uint64) * np.uint64(0x9E3779B97F4A7C15)).view(np.int64)
     assert shard_of(states, 4093).tolist() == [0xE220A8397B1DCDAF % 4093, 0x6E789E6AA1B965F4 % 4093]
-
-
-def test_the_examples_in_the_manual_run(client, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "operations" / "cluster.md").read_text()
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("dask.distributed.Client", lambda **_: client)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block, names)
-    assert names["hits"].ids[:, 0].tolist() == [0, 1]
-    assert names["count"] == 20_998
-    example = doctest.DocTestParser().get_doctest(ShardedIndex.__doc__, {}, "example", None, 0)
-    result = doctest.DocTestRunner(verbose=False).run(example)
-    assert result.attempted and not result.failed
 
 
 def test_dir_lists_no_private_module():

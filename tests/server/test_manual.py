@@ -1,5 +1,4 @@
 import contextlib
-import doctest
 import os
 import re
 import shlex
@@ -10,9 +9,21 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm.server import limits
+from tests.examples import (
+    SERVICE_PAGES,
+    current_page,
+    doctest_of_0_2,
+    fenced_blocks,
+    page_of_0_2,
+    run_doctest,
+)
 from tests.server.service import ROOT, Service
 
-PAGES = "reference/routes.md", "operations/service.md", "guide/monitoring.md"
+ROUTES_PAGE = "docs/reference/routes.md"
+PAGES = [
+    *((current_page, page) for page in (ROUTES_PAGE, *SERVICE_PAGES)),
+    *((page_of_0_2, page) for page in SERVICE_PAGES),
+]
 SECRET = "made-up-for-this-test"
 
 
@@ -21,16 +32,16 @@ def assert_shown(printed, shown):
     assert re.fullmatch(".+".join(map(re.escape, shown.split("..."))), printed), (printed, shown)
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_the_examples_print_what_the_manual_shows(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize(("read_page", "page"), PAGES)
+def test_the_examples_print_what_the_manual_shows(read_page, page, tmp_path, monkeypatch, capsys):
     """An `sh` block starts a service, and the blocks after it call that."""
-    text = (ROOT / "docs" / page).read_text()
+    text = read_page(page)
     search_path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     env = {"PATH": search_path, "PYTHONPATH": str(ROOT), "SECRET": SECRET, "CURL_HOME": "."}
     monkeypatch.chdir(tmp_path)
     called, names, before = 0, {}, None
     with contextlib.ExitStack() as running:
-        for kind, block in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        for kind, block in fenced_blocks(text):
             if kind == "sh":
                 running.close()
                 words = shlex.split(block.partition("coconut-lsm ")[2])
@@ -53,16 +64,21 @@ def test_the_examples_print_what_the_manual_shows(page, tmp_path, monkeypatch, c
     assert called == text.count("curl -s") > 0
 
 
-def test_the_example_of_connect_holds(path):
+@pytest.mark.parametrize(
+    "example",
+    [coconut_lsm.connect.__doc__, doctest_of_0_2("coconut_lsm.connect(")],
+    ids=["current", "0.2"],
+)
+def test_the_example_of_connect_holds(example, path):
     with Service(path, 4) as service:
-        text = coconut_lsm.connect.__doc__.replace("http://localhost:8000", service.url)
-        text, names = text.replace("# doctest: +SKIP", ""), {"coconut_lsm": coconut_lsm}
-        example = doctest.DocTestParser().get_doctest(text, names, "connect", None, 0)
-        assert tuple(doctest.DocTestRunner(verbose=False).run(example)) == (0, 1)
+        text = example.replace("http://localhost:8000", service.url)
+        text = text.replace("# doctest: +SKIP", "")
+        assert tuple(run_doctest(text, "connect")) == (0, 1)
 
 
 def test_the_manual_states_every_limit():
-    routes, service = ((ROOT / "docs" / page).read_text() for page in PAGES[:2])
+    routes = current_page(ROUTES_PAGE)
+    service = current_page("docs/operations/service.md")
     stated = routes.partition("## Errors and limits")[2] + service.partition("## Stopping")[2]
     for name, value in vars(limits).items():
         if name.isupper() and name != "MIB":
