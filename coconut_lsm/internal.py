@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from .handles.base import IndexHandle
+from .handles.queries import nearest, within
 from .handles.searchable import Searchable
 from .handles.watch import Watch
 from .kernels import spans
@@ -60,8 +61,10 @@ __all__ = [
     "framing",
     "gathered",
     "manifest",
+    "nearest",
     "settings",
     "sources",
+    "within",
     "write_file",
 ]
 

@@ -23,6 +23,8 @@ ORDER = (
     "readers plot results mining handles series recordings trees "
     "repair client internal __init__ estimators server cluster cli __main__"
 )
+ENGINE = "kernels summary storage search bulk lsm"
+BELOW_THE_ENGINE = "errors messages shape inputs clock"
 
 READS = "close length search search_within settings"
 CARE = "backup compact delete flush get load refresh snapshot stats verify watch"
@@ -249,6 +251,17 @@ def test_each_package_imports_only_from_those_above_it():
         own = rank(file.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         upward += [(file, layer) for layer in imported_layers(file) if rank(layer) > own]
     assert upward == []
+
+
+@pytest.mark.parametrize("package", ENGINE.split())
+def test_the_engine_imports_no_reader_plot_result_or_mining_code(package):
+    """The modules below the engine are checked too, or it could reach that code through them."""
+    allowed = {*ENGINE.split(), *BELOW_THE_ENGINE.split()}
+    files = [*(PACKAGE / package).rglob("*.py")]
+    assert files
+    files += [PACKAGE / f"{module}.py" for module in BELOW_THE_ENGINE.split()]
+    outside = [(f, layer) for f in files for layer in imported_layers(f) if layer not in allowed]
+    assert outside == []
 
 
 @pytest.mark.parametrize("front", ["server", "cluster", "cli"])

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import inputs
 from ..clock import same_rate
 from ..errors import InputError
+from ..handles.queries import nearest, within
 from ..kernels.layout import Array
 from ..recordings import matching, sources
 from ..recordings.chunks import Chunk
@@ -19,7 +20,6 @@ from ..recordings.rate import Rate
 from ..recordings.templates import Rates, rates_among
 from ..recordings.view import MOST_GAP_BYTES, RecordingView, UnknownRecording
 from ..results.hits import Hits
-from ..search import fan_out
 from ..search.fan_out import Question
 from ..series.sources import Progress
 from .asking import Asking
@@ -146,7 +146,7 @@ class RemoteRecordings(RemoteHandle):
         epsilon: float = 0,
     ) -> Hits:
         array, shape, chosen, among = self._shaped(queries, channels, among)
-        question = fan_out.nearest(self._empty, array, k, dtw, None, skip_flat, shape, epsilon)
+        question = nearest(self._empty, array, k, dtw, None, skip_flat, shape, epsilon)
         asking = self._asking(question, exclusion, among, chosen, since, until)
         return asking.nearest(lambda: self.stats()["samples"])
 
@@ -166,9 +166,7 @@ class RemoteRecordings(RemoteHandle):
         skip_flat: bool = False,
     ) -> Any:
         array, shape, chosen, among = self._shaped(queries, channels, among)
-        asked = fan_out.within(
-            self._empty, array, radius, limit, dtw, correlation, skip_flat, shape
-        )
+        asked = within(self._empty, array, radius, limit, dtw, correlation, skip_flat, shape)
         return self._asking(asked, exclusion, among, chosen, since, until).within(radius)
 
     def watch(
@@ -185,7 +183,7 @@ class RemoteRecordings(RemoteHandle):
         skip_flat: bool = False,
     ) -> RemoteWatch:
         array, shape, chosen, among = self._shaped(patterns, channels, among)
-        asked = fan_out.within(self._empty, array, radius, None, dtw, correlation, skip_flat, shape)
+        asked = within(self._empty, array, radius, None, dtw, correlation, skip_flat, shape)
         return self._watch(self._asking(asked, exclusion, among, chosen), radius, cursor)
 
     def _shaped(

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
+from ..handles.queries import nearest, within
 from ..kernels.layout import LOWEST, Array
 from ..readers import Batch
 from ..results.hits import Hits
-from ..search import fan_out
 from ..search.fan_out import Question
 from ..search.view import View
 from ..series import ingest, sources
@@ -106,7 +106,7 @@ class RemoteIndex(RemoteHandle):
         skip_flat: bool = False,
         epsilon: float = 0,
     ) -> Hits:
-        question = fan_out.nearest(self._empty, queries, k, dtw, leaves, skip_flat, None, epsilon)
+        question = nearest(self._empty, queries, k, dtw, leaves, skip_flat, None, epsilon)
         return self._asking(question, among, _filters(since, until, last, label)).nearest(
             self.__len__
         )
@@ -126,7 +126,7 @@ class RemoteIndex(RemoteHandle):
         correlation: float | None = None,
         skip_flat: bool = False,
     ) -> Any:
-        question = fan_out.within(self._empty, queries, radius, limit, dtw, correlation, skip_flat)
+        question = within(self._empty, queries, radius, limit, dtw, correlation, skip_flat)
         return self._asking(question, among, _filters(since, until, last, label)).within(radius)
 
     def watch(
@@ -141,7 +141,7 @@ class RemoteIndex(RemoteHandle):
         dtw: float | None = None,
         skip_flat: bool = False,
     ) -> RemoteWatch:
-        question = fan_out.within(self._empty, patterns, radius, None, dtw, correlation, skip_flat)
+        question = within(self._empty, patterns, radius, None, dtw, correlation, skip_flat)
         return self._watch(self._asking(question, among, _filters(label=label)), radius, cursor)
 
     def _asking(self, question: Question, among: Any, filters: dict[str, Any]) -> Asking:

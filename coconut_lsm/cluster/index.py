@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import Hits, inputs
 from ..errors import InputError
-from ..internal import Progress, Rows, fan_out, settings, sources
+from ..internal import Progress, Rows, nearest, settings, sources, within
 from . import backup, catalog, searching, writing
 from .dispatch import Dispatcher
 from .lease import Lease
@@ -198,7 +198,7 @@ class ShardedIndex:
     ) -> Hits:
         """As `Index.search`. `leaves` counts for each run of each shard."""
         lease = self._lease
-        question = fan_out.nearest(lease.empty, queries, k, dtw, leaves, skip_flat, None, epsilon)
+        question = nearest(lease.empty, queries, k, dtw, leaves, skip_flat, None, epsilon)
         only = searching.select(lease, since, until, last, among, label)
         return searching.nearest(lease, question, only)
 
@@ -219,7 +219,7 @@ class ShardedIndex:
     ) -> Any:
         """As `Index.search_within`: Hits, or a list of Hits for several queries."""
         lease = self._lease
-        question = fan_out.within(lease.empty, queries, radius, limit, dtw, correlation, skip_flat)
+        question = within(lease.empty, queries, radius, limit, dtw, correlation, skip_flat)
         only = searching.select(lease, since, until, last, among, label)
         return searching.within(lease, question, only)
 

@@ -4,18 +4,21 @@ import abc
 import inspect
 import weakref
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..results.hits import Hits, Origin
+from ..results.source import PictureSource
 from ..search.fan_out import Answer, Question
 from ..search.view import View
 
 
 class Searchable(abc.ABC):
+    _picture_source_type: ClassVar[type[PictureSource]] = PictureSource
+
     def __init_subclass__(cls) -> None:
         """A bad call's TypeError quotes `__qualname__`, which would name a private base class."""
         if cls.__module__.startswith("coconut_lsm."):
@@ -26,12 +29,14 @@ class Searchable(abc.ABC):
     def __init__(self, reopen: Callable[[], View]) -> None:
         """`reopen` gives the index once this handle is closed, for Hits.plot."""
         handle = weakref.ref(self)
+        source_type = self._picture_source_type
 
-        def current() -> View:
+        def current() -> PictureSource:
             try:
-                return alive._view() if (alive := handle()) is not None else reopen()
+                view = alive._view() if (alive := handle()) is not None else reopen()
             except InputError:
-                return reopen()
+                view = reopen()
+            return source_type(view)
 
         self._current = current
 

@@ -12,9 +12,9 @@ from .. import inputs, plot
 from ..errors import InputError
 from ..kernels.layout import Array, Columns
 from ..results.hits import Hits
+from ..results.source import PictureSource
 from ..results.table import Table
 from ..search.fan_out import Question
-from ..search.view import View
 from . import pictures
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class PairOrigin:
 
     noun: str  # "motif" or "discord"
     question: Question
-    view: Callable[[], View]
+    source: Callable[[], PictureSource]
 
 
 @dataclass(eq=False, repr=False)
@@ -106,5 +106,5 @@ class Pairs(Table):
         if not len(self):
             raise InputError(f"there are no {origin.noun}s, so there is nothing to draw.")
         first, second = (hits._columns() | {"id": hits.ids} for hits in (self.first, self.second))
-        panel = pictures.panel(origin.view(), origin.question, origin.noun, first, second)
+        panel = pictures.panel(origin.source(), origin.question, origin.noun, first, second)
         return plot.draw([panel], None if path is None else inputs.path(path))

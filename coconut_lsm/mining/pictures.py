@@ -8,11 +8,15 @@ from .. import plot
 from ..errors import InputError
 from ..kernels.layout import Columns
 from ..results import pictures
+from ..results.source import PictureSource
 from ..search.fan_out import Question
 from ..search.view import View
 
 
-def panel(view: View, question: Question, noun: str, first: Columns, second: Columns) -> plot.Panel:
+def panel(
+    source: PictureSource, question: Question, noun: str, first: Columns, second: Columns
+) -> plot.Panel:
+    view = source.view
     count, channels = len(first["id"]), range(question.shape.channels)[: plot.MOST_CHANNELS]
     drawn = min(count, plot.most_matches(len(channels)))
     # A motif's ends count alike. Of a discord, only its own place is of interest.
@@ -20,8 +24,8 @@ def panel(view: View, question: Question, noun: str, first: Columns, second: Col
     places = {name: np.stack([end[name] for end in marked], axis=1).ravel() for name in first}
     ends = {name: np.concatenate([first[name][:drawn], second[name][:drawn]]) for name in first}
     try:
-        values = view.matches(ends, question.shape.length, question.channels)
-        tracks, elsewhere = view.tracks(places, 0)
+        values = source.values(ends, question.shape.length, question.channels)
+        tracks, elsewhere = source.tracks(places, 0)
     except KeyError:
         raise InputError(
             f"some {noun}s were since deleted, replaced or expired. Find them again to plot."
@@ -31,7 +35,7 @@ def panel(view: View, question: Question, noun: str, first: Columns, second: Col
     title += "s" * (1 < count == drawn) + ", with the nearest neighbour in grey"
     title += pictures.remarks(view, question.shape, channels)
     captions = [_caption(view, ends, rank, drawn) for rank in range(drawn)]
-    seconds = view.sample_seconds(ends["id"], question.shape.length)
+    seconds = source.sample_seconds(ends["id"], question.shape.length)
     score = "distance" if noun == "motif" else "to neighbour"  # the best are drawn highest
     return plot.Panel(
         title,

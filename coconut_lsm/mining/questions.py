@@ -11,8 +11,8 @@ from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..results.hits import Hits, Origin
+from ..results.source import PictureSource
 from ..search.fan_out import Question
-from ..search.view import View
 from . import ranking
 from .pairs import PairOrigin, Pairs
 from .population import NOBODY, Population, places_in
@@ -56,13 +56,15 @@ def neighbors(rows: Population, k: int, progress: Progress | None) -> Hits:
     return result
 
 
-def motifs(rows: Population, k: int, progress: Progress | None, index: Callable[[], View]) -> Pairs:
+def motifs(
+    rows: Population, k: int, progress: Progress | None, index: Callable[[], PictureSource]
+) -> Pairs:
     ends, distances = _pairs(rows, ranking.motifs, k, progress)
     return _described(rows, "motif", np.sort(ends, axis=0), distances, index)
 
 
 def discords(
-    rows: Population, k: int, progress: Progress | None, index: Callable[[], View]
+    rows: Population, k: int, progress: Progress | None, index: Callable[[], PictureSource]
 ) -> Pairs:
     return _described(rows, "discord", *_pairs(rows, ranking.discords, k, progress), index)
 
@@ -80,7 +82,7 @@ def _pairs(
 
 
 def _described(
-    rows: Population, noun: str, ends: Array, distances: Array, index: Callable[[], View]
+    rows: Population, noun: str, ends: Array, distances: Array, index: Callable[[], PictureSource]
 ) -> Pairs:
     first, second = (_hits(rows, a, b, distances.copy()) for a, b in (ends[::-1], ends))
     return Pairs(first, second, distances, _origin=PairOrigin(noun, _question(rows), index))
@@ -100,7 +102,7 @@ def _question(rows: Population) -> Question:
     return Question(np.empty((0, rows.shape.points)), rows.shape, False, np.empty(0), 0, False)
 
 
-def _no_picture() -> View:
+def _no_picture() -> PictureSource:
     raise InputError(
         "these hits have no query to be drawn under. Use the plot() of motifs() or discords(), or "
         "draw `distances` with matplotlib."

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .. import inputs
 from ..handles.base import IndexHandle, SnapshotHandle
+from ..handles.queries import within
 from ..handles.watch import Watch
 from ..lsm.engine import Engine
-from ..search import fan_out
 from ..series.sources import Progress
 from ..storage import settings
 from ..storage.folder import SourceFailed
@@ -232,7 +232,7 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
         array, shape = matching.query_shape(
             view, patterns, scope, lambda: rates_among(matching.rates_in(view), names)
         )
-        question = fan_out.within(view, array, radius, None, dtw, correlation, skip_flat, shape)
+        question = within(view, array, radius, None, dtw, correlation, skip_flat, shape)
         question.channels = scope.channels
         return Watch(self, WindowArrivals(question, exclusion, names), cursor)
 

@@ -12,6 +12,7 @@ import numpy as np
 from .. import inputs
 from ..clock import Clock
 from ..errors import InputError
+from ..handles.queries import empty_query
 from ..kernels import spans
 from ..kernels.layout import COUNTS, FOUND, OFFSET_BITS, OFFSET_MASK, Array
 from ..kernels.requests import ScanRequest
@@ -105,7 +106,7 @@ def query_shape(
         array = array[0]
     shape = array.shape
     if not (length := inputs.length_of(shape, count)):
-        raise fan_out.empty_query("2 or more")
+        raise empty_query("2 or more")
     if not 2 <= length <= inputs.MAX_LENGTH:
         raise InputError(
             f"the query has length {length:,}. Pass from 2 to {inputs.MAX_LENGTH:,} points."

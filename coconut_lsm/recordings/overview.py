@@ -7,13 +7,44 @@ import numpy as np
 from .. import plot
 from ..kernels import spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array, Columns
+from ..results.source import PictureSource
 from ..storage.run import LiveRun
 from . import strips
+from .view import RecordingView
 
 _BINS, _PIECE_VALUES, _MOST_STRETCHES = 1500, 1 << 20, 4
 _LEAST_SPAN = np.timedelta64(10, "ms")  # that an axis of dates can resolve
 
 TimesAt = Callable[[Array], Array]  # the datetime64 of samples, from their ids
+
+
+class RecordingPictureSource(PictureSource):
+    """Reads windows, and overviews of the recordings that hold them."""
+
+    view: RecordingView
+
+    def values(self, hits: Columns, length: int, channels: list[int] | None) -> list[Array]:
+        places = zip((hits["id"] >> OFFSET_BITS).tolist(), hits["offset"].tolist(), strict=True)
+        chosen = channels or slice(None)
+        windows = [self.view.samples(number, at, at + length)[chosen] for number, at in places]
+        if any(np.isnan(window).any() for window in windows):  # Expired samples read as NaN.
+            raise KeyError
+        return windows
+
+    def tracks(self, hits: Columns, channel: int) -> tuple[list[plot.Track], plot.Elsewhere | None]:
+        recordings = recordings_by_rank(hits)
+        tracks = [
+            track(self.view.runs, self.view.times_at, hits, ranks, channel)
+            for recording in range(plot.MOST_OUTLINES)
+            if len(ranks := np.flatnonzero(recordings == recording))
+        ]
+        rest = np.flatnonzero(recordings >= plot.MOST_OUTLINES)
+        if not len(rest):
+            return tracks, None
+        return tracks, elsewhere(hits, rest, recordings[rest] - plot.MOST_OUTLINES)
+
+    def sample_seconds(self, ids: Array, length: int) -> float | None:
+        return sample_seconds(self.view.times_at, ids, length)
 
 
 def recordings_by_rank(hits: Columns) -> Array:

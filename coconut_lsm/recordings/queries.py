@@ -9,18 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
+from ..handles.queries import nearest, within
 from ..handles.searchable import Searchable
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
 from ..results.hits import Hits
-from ..search import fan_out
 from ..search.fan_out import Answer, Question
 from ..search.view import View
 from . import matching
 from .matching import Scope
+from .overview import RecordingPictureSource
 from .view import RecordingView
 
 
 class RecordingQueries(Searchable):
+    _picture_source_type = RecordingPictureSource
+
     def search(
         self,
         queries: ArrayLike,
@@ -70,7 +73,7 @@ class RecordingQueries(Searchable):
         view = self._recordings()
         scope = Scope.checked(view, channels, among, since, until)
         array, shape = matching.query_shape(view, queries, scope)
-        question = fan_out.nearest(view, array, k, dtw, None, skip_flat, shape, epsilon)
+        question = nearest(view, array, k, dtw, None, skip_flat, shape, epsilon)
         return self._nearest(view, matching.answer(view, question, scope, exclusion), question)
 
     def search_within(
@@ -112,7 +115,7 @@ class RecordingQueries(Searchable):
         view = self._recordings()
         scope = Scope.checked(view, channels, among, since, until)
         array, shape = matching.query_shape(view, queries, scope)
-        question = fan_out.within(view, array, radius, limit, dtw, correlation, skip_flat, shape)
+        question = within(view, array, radius, limit, dtw, correlation, skip_flat, shape)
         return self._within(view, matching.answer(view, question, scope, exclusion), question)
 
     def get(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:

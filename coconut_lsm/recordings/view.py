@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs, plot
+from .. import inputs
 from ..errors import InputError
 from ..kernels import spans
-from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array, Columns
+from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
 from ..kernels.reference.run import SampleRun
 from ..search.view import View
 from ..storage.run import LiveRun, samples_for_kernel
-from . import overview, strips
+from . import strips
 from .recording import Recording
 from .strips import NO_TIME
 
@@ -92,28 +92,6 @@ class RecordingView(View):
         ]
         table = np.array(regular, np.int64).reshape(-1, 3)
         return spans.united(np.concatenate([*found, table[:, :1] + table[:, 1:]]))
-
-    def matches(self, hits: Columns, length: int, channels: list[int] | None) -> list[Array]:
-        places = zip((hits["id"] >> OFFSET_BITS).tolist(), hits["offset"].tolist(), strict=True)
-        chosen = channels or slice(None)
-        found = [self.samples(number, at, at + length)[chosen] for number, at in places]
-        if any(np.isnan(values).any() for values in found):  # it has expired
-            raise KeyError
-        return found
-
-    def tracks(self, hits: Columns, channel: int) -> tuple[list[plot.Track], plot.Elsewhere | None]:
-        recordings, most = overview.recordings_by_rank(hits), plot.MOST_OUTLINES
-        tracks = [
-            overview.track(self.runs, self.times_at, hits, ranks, channel)
-            for recording in range(most)
-            if len(ranks := np.flatnonzero(recordings == recording))
-        ]
-        if not len(rest := np.flatnonzero(recordings >= most)):
-            return tracks, None
-        return tracks, overview.elsewhere(hits, rest, recordings[rest] - most)
-
-    def sample_seconds(self, ids: Array, length: int) -> float | None:
-        return overview.sample_seconds(self.times_at, ids, length)
 
     def counts(self) -> dict[str, int]:
         samples = self.stored_samples

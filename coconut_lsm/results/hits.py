@@ -13,8 +13,8 @@ from ..errors import InputError
 from ..kernels.layout import Array
 from ..plot import Panel
 from ..search.fan_out import Question, correlations
-from ..search.view import View
 from . import pictures
+from .source import PictureSource
 from .table import Table
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Origin:
 
     question: Question
     rows: slice  # of its queries
-    view: Callable[[], View]
+    source: Callable[[], PictureSource]
 
 
 @dataclass(eq=False, repr=False)
@@ -156,13 +156,13 @@ class Hits(Table):
                 "Hits that were pickled, or came from shards or a service, never are: draw the "
                 "rows of get()."
             )
-        view, columns, count = self._origin.view(), self._columns(), self.ids.shape[-1]
+        source, columns, count = self._origin.source(), self._columns(), self.ids.shape[-1]
         columns["id"] = self.ids.ravel()
         panels = []
         question = self._origin.question
         for number, query in enumerate(question.queries[self._origin.rows][: plot.MOST_QUERIES]):
             own = {name: column[number * count :][:count] for name, column in columns.items()}
-            panels.append(pictures.panel(view, question, first_query + number, query, own))
+            panels.append(pictures.panel(source, question, first_query + number, query, own))
         return panels
 
     def _title(self) -> str:

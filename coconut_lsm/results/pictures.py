@@ -11,16 +11,20 @@ from ..kernels.reference import arithmetic
 from ..search.fan_out import Question
 from ..search.view import View
 from ..shape import Shape
+from .source import PictureSource
 
 
-def panel(view: View, question: Question, number: int, query: Array, hits: Columns) -> plot.Panel:
+def panel(
+    source: PictureSource, question: Question, number: int, query: Array, hits: Columns
+) -> plot.Panel:
     """`hits` are all those of the query, nearest first."""
+    view = source.view
     shape = question.shape
     channels = (question.channels or range(shape.channels))[: plot.MOST_CHANNELS]
     drawn = {name: column[: plot.most_matches(len(channels))] for name, column in hits.items()}
     try:
-        matches = view.matches(drawn, shape.length, question.channels)
-        overview = view.tracks(hits, channels[0])
+        matches = source.values(drawn, shape.length, question.channels)
+        overview = source.tracks(hits, channels[0])
     except KeyError:
         raise InputError(
             "some of these hits were deleted, replaced or expired after the search. "
@@ -32,7 +36,7 @@ def panel(view: View, question: Question, number: int, query: Array, hits: Colum
     title = f"Query {number}, with {_found(len(matches), len(hits['id']))}"
     title += remarks(view, shape, channels)
     captions = [_caption(drawn, rank, bool(view.clock)) for rank in range(len(matches))]
-    seconds = view.sample_seconds(drawn["id"], shape.length)
+    seconds = source.sample_seconds(drawn["id"], shape.length)
     return plot.Panel(title, lanes, captions, names, seconds, score, hits[score], *overview)
 
 

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..clock import Clock
-from ..kernels.layout import Array, Columns
+from ..kernels.layout import Array
 from ..kernels.reference.run import SampleRun
 from ..kernels.requests import FilteredRun
-from ..plot import Elsewhere, Track
 from ..storage.run import LiveRun, Run, gathered
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
@@ -65,33 +64,6 @@ class View:
         groups = series_in(self.require(ids))
         rows = gathered(groups) if groups else np.empty(0)
         return rows.reshape(len(ids), *self.settings.shape.of_one)
-
-    def matches(self, hits: Columns, length: int, channels: list[int] | None) -> list[Array]:
-        """The values of each hit, for a query of this length and these channels (None is all).
-
-        Raises KeyError for a hit that is gone, or has a new time.
-        """
-        ids = hits["id"]
-        if "time" in hits:
-            for run, which, rows in self.find(ids):
-                if (run.take("times", rows) != hits["time"][which].view(np.int64)).any():
-                    raise KeyError
-            return list(self.series(ids))
-        run = self.runs[0].run  # a static tree, which keeps no order of ids
-        found: dict[int, Array] = {}
-        for start, piece in run.scan("ids"):
-            rows = np.flatnonzero(np.isin(piece, ids))
-            for which, values in run.series(start + rows):
-                found.update(zip(piece[rows[which]].tolist(), values, strict=True))
-        return [found[id_] for id_ in ids.tolist()]
-
-    def tracks(self, hits: Columns, channel: int) -> tuple[list[Track], Elsewhere | None]:
-        """The overviews in which a picture marks every hit. Raises KeyError as `matches` does."""
-        return [], None
-
-    def sample_seconds(self, ids: Array, length: int) -> float | None:
-        """The time between the points of these hits, if they have one and the same."""
-        return None
 
     def counts(self) -> dict[str, int]:
         return {"series": self.rows}

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from .. import inputs
 from ..handles.arrivals import SeriesArrivals
 from ..handles.base import IndexHandle, SnapshotHandle
+from ..handles.queries import within
 from ..handles.watch import Watch
 from ..lsm.catalog import Catalog
 from ..lsm.engine import Engine
 from ..readers.assemble.objects import as_series
-from ..search import fan_out
 from ..storage import settings
 from . import ingest, sources, updates
 from .mining import SeriesMining
@@ -208,7 +208,7 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
             ([1], [])
         """
         view = self._view()
-        question = fan_out.within(view, patterns, radius, None, dtw, correlation, skip_flat)
+        question = within(view, patterns, radius, None, dtw, correlation, skip_flat)
         return Watch(self, SeriesArrivals(view, question, among, label), cursor)
 
     def snapshot(self) -> Snapshot:

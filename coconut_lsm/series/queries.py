@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
+from ..handles.queries import nearest, within
 from ..handles.searchable import Searchable
 from ..readers import Batch
 from ..results.hits import Hits
@@ -78,7 +79,7 @@ class SeriesQueries(Searchable):
             [1]
         """
         view = self._view()
-        question = fan_out.nearest(view, queries, k, dtw, leaves, skip_flat, None, epsilon)
+        question = nearest(view, queries, k, dtw, leaves, skip_flat, None, epsilon)
         selection = filters.select(view, since, until, last, among, label)
         return self._nearest(view, fan_out.run(view, selection, question), question)
 
@@ -120,7 +121,7 @@ class SeriesQueries(Searchable):
             [0, 2]
         """
         view = self._view()
-        question = fan_out.within(view, queries, radius, limit, dtw, correlation, skip_flat)
+        question = within(view, queries, radius, limit, dtw, correlation, skip_flat)
         selection = filters.select(view, since, until, last, among, label)
         return self._within(view, fan_out.run(view, selection, question), question)
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import inputs, readers
 from ..bulk.budget import Budget
 from ..errors import InputError
+from ..handles.queries import nearest, within
 from ..handles.searchable import Searchable
 from ..kernels.layout import Array
 from ..readers.source.channel_order import ChannelOrder
@@ -214,7 +215,7 @@ class _StaticIndex(Searchable):
             [2]
         """
         view = self._view()
-        question = fan_out.nearest(view, queries, k, dtw, leaves, skip_flat, None, epsilon)
+        question = nearest(view, queries, k, dtw, leaves, skip_flat, None, epsilon)
         return self._nearest(view, fan_out.run(view, view.unfiltered, question), question)
 
     def search_within(
@@ -237,7 +238,7 @@ class _StaticIndex(Searchable):
             [2]
         """
         view = self._view()
-        question = fan_out.within(view, queries, radius, limit, dtw, correlation, skip_flat)
+        question = within(view, queries, radius, limit, dtw, correlation, skip_flat)
         return self._within(view, fan_out.run(view, view.unfiltered, question), question)
 
     def add(self, batch: ArrayLike) -> NDArray[np.int64]:

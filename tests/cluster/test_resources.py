@@ -10,7 +10,7 @@ import pytest
 
 from coconut_lsm.cluster import ShardedIndex, resources
 from coconut_lsm.cluster.shard import Filter, Shard
-from coconut_lsm.internal import fan_out, view_of
+from coconut_lsm.internal import view_of, within
 from coconut_lsm.kernels import cores
 from coconut_lsm.storage import files
 from tests.cluster.conftest import LENGTH, LIMIT, assert_same
@@ -60,7 +60,7 @@ def test_where_the_maps_do_not_fit_a_batch_looks_after_each_query(single, monkey
     dropper.stop()
     monkeypatch.setattr(dropper, "_look", lambda: looks.append(threading.get_ident()) or 0)
     single.add(rows, labels=[str(row) for row in range(300)])
-    question = fan_out.within(view_of(single), rows[:5], 4, None, None)
+    question = within(view_of(single), rows[:5], 4, None, None)
     answers = []
     for mapped, expected in (LIMIT // 2, 0), (LIMIT, 5):
         monkeypatch.setattr(files, "mapped_bytes", lambda mapped=mapped: mapped)
