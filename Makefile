@@ -26,7 +26,7 @@ lint: .venv/test
 
 soak: .venv/test sanitize
 	COCONUT_SOAK=1 $(PYTEST) -n 2 --dist worksteal -q --durations 5 \
-		tests/durability tests/test_real_data.py tests/lsm/test_long_use.py tests/kernels
+		tests/durability tests/repair tests/test_real_data.py tests/lsm/test_long_use.py tests/kernels
 
 # A second build of the kernels, under AddressSanitizer and UndefinedBehaviorSanitizer.
 sanitize: .venv/test

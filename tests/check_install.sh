@@ -52,9 +52,10 @@ floors/bin/python clone/tests/floors.py >floors.txt
 floors/bin/pip install -q --no-compile --only-binary :all: "$wheel" -r floors.txt \
   hypothesis polars pytest pytest-timeout pytest-xdist
 # With the source gone, the tests can import only the wheel, and those that read the source cannot
-# run. schemathesis and STUMPY need newer libraries, and the durability tests use none but NumPy.
+# run. schemathesis and STUMPY need newer libraries. The tests of durability and repair use only NumPy.
 rm -r clone/coconut_lsm
 cd clone
 PATH="$scratch/floors/bin:$PATH" python -m pytest -n 2 --dist worksteal --timeout 600 -q \
-  --ignore tests/server/test_openapi.py --ignore tests/mining/test_stumpy.py --ignore tests/durability \
+  --ignore tests/server/test_openapi.py --ignore tests/mining/test_stumpy.py \
+  --ignore tests/durability --ignore tests/repair \
   -k "not (test_links_lead_to or pages_that_comments_name or each_noun_of_the_design)"

@@ -8,8 +8,8 @@ import pytest
 import coconut_lsm
 from coconut_lsm.search.conditions import SCANNED_ROWS
 from tests.durability.disk import image_of
+from tests.durability.file_systems import Recorder, Watched
 from tests.durability.recovering import assert_no_litter
-from tests.durability.seams import Recorder, Watched
 from tests.fixtures.released import copied, manifest_version, workload_on
 from tests.oracle import assert_exact, scanned, walks
 

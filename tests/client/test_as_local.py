@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import coconut_lsm
-from tests import test_cases, test_inputs
+from tests import test_inputs
 from tests.client.conftest import through_services
 from tests.conftest import SOAK
 from tests.handles import test_watch
-from tests.recordings import test_cases as recording_cases
+from tests.recordings import test_edge_cases as recording_cases
 from tests.recordings import test_mistakes, test_templates
-from tests.search import test_questions
-from tests.series import test_index, test_listing
+from tests.series import test_edge_cases as series_cases
+from tests.series import test_index, test_listing, test_queries
 
 
 def borrowing(module, *names, soak=()):
@@ -35,7 +35,7 @@ def reused(fixture, scope="function"):
 @pytest.mark.usefixtures("remotely")
 class TestCases(
     borrowing(
-        test_cases,
+        series_cases,
         "copies_come_back",
         "fewer_columns",
         "obspy_time",
@@ -46,7 +46,7 @@ class TestCases(
         soak=["empty_collection", "flat_series_match", "as_the_radius", "any_form", "tied_windows"],
     )
 ):
-    index = reused(test_cases.index)
+    index = reused(series_cases.index)
 
     @pytest.fixture
     def holding(self):
@@ -64,10 +64,10 @@ class TestIndex(borrowing(test_index, "order_of_the_ids", "whole_of_int64")):
 
 
 @pytest.mark.usefixtures("remotely")
-class TestQuestions(
-    borrowing(test_questions, "every_spelling", "whole_of_int64", "boundless", soak=["large_batch"])
+class TestQueries(
+    borrowing(test_queries, "every_spelling", "whole_of_int64", "boundless", soak=["large_batch"])
 ):
-    index = reused(test_questions.index)
+    index = reused(test_queries.index)
 
 
 @pytest.mark.usefixtures("remotely")

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from tests.durability.disk import image_of
-from tests.durability.seams import Watched, no_merges
+from tests.durability.file_systems import Watched, no_merges
 from tests.durability.workloads import AnyLength, Clocked, Recordings, Series, Tree
 
 # Runs of several pages, so that a search checks only some. "open" ones have an unflushed log.

@@ -11,8 +11,8 @@ from coconut_lsm.storage.log import Log
 from tests.conftest import SOAK
 from tests.durability.damage import flipped, specimen
 from tests.durability.disk import image_of, lay_out
+from tests.durability.file_systems import Watched, wait_until_idle
 from tests.durability.recovering import check_recovery
-from tests.durability.seams import Watched, wait_until_idle
 from tests.durability.workloads import KINDS, Recordings, Series
 from tests.oracle import walks
 

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.conftest import SOAK
+from tests.durability.file_systems import Recorder, Watched, in_background
 from tests.durability.recovering import check_recovery
-from tests.durability.seams import Recorder, Watched, in_background
 from tests.durability.workloads import KINDS, Series
 from tests.processes import rest_of, running
 

@@ -9,7 +9,7 @@ from coconut_lsm.storage import log
 from tests.conftest import SOAK
 from tests.durability.damage import SPECIMENS, damaged, flipped, specimen, without
 from tests.durability.disk import image_of, lay_out
-from tests.durability.seams import Watched
+from tests.durability.file_systems import Watched
 from tests.durability.workloads import KINDS, Series, Tree
 
 

@@ -10,8 +10,8 @@ import pytest
 import coconut_lsm
 from tests.conftest import SOAK
 from tests.durability.disk import lay_out
+from tests.durability.file_systems import Watched
 from tests.durability.recovering import check_recovery
-from tests.durability.seams import Watched
 from tests.durability.workloads import KINDS
 
 PACKAGE = os.path.dirname(coconut_lsm.__file__)

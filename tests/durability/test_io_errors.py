@@ -9,8 +9,8 @@ import pytest
 from coconut_lsm import StorageError
 from tests.conftest import SOAK
 from tests.durability.disk import FORGET, Disk, lay_out
+from tests.durability.file_systems import Failing, Watched, failure, in_background
 from tests.durability.recovering import ABSENT, check_recovery, record_steps, reopened
-from tests.durability.seams import Failing, Watched, failure, in_background
 from tests.durability.workloads import CASES, KINDS, LSM_CASES, AnyLength, Series
 
 

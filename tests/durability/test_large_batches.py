@@ -12,7 +12,7 @@ from coconut_lsm import StorageError
 from coconut_lsm.lsm import writer
 from coconut_lsm.storage import log
 from tests.durability.disk import FORGET, Disk, Tear, lay_out
-from tests.durability.seams import Recorder, Watched, failure
+from tests.durability.file_systems import Recorder, Watched, failure
 from tests.durability.test_power_cuts import moments
 from tests.oracle import assert_exact, walks
 

@@ -11,8 +11,8 @@ import pytest
 from coconut_lsm import CoconutError, CorruptionError
 from tests.conftest import SOAK
 from tests.durability.disk import EXTREMES, FORGET, Disk, Tear, image_of, lay_out
+from tests.durability.file_systems import Recorder, Watched
 from tests.durability.recovering import ABSENT, check_recovery, record_steps, reopened
-from tests.durability.seams import Recorder, Watched
 from tests.durability.workloads import CASES, LSM_CASES
 from tests.fixtures import released
 

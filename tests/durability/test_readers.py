@@ -7,7 +7,7 @@ import pytest
 from coconut_lsm import CoconutError, InputError, LockedError, StorageError, repair
 from tests.durability.damage import SPECIMENS, specimen
 from tests.durability.disk import image_of, lay_out
-from tests.durability.seams import CHANGES, Watched, failure
+from tests.durability.file_systems import CHANGES, Watched, failure
 from tests.durability.workloads import KINDS, Series, Tree
 
 forking = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

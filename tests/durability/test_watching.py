@@ -10,7 +10,7 @@ import pytest
 import coconut_lsm
 from coconut_lsm import StorageError
 from tests.durability.disk import FORGET, Disk, lay_out
-from tests.durability.seams import Recorder, Watched, failure, in_background
+from tests.durability.file_systems import Recorder, Watched, failure, in_background
 from tests.oracle import walks
 
 ROWS = walks(6, 8)

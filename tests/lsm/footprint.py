@@ -7,7 +7,7 @@ import types
 
 import numpy as np
 
-from tests.durability.seams import wait_until_idle
+from tests.durability.file_systems import wait_until_idle
 
 SHARED = (type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType, logging.Logger)
 

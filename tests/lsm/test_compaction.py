@@ -10,7 +10,7 @@ import coconut_lsm
 from coconut_lsm import Batch, InputError
 from coconut_lsm.lsm.compaction import activity, levels
 from tests.durability.disk import image_of
-from tests.durability.seams import Watched
+from tests.durability.file_systems import Watched
 from tests.lsm.shrinking import shrink
 from tests.oracle import assert_exact, walks
 

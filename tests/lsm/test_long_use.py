@@ -16,7 +16,7 @@ import pytest
 import coconut_lsm
 from coconut_lsm.storage.folder import Folder
 from tests.conftest import SOAK
-from tests.durability.seams import wait_until_idle
+from tests.durability.file_systems import wait_until_idle
 from tests.oracle import assert_exact, assert_same, walks
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import coconut_lsm
-from tests.durability.seams import wait_until_idle
+from tests.durability.file_systems import wait_until_idle
 from tests.oracle import assert_exact, scanned, walks
 
 ROWS = walks(1500, 8)

@@ -5,7 +5,7 @@ import pytest
 
 import coconut_lsm
 from tests.conftest import SOAK
-from tests.durability.seams import Watched, wait_until_idle
+from tests.durability.file_systems import Watched, wait_until_idle
 from tests.lsm.footprint import memory_bytes
 from tests.oracle import walks
 from tests.recordings.signals import NOON, SECOND, dates

@@ -10,7 +10,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import InputError
-from tests.durability.seams import Watched
+from tests.durability.file_systems import Watched
 from tests.durability.test_interrupts import interrupted
 from tests.oracle import walks
 

@@ -11,7 +11,7 @@ from coconut_lsm.kernels.layout import PAGE
 from tests.conftest import SOAK
 from tests.durability.damage import SPECIMENS, damaged, flipped, specimen, without
 from tests.durability.disk import image_of, lay_out
-from tests.durability.seams import Watched, no_merges
+from tests.durability.file_systems import Watched, no_merges
 from tests.durability.workloads import AnyLength, Clocked, Recordings, Series
 from tests.oracle import walks
 from tests.recordings.signals import NOON, SECOND, Signal, dates, stored_samples

@@ -10,7 +10,7 @@ import coconut_lsm
 from coconut_lsm import InputError
 from tests.conftest import SOAK
 from tests.durability.disk import lay_out
-from tests.durability.seams import Watched
+from tests.durability.file_systems import Watched
 from tests.durability.test_interrupts import interrupted
 from tests.oracle import walks
 

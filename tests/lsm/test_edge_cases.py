@@ -1,4 +1,4 @@
-"""Things that go wrong around an index, and mistakes that must not pass in silence."""
+"""Failures around an index, mistakes that must raise, and inputs that strain its resources."""
 
 import gc
 import sys

@@ -11,7 +11,7 @@ from coconut_lsm import InputError
 from coconut_lsm.clock import Clock
 from coconut_lsm.storage.record import OneRow, Record
 from tests.durability.disk import FORGET, Disk, image_of, lay_out
-from tests.durability.seams import Recorder, Watched
+from tests.durability.file_systems import Recorder, Watched
 from tests.durability.test_interrupts import interrupted
 from tests.lsm.shrinking import shrink
 from tests.oracle import assert_exact, walks
