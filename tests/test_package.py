@@ -264,6 +264,15 @@ def test_the_engine_imports_no_reader_plot_result_or_mining_code(package):
     assert outside == []
 
 
+def test_only_the_kernels_package_imports_the_reference_kernels():
+    importers = {
+        file.relative_to(PACKAGE).parts[0]
+        for file in PACKAGE.rglob("*.py")
+        if any(name.startswith("coconut_lsm.kernels.reference") for name in imported_names(file))
+    }
+    assert importers == {"kernels"}
+
+
 @pytest.mark.parametrize("front", ["server", "cluster", "cli"])
 def test_a_front_reaches_the_index_only_through_the_internal_door(front):
     behind = {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.layout import COUNTS, FOUND, Array
+from ..kernels.layout import HIT_DTYPE, SEARCH_COUNTERS, Array
 from ..lsm.cursor import Cursor
 from ..lsm.history import State
 from ..search import fan_out
@@ -32,7 +32,7 @@ class Crowded(Exception):
 
 @dataclass(slots=True)
 class Step:
-    found: Array  # FOUND records, in no order
+    found: Array  # HIT_DTYPE records, in no order
     patterns: Array  # which pattern each one matches
     runs: list[Run]
     stats: dict[str, int]
@@ -44,7 +44,7 @@ class Step:
 class Arrivals(abc.ABC):
     """The standing question of a watch. A subclass says what a step is, for its kind of index."""
 
-    counters: tuple[str, ...] = ("runs_visited", *COUNTS)
+    counters: tuple[str, ...] = ("runs_visited", *SEARCH_COUNTERS)
 
     def __init__(self, question: Question) -> None:
         if not len(question.queries):
@@ -89,7 +89,7 @@ class Arrivals(abc.ABC):
 
     def joined(self, steps: Sequence[Step]) -> Answer:
         """As one search would have answered."""
-        pieces, runs = [np.empty(0, FOUND)], list[Run]()
+        pieces, runs = [np.empty(0, HIT_DTYPE)], list[Run]()
         stats = Counter(dict.fromkeys(self.counters, 0))
         for step in steps:
             stats.update(step.stats)

@@ -8,8 +8,9 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import InputError
+from .interface import Kernels, StorageKernels
 from .layout import Array
-from .reference import Kernels, storage
+from .reference import ReferenceKernels, storage
 
 __all__: list[str] = []
 
@@ -85,10 +86,14 @@ def kernel_info() -> dict[str, Any]:
 
 def load(
     terms: Array, channels: int, groups: int, normalize: bool, key_table: Array
-) -> tuple[Kernels, ModuleType]:
+) -> tuple[Kernels, StorageKernels]:
     """The kernels for one shape of row, and the module with the kernels of `reference.storage`."""
     name, module = chosen(), native()
     arguments = terms, terms.shape[1], channels, groups, normalize, key_table
     if name == "numpy" or module is None:
-        return Kernels(*arguments), storage
+        return ReferenceKernels(*arguments), storage
     return module.Kernels(name, *arguments), module
+
+
+def is_compiled(kernels: Kernels) -> bool:
+    return not isinstance(kernels, ReferenceKernels)

@@ -22,22 +22,28 @@ DTYPES = tuple(map(np.dtype, ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "u4", "i
 DTYPE_CODES: dict[np.dtype[Any], int] = {dtype: code for code, dtype in enumerate(DTYPES)}
 ITEM_SIZES = np.array([dtype.itemsize for dtype in DTYPES])
 
-TERMS = 16  # bytes before each half of a sketch: four float32
+SKETCH_HEADER_BYTES = 16  # bytes before each half of a sketch: four float32
 # The fitted stage: a slice has the cells of 15 terms and of the rest, in four bits each.
-SLICE_TERMS, CELLS, MOST_SLICES, MOST_FITTED_POINTS = 15, 16, 8, 4096
+SLICE_TERMS, CELLS, MAX_SLICES, MAX_FITTED_POINTS = 15, 16, 8, 4096
 UNBOUNDED = 15  # as the cell of the rest: the row always passes
 BASIS_UNIT = 32767  # a fitted basis is stored as int16
-MOST_SKEW = 0.0004  # of a stored basis: how far from 1 the eigenvalues of its Gram matrix may be
-FOUND = np.dtype(
+MAX_SKEW = 0.0004  # of a stored basis: how far from 1 the eigenvalues of its Gram matrix may be
+HIT_DTYPE = np.dtype(
     [("distance", "f8"), *((name, "i8") for name in ("id", "time", "run", "row", "flat"))]
 )
-LOGGED = np.dtype(
+LOGGED_ROW_DTYPE = np.dtype(
     [
         *((name, "i8") for name in ("ids", "times", "sequences", "locations", "label_at")),
         *((name, "u4") for name in ("checks", "widths")),
     ]
 )
-COUNTS = ("leaves_visited", "passed_envelope", "passed_summary", "passed_sketch", "series_read")
+SEARCH_COUNTERS = (
+    "leaves_visited",
+    "passed_envelope",
+    "passed_summary",
+    "passed_sketch",
+    "series_read",
+)
 
 RECORD_MAGIC = b"\xc0REC"
 # The magic; dtype, flags and clock; rows and width; tombstones and label bytes; sequence number.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from sortedcontainers import SortedList
 
-from ..kernels.layout import BLOCK, HIGHEST, LOGGED, LOWEST, Array, Columns, set_bits
+from ..kernels.layout import BLOCK, HIGHEST, LOGGED_ROW_DTYPE, LOWEST, Array, Columns, set_bits
 from ..storage.fitted import with_borrowed_stage
 from ..storage.log import Log, Store
 from ..storage.record import OneRow, Record, logged_columns, row_columns
@@ -44,7 +44,7 @@ class Buffer(abc.ABC):
 
     @abc.abstractmethod
     def run_of_logged(self, rows: Array, older: Older) -> Run:
-        """A sorted run of LOGGED rows."""
+        """A sorted run of LOGGED_ROW_DTYPE rows."""
 
     def add(self, record: Record, size: int, start: int) -> None:
         """Take the record that begins at `start` in the log."""
@@ -179,7 +179,7 @@ class SeriesBuffer(Buffer):
     def _allocate(self) -> Columns:
         columns = self._summarizer.empty_columns(self.capacity)
         for name in ("ids", "times", "sequences", "locations", "checks"):
-            columns[name] = np.empty(self.capacity, LOGGED[name])
+            columns[name] = np.empty(self.capacity, LOGGED_ROW_DTYPE[name])
         segments = columns["codes"].shape[1]
         self._beside = {
             "blocks": np.zeros((-(-self.capacity // BLOCK), segments, BLOCK), np.uint8),

@@ -56,7 +56,7 @@ class SampleBuffer(Buffer):
 
 
 def _values_of(chunks: Array, data: Array) -> Array:
-    """Those of LOGGED chunks, one after another."""
+    """Those of LOGGED_ROW_DTYPE chunks, one after another."""
     _, offsets, codes = split_location(chunks["locations"])
     widths, present = chunks["widths"].astype(np.int64), np.unique(codes).tolist()
     values = np.empty(widths.sum(), np.result_type(*(DTYPES[code] for code in present)))

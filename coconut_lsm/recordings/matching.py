@@ -14,7 +14,7 @@ from ..clock import Clock
 from ..errors import InputError
 from ..handles.queries import empty_query
 from ..kernels import spans
-from ..kernels.layout import COUNTS, FOUND, OFFSET_BITS, OFFSET_MASK, Array
+from ..kernels.layout import HIT_DTYPE, OFFSET_BITS, OFFSET_MASK, SEARCH_COUNTERS, Array
 from ..kernels.requests import ScanRequest
 from ..search import fan_out
 from ..search.conditions import OfRecordings
@@ -184,6 +184,6 @@ def scan(view: RecordingView, question: Question, starts: Array) -> Answer:
         view.summarizer.threads,
     )
     raw, ends, (scanned, passed, read) = view.summarizer.kernels.scan(request)
-    stats = {"runs_visited": len(request.samples), **dict.fromkeys(COUNTS, 0)}
+    stats = {"runs_visited": len(request.samples), **dict.fromkeys(SEARCH_COUNTERS, 0)}
     stats |= {"passed_sketch": passed, "series_read": read, "samples_scanned": scanned}
-    return Answer(np.frombuffer(raw, FOUND), ends, [], stats)
+    return Answer(np.frombuffer(raw, HIT_DTYPE), ends, [], stats)

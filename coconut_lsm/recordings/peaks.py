@@ -10,7 +10,7 @@ from ..kernels.layout import Array
 from ..search.fan_out import Question
 from .strips import earlier
 
-# From a question and spans of starts: FOUND records, and the pattern of each. They come pattern
+# From a question and spans of starts: HIT_DTYPE records, and the pattern of each. They come pattern
 # after pattern, in order of distance and then id.
 Scan = Callable[[Question, Array], tuple[Array, Array]]
 
@@ -20,7 +20,7 @@ _LONG = 16  # exclusions
 def peaks(
     scan: Scan, question: Question, starts: Array, exclusion: int, stride: int
 ) -> tuple[Array, Array]:
-    """Of the windows that begin in `starts`, FOUND records and their patterns.
+    """Of the windows that begin in `starts`, HIT_DTYPE records and their patterns.
 
     Few beat even the two beside them, so only those few are compared with the whole exclusion.
     Long spans need no such care, since the exclusion adds little to them.

@@ -12,7 +12,7 @@ from .. import inputs
 from ..errors import InputError
 from ..kernels import spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
-from ..kernels.reference.run import SampleRun
+from ..kernels.requests import PreparedSamples
 from ..search.view import View
 from ..storage.run import LiveRun, samples_for_kernel
 from . import strips
@@ -40,7 +40,7 @@ class RecordingView(View):
         return self.rows if self.settings.length else self.stored_samples
 
     @functools.cached_property
-    def samples_for_kernel(self) -> tuple[SampleRun, ...]:
+    def samples_for_kernel(self) -> tuple[PreparedSamples, ...]:
         return samples_for_kernel(self.runs)
 
     def number(self, name: Any) -> int:

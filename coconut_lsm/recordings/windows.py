@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..kernels import reference, spans
+from ..kernels import is_compiled, spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
-from ..kernels.reference.join import JoinRequest
+from ..kernels.requests import JoinRequest
 from ..messages import Message, Option, input_error
 from ..mining.population import NOBODY, Population
 from ..results.hits import Hits
@@ -123,7 +123,7 @@ class Windows(Population):
         samples = stretches = 1
         for steps, cuts in self._steps():
             samples, stretches = samples + int(steps.sum()), stretches + int(cuts.sum())
-        if isinstance(summarizer.kernels, reference.Kernels):
+        if not is_compiled(summarizer.kernels):
             self.join_seconds = self.size**2 * self.shape.points * _NUMPY_POINT
         else:
             pair = _PAIR if channels == 1 and summarizer.normalize else _CHANNEL * channels

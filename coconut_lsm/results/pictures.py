@@ -6,8 +6,8 @@ import numpy as np
 
 from .. import plot
 from ..errors import InputError
+from ..kernels import arithmetic
 from ..kernels.layout import Array, Columns
-from ..kernels.reference import arithmetic
 from ..search.fan_out import Question
 from ..search.view import View
 from ..shape import Shape

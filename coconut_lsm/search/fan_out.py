@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.layout import COUNTS, FOUND, HIGHEST, Array
-from ..kernels.reference.scan import apart
+from ..kernels.exclusion import choose_separated
+from ..kernels.layout import HIGHEST, HIT_DTYPE, SEARCH_COUNTERS, Array
 from ..kernels.requests import Request
 from ..shape import Shape
 from ..storage.run import Run
@@ -54,7 +54,7 @@ def correlations(distances: Array, uncorrelated: int) -> Array:
 
 @dataclass(slots=True)
 class Answer:
-    found: Array  # FOUND records, query after query
+    found: Array  # HIT_DTYPE records, query after query
     ends: list[int]
     runs: list[Run]
     stats: dict[str, int]
@@ -71,7 +71,8 @@ def run(view: View, selection: Selection, question: Question, budget: float = ma
     for start in range(0, len(question.queries), together):
         answer = _search(view, selection, question, slice(start, start + together), k, budget)
         for windows in np.split(answer.found, answer.ends[:-1]):
-            matches.append(windows[apart(windows["id"], question.exclusion, question.k)])
+            chosen = choose_separated(windows["id"], question.exclusion, question.k)
+            matches.append(windows[chosen])
         stats.update(answer.stats)
     ends = np.cumsum([len(some) for some in matches]).tolist()
     stats["runs_visited"] = len(answer.runs)
@@ -96,6 +97,6 @@ def _search(
     if raw is None:
         raise GaveUp if ends is None else runs[ends].damaged(counts)
     stats = {"runs_visited": len(runs)}
-    for place, name in enumerate(COUNTS):
+    for place, name in enumerate(SEARCH_COUNTERS):
         stats[name] = counts[place]
-    return Answer(np.frombuffer(raw, FOUND), ends, runs, stats)
+    return Answer(np.frombuffer(raw, HIT_DTYPE), ends, runs, stats)

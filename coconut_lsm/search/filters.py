@@ -10,7 +10,7 @@ from .. import clock, inputs
 from ..clock import Clock
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST, Array
-from ..kernels.requests import FilteredRun
+from ..kernels.requests import SearchSource
 from ..messages import per_interface
 from ..storage.run import LiveRun
 from .conditions import Between, Condition, Ids, Labels, live_rows, walk
@@ -71,7 +71,7 @@ class Filter:
             if fewest <= few:
                 if not len(listed := _ascending(list(live_rows(live, conditions)))):
                     continue
-                source = FilteredRun(run.for_kernel, listed=listed)
+                source = SearchSource(run.for_kernel, listed=listed)
             else:
                 for condition in self.sets:
                     failed = ~condition.bits(live)
@@ -79,7 +79,7 @@ class Filter:
                 if self.sets and excluded is not None and excluded.min() == 255:
                     continue
                 times = bounds.first_time, bounds.last_time
-                source = FilteredRun(run.for_kernel, excluded, *times, bounds.first_sequence)
+                source = SearchSource(run.for_kernel, excluded, *times, bounds.first_sequence)
             runs.append(run)
             sources.append(source)
         return runs, tuple(sources)

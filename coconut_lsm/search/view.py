@@ -9,13 +9,12 @@ import numpy as np
 
 from ..clock import Clock
 from ..kernels.layout import Array
-from ..kernels.reference.run import SampleRun
-from ..kernels.requests import FilteredRun
+from ..kernels.requests import PreparedSamples, SearchSource
 from ..storage.run import LiveRun, Run, gathered
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 
-Selection = tuple[list[Run], tuple[FilteredRun, ...]]
+Selection = tuple[list[Run], tuple[SearchSource, ...]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class View:
         return self.rows
 
     @functools.cached_property
-    def samples_for_kernel(self) -> tuple[SampleRun, ...]:
+    def samples_for_kernel(self) -> tuple[PreparedSamples, ...]:
         return ()
 
     def find(self, ids: Array) -> Iterator[tuple[Run, Array, Array]]:

@@ -6,20 +6,18 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ..errors import CorruptionError
+from ..kernels import arithmetic
+from ..kernels.cell_tables import CellTables
 from ..kernels.layout import (
     BLOCK,
     CELLS,
-    MOST_FITTED_POINTS,
+    MAX_FITTED_POINTS,
+    SKETCH_HEADER_BYTES,
     SLICE_TERMS,
-    TERMS,
     Array,
     Columns,
     plane_bytes,
 )
-from ..kernels.reference import arithmetic
-from ..kernels.reference.fitted import CellTables
-from ..kernels.reference.run import KernelRun
-from ..kernels.reference.shape import KernelShape
 from ..summary import _fitting
 from ..summary._fitting import SAMPLE_ROWS, Sample
 from .run import FITTED_COLUMNS, LiveRun, Run
@@ -42,7 +40,7 @@ def fit(run: Run) -> Columns:
     kind, sketched = summarizer.settings["kind"], "coarse" in run.columns
     if not (kind == "recordings" or (kind == "series" and sketched)):
         return {}
-    if run.rows < LEAST_ROWS or not 2 * SLICE_TERMS < points <= MOST_FITTED_POINTS:
+    if run.rows < LEAST_ROWS or not 2 * SLICE_TERMS < points <= MAX_FITTED_POINTS:
         return {}
     rows = np.linspace(0, run.rows - 1, SAMPLE_ROWS).astype(np.int64)
     sample = Sample(summarizer.kernels, _sketches(run, rows), points)
@@ -51,7 +49,7 @@ def fit(run: Run) -> Columns:
     codes = run.columns["codes"][rows // BLOCK, :, rows % BLOCK]
     passing = sample.passing(sample.square_gaps((codes.T - 128.0) * summarizer.step))
     if sketched:
-        half = TERMS + plane_bytes(points)
+        half = SKETCH_HEADER_BYTES + plane_bytes(points)
         row_cost, scan_cost, worth = _SKETCH_COST * half, half + codes.shape[1], _WORTH_SKETCHES
     elif passing.mean() < _SUMMARIES_FAIL:
         return {}
@@ -125,12 +123,10 @@ def _unsound(run: Run, fitted: Columns) -> str | None:
 def _cells_hold_window(run: Run, row: int) -> bool:
     """Kernel sets round a window's sketch differently, so another may have chosen the next cell."""
     rows, shape = np.array([row]), run.summarizer.shape
-    stored = KernelRun(
-        run.rows, KernelShape(shape.length, shape.channels, True), run.columns, [], None
-    )
     sketch = _sketches(run, rows)
     values, error = arithmetic.unsketch(sketch["coarse"], sketch["fine"], shape.points)
-    return len(CellTables(stored, values[0]).within(rows, float(error[0]))) == 1
+    tables = CellTables(run.columns, run.take, values[0])
+    return len(tables.within(rows, float(error[0]))) == 1
 
 
 def _sketches(run: Run, rows: Array | slice) -> Columns:
@@ -140,7 +136,9 @@ def _sketches(run: Run, rows: Array | slice) -> Columns:
     if "coarse" in run.columns:
         return {name: run.columns[name][rows] for name in ("coarse", "fine")}
     ids, summarizer = run.columns["ids"][rows], run.summarizer
-    halves = np.zeros((2, len(ids), TERMS + plane_bytes(summarizer.shape.points)), np.uint8)
+    halves = np.zeros(
+        (2, len(ids), SKETCH_HEADER_BYTES + plane_bytes(summarizer.shape.points)), np.uint8
+    )
     sketches = {"coarse": halves[0], "fine": halves[1]}
     summarizer.kernels.summarize_windows(
         (run.samples_for_kernel(run.strips),), ids, summarizer.empty_columns(len(ids)) | sketches, 1

@@ -13,7 +13,7 @@ import numpy as np
 from xxhash import xxh64_intdigest
 
 from ..errors import CorruptionError
-from ..kernels.layout import HIGHEST, LOGGED, TOMBSTONE_BYTES, Array
+from ..kernels.layout import HIGHEST, LOGGED_ROW_DTYPE, TOMBSTONE_BYTES, Array
 from ..summary._summarizer import Summarizer
 from . import files, framing
 from .folder import Folder, map_stored
@@ -152,7 +152,7 @@ class Log(Store):
     def read(self, summarizer: Summarizer, start: int, end: int, least: int) -> Logged:
         """The records in [start, end) at once. A bad one ends them; before `least` it is damage."""
         found = summarizer.read_log(self._mapped[:end], start, self.salt, summarizer.threads)
-        logged = Logged(np.frombuffer(found[0], LOGGED), *found[1:])
+        logged = Logged(np.frombuffer(found[0], LOGGED_ROW_DTYPE), *found[1:])
         self._require(logged.end, least)
         return logged
 

@@ -22,7 +22,7 @@ from ..kernels.layout import (
     label_offsets,
     location,
 )
-from ..kernels.reference.storage import read_record
+from ..kernels.log_record import read_record
 
 _CHECKSUM = struct.Struct("<Q")
 _ONE_ROW = struct.Struct(RECORD_HEAD.format + "qq4s")  # then the id, time and check
@@ -123,7 +123,7 @@ def decode(data: Array, offset: int, salt: int) -> Record | None:
 class Logged:
     """Many records, read at once and checked."""
 
-    rows: Array  # LOGGED
+    rows: Array  # LOGGED_ROW_DTYPE
     tombstones: bytes
     end: int  # in the log
     next_sequence: int
@@ -131,7 +131,7 @@ class Logged:
 
 
 def logged_columns(rows: Array, data: Array) -> Columns:
-    """As `row_columns`, for LOGGED rows of the log whose bytes are `data`."""
+    """As `row_columns`, for LOGGED_ROW_DTYPE rows of the log whose bytes are `data`."""
     columns = {name: rows[name] for name in ("ids", "times", "checks", "sequences")}
     columns["locations"] = np.ascontiguousarray(rows["locations"])
     if np.count_nonzero(places := rows["label_at"]):

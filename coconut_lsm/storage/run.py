@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import CorruptionError
+from ..kernels.interface import PageChecksums, SecondaryIndex
 from ..kernels.layout import (
     BLOCK,
     DTYPE_CODES,
@@ -19,9 +20,7 @@ from ..kernels.layout import (
     split_location,
     windows_of,
 )
-from ..kernels.reference.run import KernelRun, Pages, SampleRun
-from ..kernels.reference.storage import Order
-from ..kernels.requests import FilteredRun
+from ..kernels.requests import PreparedRun, PreparedSamples, SearchSource
 from ..summary._summarizer import Summarizer
 from . import files, framing
 from .folder import map_stored
@@ -85,7 +84,7 @@ class Run:
         columns: Columns,
         stores: Sequence[Store],
         path: str = "",
-        pages: Pages | None = None,
+        pages: PageChecksums | None = None,
     ) -> None:
         self.summarizer, self.description, self.stores = summarizer, description, tuple(stores)
         self.path, self.columns, self._pages = path, columns, pages
@@ -96,7 +95,7 @@ class Run:
         self.leaves = len(columns.get("fences", ()))
         self.weight = max(self.rows, len(columns.get("samples", ())))  # what a merge must move
         self._whole: set[str] = set()
-        self._orders: dict[str, tuple[Order, Array]] = {}
+        self._orders: dict[str, tuple[SecondaryIndex, Array]] = {}
 
     @classmethod
     def open(
@@ -150,7 +149,7 @@ class Run:
         return self.description.size + sum(log.size for log in self.logs)
 
     @functools.cached_property
-    def for_kernel(self) -> KernelRun:
+    def for_kernel(self) -> PreparedRun:
         """The run as the search kernel takes it."""
         values = self.columns.get("series")
         return self.summarizer.kernels.run(
@@ -162,7 +161,7 @@ class Run:
             self._search_pages,
         )
 
-    def samples_for_kernel(self, strips: Array) -> SampleRun:
+    def samples_for_kernel(self, strips: Array) -> PreparedSamples:
         samples, tiles = self.columns["samples"], self.columns.get("tiles")
         damaged = functools.partial(framing.damaged, self.path, _BAD_PAGE)
         return self.summarizer.kernels.sample_run(
@@ -234,10 +233,10 @@ class Run:
         """Format version 1 has an order only for ids. A run in memory sorts when first asked."""
         return ORDERS[name][0] in self.columns if self.path else "sequences" in self.columns
 
-    def order(self, name: str) -> Order:
+    def order(self, name: str) -> SecondaryIndex:
         return (self._orders.get(name) or self._open_order(name))[0]
 
-    def _open_order(self, name: str) -> tuple[Order, Array]:
+    def _open_order(self, name: str) -> tuple[SecondaryIndex, Array]:
         column, (sorter, word) = self.columns[name], ORDERS[name]
         if (order := self.columns.get(sorter)) is None:
             # Of equal ids, which only a memtable's buffer has, the newest must come first.
@@ -277,7 +276,7 @@ class Run:
         yield from read_series(places, self.stores, self.summarizer)
 
 
-def samples_for_kernel(runs: Iterable["LiveRun"]) -> tuple[SampleRun, ...]:
+def samples_for_kernel(runs: Iterable["LiveRun"]) -> tuple[PreparedSamples, ...]:
     return tuple([live.samples_for_kernel for live in runs if len(live.strips)])
 
 
@@ -354,7 +353,7 @@ class LiveRun:
         return self.run.strips if self.kept_strips is None else self.kept_strips
 
     @functools.cached_property
-    def samples_for_kernel(self) -> SampleRun:
+    def samples_for_kernel(self) -> PreparedSamples:
         return self.run.samples_for_kernel(self.strips)
 
     @property
@@ -362,8 +361,8 @@ class LiveRun:
         return self.run.rows - self.dead_rows
 
     @functools.cached_property
-    def unfiltered(self) -> FilteredRun:
-        return FilteredRun(self.run.for_kernel, self.dead)
+    def unfiltered(self) -> SearchSource:
+        return SearchSource(self.run.for_kernel, self.dead)
 
     def no_bits(self) -> Array:
         return np.zeros(-(-self.run.rows // BLOCK) * (BLOCK // 8), np.uint8)

@@ -5,18 +5,19 @@ Nothing here calls BLAS: this runs in background threads, and a fork can hang be
 
 import numpy as np
 
+from ..kernels import arithmetic
+from ..kernels.interface import Kernels
 from ..kernels.layout import (
     BASIS_UNIT,
     CELLS,
-    MOST_SKEW,
-    MOST_SLICES,
+    MAX_SKEW,
+    MAX_SLICES,
+    SKETCH_HEADER_BYTES,
     SLICE_TERMS,
-    TERMS,
     Array,
     Columns,
     plane_bytes,
 )
-from ..kernels.reference import Kernels, arithmetic
 
 SAMPLE_ROWS = 1024
 _TRIAL_QUERIES = 32
@@ -41,7 +42,7 @@ class Sample:
             coarse, fine = (sketches[name][start : start + 64] for name in ("coarse", "fine"))
             values, error = arithmetic.unsketch(coarse, fine, points)
             self._rows[start : start + 64, :points] = np.rint(values * self._unit)
-            on_sphere = coarse[:, :TERMS].view(np.float32)[:, 1] > 0
+            on_sphere = coarse[:, :SKETCH_HEADER_BYTES].view(np.float32)[:, 1] > 0
             errors.append(np.where(on_sphere, error, np.inf))
         self.errors = np.concatenate(errors)  # infinite for a row that can have no bound
         self.squares = np.einsum("ij,ij->i", self._rows, self._rows, dtype="f8") / self._unit**2
@@ -91,11 +92,11 @@ def stored(vectors: Array) -> Array:
 
 
 def is_orthonormal(kernels: Kernels, basis: Array) -> bool:
-    """To within MOST_SKEW. Every bound of the stage rests on this."""
+    """To within MAX_SKEW. Every bound of the stage rests on this."""
     vectors = np.ascontiguousarray(basis).reshape(-1, basis.shape[-1])
     if np.einsum("ij,ij->i", vectors, vectors, dtype="f8").max() >= 2**31:
         return False
-    skew = (products(kernels, vectors, vectors) / BASIS_UNIT**2 - np.eye(len(vectors))) / MOST_SKEW
+    skew = (products(kernels, vectors, vectors) / BASIS_UNIT**2 - np.eye(len(vectors))) / MAX_SKEW
     for _ in range(2):
         skew = np.einsum("ij,kj->ik", skew, skew)
     return bool((skew * skew).sum() <= 1)  # the sum of the eigenvalues' eighth powers
@@ -143,7 +144,7 @@ def fit(sample: Sample, row_bytes: float, without: float) -> Columns:
     passing: list[Array] = []
     rest, gaps, edges = sample.squares, np.zeros(1), []
     cost, slices = np.inf, 0
-    while len(passing) < min(MOST_SLICES, (sample.points - 1) // SLICE_TERMS):
+    while len(passing) < min(MAX_SLICES, (sample.points - 1) // SLICE_TERMS):
         basis = np.vstack([basis, sample.next_vectors(basis)])
         terms = sample.terms(stored(basis[-SLICE_TERMS:]))
         before, rest = rest, rest - np.einsum("ij,ij->j", terms, terms)

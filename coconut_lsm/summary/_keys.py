@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..kernels.interface import Kernels
 from ..kernels.layout import Array
-from ..kernels.reference import Kernels
 from ._sax import breakpoints
 
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
+from ..kernels import arithmetic
 from ..kernels.layout import Array
-from ..kernels.reference import arithmetic
 
 
 def segment_edges(length: int, segments: int) -> Array:

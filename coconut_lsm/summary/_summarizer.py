@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 
 from .. import inputs, kernels
-from ..kernels.layout import DTYPE_CODES, TERMS, Array, Columns, grid_step, location, plane_bytes
+from ..kernels.layout import (
+    DTYPE_CODES,
+    SKETCH_HEADER_BYTES,
+    Array,
+    Columns,
+    grid_step,
+    location,
+    plane_bytes,
+)
 from ..shape import Shape
 from ._keys import InvSaxKey
 from ._sax import segment_edges
@@ -57,7 +65,10 @@ class Summarizer:
         self.most = inputs.MAX_FLOAT if normalize else inputs.MAX_RAW
         self._columns = {"codes": (segments, "u1")}
         if layout != "summary":
-            self._columns["coarse"] = self._columns["fine"] = (TERMS + plane_bytes(points), "u1")
+            self._columns["coarse"] = self._columns["fine"] = (
+                SKETCH_HEADER_BYTES + plane_bytes(points),
+                "u1",
+            )
         if not normalize:
             self._columns["moments"] = (2, "f8")
         summaries = sum(width * np.dtype(kind).itemsize for width, kind in self._columns.values())

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from coconut_lsm.kernels.layout import FOUND, HIGHEST
-from coconut_lsm.kernels.requests import FilteredRun, Request
+from coconut_lsm.kernels.layout import HIGHEST, HIT_DTYPE
+from coconut_lsm.kernels.requests import Request, SearchSource
 from coconut_lsm.storage.run_writer import pack_run, sorted_rows
 from tests import oracle
 from tests.conftest import SOAK
@@ -34,9 +34,9 @@ def searcher(kernel_set, rows, band, options):
     run = pack_run(sorted_rows(columns, shape), shape, 64)
 
     def search(queries, k, radii):
-        sources = (FilteredRun(run.for_kernel),)
+        sources = (SearchSource(run.for_kernel),)
         raw, _, _ = shape.kernels.search(Request(sources, queries, np.array(radii), k, band))
-        return np.frombuffer(raw, FOUND)
+        return np.frombuffer(raw, HIT_DTYPE)
 
     return search
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coconut_lsm.kernels.layout import BASIS_UNIT, FOUND, HIGHEST, MOST_SKEW, plane_bytes
-from coconut_lsm.kernels.reference import arithmetic
-from coconut_lsm.kernels.requests import FilteredRun, Request
+from coconut_lsm.kernels import arithmetic
+from coconut_lsm.kernels.layout import BASIS_UNIT, HIGHEST, HIT_DTYPE, MAX_SKEW, plane_bytes
+from coconut_lsm.kernels.requests import Request, SearchSource
 from coconut_lsm.storage import fitted
 from coconut_lsm.storage.run_writer import pack_run, sorted_rows
 from coconut_lsm.summary import _fitting
@@ -37,7 +37,7 @@ def at_random(points, seed):
     random = np.random.default_rng(seed)
     slices = int(random.integers(1, 1 + min(8, points // 15)))
     vectors = np.linalg.qr(random.standard_normal((points, 15 * slices)))[0].T
-    vectors *= (1 + random.choice([-1, 1]) * MOST_SKEW / 4) ** 0.5
+    vectors *= (1 + random.choice([-1, 1]) * MAX_SKEW / 4) ** 0.5
     basis = np.zeros((15 * slices, 2 * plane_bytes(points)), np.int16)
     basis[:, :points] = np.rint(vectors * BASIS_UNIT)
     edges = np.sort(random.standard_normal((slices, 16, 15)) * random.choice([0.3, 1, 5]), axis=2)
@@ -55,9 +55,9 @@ def run_of(shape, rows, stage):
 
 
 def search(run, queries, k, radii):
-    request = Request((FilteredRun(run.for_kernel),), queries, np.array(radii, "f8"), k)
+    request = Request((SearchSource(run.for_kernel),), queries, np.array(radii, "f8"), k)
     raw, ends, counts = run.summarizer.kernels.search(request)
-    return np.split(np.frombuffer(raw, FOUND), ends[:-1]), counts
+    return np.split(np.frombuffer(raw, HIT_DTYPE), ends[:-1]), counts
 
 
 @settings(max_examples=200 if SOAK else 20)
@@ -129,7 +129,7 @@ def test_a_basis_as_skewed_as_may_be_hides_no_row(kernel_set):
     shape, random = summarizer(kernel_set, 64), np.random.default_rng(0)
     row = oracle.znorm(np.arange(64) % 3 == 0)
     vectors = np.linalg.qr(np.c_[np.ones(64), row, random.standard_normal((64, 15))])[0].T[1:]
-    run = run_of(shape, row[None], hugging(row, vectors[:15] * (1 + 0.45 * MOST_SKEW), 3e-5))
+    run = run_of(shape, row[None], hugging(row, vectors[:15] * (1 + 0.45 * MAX_SKEW), 3e-5))
     assert run.columns["fitted_cells"][0, -1, 0] >> 4 < 15
     outward = np.geomspace(0.01, 1, 20)[:, None]
     queries = np.r_[row + outward * vectors[15], row + 5 * outward * vectors[1]]

@@ -7,7 +7,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import internal, kernels
-from coconut_lsm.kernels.reference.join import JoinRequest
+from coconut_lsm.kernels.requests import JoinRequest
 from tests.mining.conftest import only
 
 RANDOM = np.random.default_rng(0)

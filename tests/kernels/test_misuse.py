@@ -5,8 +5,8 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm.kernels import spans
-from coconut_lsm.kernels.layout import FOUND, HIGHEST, LOWEST, TILE, location
-from coconut_lsm.kernels.requests import FilteredRun, Request, ScanRequest
+from coconut_lsm.kernels.layout import HIGHEST, HIT_DTYPE, LOWEST, TILE, location
+from coconut_lsm.kernels.requests import Request, ScanRequest, SearchSource
 from tests import oracle
 from tests.kernels.shapes import COMPILED, summarizer
 
@@ -55,12 +55,12 @@ def search(run, part, excluded=None, listed=None, **changed):
     arguments = {"queries": queries, "radii": np.full(2, np.inf), "k": ROWS, "band": 0}
     arguments |= {"leaves": 0, "matches": 0, "gap": 0, "threads": 2}
     arguments |= {"samples": samples_of(run), **changed}
-    source = FilteredRun(part, excluded, listed=listed)
+    source = SearchSource(part, excluded, listed=listed)
     return run.summarizer.kernels.search(Request((source,), **arguments))[0]
 
 
 def test_a_column_of_the_wrong_size_is_refused(run):
-    assert len(np.frombuffer(search(run, prepared(run)), FOUND)) == 2 * ROWS
+    assert len(np.frombuffer(search(run, prepared(run)), HIT_DTYPE)) == 2 * ROWS
     unread = {name for name in run.columns if name.endswith("_order")}
     unread |= {"samples", "strips"}  # which `sample_run` takes
     unread |= {*(["locations", "checks"] if "series" in run.columns else [])}
@@ -96,9 +96,9 @@ def test_garbage_in_any_column_gives_an_error_or_rows_of_the_run(run):
                 {"k": 3, "band": 2},
                 {"leaves": 2, "matches": 2, "gap": 4},
             ]:
-                rows = np.frombuffer(search(run, part, samples=samples, **options) or b"", FOUND)[
-                    "row"
-                ]
+                rows = np.frombuffer(
+                    search(run, part, samples=samples, **options) or b"", HIT_DTYPE
+                )["row"]
                 assert ((rows >= 0) & (rows < ROWS)).all()
 
 
@@ -134,13 +134,13 @@ def test_a_search_with_arguments_that_do_not_fit_is_refused(run, kernel_set):
             search(run, part, **wrong)
     with pytest.raises(REFUSED):
         summarizer(kernel_set, 99).kernels.search(
-            Request((FilteredRun(part),), np.zeros(99), np.ones(1), 1)
+            Request((SearchSource(part),), np.zeros(99), np.ones(1), 1)
         )
 
 
 def test_listed_rows_must_be_ascending_rows_of_the_run(run):
     part, rows = prepared(run), np.array([0, 63, 64, ROWS - 1])
-    assert set(np.frombuffer(search(run, part, listed=rows), FOUND)["row"]) == set(rows)
+    assert set(np.frombuffer(search(run, part, listed=rows), HIT_DTYPE)["row"]) == set(rows)
     for wrong in [
         *(np.array(some, "i8") for some in ([], [ROWS], [-1], [-1, 3], [HIGHEST, 3], [3, 3])),
         *(rows[::-1].copy(), rows[::2], rows[:3].astype("i4"), rows.tolist()),
@@ -207,7 +207,7 @@ def scan(shape, **changed):
     arguments |= {"length": LENGTH, "queries": oracle.walks(1, 2 * LENGTH, 1, "f8")}
     arguments |= {"radii": np.full(1, np.inf), "k": HIGHEST, "band": 0, "stride": 1}
     arguments |= {"exclusion": 0, "skip_flat": False, "threads": 2, **changed}
-    return np.frombuffer(shape.kernels.scan(ScanRequest(**arguments))[0], FOUND)["id"]
+    return np.frombuffer(shape.kernels.scan(ScanRequest(**arguments))[0], HIT_DTYPE)["id"]
 
 
 def test_samples_that_their_strips_or_tiles_do_not_fit_are_refused(stereo):

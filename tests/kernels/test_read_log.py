@@ -7,7 +7,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import kernels
-from coconut_lsm.kernels.layout import LOGGED
+from coconut_lsm.kernels.layout import LOGGED_ROW_DTYPE
 from coconut_lsm.kernels.reference import storage
 from tests.oracle import walks
 
@@ -41,7 +41,7 @@ def read(data, start, salt, threads=1):
     """The rows, and where the good records end, once both readers agree on all that they find."""
     ours, theirs = (m.read_log(data, start, salt, threads) for m in (kernels.native(), storage))
     assert tuple(ours) == theirs
-    return np.frombuffer(ours[0], LOGGED), ours[2]
+    return np.frombuffer(ours[0], LOGGED_ROW_DTYPE), ours[2]
 
 
 def test_a_good_log_is_read_from_any_record_and_only_with_its_own_salt(log):

@@ -8,8 +8,8 @@ import xxhash
 
 import coconut_lsm
 from coconut_lsm import kernels
+from coconut_lsm.kernels import arithmetic
 from coconut_lsm.kernels.layout import DTYPE_CODES, DTYPES, PAGE
-from coconut_lsm.kernels.reference import arithmetic
 from tests import oracle
 from tests.kernels.shapes import COMPILED, awkward, summarizer
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from coconut_lsm.kernels import spans
-from coconut_lsm.kernels.layout import DTYPE_CODES, DTYPES, FOUND, HIGHEST
+from coconut_lsm.kernels.layout import DTYPE_CODES, DTYPES, HIGHEST, HIT_DTYPE
 from coconut_lsm.kernels.requests import ScanRequest
 from coconut_lsm.storage.tiles import tiles_column
 from tests import oracle
@@ -32,7 +32,7 @@ def scanner(kernel_set, samples, normalize):
         channels, flat = list(range(len(samples))), query.astype("f8").reshape(1, -1)
         question = flat, np.array([radius]), k, band, stride, exclusion, skip_flat
         request = ScanRequest(tuple(runs), spans.ALL, channels, query.shape[1], *question, 2)
-        return np.frombuffer(kernels.scan(request)[0], FOUND)[["id", "distance", "flat"]]
+        return np.frombuffer(kernels.scan(request)[0], HIT_DTYPE)[["id", "distance", "flat"]]
 
     return scan
 

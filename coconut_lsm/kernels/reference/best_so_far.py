@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..layout import FOUND, Array
+from ..layout import HIT_DTYPE, Array
 
 
 class BestSoFar:
@@ -10,7 +10,7 @@ class BestSoFar:
 
     def __init__(self, k: int, radius: float, rounding: float) -> None:
         self._k, self._radius, self._rounding = k, radius, rounding
-        self.hits = np.empty(0, FOUND)
+        self.hits = np.empty(0, HIT_DTYPE)
 
     def full(self) -> bool:
         return len(self.hits) == self._k

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .. import arithmetic
 from ..layout import Array
-from . import arithmetic
 from .shape import KernelShape
 
 

@@ -1,33 +1,14 @@
 """The reference for native/join.hpp: it measures every pair."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from .. import arithmetic
 from ..layout import Array
-from . import arithmetic
-from .run import SampleRun, read_windows
+from ..requests import JoinRequest
+from .run import read_windows
 from .shape import KernelShape
 
 _STEP_VALUES = 1 << 18
-
-
-@dataclass(slots=True)
-class JoinRequest:
-    """Offer each window of `rows` to each of `columns` as a neighbour, and the other way round.
-
-    A window's place is that of its id in `ids`. Each pair may be offered only once.
-    """
-
-    samples: tuple[SampleRun, ...]
-    length: int
-    ids: Array  # ascending; no window touches a gap
-    rows: tuple[int, int]  # places [first, end)
-    columns: tuple[int, int]  # the same ones, or later ones
-    exclusion: int  # a neighbour's id differs by more
-    distances: Array  # (windows, k), updated: to the nearest so far, or infinity
-    neighbors: Array  # (windows, k), updated: their places, or -1. The lower wins a tie.
-    threads: int
 
 
 def pair_distances(shape: KernelShape, rows: Array, pairs: Array) -> Array:

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from xxhash import xxh64_intdigest
 
+from ..interface import PageChecksums
 from ..layout import DTYPES, PAGE, Array, Columns, split_location
+from ..requests import PreparedRun, PreparedSamples
 from .shape import KernelShape
-
-Pages = tuple[Array, Array, Array, int]  # a file's bytes, page checksums, checked flags and salt
 
 
 class Damage(Exception):
@@ -23,7 +24,7 @@ def row_checks(rows: Array) -> Array:
     return np.array([xxh64_intdigest(row.data) & 0xFFFFFFFF for row in rows], "u4")
 
 
-def checked_rows(pages: Pages | None, column: Array, rows: Array, count: int) -> Array:
+def checked_rows(pages: PageChecksums | None, column: Array, rows: Array, count: int) -> Array:
     """Rows of a column, checked together with the `count - 1` rows after each."""
     if pages and len(rows):
         data, sums, seen, salt = pages
@@ -42,17 +43,18 @@ def checked_rows(pages: Pages | None, column: Array, rows: Array, count: int) ->
 
 
 @dataclass(frozen=True)
-class SampleRun:
+class ReferenceSamples(PreparedSamples):
     """As native/samples.hpp has it."""
 
     values: Array  # (samples, channels)
     strips: Array
-    pages: Pages | None
+    pages: PageChecksums | None
     damaged: Callable[[], Exception]
 
 
-def read_windows(runs: Sequence[SampleRun], ids: Array, length: int) -> Array:
+def read_windows(samples: Sequence[PreparedSamples], ids: Array, length: int) -> Array:
     """Rows of float64, with NaN for the samples that are not stored."""
+    runs = cast(Sequence[ReferenceSamples], samples)
     wanted = ids[:, None] + np.arange(length)
     out = np.full((*wanted.shape, runs[0].values.shape[1]), np.nan)
     for run in runs:
@@ -67,12 +69,12 @@ def read_windows(runs: Sequence[SampleRun], ids: Array, length: int) -> Array:
 
 
 @dataclass(frozen=True)
-class KernelRun:
+class ReferenceRun(PreparedRun):
     rows: int
     shape: KernelShape
     columns: Columns
     stores: list[Array]
-    pages: Pages | None
+    pages: PageChecksums | None
 
     @property
     def points(self) -> int:
@@ -81,7 +83,7 @@ class KernelRun:
     def take(self, name: str, rows: Array, count: int = 1) -> Array:
         return checked_rows(self.pages, self.columns[name], rows, count)
 
-    def series(self, rows: Array, samples: Sequence[SampleRun]) -> Array:
+    def series(self, rows: Array, samples: Sequence[PreparedSamples]) -> Array:
         if "series" not in self.columns and "locations" not in self.columns:
             return read_windows(samples, self.take("ids", rows), self.shape.length)
         if "series" in self.columns:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
-from ..layout import BLOCK, FOUND, HIGHEST, LOWEST, Array, from_blocks
-from ..requests import FilteredRun, Request
-from . import arithmetic
+from .. import arithmetic
+from ..cell_tables import CellTables
+from ..layout import BLOCK, HIGHEST, HIT_DTYPE, LOWEST, Array, from_blocks
+from ..requests import Request, SearchSource
 from .best_so_far import BestSoFar
 from .distances import Distances
-from .fitted import CellTables
-from .run import KernelRun
+from .run import ReferenceRun
 from .shape import Basis
 
 
@@ -36,7 +37,7 @@ class Query:
         self.tables: dict[int, CellTables] = {}  # by the run's place
         self.counts: Counter[str] = Counter()
 
-    def after_listed(self, sources: Sequence[FilteredRun]) -> list[tuple[int, FilteredRun]]:
+    def after_listed(self, sources: Sequence[SearchSource]) -> list[tuple[int, SearchSource]]:
         """Visit the runs that list their rows, and return the others with their places."""
         for self.place, source in enumerate(sources):
             if source.listed is not None:
@@ -44,14 +45,14 @@ class Query:
                 self.counts["leaves_visited"] += len(np.unique(source.listed // BLOCK))
         return [(place, source) for place, source in enumerate(sources) if source.listed is None]
 
-    def exact(self, sources: Sequence[FilteredRun], key: int) -> None:
+    def exact(self, sources: Sequence[SearchSource], key: int) -> None:
         seeds, swept = {}, self.after_listed(sources)
         for self.place, source in swept:
-            begin, end = next(leaves_outward(source.run, key))
+            begin, end = next(leaves_outward(_run_of(source), key))
             seeds[self.place] = np.arange(begin // BLOCK, -(-end // BLOCK))
             self.visit(source, rows_of(seeds[self.place]))
         for self.place, source in swept:
-            run, seed = source.run, seeds[self.place]
+            run, seed = _run_of(source), seeds[self.place]
             bounds = self.envelope_bounds(run)
             bounds[seed] = -1
             order = np.argsort(bounds, kind="stable")[len(seed) :]
@@ -68,10 +69,10 @@ class Query:
             )
             self.counts["leaves_visited"] += int(inside.sum())
 
-    def approximate(self, sources: Sequence[FilteredRun], key: int, leaves: int) -> None:
+    def approximate(self, sources: Sequence[SearchSource], key: int, leaves: int) -> None:
         walked = self.after_listed(sources)
-        walks = {place: leaves_outward(source.run, key) for place, source in walked}
-        for rank in range(max((len(t.run.columns["fences"]) for t in sources), default=0)):
+        walks = {place: leaves_outward(_run_of(source), key) for place, source in walked}
+        for rank in range(max((len(_run_of(t).columns["fences"]) for t in sources), default=0)):
             if rank >= leaves and self.best.full():
                 break
             for self.place, source in walked:
@@ -79,7 +80,7 @@ class Query:
                     self.visit(source, np.arange(*leaf))
                     self.counts["leaves_visited"] += 1
 
-    def envelope_bounds(self, run: KernelRun) -> Array:
+    def envelope_bounds(self, run: ReferenceRun) -> Array:
         blocks = len(run.columns["codes"])
         if not self.normalize:
             return np.zeros(blocks)
@@ -93,13 +94,14 @@ class Query:
         top = np.where(high == 255, np.inf, level + cell * (high - 126.999))
         return arithmetic.box_gap(bottom, top, *self.box)
 
-    def visit(self, source: FilteredRun, rows: Array) -> None:
-        step = 2**21 // source.run.points  # a large leaf is not widened to float64 all at once
+    def visit(self, source: SearchSource, rows: Array) -> None:
+        step = 2**21 // _run_of(source).points  # a large leaf is not widened to float64 all at once
         for start in range(0, len(rows), step):
             self.sift(source, rows[start : start + step])
 
-    def sift(self, source: FilteredRun, rows: Array) -> None:
-        run, excluded, since, until, oldest, _ = source
+    def sift(self, source: SearchSource, rows: Array) -> None:
+        run = _run_of(source)
+        _, excluded, since, until, oldest, _ = source
         rows = rows[rows < run.rows]
         if excluded is not None:
             rows = rows[excluded[rows >> 3] >> (rows & 7) & 1 == 0]
@@ -117,7 +119,9 @@ class Query:
             rows = rows[groups < 0]
         if self.bounds_by_cells and "fitted_cells" in run.columns:
             if self.place not in self.tables:
-                self.tables[self.place] = CellTables(run, self.distances.standardized)
+                self.tables[self.place] = CellTables(
+                    run.columns, run.take, self.distances.standardized
+                )
             rows = self.tables[self.place].within(rows, self.best.limit())
         run.take("codes", np.unique(rows // BLOCK))
         codes = run.columns["codes"][rows // BLOCK, :, rows % BLOCK]
@@ -134,16 +138,16 @@ class Query:
         if len(rows):
             self.offer(run, rows, rows)
 
-    def moments(self, run: KernelRun, rows: Array) -> tuple[Array, Array]:
+    def moments(self, run: ReferenceRun, rows: Array) -> tuple[Array, Array]:
         both = np.array([[0.0, 1.0]]) if self.normalize else run.take("moments", rows)
         return both[:, :1], both[:, 1:]
 
-    def offer(self, run: KernelRun, rows: Array, measured: Array) -> None:
+    def offer(self, run: ReferenceRun, rows: Array, measured: Array) -> None:
         """Only the `measured` rows are read: all of them, or one if they are copies."""
         found = self.distances.to(run.series(measured, self.samples), self.best.limit())
         distances, flat = (np.broadcast_to(column, len(rows)) for column in found)
         near = distances <= self.best.limit()
-        new = np.zeros(near.sum(), FOUND)
+        new = np.zeros(near.sum(), HIT_DTYPE)
         new["distance"], new["run"], new["row"] = distances[near], self.place, rows[near]
         new["id"], new["flat"] = run.take("ids", rows[near]), flat[near]
         if "times" in run.columns:
@@ -151,11 +155,15 @@ class Query:
         self.best.offer(new)
 
 
+def _run_of(source: SearchSource) -> ReferenceRun:
+    return cast(ReferenceRun, source.run)
+
+
 def rows_of(blocks: Array) -> Array:
     return np.asarray((blocks[:, None] * BLOCK + np.arange(BLOCK)).ravel())
 
 
-def leaves_outward(run: KernelRun, key: int) -> Iterator[tuple[int, int]]:
+def leaves_outward(run: ReferenceRun, key: int) -> Iterator[tuple[int, int]]:
     """The rows of the key's own leaf, then of its neighbours, a side at a time."""
     count = len(run.columns["fences"])
     fences = run.take("fences", np.arange(count))

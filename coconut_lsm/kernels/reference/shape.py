@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import arithmetic
 from ..layout import Array, grid_step
-from . import arithmetic
 
 
 @dataclass(frozen=True)

@@ -1,76 +1,25 @@
 """The reference for native/storage_module.cpp: reading logs in bulk, and finding rows by value."""
 
-import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from xxhash import xxh64_intdigest
 
 from .. import layout
-from ..layout import DTYPES, LOGGED, RECORD_HEAD, Array, location
-from .run import Damage, Pages, checked_rows, row_checks
-
-
-class StoredRecord(NamedTuple):
-    """The parts of a log record. Its values are not checked."""
-
-    values: Array
-    ids: bytes
-    times: bytes
-    checks: bytes
-    sequences: bytes
-    tombstones: bytes
-    labels_at: Array | None  # each row's label in the log, or 0
-    clock: int
-    sequence: int
-    values_at: int
-
-
-def read_record(data: Array, offset: int, salt: int) -> StoredRecord | None:
-    """The record at `offset`, or None if no whole one is there."""
-    if offset + RECORD_HEAD.size > len(data):
-        return None
-    view = data.data
-    magic, code, flags, clock, rows, width, dead, heap, first = RECORD_HEAD.unpack_from(
-        view, offset
-    )
-    if magic != layout.RECORD_MAGIC or code >= len(DTYPES):
-        return None
-    numbered, labelled = bool(flags & layout.HAS_SEQUENCES), bool(flags & layout.HAS_LABELS)
-    sizes = [8 * rows, 8 * rows, 4 * rows, 8 * rows * numbered, layout.TOMBSTONE_BYTES * dead]
-    edges = list(itertools.accumulate([offset + RECORD_HEAD.size, *sizes, 8 * rows * labelled]))
-    values_at = edges[-1] + heap + 8
-    end = values_at + rows * width * DTYPES[code].itemsize
-    if end > len(data):
-        return None
-    checksum = int.from_bytes(view[values_at - 8 : values_at], "little")
-    if checksum != xxh64_intdigest(view[offset : values_at - 8], salt + offset):
-        return None
-    ids, times, checks, sequences, tombstones, places = (
-        bytes(view[start:stop]) for start, stop in itertools.pairwise(edges)
-    )
-    labels_at = layout.label_offsets(np.frombuffer(places, "i8"), edges[-1]) if labelled else None
-    values = data[values_at:end].view(DTYPES[code]).reshape(rows, width)
-    return StoredRecord(
-        values, ids, times, checks, sequences, tombstones, labels_at, clock, first, values_at
-    )
+from ..interface import PageChecksums
+from ..layout import LOGGED_ROW_DTYPE, Array, location
+from ..log_record import read_record
+from .run import Damage, checked_rows, row_checks
 
 
 def read_log(
     data: Array, start: int, salt: int, threads: int, /
 ) -> tuple[bytearray, bytes, int, int, int]:
-    """The records from `start` to the first that is cut short or fails a check.
-
-    Returns their LOGGED rows, their tombstones, where they end, the sequence number after them,
-    and the first clock that one of them sets.
-    """
     rows, tombstones, next_sequence, clock = bytearray(), bytearray(), 0, 0
     while (record := read_record(data, start, salt)) is not None:
         values, places = record.values, np.arange(len(record.values))
         if row_checks(values.view("u1")).tobytes() != record.checks:
             break
-        new = np.zeros(len(values), LOGGED)
+        new = np.zeros(len(values), LOGGED_ROW_DTYPE)
         new["ids"], new["times"] = (np.frombuffer(c, "i8") for c in (record.ids, record.times))
         numbered = np.frombuffer(record.sequences, "i8")
         new["sequences"] = numbered if len(numbered) else record.sequence + places
@@ -102,7 +51,7 @@ class Order:
         word: int,
         order: Array,
         section: int,
-        pages: Pages | None,
+        pages: PageChecksums | None,
         damaged: Callable[[], Exception],
         /,
     ) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..layout import TERMS, Array, plane_bytes
+from .layout import SKETCH_HEADER_BYTES, Array, plane_bytes
 
 
 def striped_sum(terms: Array) -> Array:
@@ -57,8 +57,8 @@ def sketch(normalized: Array) -> tuple[Array, Array]:
 
 def unsketch(coarse: Array, fine: Array, length: int) -> tuple[Array, Array]:
     """The rounded series, and how far each is at most from the normalised one."""
-    terms = np.ascontiguousarray(fine[:, :TERMS]).view("f4").astype("f8")
-    high, low = coarse[:, TERMS:], fine[:, TERMS:]
+    terms = np.ascontiguousarray(fine[:, :SKETCH_HEADER_BYTES]).view("f4").astype("f8")
+    high, low = coarse[:, SKETCH_HEADER_BYTES:], fine[:, SKETCH_HEADER_BYTES:]
     steps = np.hstack([high << 4 | low & 15, high & 0xF0 | low >> 4])[:, :length]
     return terms[:, :1] + terms[:, 1:2] * steps, terms[:, 2]
 
