@@ -16,6 +16,6 @@ class Shape:
         return self.length * self.channels
 
     @property
-    def of_one(self) -> tuple[int, ...]:
+    def array_shape(self) -> tuple[int, ...]:
         """The array shape in which callers give and get one row."""
         return (self.length,) if self.channels == 1 else (self.channels, self.length)

@@ -19,7 +19,7 @@ from coconut_lsm import cli, cluster, estimators, summary
 
 PACKAGE = Path(coconut_lsm.__file__).parent
 ORDER = (
-    "errors messages kernels shape inputs clock wire summary storage search bulk lsm "
+    "errors messages kernels shape inputs timestamps wire summary storage search bulk lsm "
     "readers plot results mining handles series recordings trees "
     "repair client internal __init__ estimators server cluster cli __main__"
 )

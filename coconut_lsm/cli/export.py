@@ -79,7 +79,7 @@ def _of_series(snapshot: Snapshot) -> Contents:
             none = np.empty(0, np.int64)
             view = internal.view_of(snapshot)
             keys = {"id": none, "time": view.clock.show(none), "label": none.astype(object)}
-            yield Piece(keys, np.empty((0, *view.settings.shape.of_one)))
+            yield Piece(keys, np.empty((0, *view.settings.shape.array_shape)))
 
     return Contents(len(snapshot), "series", pieces)
 
@@ -93,7 +93,9 @@ def _of_tree(view: View) -> Contents:
         for start in range(0, max(1, run.rows), step):
             rows = order[start : start + step]
             series = internal.gathered(list(run.series(rows))) if len(rows) else np.empty(0)
-            yield Piece({"id": start + np.arange(len(rows))}, series.reshape(-1, *shape.of_one))
+            yield Piece(
+                {"id": start + np.arange(len(rows))}, series.reshape(-1, *shape.array_shape)
+            )
 
     return Contents(run.rows, "series", pieces)
 

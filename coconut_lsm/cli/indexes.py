@@ -6,11 +6,11 @@ from typing import Any
 
 from .. import CoconutTree, CoconutTrie, Index, RecordingIndex, inputs, internal, open_recordings
 from .. import open as open_series
-from ..clock import Clock
-from ..clock import parse as parse_times
 from ..errors import InputError
 from ..internal import Folder, Settings, clear_errors, manifest
 from ..messages import flag
+from ..timestamps import TimeKind
+from ..timestamps import parse as parse_times
 from . import flags
 from .flags import Args
 
@@ -83,7 +83,7 @@ def moment(index: Index | RecordingIndex, name: str, text: str) -> int | str:
     if not flags.is_integer(text):
         parse_times(text, flag(name))
         return text
-    if of_recordings or (len(index) and clock != Clock.INTEGERS):
+    if of_recordings or (len(index) and clock != TimeKind.INTEGERS):
         raise InputError(
             f"{flag(name)} is the number {text}, but this index keeps dates. "
             "Give one, such as 2024-03-01 or 2024-03-01T12:00:00Z."

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import inputs, internal
-from ..clock import same_rate
 from ..errors import InputError
 from ..internal import Settings
+from ..timestamps import same_rate
 from . import flags, queries
 from .flags import Args
 from .queries import Queries

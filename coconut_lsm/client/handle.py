@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import clock, inputs
-from ..clock import Clock
+from .. import inputs, timestamps
 from ..errors import CoconutError, InputError
 from ..storage.settings import ANY_LENGTH, Settings
+from ..timestamps import TimeKind
 from .asking import Asking
 from .link import Link
 from .watch import RemoteWatch
@@ -116,9 +116,9 @@ class RemoteHandle:
 
 
 def time_field(value: Any, name: str) -> int | str:
-    times, kind = clock.parse(value, name)
-    moment = clock.only(times, name)
-    return date_text(moment) if kind == Clock.DATES else moment
+    times, kind = timestamps.parse(value, name)
+    moment = timestamps.single(times, name)
+    return date_text(moment) if kind == TimeKind.DATES else moment
 
 
 def time_fields(**moments: Any) -> dict[str, int | str]:

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
-from ..clock import same_rate
 from ..errors import InputError
 from ..handles.queries import nearest, within
 from ..kernels.layout import Array
@@ -22,6 +21,7 @@ from ..recordings.view import MOST_GAP_BYTES, RecordingView, UnknownRecording
 from ..results.hits import Hits
 from ..search.fan_out import Question
 from ..series.sources import Progress
+from ..timestamps import same_rate
 from .asking import Asking
 from .handle import RemoteHandle, date_text, in_parts, sendable, time_fields
 from .link import Link

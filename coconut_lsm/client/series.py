@@ -75,7 +75,7 @@ class RemoteIndex(RemoteHandle):
             values = inputs.stored(rows.values[start : start + step])
             self._summarizer.checks(values, first_row + start)
         for part in (rows.part(start, start + step) for start in starts):
-            arrays = {"series": inputs.stored(part.values).reshape(-1, *self._shape.of_one)}
+            arrays = {"series": inputs.stored(part.values).reshape(-1, *self._shape.array_shape)}
             if part.ids is not None:
                 arrays["ids"] = part.ids
             if part.times is not None:
@@ -173,7 +173,7 @@ class RemoteIndex(RemoteHandle):
     def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
         wanted, places = np.unique(inputs.wanted_ids(ids, self.__len__), return_inverse=True)
         parts = [batch.values for batch in self._batches(wanted, skip_missing=False)]
-        found = np.concatenate(parts)[places] if parts else np.empty((0, *self._shape.of_one))
+        found = np.concatenate(parts)[places] if parts else np.empty((0, *self._shape.array_shape))
         return found[0] if inputs.is_one_id(ids) else found
 
     def scan(self, ids: ArrayLike | Iterable[int] | None = None) -> Iterator[Batch]:

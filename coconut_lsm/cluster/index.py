@@ -176,7 +176,7 @@ class ShardedIndex:
         jobs = {n: functools.partial(Shard.get, ids=wanted[at]) for n, at in places.items()}
         found = lease.on_shards(jobs)
         dtype = np.result_type(*{values.dtype for values in found.values()} or [np.float64])
-        out = np.empty((len(wanted), *lease.settings.shape.of_one), dtype)
+        out = np.empty((len(wanted), *lease.settings.shape.array_shape), dtype)
         for shard, values in found.items():
             out[places[shard]] = values
         return out[0] if inputs.is_one_id(ids) else out

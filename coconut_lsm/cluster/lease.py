@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from .. import clock
+from .. import timestamps
 from ..errors import CoconutError, InputError, LockedError
 from ..internal import View
 from . import catalog, open_shards
@@ -65,13 +65,13 @@ class Lease:
         return sum(self.on_all(Shard.count))
 
     def moment(self, value: Any, name: str) -> int:
-        """As `clock.bound`. The shards are asked whether they are empty only where it matters."""
+        """Parse a time bound. The shards are asked whether they are empty only if that matters."""
         try:
-            return clock.bound(value, name, self.counters.clock, empty=False)
+            return timestamps.parse_bound(value, name, self.counters.clock, empty=False)
         except InputError:
             if self.counters.clock or self.count():
                 raise
-        return clock.bound(value, name, self.counters.clock, empty=True)
+        return timestamps.parse_bound(value, name, self.counters.clock, empty=True)
 
     def confirm_open(self) -> None:
         if self.closed:

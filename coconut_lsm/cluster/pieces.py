@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..clock import Clock
 from ..errors import InputError
 from ..internal import Record, Rows, Summarizer
 from ..kernels.layout import HIGHEST, Array
+from ..timestamps import TimeKind
 
 
 def shard_of(ids: Array, shards: int) -> Array:
@@ -43,7 +43,7 @@ class Counters:
 
     next_id: int = 0
     next_sequence: int = 0
-    clock: Clock = Clock.ARRIVAL
+    clock: TimeKind = TimeKind.ARRIVAL
 
     def joined(self, other: "Counters") -> "Counters":
         return Counters(
@@ -53,7 +53,7 @@ class Counters:
         )
 
     def after(
-        self, count: int, ids: Array | None = None, clock: Clock = Clock.ARRIVAL
+        self, count: int, ids: Array | None = None, clock: TimeKind = TimeKind.ARRIVAL
     ) -> "Counters":
         """The counters once `count` rows, at least one, have been added."""
         highest = self.next_id + count - 1 if ids is None else int(ids.max())

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import Hits, Index, internal
-from ..clock import Clock
 from ..internal import Question, Record, Tombstones, View, fan_out, filters
 from ..kernels.layout import Array
+from ..timestamps import TimeKind
 from .pieces import Counters, Piece, aligned
 from .resources import PageDropper
 
@@ -118,7 +118,7 @@ class Shard:
 
     def _view(self) -> View:
         """The client has turned every time into an integer."""
-        return dataclasses.replace(internal.view_of(self.index), clock=Clock.INTEGERS)
+        return dataclasses.replace(internal.view_of(self.index), clock=TimeKind.INTEGERS)
 
     def search(self, question: Question, only: Filter) -> tuple[Hits, Array, list[int]]:
         """All queries' hits in a row, with integer times; which are flat; and each query's end."""

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from .. import inputs
-from ..clock import Clock
 from ..errors import StorageError
 from ..internal import Rows, Settings
+from ..timestamps import TimeKind
 from .pieces import Counters, Piece, aligned
 from .shard import Shard
 
@@ -72,7 +72,7 @@ class Stage:
             values, ids, times, sequences, rest = self._read(shard, batch, *_COLUMNS, "rest")
             clock, texts = json.loads(rest.tobytes())
             labels = texts and [text if text is None else text.encode("latin-1") for text in texts]
-            yield Piece(Rows(values, ids, times, labels, Clock(clock)), sequences)
+            yield Piece(Rows(values, ids, times, labels, TimeKind(clock)), sequences)
 
     def _read(self, shard: int, batch: int, *names: str) -> list[Any]:
         path = self._file(shard, batch)

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from typing import ClassVar, TypeVar
 
-from ..clock import Clock
 from ..kernels.layout import Array
 from ..search.view import View
 from ..storage.manifest import CatalogEntry
@@ -13,6 +12,7 @@ from ..storage.run import LiveRun
 from ..storage.run_writer import Samples
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
+from ..timestamps import TimeKind
 from .buffer import Buffer, SeriesBuffer
 from .history import History
 from .tombstones import Tombstones
@@ -32,7 +32,7 @@ class Catalog:
     def __init__(self, settings: Settings, summarizer: Summarizer, stored: CatalogEntry) -> None:
         self.settings, self.summarizer = settings, summarizer
         self.next_id, self.next_sequence = stored.next_id, stored.next_sequence
-        self.clock, self.identity = Clock(stored.clock), stored.identity or os.urandom(16).hex()
+        self.clock, self.identity = TimeKind(stored.clock), stored.identity or os.urandom(16).hex()
         self.epochs = stored.epochs
 
     def entry(self) -> CatalogEntry:
@@ -74,7 +74,7 @@ class Catalog:
         Returns the rows that are still alive at their end, and how many rows or samples they add.
         """
         self.next_sequence = max(self.next_sequence, logged.next_sequence)
-        self.clock = self.clock or Clock(logged.clock)
+        self.clock = self.clock or TimeKind(logged.clock)
         return self._replay_rows(logged.rows, Tombstones(logged.tombstones), data)
 
     def _replay_rows(self, rows: Array, tombstones: Tombstones, data: Array) -> tuple[Array, int]:

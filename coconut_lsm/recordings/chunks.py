@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import clock, inputs
+from .. import inputs, timestamps
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..readers import Batch
@@ -62,7 +62,7 @@ class Chunk:
         if times is not None and (start is not None or rate is not None):
             raise InputError("pass either times, or rate and start: a chunk has one clock.")
         if rate is not None:
-            chunk.rate = clock.hertz(rate, "rate")
+            chunk.rate = timestamps.parse_rate(rate, "rate")
         if start is not None:
             chunk.start = moment(start, "start")
         if times is not None:
@@ -166,10 +166,10 @@ class _Dates(NamedTuple):
 def _dates(values: Any, name: str) -> _Dates:
     if isinstance(values, _Dates):
         return values
-    times = clock.dates(values, name)
+    times = timestamps.parse_dates(values, name)
     return _Dates(times, len(times) == 1 and np.ndim(values) == 0)
 
 
 def moment(value: Any, name: str) -> int:
     """One date. A number is refused, since it might mean samples, seconds or nanoseconds."""
-    return clock.only(_dates(value, name).times, name)
+    return timestamps.single(_dates(value, name).times, name)

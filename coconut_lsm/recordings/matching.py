@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .. import inputs
-from ..clock import Clock
 from ..errors import InputError
 from ..handles.queries import empty_query
 from ..kernels import spans
@@ -21,6 +20,7 @@ from ..search.conditions import OfRecordings
 from ..search.fan_out import Answer, GaveUp, Question
 from ..search.filters import Filter, time_bounds
 from ..shape import Shape
+from ..timestamps import TimeKind
 from .chunks import moment
 from .templates import Rates, as_queries
 from .view import RecordingView
@@ -46,7 +46,7 @@ class Scope:
             if value is not None:
                 moment(value, name)
         timed = since is not None or until is not None
-        times = time_bounds(since, until, Clock.DATES, False) if timed else None
+        times = time_bounds(since, until, TimeKind.DATES, False) if timed else None
         return cls(_channels(channels, view.settings.channels), numbers, times)
 
 

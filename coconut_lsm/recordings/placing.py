@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import inputs
-from ..clock import LAST_NANOSECOND, Clock, same_rate
 from ..errors import InputError
 from ..kernels import spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
 from ..messages import Message, per_interface
 from ..storage.record import Record
 from ..summary._summarizer import Summarizer
+from ..timestamps import LAST_NANOSECOND, TimeKind, same_rate
 from .buffer import toggled
 from .chunks import Chunk
 from .rate import Rate
@@ -164,7 +164,7 @@ def record_of(chunks: Sequence[Placed], summarizer: Summarizer, sequence: int) -
         given = bytes(8) if chunk.times is None else toggled(chunk.times).tobytes()
         times += given * (8 * count // len(given))
         labels += [chunk.label] * count
-    clock = Clock.DATES if any(chunk.clocked for chunk in chunks) else Clock.ARRIVAL
+    clock = TimeKind.DATES if any(chunk.clocked for chunk in chunks) else TimeKind.ARRIVAL
     return Record(
         values, ids, bytes(times), summarizer.checksums(values), labels, clock, sequence=sequence
     )

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .. import clock
+from .. import timestamps
 
 
 class Rate(NamedTuple):
@@ -17,14 +17,14 @@ class Rate(NamedTuple):
 
     def time_of(self, offsets: Any) -> Any:
         """For one offset, or an int64 array of them."""
-        return self.start + clock.elapsed(offsets - self.anchor, self.hertz)
+        return self.start + timestamps.elapsed(offsets - self.anchor, self.hertz)
 
     def nearest_offset(self, time: int) -> int:
         """A half always rounds up, so that chunks which follow each other still do."""
-        return self.anchor + (2 * (time - self.start) / clock.period(self.hertz) + 1) // 2
+        return self.anchor + (2 * (time - self.start) / timestamps.period(self.hertz) + 1) // 2
 
     def first_offset_from(self, time: int) -> int:
         """That of the first sample whose time is known, and not before `time`."""
-        period = clock.period(self.hertz)
+        period = timestamps.period(self.hertz)
         steps = -((1 - 2 * (time - self.start)) * period.denominator // (2 * period.numerator))
         return self.anchor + max(0, steps)

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .. import clock, inputs
+from .. import inputs, timestamps
 from ..errors import InputError
 from ..kernels.layout import LOWEST, Array
 from ..messages import Option, warn
@@ -269,7 +269,7 @@ def _of_batch(batch: Batch) -> Iterator[Batch]:
 
 
 def _dates(values: Any, name: str) -> Array:
-    return clock.dates(values, name).view("datetime64[ns]")
+    return timestamps.parse_dates(values, name).view("datetime64[ns]")
 
 
 def _columns(source: Source, item: Any, name: str | None) -> Iterator[Piece]:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .. import inputs
-from ..clock import same_rate
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..messages import warn
@@ -16,6 +15,7 @@ from ..readers.assemble.stations import in_order
 from ..readers.assemble.templates import ids_of, stored_order, template
 from ..readers.batch import Batch
 from ..readers.source.file import listed
+from ..timestamps import same_rate
 
 Rates = Mapping[str, float | None]  # of each recording, by its name
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..clock import Clock
 from ..kernels import spans
 from ..kernels.layout import DTYPE_CODES, OFFSET_BITS, OFFSET_MASK, PAGE, Array
 from ..lsm.tombstones import Tombstones
@@ -17,6 +16,7 @@ from ..recordings.catalog import RecordingCatalog
 from ..recordings.placing import Placed
 from ..recordings.recording import Recording, label_of
 from ..storage.record import Record
+from ..timestamps import TimeKind
 from .salvage import DamagedIndex, SalvagedRun
 
 
@@ -41,7 +41,7 @@ class SampleRescue:
         latest = {recording.name: number for number, recording in sorted(known.recordings.items())}
         known.recordings = {n: known.recordings[n] for n in sorted(latest.values())}
         if any(recording.rate or recording.dated for recording in known.recordings.values()):
-            known.clock = Clock.DATES
+            known.clock = TimeKind.DATES
         self.exact = not damaged.unreadable
         self.catalog = replace(known.entry(), identity="", epochs=())  # no cursor carries over
         self._alive = self._expected(Tombstones(dead), self.exact and damaged.has_manifest)

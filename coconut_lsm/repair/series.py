@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..clock import Clock
 from ..errors import CorruptionError
 from ..kernels.layout import DTYPES, ITEM_SIZES, Array, Columns, location, split_location
 from ..lsm.catalog import Catalog
@@ -18,6 +17,7 @@ from ..storage.manifest import CatalogEntry
 from ..storage.merge import concatenate
 from ..storage.record import row_columns
 from ..storage.run import read_labels, stored_series
+from ..timestamps import TimeKind
 from .salvage import DamagedIndex
 
 _ROW_COLUMNS = {"ids", "times", "sequences", "checks", "locations", "labels"}
@@ -108,7 +108,11 @@ class SeriesRescue:
                 else None
             )
             yield Rows(
-                values[intact], piece["ids"][rows], piece["times"][rows], labels, Clock(self._clock)
+                values[intact],
+                piece["ids"][rows],
+                piece["times"][rows],
+                labels,
+                TimeKind(self._clock),
             )
 
     def _labels(self, entries: Array, ids: Array) -> list[bytes | None]:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import clock, inputs
-from ..clock import Clock
+from .. import inputs, timestamps
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST, Array
 from ..kernels.requests import SearchSource
 from ..messages import per_interface
 from ..storage.run import LiveRun
+from ..timestamps import TimeKind
 from .conditions import Between, Condition, Ids, Labels, live_rows, walk
 from .view import Selection, View
 
@@ -94,9 +94,9 @@ class Filter:
         return _ascending(pieces)
 
 
-def time_bounds(since: Any, until: Any, kind: Clock, empty: bool) -> tuple[int, int]:
-    start = LOWEST if since is None else clock.bound(since, "since", kind, empty)
-    end = HIGHEST + 1 if until is None else clock.bound(until, "until", kind, empty)
+def time_bounds(since: Any, until: Any, kind: TimeKind, empty: bool) -> tuple[int, int]:
+    start = LOWEST if since is None else timestamps.parse_bound(since, "since", kind, empty)
+    end = HIGHEST + 1 if until is None else timestamps.parse_bound(until, "until", kind, empty)
     if start > end:
         first, last = inputs.shown(since), inputs.shown(until)
         raise InputError(

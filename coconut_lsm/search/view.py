@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..clock import Clock
 from ..kernels.layout import Array
 from ..kernels.requests import PreparedSamples, SearchSource
 from ..storage.run import LiveRun, Run, gathered
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
+from ..timestamps import TimeKind
 
 Selection = tuple[list[Run], tuple[SearchSource, ...]]
 
@@ -22,7 +22,7 @@ class View:
     settings: Settings
     summarizer: Summarizer
     runs: Sequence[LiveRun]  # from oldest to newest
-    clock: Clock = Clock.ARRIVAL
+    clock: TimeKind = TimeKind.ARRIVAL
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @functools.cached_property
@@ -62,7 +62,7 @@ class View:
     def series(self, ids: Array) -> Array:
         groups = series_in(self.require(ids))
         rows = gathered(groups) if groups else np.empty(0)
-        return rows.reshape(len(ids), *self.settings.shape.of_one)
+        return rows.reshape(len(ids), *self.settings.shape.array_shape)
 
     def counts(self) -> dict[str, int]:
         return {"series": self.rows}

@@ -33,5 +33,5 @@ def _batches(view: View, ids: Array) -> Iterator[Batch]:
     times, labels = np.empty(len(ids), np.int64), np.empty(len(ids), object)
     for run, which, rows in found:
         times[which], labels[which] = run.take("times", rows), decoded(run.labels(rows))
-    values = gathered(groups).reshape(len(ids), *view.settings.shape.of_one)
+    values = gathered(groups).reshape(len(ids), *view.settings.shape.array_shape)
     yield Batch(values, labels=labels.tolist(), times=view.clock.show(times), ids=ids)

@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import clock, inputs
-from ..clock import Clock
+from .. import inputs, timestamps
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..messages import Message, per_interface
@@ -21,6 +20,7 @@ from ..shape import Shape
 from ..storage.folder import SourceFailed
 from ..storage.record import Record
 from ..summary._summarizer import Summarizer
+from ..timestamps import TimeKind
 
 Progress = Callable[[int, int | None], None]
 
@@ -33,7 +33,7 @@ class Rows:
     ids: Array | None = None
     times: Array | None = None
     labels: list[bytes | None] | None = None
-    clock: Clock = Clock.ARRIVAL
+    clock: TimeKind = TimeKind.ARRIVAL
 
     @classmethod
     def checked(
@@ -44,7 +44,7 @@ class Rows:
         if ids is not None:
             rows.ids = inputs.new_ids(ids, count)
         if times is not None:
-            rows.times, rows.clock = clock.of_rows(times, count)
+            rows.times, rows.clock = timestamps.parse_per_row(times, count)
         if labels is not None:
             rows.labels = inputs.labels(labels, count)
         return rows

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import clock, inputs
+from .. import inputs, timestamps
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
 from ..lsm.buffer import Older
@@ -128,7 +128,7 @@ def expire(writer: Writer, before: Any) -> int:
     def prepare() -> Record | None:
         nonlocal gone
         view, sequence = version.view(), version.catalog.next_sequence
-        moment = clock.bound(before, "before", view.clock, not view.rows)
+        moment = timestamps.parse_bound(before, "before", view.clock, not view.rows)
         tombstones = Tombstones.of_expiry(moment, sequence)
         gone = version.count_victims(tombstones)
         return Record.of_tombstones(tombstones.data, sequence) if gone else None

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .. import Index, RecordingIndex, inputs, internal
-from ..clock import Clock
 from ..errors import InputError
+from ..timestamps import TimeKind
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _CENTURY = 36_525 * _SECONDS["d"]
@@ -35,8 +35,8 @@ class Keep:
             )
         return cls(text, seconds)
 
-    def require_dates(self, clock: Clock) -> None:
-        if clock == Clock.INTEGERS:
+    def require_dates(self, clock: TimeKind) -> None:
+        if clock == TimeKind.INTEGERS:
             raise InputError(
                 f"--keep {self.text} goes by dates, and these times are integers. Use dates; or "
                 "serve without --keep, and call POST /expire."

@@ -119,7 +119,7 @@ def _many(request: Request, served: Served[Index], asked: messages.Get) -> Respo
         ids = _stored(snapshot, np.unique(_ids(asked)), asked.skip_missing)
         if not asked.values:
             return replies.with_arrays(request, {"next": None}, ids=ids)
-        none = Batch(np.empty((0, *shape.of_one)), ids=ids, times=ids, labels=[])
+        none = Batch(np.empty((0, *shape.array_shape)), ids=ids, times=ids, labels=[])
         batch = next(snapshot.scan(ids[:most]), none)
     assert batch.ids is not None and batch.times is not None and batch.labels is not None
     if sum(len(label or "") for label in batch.labels) > limits.REPLY_TEXT:

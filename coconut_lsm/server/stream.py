@@ -14,8 +14,8 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from .. import Index
-from ..clock import Clock
 from ..errors import CoconutError, InputError
+from ..timestamps import TimeKind
 from . import decoding, limits, uploads
 from .messages import Line, with_channels
 from .replies import Refusal, failure, reply
@@ -89,7 +89,7 @@ class Stream:
             row = decoding.from_json(line, self._message)
             self._check_shape(row.values)
             if self._keep and isinstance(row.time, int):
-                self._keep.require_dates(Clock.INTEGERS)
+                self._keep.require_dates(TimeKind.INTEGERS)
         except InputError as error:
             raise InputError(f"line {self._lines}: {error}") from None
         return row

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_128_digest, xxh64_intdigest
 
-from ..clock import Clock
 from ..kernels.layout import (
     DTYPE_CODES,
     HAS_LABELS,
@@ -23,6 +22,7 @@ from ..kernels.layout import (
     location,
 )
 from ..kernels.log_record import read_record
+from ..timestamps import TimeKind
 
 _CHECKSUM = struct.Struct("<Q")
 _ONE_ROW = struct.Struct(RECORD_HEAD.format + "qq4s")  # then the id, time and check
@@ -40,7 +40,7 @@ class Record:
     times: bytes  # int64
     checks: bytes | bytearray  # uint32
     labels: Sequence[bytes | None] | None = None
-    clock: Clock = Clock.ARRIVAL
+    clock: TimeKind = TimeKind.ARRIVAL
     tombstones: bytes = b""
     sequence: int = 0  # of the first row; the others count on, unless `sequences` has them
     sequences: bytes = b""
@@ -89,7 +89,7 @@ class OneRow:
 
     values: Array
     check: bytearray
-    clock: Clock
+    clock: TimeKind
     label: bytes | None
     id: int
     time: int
@@ -115,7 +115,7 @@ def decode(data: Array, offset: int, salt: int) -> Record | None:
     if (found := read_record(data, offset, salt)) is None:
         return None
     labels = None if found.labels_at is None else labels_at(data, found.labels_at)
-    parts: dict[str, Any] = found._asdict() | {"labels": labels, "clock": Clock(found.clock)}
+    parts: dict[str, Any] = found._asdict() | {"labels": labels, "clock": TimeKind(found.clock)}
     return Record(**parts)
 
 

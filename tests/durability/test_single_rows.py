@@ -8,8 +8,8 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import InputError
-from coconut_lsm.clock import Clock
 from coconut_lsm.storage.record import OneRow, Record
+from coconut_lsm.timestamps import TimeKind
 from tests.durability.disk import FORGET, Disk, image_of, lay_out
 from tests.durability.file_systems import Recorder, Watched
 from tests.durability.test_interrupts import interrupted
@@ -113,7 +113,7 @@ def test_an_interrupted_row_is_whole_or_absent(root, monkeypatch, earlier, step)
 @pytest.mark.parametrize("label", [None, b"", "é".encode() * 200])
 @pytest.mark.parametrize("tombstones", [b"", bytes(range(24))])
 def test_one_row_has_the_bytes_of_any_other_record(label, tombstones):
-    row = OneRow(ROWS[:1], bytearray(b"1234"), Clock.INTEGERS, label, -7, 99, 5, tombstones)
+    row = OneRow(ROWS[:1], bytearray(b"1234"), TimeKind.INTEGERS, label, -7, 99, 5, tombstones)
     id_and_time, labels = np.int64([[-7], [99]]), None if label is None else [label]
     record = Record(
         row.values, *map(bytes, id_and_time), row.check, labels, row.clock, tombstones, 5

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from ...clock import same_rate
+from ...timestamps import same_rate
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.file import Source, listed
 from .shaping import Piece, from_signal

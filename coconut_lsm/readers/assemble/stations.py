@@ -8,7 +8,7 @@ from itertools import count
 
 import numpy as np
 
-from ...clock import same_rate
+from ...timestamps import same_rate
 from ..batch import Batch
 from ..source.file import Source, listed, shown
 from .timeline import Timeline, name_at, nanoseconds, sample_time

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...clock import same_rate
 from ...errors import InputError
 from ...messages import warn
+from ...timestamps import same_rate
 from ..advice import refusal
 from ..batch import Array, Batch
 from ..source.file import listed

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ... import clock
+from ... import timestamps
 from ...errors import InputError, StorageError
 from ..batch import BATCH_BYTES
 
@@ -24,7 +24,7 @@ def nanoseconds(time: np.datetime64 | None) -> int:
 
 def sample_time(start: int, offset: int, rate: float) -> np.datetime64:
     """The time of the sample that comes `offset` after the one at `start` nanoseconds."""
-    time = start + clock.elapsed(int(offset), rate)
+    time = start + timestamps.elapsed(int(offset), rate)
     if abs(time) >= 2**63:
         raise InputError(
             f"at {rate:g} Hz, sample {offset:,} falls outside the years 1678 to 2261. "

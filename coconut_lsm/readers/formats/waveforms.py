@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ...clock import same_rate
+from ...timestamps import same_rate
 from ..assemble.shaping import Piece, Rows, from_rows, from_signal, stacked
 from ..assemble.signals import from_traces
 from ..assemble.timeline import nanoseconds, sample_time

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import clock, inputs
+from ... import inputs, timestamps
 from ...errors import InputError
 from ...messages import flag
 from ..advice import refusal
@@ -184,7 +184,7 @@ def _texts(name: str, given: object, numbers: type) -> tuple[str, ...]:
 
 def checked_rate(rate: object, name: str) -> float | None:
     try:
-        return None if rate is None else clock.hertz(rate, name)
+        return None if rate is None else timestamps.parse_rate(rate, name)
     except InputError as error:
         raise refusal(str(error)) from None
 
@@ -193,10 +193,10 @@ def checked_start(start: object, name: str) -> np.datetime64 | None:
     if start is None:
         return None
     try:
-        times, kind = clock.parse(start, name)
+        times, kind = timestamps.parse(start, name)
     except InputError as error:
         raise refusal(str(error)) from None
-    if len(times) != 1 or kind != clock.Clock.DATES:
+    if len(times) != 1 or kind != timestamps.TimeKind.DATES:
         raise refusal(
             f"{name} must be one date, such as 2024-03-01T12:00:00Z, not {inputs.shown(start)}."
         )

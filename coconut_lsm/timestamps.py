@@ -32,7 +32,7 @@ def same_rate(one: float, other: float, samples: int = 0) -> bool:
     return difference <= 1e-6 or (difference < 1e-4 and difference * samples < 0.5)
 
 
-def hertz(rate: Any, name: str) -> float:
+def parse_rate(rate: Any, name: str) -> float:
     number = isinstance(rate, Real) and not isinstance(rate, bool)
     if not number or not 1e-9 <= float(rate) <= 1e9:
         raise InputError(
@@ -57,14 +57,14 @@ def elapsed(steps: Any, rate: float) -> Any:
     return steps * whole + (2 * steps * rest + one.denominator) // (2 * one.denominator)
 
 
-class Clock(enum.IntEnum):
+class TimeKind(enum.IntEnum):
     """The kind of time that an index has been given."""
 
     ARRIVAL = 0  # none yet: the times of arrival read as dates, and either kind may follow
     DATES = 1
     INTEGERS = 2
 
-    def joined(self, other: "Clock") -> "Clock":
+    def joined(self, other: "TimeKind") -> "TimeKind":
         if self and other and self != other:
             raise InputError(
                 f"times are {other.name.lower()}, but this index keeps its times as "
@@ -73,19 +73,19 @@ class Clock(enum.IntEnum):
         return self or other
 
     def show(self, times: Array) -> Array:
-        return times if self == Clock.INTEGERS else times.view("datetime64[ns]")
+        return times if self == TimeKind.INTEGERS else times.view("datetime64[ns]")
 
 
-def parse(values: Any, name: str) -> tuple[Array, Clock]:
+def parse(values: Any, name: str) -> tuple[Array, TimeKind]:
     """One time or several, as a new 1-D int64 array."""
     if hasattr(values, "__array__"):
         array = np.atleast_1d(values)
         if array.ndim > 1:
             raise InputError(f"{name} has shape {array.shape}. Pass a flat list of times.")
         if array.dtype.kind == "M":
-            return _nanoseconds(array, name), Clock.DATES
+            return _nanoseconds(array, name), TimeKind.DATES
         if array.dtype.kind not in "OU":
-            return inputs.integers(array, name), Clock.INTEGERS
+            return inputs.integers(array, name), TimeKind.INTEGERS
     items = [_from_obspy(item) for item in inputs.listed(values)]
     if items and isinstance(items[0], datetime.timedelta):
         raise InputError(
@@ -97,17 +97,17 @@ def parse(values: Any, name: str) -> tuple[Array, Clock]:
             "datetime.now(timezone.utc), or whole numbers if the index has integer times."
         )
     if not any(isinstance(item, str | datetime.date | np.datetime64) for item in items):
-        return inputs.integers(items, name), Clock.INTEGERS
+        return inputs.integers(items, name), TimeKind.INTEGERS
     where = name if len(items) == 1 else name + " in row {}"
     dates = [_date(item, where.format(row)) for row, item in enumerate(items)]
-    return np.array(dates, np.int64), Clock.DATES
+    return np.array(dates, np.int64), TimeKind.DATES
 
 
-def dates(values: Any, name: str) -> Array:
+def parse_dates(values: Any, name: str) -> Array:
     """As `parse`, for a recording. A number might mean samples, seconds or nanoseconds."""
     number = isinstance(values, float | np.floating)  # as from time.time()
-    times, kind = (np.zeros(1), Clock.INTEGERS) if number else parse(values, name)
-    if kind != Clock.DATES and len(times):
+    times, kind = (np.zeros(1), TimeKind.INTEGERS) if number else parse(values, name)
+    if kind != TimeKind.DATES and len(times):
         raise InputError(
             f"{name} holds numbers, and recordings keep dates. Pass datetimes or ISO text; for "
             "Unix seconds, datetime.fromtimestamp(seconds, timezone.utc)."
@@ -115,7 +115,7 @@ def dates(values: Any, name: str) -> Array:
     return times
 
 
-def of_rows(values: Any, rows: int) -> tuple[Array, Clock]:
+def parse_per_row(values: Any, rows: int) -> tuple[Array, TimeKind]:
     """One time for every row, or one each."""
     times, clock = parse(values, "times")
     if len(times) == 1 and np.ndim(values) == 0 and not isinstance(values, Iterator | Set):
@@ -124,23 +124,23 @@ def of_rows(values: Any, rows: int) -> tuple[Array, Clock]:
     return times, clock
 
 
-def only(times: Array, name: str) -> int:
+def single(times: Array, name: str) -> int:
     if len(times) != 1:
         raise InputError(f"{name} must be one time, not {len(times)}.")
     return int(times[0])
 
 
-def bound(value: Any, name: str, clock: Clock, empty: bool = True) -> int:
+def parse_bound(value: Any, name: str, clock: TimeKind, empty: bool = True) -> int:
     """One time to compare with those of an index. An `empty` one may yet be given either kind."""
     times, kind = parse(value, name)
-    moment = only(times, name)
-    if kind == Clock.DATES and clock == Clock.INTEGERS:
+    moment = single(times, name)
+    if kind == TimeKind.DATES and clock == TimeKind.INTEGERS:
         raise InputError(
             f"{name} is the date {inputs.shown(value)}, but this index has integer times. "
             "Pass an integer."
         )
-    dated = clock == Clock.DATES or (clock == Clock.ARRIVAL and not empty)
-    if kind == Clock.INTEGERS and dated and 10**9 <= moment < 10**16:
+    dated = clock == TimeKind.DATES or (clock == TimeKind.ARRIVAL and not empty)
+    if kind == TimeKind.INTEGERS and dated and 10**9 <= moment < 10**16:
         unit = "s" if moment < 10**11 else "ms" if moment < 10**14 else "us"
         raise InputError(
             f"{name} is {moment}, which looks like Unix time, but this index keeps dates, in which "
