@@ -24,7 +24,7 @@ ORDER = (
     "repair client internal __init__ estimators server cluster cli __main__"
 )
 ENGINE = "kernels summary storage search bulk lsm"
-BELOW_THE_ENGINE = "errors messages shape inputs clock"
+BELOW_THE_ENGINE = "errors messages shape inputs timestamps"
 
 READS = "close length search search_within settings"
 CARE = "backup compact delete flush get load refresh snapshot stats verify watch"
