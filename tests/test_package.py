@@ -19,12 +19,12 @@ from coconut_lsm import cli, cluster, estimators, summary
 
 PACKAGE = Path(coconut_lsm.__file__).parent
 ORDER = (
-    "errors messages kernels shape inputs timestamps wire summary storage search bulk lsm "
+    "errors messages kernels shape inputs timestamps columns wire summary storage search bulk lsm "
     "readers plot results mining handles series recordings trees "
     "repair client internal __init__ estimators server cluster cli __main__"
 )
 ENGINE = "kernels summary storage search bulk lsm"
-BELOW_THE_ENGINE = "errors messages shape inputs timestamps"
+BELOW_THE_ENGINE = "errors messages shape inputs timestamps columns"
 
 READS = "close length search search_within settings"
 CARE = "backup compact delete flush get load refresh snapshot stats verify watch"

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..columns import LABELS
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..results.hits import Hits, Origin
@@ -104,8 +105,8 @@ class Searchable(abc.ABC):
         times = view.clock.show(found["time"].copy()) if kind == "series" else None
         labels = np.empty(found.shape, object)
         for place, run in enumerate(answer.runs):
-            if "labels" in run.columns and (here := found["run"] == place).any():
-                labels[here] = decoded(run.labels(found["row"][here]))
+            if LABELS.name in run.columns and (here := found["run"] == place).any():
+                labels[here] = run.show(LABELS, found["row"][here], view.clock)
         hits = Hits(ids, found["distance"].copy(), times, labels, answer.stats)
         hits._origin = Origin(question, rows, self._current)
         hits._flat, hits._uncorrelated = (
@@ -113,8 +114,3 @@ class Searchable(abc.ABC):
             question.uncorrelated(view.settings.normalize),
         )
         return hits
-
-
-def decoded(labels: list[bytes | None]) -> Array:
-    texts = {b: None if b is None else b.decode("utf-8", "surrogatepass") for b in set(labels)}
-    return np.array([texts[label] for label in labels], object)

@@ -12,11 +12,11 @@ from ..lsm.tombstones import Tombstones
 from ..lsm.writer import Writer
 from ..series import updates
 from ..series.sources import Rows
+from ..storage.locations import read_texts, read_unchecked_series
 from ..storage.log import Log
 from ..storage.manifest import CatalogEntry
 from ..storage.merge import concatenate
 from ..storage.record import row_columns
-from ..storage.run import read_labels, stored_series
 from ..timestamps import TimeKind
 from .salvage import DamagedIndex
 
@@ -95,7 +95,7 @@ class SeriesRescue:
                 np.zeros((len(rows), length), DTYPES[codes[rows[0]]]),
                 np.flatnonzero(good[rows]),
             )
-            for _, which, found in stored_series(
+            for _, which, found in read_unchecked_series(
                 piece["locations"][rows[present]], self._logs, length
             ):
                 values[present[which]] = found
@@ -117,7 +117,7 @@ class SeriesRescue:
 
     def _labels(self, entries: Array, ids: Array) -> list[bytes | None]:
         try:
-            return read_labels(entries, self._logs)
+            return read_texts(entries, self._logs)
         except CorruptionError:
             if len(ids) == 1:
                 self._report["lost_labels"].append(int(ids[0]))

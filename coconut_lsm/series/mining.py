@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from ..errors import InputError
-from ..handles.searchable import Searchable, decoded
+from ..handles.searchable import Searchable
 from ..kernels.layout import Array
 from ..mining import questions
 from ..mining.pairs import Pairs
@@ -18,6 +16,7 @@ from ..search import fan_out
 from ..search.conditions import walk
 from ..search.fan_out import Answer, Question
 from ..search.view import View
+from ..storage.run import show_columns
 
 
 class StoredSeries(Population):
@@ -48,10 +47,8 @@ class StoredSeries(Population):
         return fan_out.run(self.view, self.view.unfiltered, question)
 
     def hits(self, ids: Array, distances: Array, known: Array) -> Hits:
-        times, labels = np.zeros(len(ids), np.int64), np.empty(len(ids), object)
-        for run, which, rows in self.view.find(ids):
-            times[which], labels[which] = run.take("times", rows), decoded(run.labels(rows))
-        return Hits(ids, distances, self.view.clock.show(times), labels, {})
+        shown = show_columns(list(self.view.find(ids)), ids, self.view.clock)
+        return Hits(distances=distances, stats={}, **shown)
 
 
 class SeriesMining(Searchable):

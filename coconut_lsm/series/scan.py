@@ -4,34 +4,41 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..handles.searchable import decoded
+from ..columns import as_batch_fields
 from ..kernels.layout import Array
 from ..readers.batch import BATCH_BYTES, Batch
 from ..search.conditions import walk
 from ..search.view import View, series_in
-from ..storage.run import SCAN_ROWS, gathered
+from ..storage.run import SCAN_ROWS, gathered, show_columns
+
+# Joining int64 or uint64 with another dtype may round it, so each has batches of its own. All
+# other dtypes are in group 0.
+_DTYPE_GROUPS = {"<i8": 1, "<u8": 2}
 
 
 def scan(view: View, ids: Array | None) -> Iterator[Batch]:
-    """`ids` must be ascending and alive. With None, memory does not grow with the index."""
-    pieces: Iterable[Array] = walk(view.runs, "ids", SCAN_ROWS) if ids is None else [ids]
-    step = max(1, BATCH_BYTES // (8 * view.settings.shape.points))
-    for piece in pieces:
-        for start in range(0, len(piece), step):
-            yield from _batches(view, piece[start : start + step].copy())
+    """Yield the series with these ids, which must be ascending and stored.
+
+    If `ids` is None, it yields every series, in memory that does not grow with the index.
+    """
+    id_chunks: Iterable[Array] = walk(view.runs, "ids", SCAN_ROWS) if ids is None else [ids]
+    batch_rows = max(1, BATCH_BYTES // (8 * view.settings.shape.points))
+    for chunk in id_chunks:
+        for start in range(0, len(chunk), batch_rows):
+            yield from _batches(view, chunk[start : start + batch_rows].copy())
 
 
 def _batches(view: View, ids: Array) -> Iterator[Batch]:
-    """One, unless a common dtype would round 64-bit integers."""
+    """Yield the series as one batch, or as several if a common dtype would round some."""
     found = view.require(ids)
-    groups, kinds = series_in(found), np.zeros(len(ids), int)
-    for which, values in groups:
-        kinds[which] = {"<i8": 1, "<u8": 2}.get(values.dtype.str, 0)
-    if len(cuts := np.flatnonzero(np.diff(kinds)) + 1):
-        yield from (batch for some in np.split(ids, cuts) for batch in _batches(view, some))
+    series = series_in(found)
+    dtype_groups = np.zeros(len(ids), int)
+    for places, values in series:
+        dtype_groups[places] = _DTYPE_GROUPS.get(values.dtype.str, 0)
+    cuts = np.flatnonzero(np.diff(dtype_groups)) + 1
+    if len(cuts):
+        for part in np.split(ids, cuts):
+            yield from _batches(view, part)
         return
-    times, labels = np.empty(len(ids), np.int64), np.empty(len(ids), object)
-    for run, which, rows in found:
-        times[which], labels[which] = run.take("times", rows), decoded(run.labels(rows))
-    values = gathered(groups).reshape(len(ids), *view.settings.shape.array_shape)
-    yield Batch(values, labels=labels.tolist(), times=view.clock.show(times), ids=ids)
+    values = gathered(series).reshape(len(ids), *view.settings.shape.array_shape)
+    yield Batch(values, **as_batch_fields(show_columns(found, ids, view.clock)))

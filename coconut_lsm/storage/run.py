@@ -1,4 +1,4 @@
-"""A run: rows in key order, as named columns in a mapped file or in memory."""
+"""A run, which holds rows in key order as named columns, in a mapped file or in memory."""
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,40 +7,34 @@ from typing import Any
 
 import numpy as np
 
+from ..columns import COLUMNS, IDS, Column
 from ..errors import CorruptionError
 from ..kernels.interface import PageChecksums, SecondaryIndex
-from ..kernels.layout import (
-    BLOCK,
-    DTYPE_CODES,
-    DTYPES,
-    PAGE,
-    Array,
-    Columns,
-    from_blocks,
-    split_location,
-    windows_of,
-)
+from ..kernels.layout import BLOCK, DTYPE_CODES, PAGE, Array, Columns, from_blocks
 from ..kernels.requests import PreparedRun, PreparedSamples, SearchSource
 from ..summary._summarizer import Summarizer
+from ..timestamps import TimeKind
 from . import files, framing
 from .folder import map_stored
+from .locations import read_series, read_texts
 from .log import Log, Store
-from .record import label_at, label_hashes
+from .texts import FIRST_HASH_WORD
 
+read_labels = read_texts
 MAGIC = b"COCONUTR"
-ORDER_SECTION = 1 << 20  # rows that are sorted together in an order; bounds the memory that takes
-# Each column that rows are looked up by: the column that sorts it, and which word of a row counts.
+SCAN_ROWS = 1 << 18  # A scan reads a column in chunks of this many rows.
+
+# A secondary index sorts each section of this many rows by itself, which bounds the memory needed.
+ORDER_SECTION = 1 << 20
+# For each column that has a secondary index, this gives the name of the column that stores the
+# index, and which int64 of a row's entry is sorted.
 ORDERS = {
     "sequences": ("sequence_order", 0),
-    "ids": ("id_order", 0),
-    "times": ("time_order", 0),
-    "labels": ("label_order", 1),
+    **{c.name: (c.index_name, FIRST_HASH_WORD if c.is_text else 0) for c in COLUMNS},
 }
-SCAN_ROWS = 1 << 18
-_TAIL = 2 << 20  # bytes of page checksums and description that opening reads ahead
 SAMPLE_COLUMNS = ("samples", "sample_times", "tiles")
 FITTED_COLUMNS = ("fitted_basis", "fitted_edges", "fitted_error", "fitted_gain", "fitted_cells")
-# Columns that are derived from the rows, and not carried through a merge.
+# A merge does not carry these columns along with the rows. They are built anew for each run.
 DERIVED = (
     "envelopes",
     "fences",
@@ -48,34 +42,49 @@ DERIVED = (
     "copies",
     *FITTED_COLUMNS,
     *SAMPLE_COLUMNS,
-    *(s for s, _ in ORDERS.values()),
+    *(index_name for index_name, _ in ORDERS.values()),
 )
+
+_NO_EXTENTS = np.empty((0, 3), np.int64)
+_PREFETCHED_TAIL_BYTES = 2 << 20  # The end of a file holds its page checksums and description.
+# `take` checks a whole column if it is asked for at least one row per this many bytes of it.
+_CHECK_ALL_BYTES_PER_ROW = 8 * PAGE
 _BAD_PAGE = "has a page that fails its checksum"
-NO_STRIPS = np.empty((0, 3), np.int64)
 
 
 @dataclass(frozen=True)
 class Description:
-    """What a run's file and the manifest say of it. A run in memory has the first four."""
+    """The metadata of a run, which both its file and the manifest store.
+
+    The names of the fields are keys of the stored JSON. A run in memory has only the first four.
+    """
 
     rows: int
-    leaf_size: int  # 0 if leaves vary
-    ranges: dict[str, list[int]]  # the least and greatest of ids, times and sequences
-    # Unbroken stretches of samples: the id of the first, how many, and their place in `samples`.
+    leaf_size: int  # This is 0 if the leaves differ in size.
+    ranges: dict[str, list[int]]  # The lowest and highest value of ids, times and sequences.
+    # The extents, which are unbroken ranges of samples. Each has the id of its first sample, its
+    # number of samples, and its start in the column "samples".
     strips: list[list[int]] = field(default_factory=list)
-    # For repair, should the manifest be lost, and so not in it: the catalog's entries for those
-    # recordings, or in format version 1, the name of each strip's.
+    # Repair needs the next three fields if the manifest is lost. `recordings` has the catalog's
+    # entries for the extents. Format version 1 has `names` instead, with one name per extent.
+    # The manifest's copy leaves these two empty.
     recordings: list[list[Any]] = field(default_factory=list, compare=False)
     names: list[str] = field(default_factory=list, compare=False)
-    settings: dict[str, Any] = field(default_factory=dict)  # for repair, should the manifest go
-    columns: dict[str, list[Any]] = field(default_factory=dict)  # offset, dtype and shape
-    body: int = 0  # the bytes that page checksums cover
+    settings: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, list[Any]] = field(default_factory=dict)  # Offset, dtype and shape of each.
+    body: int = 0  # The number of bytes that the page checksums cover.
     salt: int = 0
-    size: int = 0  # of the file
+    size: int = 0  # The size of the file.
 
 
 class Run:
-    """An immutable Coconut-Tree. Bytes from a file are checked as they are first read."""
+    """An immutable Coconut-Tree, with all the rows that it was written with.
+
+    A run does not know which of its rows have since been deleted; a `LiveRun` does. The pages of
+    a file are checked against their checksums when they are first read.
+    """
+
+    data: Array  # The map of the whole file. A run in memory lacks this attribute.
 
     def __init__(
         self,
@@ -86,16 +95,22 @@ class Run:
         path: str = "",
         pages: PageChecksums | None = None,
     ) -> None:
-        self.summarizer, self.description, self.stores = summarizer, description, tuple(stores)
-        self.path, self.columns, self._pages = path, columns, pages
-        self._search_pages = pages
-        self.logs = [store for store in stores if isinstance(store, Log)]  # all but a raw file
-        self.rows, self.ranges = description.rows, description.ranges
-        self.strips = np.array(description.strips, np.int64) if description.strips else NO_STRIPS
+        self.summarizer = summarizer
+        self.description = description
+        self.columns = columns
+        self.stores = tuple(stores)
+        self.path = path
+        self.logs = [store for store in stores if isinstance(store, Log)]  # Not a tree's raw file.
+        self.rows = description.rows
+        self.ranges = description.ranges
+        self.strips = np.array(description.strips, np.int64) if description.strips else _NO_EXTENTS
         self.leaves = len(columns.get("fences", ()))
-        self.weight = max(self.rows, len(columns.get("samples", ())))  # what a merge must move
-        self._whole: set[str] = set()
-        self._orders: dict[str, tuple[SecondaryIndex, Array]] = {}
+        # The weight is the number of rows or samples that a merge of this run must move.
+        self.weight = max(self.rows, len(columns.get("samples", ())))
+        self._pages = pages
+        self._pages_for_search = pages
+        self._checked_columns: set[str] = set()
+        self._secondary_indexes: dict[str, tuple[SecondaryIndex, Array]] = {}
 
     @classmethod
     def open(
@@ -104,16 +119,19 @@ class Run:
         description: Description,
         stores: Sequence[Store],
         summarizer: Summarizer,
-        hashed: Array | None = None,
+        verified_map: Array | None = None,
     ) -> "Run":
-        """`hashed` is a map of the body that its writer has just taken the checksums from."""
+        """Map a run's file, and check that it is the one that `description` describes.
+
+        `verified_map` is a map of the body from which its writer has just computed the checksums.
+        """
         data = map_stored(path, description.size, exact=True)
         files.expect(data[:PAGE])
-        files.expect(data[description.body :][-_TAIL:])
+        files.expect(data[description.body :][-_PREFETCHED_TAIL_BYTES:])
         framing.check_stamp(data, MAGIC, path)
         if read_description(data, path) != description:
             raise framing.damaged(path, "is not the file that the manifest names")
-        return cls.over(data, path, description, stores, summarizer, hashed)
+        return cls.over(data, path, description, stores, summarizer, verified_map)
 
     @classmethod
     def over(
@@ -123,34 +141,33 @@ class Run:
         description: Description,
         stores: Sequence[Store],
         summarizer: Summarizer,
-        hashed: Array | None = None,
+        verified_map: Array | None = None,
     ) -> "Run":
-        paged = data[: description.body] if hashed is None else hashed
+        """Make a run from the map of its file, without checking the stamp or the description."""
+        body = data[: description.body] if verified_map is None else verified_map
         columns = {
-            name: np.ndarray(shape, dtype, paged, offset)
+            name: np.ndarray(shape, dtype, body, offset)
             for name, (offset, dtype, shape) in description.columns.items()
         }
-        body = description.body
-        count = -(-body // PAGE)
-        sums = data[body : body + 8 * count].view(np.uint64)
-        pages = (paged, sums, np.zeros(count, np.uint8), description.salt)
+        page_count = -(-description.body // PAGE)
+        checksums = data[description.body :][: 8 * page_count].view(np.uint64)
+        pages = (body, checksums, np.zeros(page_count, np.uint8), description.salt)
         run = cls(summarizer, description, columns, stores, path, pages)
         run.data = data
-        if hashed is not None:
+        if verified_map is not None:
             # A search finds every page mapped and checked. A merge still checks what it copies.
-            run._search_pages = (paged, sums, np.ones(count, np.uint8), description.salt)
+            all_checked = np.ones(page_count, np.uint8)
+            run._pages_for_search = (body, checksums, all_checked, description.salt)
         return run
-
-    data: Array  # the whole file, for a run that has one
 
     @functools.cached_property
     def disk_bytes(self) -> int:
-        """With its logs."""
+        """The size of the run's file and of its logs."""
         return self.description.size + sum(log.size for log in self.logs)
 
     @functools.cached_property
     def for_kernel(self) -> PreparedRun:
-        """The run as the search kernel takes it."""
+        """The run in the form that the search kernel takes."""
         values = self.columns.get("series")
         return self.summarizer.kernels.run(
             self.rows,
@@ -158,198 +175,202 @@ class Run:
             self.columns,
             0 if values is None else DTYPE_CODES[values.dtype],
             [store.data for store in self.stores],
-            self._search_pages,
+            self._pages_for_search,
         )
 
     def samples_for_kernel(self, strips: Array) -> PreparedSamples:
-        samples, tiles = self.columns["samples"], self.columns.get("tiles")
+        """Return the samples of these extents in the form that the kernels take."""
+        samples = self.columns["samples"]
+        tiles = self.columns.get("tiles")
         damaged = functools.partial(framing.damaged, self.path, _BAD_PAGE)
         return self.summarizer.kernels.sample_run(
             samples, DTYPE_CODES[samples.dtype], strips, tiles, self._pages, damaged
         )
 
     def damaged(self, store: int = -1) -> CorruptionError:
+        """Return the error for a failed checksum in a numbered store, or else in the run's file."""
         if store >= 0:
             return self.stores[store].damaged()
         return framing.damaged(self.path, _BAD_PAGE)
 
     def bad_pages(self, first: int, end: int) -> Array:
-        """Check the pages [first, end) that were not checked before."""
+        """Check the pages in [first, end) that have not passed yet. Return those that fail."""
         assert self._pages
-        data, sums, seen, salt = self._pages
-        unseen = first + np.flatnonzero(seen[first:end] == 0)
-        if len(unseen):
-            first, end = int(unseen[0]), int(unseen[-1]) + 1
-            found = self.summarizer.kernels.hash_pages(
-                data[first * PAGE : end * PAGE], salt + first
-            )
-            seen[first:end] = np.frombuffer(found, np.uint64) == sums[first:end]
-        return np.asarray(unseen[seen[unseen] == 0])
+        body, checksums, passed, salt = self._pages
+        unchecked = first + np.flatnonzero(passed[first:end] == 0)
+        if len(unchecked):
+            first, end = int(unchecked[0]), int(unchecked[-1]) + 1
+            span = body[first * PAGE : end * PAGE]
+            computed = self.summarizer.kernels.hash_pages(span, salt + first)
+            passed[first:end] = np.frombuffer(computed, np.uint64) == checksums[first:end]
+        return np.asarray(unchecked[passed[unchecked] == 0])
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Array:
-        """A checked slice of a column."""
+        """Return a slice of a column, after checking the pages that it lies on."""
         column = self.columns[name]
-        piece = column[start:stop]
-        if self._pages and name not in self._whole and len(piece):
+        values = column[start:stop]
+        if self._pages and name not in self._checked_columns and len(values):
             offset = self.description.columns[name][0] + start * column.strides[0]
-            first, end = offset // PAGE, -(-(offset + piece.nbytes) // PAGE)
-            if 0 in self._pages[2][first:end].tobytes() and len(self.bad_pages(first, end)):
+            first, end = offset // PAGE, -(-(offset + values.nbytes) // PAGE)
+            passed = self._pages[2]
+            if 0 in passed[first:end].tobytes() and len(self.bad_pages(first, end)):
                 raise self.damaged()
-            if len(piece) == len(column):
-                self._whole.add(name)
-        return piece
+            if len(values) == len(column):
+                self._checked_columns.add(name)
+        return values
 
     def take(self, name: str, rows: Array) -> Array:
-        """Checked rows of a column."""
+        """Return some rows of a column, after checking the pages that they lie on."""
         column = self.columns[name]
-        if self._pages and name not in self._whole:
-            if len(rows) * 8 * PAGE >= column.nbytes:
+        if self._pages and name not in self._checked_columns:
+            if len(rows) * _CHECK_ALL_BYTES_PER_ROW >= column.nbytes:
                 self.read(name)
             else:
-                size, seen = column.strides[0], self._pages[2]
-                starts = self.description.columns[name][0] + rows * size
-                checked = seen[starts // PAGE] & seen[(starts + (size - 1)) // PAGE]
-                for row in (rows if size > PAGE else rows[checked == 0]).tolist():
+                row_bytes = column.strides[0]
+                passed = self._pages[2]
+                starts = self.description.columns[name][0] + rows * row_bytes
+                ends_passed = passed[starts // PAGE] & passed[(starts + (row_bytes - 1)) // PAGE]
+                # A row that is larger than a page may also have pages between its two ends.
+                unchecked = rows if row_bytes > PAGE else rows[ends_passed == 0]
+                for row in unchecked.tolist():
                     self.read(name, row, row + 1)
         return column.take(rows, axis=0)
 
+    def show(self, column: Column, rows: Array, clock: TimeKind) -> Array:
+        """Return the ids, times or texts of some rows, in the form that a user sees."""
+        if not column.is_text:
+            return column.show(self.take(column.name, rows), clock)
+        if column.name not in self.columns:
+            return np.empty(len(rows), object)
+        return column.show(read_texts(self.take(column.name, rows), self.stores), clock)
+
     def sequence_at(self, row: int) -> int:
-        pages = self._pages
-        if pages and not pages[2][(self.description.columns["sequences"][0] + 8 * row) // PAGE]:
-            self.read("sequences", row, row + 1)
+        """Return the sequence number of one row. This is much faster than `take`."""
+        if self._pages:
+            passed = self._pages[2]
+            if not passed[(self.description.columns["sequences"][0] + 8 * row) // PAGE]:
+                self.read("sequences", row, row + 1)
         return int(self.columns["sequences"].item(row))
 
     def scan(self, name: str) -> Iterator[tuple[int, Array]]:
-        """A column in pieces, each with its first row, which is a multiple of BLOCK."""
+        """Yield a column in chunks, each after its first row, which is a multiple of BLOCK."""
         for start in range(0, self.rows, SCAN_ROWS):
             yield start, self.read(name, start, start + SCAN_ROWS)
 
     def codes(self, start: int, stop: int) -> Array:
+        """Return the summaries of the rows in [start, stop), with the shape (rows, segments)."""
         first = start // BLOCK
         rows = from_blocks(self.read("codes", first, -(-stop // BLOCK)))
         return rows[start - first * BLOCK : stop - first * BLOCK]
 
     def has_order(self, name: str) -> bool:
-        """Format version 1 has an order only for ids. A run in memory sorts when first asked."""
+        """Tell whether a column has a secondary index.
+
+        A file of format version 1 has one only for ids. A run of series in memory builds each
+        index when it is first used.
+        """
         return ORDERS[name][0] in self.columns if self.path else "sequences" in self.columns
 
     def order(self, name: str) -> SecondaryIndex:
-        return (self._orders.get(name) or self._open_order(name))[0]
+        return (self._secondary_indexes.get(name) or self._open_secondary_index(name))[0]
 
-    def _open_order(self, name: str) -> tuple[SecondaryIndex, Array]:
-        column, (sorter, word) = self.columns[name], ORDERS[name]
-        if (order := self.columns.get(sorter)) is None:
-            # Of equal ids, which only a memtable's buffer has, the newest must come first.
-            values = sections(column, word)
-            order = np.concatenate([len(v) - 1 - v[::-1].argsort(kind="stable") for v in values])
-            order = order.astype(np.uint32)
+    def _open_secondary_index(self, name: str) -> tuple[SecondaryIndex, Array]:
+        """Return the kernels' index of a column, and the sorted row numbers that it uses."""
+        column = self.columns[name]
+        index_name, word = ORDERS[name]
+        order = self.columns.get(index_name)
+        if order is None:
+            # Only a memtable's buffer has equal ids. The newest of them must come first.
+            parts = [len(v) - 1 - v[::-1].argsort(kind="stable") for v in sections(column, word)]
+            order = np.concatenate(parts).astype(np.uint32)
         damaged = functools.partial(framing.damaged, self.path, _BAD_PAGE)
-        made = self.summarizer.new_order(column, word, order, ORDER_SECTION, self._pages, damaged)
-        return self._orders.setdefault(name, (made, order))
+        index = self.summarizer.new_order(column, word, order, ORDER_SECTION, self._pages, damaged)
+        return self._secondary_indexes.setdefault(name, (index, order))
 
     def rows_between(self, name: str, low: int, high: int) -> Iterator[Array]:
-        """In pieces, the rows whose value in a column with an order is from `low` to `high`."""
+        """Yield, in chunks, the rows whose value in an indexed column is in [low, high]."""
         for section, (begin, end) in enumerate(self.order(name).places(low, high)):
             for start in range(begin, end, SCAN_ROWS):
                 stop = min(end, start + SCAN_ROWS)
                 if self.path:
                     rows = self.read(ORDERS[name][0], start, stop)
                 else:
-                    rows = self._orders[name][1][start:stop]
+                    rows = self._secondary_indexes[name][1][start:stop]
                 yield np.add(rows, section * ORDER_SECTION, dtype=np.int64)
 
     def find(self, ids: Array) -> Array:
-        """The row of each id, dead or alive, or -1."""
+        """Return the row of each id, even if it was deleted, or -1 if the run lacks the id."""
         return np.frombuffer(self.order("ids").rows_of(ids), np.int64)
 
-    def labels(self, rows: Array) -> list[bytes | None]:
-        if "labels" not in self.columns:
-            return [None] * len(rows)
-        return read_labels(self.take("labels", rows), self.stores)
-
     def series(self, rows: Array) -> Iterator[tuple[Array, Array]]:
-        """The values as they were given, in groups of one dtype: (which of `rows`, values)."""
+        """Yield (places in `rows`, values as they were given) for groups of rows of one dtype."""
         if "locations" not in self.columns:
             yield np.arange(len(rows)), self.take("series", rows)
             return
-        places = {name: self.take(name, rows) for name in ("locations", "checks")}
-        yield from read_series(places, self.stores, self.summarizer)
-
-
-def samples_for_kernel(runs: Iterable["LiveRun"]) -> tuple[PreparedSamples, ...]:
-    return tuple([live.samples_for_kernel for live in runs if len(live.strips)])
+        pointers = {name: self.take(name, rows) for name in ("locations", "checks")}
+        yield from read_series(pointers, self.stores, self.summarizer)
 
 
 def sections(column: Array, word: int) -> Iterator[Array]:
-    """The values that an order sorts, a section at a time."""
+    """Yield the values that a secondary index sorts, one section at a time."""
     values = column.reshape(len(column), -1)[:, word]
     return (values[start : start + ORDER_SECTION] for start in range(0, len(values), ORDER_SECTION))
 
 
 def read_description(data: Array, path: str) -> Description:
+    """Parse the description in the map of a run's file. The last 8 bytes give its offset."""
     start = int.from_bytes(data[-8:].tobytes(), "little")
-    return Description(**{**framing.unframe(data[:-8], start, path)[0], "size": len(data)})
+    fields, _ = framing.unframe(data[:-8], start, path)
+    return Description(**fields | {"size": len(data)})
 
 
-def read_labels(entries: Array, stores: Sequence[Store]) -> list[bytes | None]:
-    places, first, inverse = np.unique(entries[:, 0], return_index=True, return_inverse=True)
-    where = list(zip(*(part.tolist() for part in split_location(places)[:2]), strict=True))
-    labels = [label_at(stores[store].data.data, at) if at else None for store, at in where]
-    if len(bad := np.flatnonzero((label_hashes(labels) != entries[first, 1:]).any(axis=1))):
-        raise stores[where[bad[0]][0]].damaged()
-    return [labels[place] for place in inverse.tolist()]
+def show_columns(found: Sequence[tuple[Run, Array, Array]], ids: Array, clock: TimeKind) -> Columns:
+    """Return every column that a user gave for these ids, by name, in the form that a user sees.
 
-
-def stored_series(
-    locations: Array, stores: Sequence[Store], length: int
-) -> Iterator[tuple[Store, Array, Array]]:
-    """Unchecked values, in groups of one store and dtype: (store, which rows, values)."""
-    numbers, offsets, codes = split_location(locations)
-    groups = numbers * 16 + codes
-    for group in np.unique(groups).tolist():
-        store, dtype, which = (
-            stores[group // 16],
-            DTYPES[group % 16],
-            np.flatnonzero(groups == group),
-        )
-        rows = windows_of(store.data, length * dtype.itemsize)
-        if offsets[which].max() >= len(rows):
-            raise store.damaged()
-        yield store, which, files.gather(rows, offsets[which]).view(dtype)
-
-
-def read_series(
-    columns: Columns, stores: Sequence[Store], summarizer: Summarizer
-) -> Iterator[tuple[Array, Array]]:
-    for store, which, values in stored_series(
-        columns["locations"], stores, summarizer.shape.points
-    ):
-        if not summarizer.intact(values, columns["checks"][which]).all():
-            raise store.damaged()
-        yield which, values
+    Each item of `found` is a run, some places in `ids`, and the run's rows that have those ids.
+    """
+    shown = {IDS.name: ids}
+    for column in COLUMNS:
+        if column is IDS:
+            continue
+        if column.is_text:
+            values = np.empty(len(ids), object)
+        else:
+            values = column.show(np.zeros(len(ids), np.int64), clock)
+        for run, places, rows in found:
+            values[places] = run.show(column, rows, clock)
+        shown[column.name] = values
+    return shown
 
 
 def gathered(groups: Sequence[tuple[Array, Array]]) -> Array:
-    """One array, in their common dtype, of groups of (which rows, values). There must be one."""
-    dtype, rows = np.result_type(*{v.dtype for _, v in groups}), sum(len(v) for _, v in groups)
-    out = np.empty((rows, groups[0][1].shape[1]), dtype)
-    for which, values in groups:
-        out[which] = values
-    return out
+    """Join one or more groups of (row numbers, values) into one array of their common dtype."""
+    dtype = np.result_type(*{values.dtype for _, values in groups})
+    count = sum(len(values) for _, values in groups)
+    joined = np.empty((count, groups[0][1].shape[1]), dtype)
+    for rows, values in groups:
+        joined[rows] = values
+    return joined
 
 
 @dataclass(frozen=True)
 class LiveRun:
-    """A run, less its dead rows and samples. `dead` has a bit a row, and never changes."""
+    """A `Run` as the index sees it at one moment: with its deletions so far, and its level.
+
+    A `Run` never changes, and holds every row that it was written with. Deleting, replacing or
+    expiring rows gives a new `LiveRun` around the same `Run`. A search or a snapshot that holds
+    the older `LiveRun` therefore still sees the rows.
+    """
 
     run: Run
-    dead: Array | None = None
+    dead: Array | None = None  # One bit per row, which is set if the row is gone. Never modified.
     dead_rows: int = 0
     level: int = 0
-    kept_strips: Array | None = None  # the run's strips less their dead samples, if it has any
+    kept_strips: Array | None = None  # The extents that remain, if any samples were removed.
 
     @property
     def strips(self) -> Array:
+        """The extents of the live samples."""
         return self.run.strips if self.kept_strips is None else self.kept_strips
 
     @functools.cached_property
@@ -358,6 +379,7 @@ class LiveRun:
 
     @property
     def rows(self) -> int:
+        """The number of live rows."""
         return self.run.rows - self.dead_rows
 
     @functools.cached_property
@@ -365,32 +387,40 @@ class LiveRun:
         return SearchSource(self.run.for_kernel, self.dead)
 
     def no_bits(self) -> Array:
+        """Return a new bitmap with a clear bit for each row, padded to whole blocks."""
         return np.zeros(-(-self.run.rows // BLOCK) * (BLOCK // 8), np.uint8)
 
     def alive(self, rows: Array) -> Array:
+        """Return a mask of the live ones among `rows`."""
         if self.dead is None:
             return np.ones(len(rows), bool)
-        return np.asarray(self.dead[rows >> 3] >> (rows & 7) & 1 == 0)
+        return np.asarray((self.dead[rows >> 3] >> (rows & 7)) & 1 == 0)
 
     def alive_between(self, start: int, stop: int) -> Array | slice:
-        """An index that picks the live rows out of [start, stop)."""
+        """Return a subscript that selects the live rows from a column's slice [start, stop)."""
         if self.dead is None:
             return slice(None)
         bits = np.unpackbits(self.dead[start // 8 : -(-stop // 8)], bitorder="little")
         return np.flatnonzero(bits[start % 8 :][: stop - start] == 0)
 
     def scan(self, name: str) -> Iterator[Array]:
-        """The live rows of a column, in pieces."""
-        for start, piece in self.run.scan(name):
-            yield piece[self.alive_between(start, start + len(piece))]
+        """Yield the live rows of a column, in chunks."""
+        for start, values in self.run.scan(name):
+            yield values[self.alive_between(start, start + len(values))]
 
     def find(self, ids: Array) -> tuple[Array, Array]:
-        """Which of `ids` are alive here, and their rows."""
+        """Return the places in `ids` of the ids that are alive in this run, and their rows."""
         if self.rows:
             low, high = self.run.ranges["ids"]
-            if len(which := np.flatnonzero((ids >= low) & (ids <= high))):
-                rows = self.run.find(ids[which])
-                which, rows = which[rows >= 0], rows[rows >= 0]
+            places = np.flatnonzero((ids >= low) & (ids <= high))
+            if len(places):
+                rows = self.run.find(ids[places])
+                places, rows = places[rows >= 0], rows[rows >= 0]
                 alive = self.alive(rows)
-                return which[alive], rows[alive]
+                return places[alive], rows[alive]
         return ids[:0], ids[:0]
+
+
+def samples_for_kernel(runs: Iterable[LiveRun]) -> tuple[PreparedSamples, ...]:
+    """Return the live samples of each run that has some, in the form that the kernels take."""
+    return tuple([live.samples_for_kernel for live in runs if len(live.strips)])
