@@ -1,1 +1,1 @@
-"""Private: the external sort, and the static Coconut-Tree and Coconut-Trie."""
+"""Private: the static Coconut-Tree and Coconut-Trie, which are each one bulk-loaded run."""

@@ -1,4 +1,4 @@
-"""Writing a static tree's run: the same steps for a new tree and for a batch added to one."""
+"""Writes the run of a static tree. Building a tree and adding to one take the same steps."""
 
 import functools
 import itertools
@@ -22,7 +22,7 @@ from ..summary._summarizer import Summarizer
 from . import leaves
 from .raw_file import RawFile
 
-_SMALL_LOG = 1 << 20
+_SMALL_LOG_BYTES = 1 << 20
 
 
 def write_tree(
@@ -34,63 +34,84 @@ def write_tree(
     old: Run | None = None,
     raw: RawFile | None = None,
 ) -> Run:
-    """A run of the `old` rows and the records'. With `raw`, the records are that file's rows."""
-    stores: list[Store] = list(old.stores) if old else [raw] if raw else []
-    kept = [LiveRun(old)] if old else []
-    if old and old.logs and (last := old.logs[-1]).size < _SMALL_LOG:
-        # Its rows are added again with the batch, or every small batch would leave a file.
-        stores.remove(last)
-        kept, records = [_before(last, old)], itertools.chain(_joined(last, summarizer), records)
-    known = sum(live.rows for live in kept)
-    digest, offset = xxh64(), raw.entry["offset"] if raw else 0
+    """Write a run that holds the rows of the `old` run, followed by those of the records.
+
+    If `raw` is given, the records must be the rows of that file. The run then points into the file,
+    and the series are not copied.
+    """
+    stores: list[Store] = []
+    kept: list[LiveRun] = []
+    if old:
+        stores = list(old.stores)
+        kept = [LiveRun(old)]
+    elif raw:
+        stores = [raw]
+    if old and old.logs and old.logs[-1].size < _SMALL_LOG_BYTES:
+        # A small log is rewritten together with the batch. Otherwise every small batch would leave
+        # one more file.
+        small_log = old.logs[-1]
+        stores.remove(small_log)
+        kept = [_without_last_log(old, small_log)]
+        records = itertools.chain(_coalesced_records(small_log, summarizer), records)
+    kept_rows = sum(live.rows for live in kept)
+    raw_digest = xxh64()
+    raw_offset = raw.entry["offset"] if raw else 0
     with (
         LogSeries(folder, settings, stores) as logs,
         ExternalSort(folder, summarizer, budget, stores) as sort,
     ):
         for record in records:
             count = len(record.values)
-            record.sequence, record.labels = known + sort.rows, None
-            record.ids, record.times = counted(record.sequence, count), bytes(8 * count)
+            record.sequence = kept_rows + sort.rows
+            record.labels = None
+            record.ids = counted(record.sequence, count)
+            record.times = bytes(8 * count)
             columns: Columns = {"ids": record.id_array(), **summarizer.of_series(record.values)}
             if not summarizer.materialized:
                 if raw:
-                    record.values_at, offset = offset, offset + record.values.nbytes
-                    digest.update(record.checks)
-                placed = row_columns([record], 0 if raw else logs.append(record))
+                    record.values_at = raw_offset
+                    raw_offset += record.values.nbytes
+                    raw_digest.update(record.checks)
+                store_number = 0 if raw else logs.append(record)
+                placed = row_columns([record], store_number)
                 columns |= {"locations": placed["locations"], "checks": placed["checks"]}
             sort.add(columns)
         logs.finish()
         if raw:
-            raw.entry["digest"] = digest.hexdigest()
+            raw.entry["digest"] = raw_digest.hexdigest()
             raw.confirm(summarizer)
-        chunks, cut = sort.sorted(*kept), _cut(settings, old)
-        return write_run(folder.new_file("run"), chunks, known + sort.rows, summarizer, cut, stores)
+        chunks = sort.sorted(*kept)
+        cut = _choose_cut(settings, old)
+        total_rows = kept_rows + sort.rows
+        return write_run(folder.new_file("run"), chunks, total_rows, summarizer, cut, stores)
 
 
-def _before(log: Log, run: Run) -> LiveRun:
-    """The run less the rows of its last log. In a tree, a row's id is its sequence number."""
-    first, dead = log.contents.first_sequence, LiveRun(run).no_bits()
-    for at, ids in run.scan("ids"):
-        set_bits(dead, at + np.flatnonzero(ids >= first))
-    return LiveRun(run, dead, run.rows - first)
+def _without_last_log(run: Run, log: Log) -> LiveRun:
+    """Return the run, with the rows that are stored in its last log marked as dead."""
+    first_id = log.contents.first_sequence  # In a tree, a row's id is its sequence number.
+    dead = LiveRun(run).no_bits()
+    for start, ids in run.scan("ids"):
+        set_bits(dead, start + np.flatnonzero(ids >= first_id))
+    return LiveRun(run, dead, run.rows - first_id)
 
 
-def _joined(log: Log, summarizer: Summarizer) -> Iterator[Record]:
-    """The log's rows in as few records as their dtypes allow."""
+def _coalesced_records(log: Log, summarizer: Summarizer) -> Iterator[Record]:
+    """Yield the rows of a log in as few records as their dtypes allow."""
     batches = (record.values for record in log.records(summarizer))
-    for _, alike in itertools.groupby(batches, lambda values: values.dtype):
-        yield Rows(np.concatenate(list(alike))).record(summarizer)
+    for _, same_dtype in itertools.groupby(batches, lambda values: values.dtype):
+        yield Rows(np.concatenate(list(same_dtype))).record(summarizer)
 
 
-def _cut(settings: Settings, old: Run | None) -> Cut:
+def _choose_cut(settings: Settings, old: Run | None) -> Cut:
+    """Return the function that cuts the rows of the new run into leaves."""
     size = settings.leaf_size
     if settings.kind == "trie":
         return functools.partial(leaves.by_prefix, leaf_size=size)
     if not old or not old.rows:
-        return functools.partial(leaves.packed, leaf_size=size, fill_factor=settings.fill_factor)
+        return functools.partial(leaves.by_count, leaf_size=size, fill_factor=settings.fill_factor)
     return functools.partial(
-        leaves.regrown,
+        leaves.by_old_leaves,
         leaf_size=size,
-        fences=Fences(np.array(old.read("leaf_starts")[:-1]), old.read("fences")),
-        old=RunKeys(old.read("codes"), old.rows, old.summarizer.key),
+        old_fences=Fences(np.array(old.read("leaf_starts")[:-1]), old.read("fences")),
+        old_keys=RunKeys(old.read("codes"), old.rows, old.summarizer.key),
     )

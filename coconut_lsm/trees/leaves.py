@@ -1,50 +1,67 @@
-"""Ways to cut sorted rows into leaves. They are all that tells a tree from a trie."""
+"""Ways to cut sorted rows into leaves. A tree and a trie differ only in how their rows are cut."""
 
 import numpy as np
 
 from ..kernels.layout import Array
 from ..storage.fences import Fences, RunKeys
 
+_KEY_BITS = 64
 
-def packed(keys: RunKeys, leaf_size: int, fill_factor: float) -> Fences:
-    """As few leaves as the fill factor allows, whose sizes differ by at most one row."""
-    count = -(-keys.rows // max(1, int(leaf_size * fill_factor + 1e-9)))
-    size, longer = divmod(keys.rows, count)
-    starts = np.arange(count) * size + np.minimum(np.arange(count), longer)
+
+def by_count(keys: RunKeys, leaf_size: int, fill_factor: float) -> Fences:
+    """Cut as few leaves as the fill factor allows. Their sizes differ by at most one row."""
+    # The small addition keeps a product such as 100 * 0.29 from being rounded down to 28.
+    rows_per_leaf = max(1, int(leaf_size * fill_factor + 1e-9))
+    count = -(-keys.rows // rows_per_leaf)
+    size, longer_leaves = divmod(keys.rows, count)
+    starts = np.arange(count) * size + np.minimum(np.arange(count), longer_leaves)
     return Fences.at(starts, keys)
 
 
-def regrown(keys: RunKeys, leaf_size: int, fences: Fences, old: RunKeys) -> Fences:
-    """An `old` tree's leaves with new rows among them. One that overflows splits at its median."""
-    # A leaf that began partway through equal keys begins as far into them as it did.
-    starts = keys.first_from(fences.keys) + (fences.starts - old.first_from(fences.keys))
+def by_old_leaves(keys: RunKeys, leaf_size: int, old_fences: Fences, old_keys: RunKeys) -> Fences:
+    """Keep the leaves of a tree to which rows were added, and split any that overflow."""
+    # A leaf may begin partway through a group of equal keys. It keeps its position in that group.
+    position_in_group = old_fences.starts - old_keys.first_from(old_fences.keys)
+    starts = keys.first_from(old_fences.keys) + position_in_group
     starts[0] = 0
-    starts = _halved(starts, keys.rows, leaf_size)
-    return Fences.at(starts, keys)
+    return Fences.at(_split_overfull(starts, keys.rows, leaf_size), keys)
 
 
 def by_prefix(keys: RunKeys, leaf_size: int) -> Fences:
-    """A leaf for each shortest prefix whose rows fit: siblings stay joined as long as they can."""
-    prefixes, begins, ends = np.zeros(1, np.uint64), np.zeros(1, np.int64), np.array([keys.rows])
-    starts, fences = [], []
-    for bit in range(63, -2, -1):
-        split = (ends - begins > leaf_size) & (bit >= 0)
-        done = ~split & (ends > begins)
-        starts.append(begins[done])
-        fences.append(prefixes[done])
-        if not split.any():
+    """Cut the leaves of a trie: one for each shortest key prefix whose rows fit in a leaf."""
+    # These arrays describe the nodes at the current depth: each one's prefix and range of rows.
+    prefixes = np.zeros(1, np.uint64)
+    begins = np.zeros(1, np.int64)
+    ends = np.array([keys.rows])
+    leaf_starts = []
+    leaf_prefixes = []
+    # In the last round, `bit` is -1: no bit is left to split on, so every node becomes a leaf.
+    for bit in range(_KEY_BITS - 1, -2, -1):
+        must_split = (ends - begins > leaf_size) & (bit >= 0)
+        is_leaf = ~must_split & (ends > begins)
+        leaf_starts.append(begins[is_leaf])
+        leaf_prefixes.append(prefixes[is_leaf])
+        if not must_split.any():
             break
-        prefixes, begins, ends = prefixes[split], begins[split], ends[split]
-        upper = prefixes | np.uint64(1 << bit)
-        middles = keys.first_from(upper)
-        prefixes = np.concatenate([prefixes, upper])
-        begins, ends = np.concatenate([begins, middles]), np.concatenate([middles, ends])
-    by_key, lowest = np.sort(np.concatenate(starts)), np.sort(np.concatenate(fences))
-    leaves = _halved(by_key, keys.rows, leaf_size)  # rows that share a whole key
-    return Fences(leaves, lowest[np.searchsorted(by_key, leaves, "right") - 1])
+        lower_prefixes = prefixes[must_split]
+        upper_prefixes = lower_prefixes | np.uint64(1 << bit)
+        middles = keys.first_from(upper_prefixes)
+        prefixes = np.concatenate([lower_prefixes, upper_prefixes])
+        begins = np.concatenate([begins[must_split], middles])
+        ends = np.concatenate([middles, ends[must_split]])
+    sorted_starts = np.sort(np.concatenate(leaf_starts))
+    sorted_prefixes = np.sort(np.concatenate(leaf_prefixes))
+    # A leaf can still be too large if all its rows have the same key. Its parts share its prefix.
+    starts = _split_overfull(sorted_starts, keys.rows, leaf_size)
+    return Fences(starts, sorted_prefixes[np.searchsorted(sorted_starts, starts, "right") - 1])
 
 
-def _halved(starts: Array, rows: int, leaf_size: int) -> Array:
-    while (over := (sizes := np.diff(starts, append=rows)) > leaf_size).any():
-        starts = np.sort(np.concatenate([starts, starts[over] + sizes[over] // 2]))
-    return starts
+def _split_overfull(starts: Array, rows: int, leaf_size: int) -> Array:
+    """Split leaves at their median until all fit, and return the first row of every leaf."""
+    while True:
+        sizes = np.diff(starts, append=rows)
+        overfull = sizes > leaf_size
+        if not overfull.any():
+            return starts
+        medians = starts[overfull] + sizes[overfull] // 2
+        starts = np.sort(np.concatenate([starts, medians]))

@@ -141,7 +141,7 @@ class _StaticIndex(Searchable):
             if (named := sources.is_path(source)) and not read_options:
                 mapped = _mapped(source, length, channels)
                 source = source if mapped is None else mapped
-            raw = None if materialized else RawFile.behind(source)
+            raw = None if materialized else RawFile.of_memmap(source)
             items = iter(
                 sources.items(raw.rows if raw else source, length, channels, progress, read_options)
             )
@@ -155,7 +155,7 @@ class _StaticIndex(Searchable):
             batches = (Rows.of(stored.shape, item, order) for item in itertools.chain(first, items))
             records = sources.records(batches, summarizer, budget.input_batch_rows)
             if raw and not named:
-                records = raw.same_as(source, records)
+                records = raw.require_same_rows(source, records)
             if progress and not sources.is_path(source):
                 records = sources.reported(records, progress, source)
             with staged(target) as folder:

@@ -115,7 +115,7 @@ def test_row_numbers_go_on_when_two_handles_add(path):
 
 @pytest.mark.parametrize("own_file", [True, False])
 def test_small_batches_share_a_file_until_it_is_large(tmp_path, path, monkeypatch, own_file):
-    monkeypatch.setattr(building, "_SMALL_LOG", 3000)
+    monkeypatch.setattr(building, "_SMALL_LOG_BYTES", 3000)
     rows = np.rint(10 * walks(160, 16))
     np.save(source := tmp_path / "rows.npy", rows[:100])
     with CoconutTree.build(source if own_file else rows[:100], path, leaf_size=20) as tree:
