@@ -31,7 +31,9 @@ class RecordingPictureSource(PictureSource):
             raise KeyError
         return windows
 
-    def tracks(self, hits: Columns, channel: int) -> tuple[list[plot.Track], plot.Elsewhere | None]:
+    def tracks(
+        self, hits: Columns, channel: int
+    ) -> tuple[list[plot.Track], plot.OtherRecordings | None]:
         recordings = recordings_by_rank(hits)
         tracks = [
             track(self.view.runs, self.view.times_at, hits, ranks, channel)
@@ -75,23 +77,23 @@ def track(
         here = (ids >= firsts[0]) & (ids <= firsts[-1])
         bins, found = (places[np.searchsorted(marked, some)] for some in (firsts, ids[here]))
         stretches.append(plot.Stretch(bins, low, high, ranks[here], found))
-    title = f"{plot.counted(len(ids))} in {plot.quoted(hits['recording'][ranks[0]])}"
+    title = f"{plot.format_match_count(len(ids))} in {plot.quoted(hits['recording'][ranks[0]])}"
     if runs[0].run.summarizer.shape.channels > 1:
         title += f", channel {channel}"
     if timed:
-        title += f", from {plot.utc(times[0])} to {plot.utc(times[-1])} UTC"
+        title += f", from {plot.format_utc(times[0])} to {plot.format_utc(times[-1])} UTC"
     else:
         title += f", by offset: {spans.size(stored):,} samples"
     return plot.Track(title + "; long gaps are cut out" * (len(parts) > 1), stretches)
 
 
-def elsewhere(hits: Columns, ranks: Array, recordings: Array) -> plot.Elsewhere:
+def elsewhere(hits: Columns, ranks: Array, recordings: Array) -> plot.OtherRecordings:
     """`recordings` numbers those of the hits of these ranks, from 0."""
     names = hits["recording"][ranks[np.unique(recordings, return_index=True)[1]]]
     times = hits["time"][ranks] if "time" in hits else None
     timed = times is not None and (not (span := np.ptp(times)) or span >= _LEAST_SPAN)
     places = hits["time" if timed else "offset"][ranks]
-    return plot.Elsewhere([plot.quoted(name) for name in names], recordings, ranks, places)
+    return plot.OtherRecordings([plot.quoted(name) for name in names], recordings, ranks, places)
 
 
 def sample_seconds(times_at: TimesAt, ids: Array, length: int) -> float | None:

@@ -61,7 +61,7 @@ def remarks(view: View, shape: Shape, channels: Sequence[int]) -> str:
 
 def _found(drawn: int, count: int) -> str:
     shown = f"the nearest {drawn} of" if count > drawn else "its"
-    return f"{shown} {plot.counted(count)}" if count else "no matches"
+    return f"{shown} {plot.format_match_count(count)}" if count else "no matches"
 
 
 def _caption(hits: Columns, rank: int, clocked: bool) -> str:
@@ -85,5 +85,5 @@ def dated(hits: Columns, rank: int, clocked: bool) -> list[str]:
     if not clocked or "time" not in hits:
         return []
     if isinstance(time := hits["time"][rank], np.datetime64):
-        return [] if np.isnat(time) else [f"{plot.utc(time)} UTC"]
+        return [] if np.isnat(time) else [f"{plot.format_utc(time)} UTC"]
     return [f"time {time}"]

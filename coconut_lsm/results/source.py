@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..kernels.layout import Array, Columns
-from ..plot import Elsewhere, Track
+from ..plot import OtherRecordings, Track
 from ..search.view import View
 
 
@@ -40,7 +40,7 @@ class PictureSource:
                 found.update(zip(stored_ids[rows[which]].tolist(), values, strict=True))
         return [found[id_] for id_ in ids.tolist()]
 
-    def tracks(self, hits: Columns, channel: int) -> tuple[list[Track], Elsewhere | None]:
+    def tracks(self, hits: Columns, channel: int) -> tuple[list[Track], OtherRecordings | None]:
         """Return the overviews in which a picture marks every hit. Only recordings have any.
 
         Raises KeyError if a hit has been deleted or has expired.

@@ -164,8 +164,8 @@ def test_outline_keeps_every_peak_and_gap_across_pieces_and_runs(monkeypatch, si
         ward.append("a", signal[:, 400:], start=START + 400 * SECOND)
         (panel,) = ward.search(signal[1, :2], channels=[1])._panels()
     (stretch,) = panel.tracks[0].stretches
-    bins = np.split(signal[1], (stretch.places[1:-1] - START) // SECOND)
-    assert_array_equal(stretch.places[[0, -1]], START + np.array([0, size - 1]) * SECOND)
+    bins = np.split(signal[1], (stretch.bin_positions[1:-1] - START) // SECOND)
+    assert_array_equal(stretch.bin_positions[[0, -1]], START + np.array([0, size - 1]) * SECOND)
     assert_array_equal(stretch.low, [np.fmin.reduce(one, initial=np.nan) for one in bins])
     assert_array_equal(stretch.high, [np.fmax.reduce(one, initial=np.nan) for one in bins])
 
