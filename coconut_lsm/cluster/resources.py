@@ -57,8 +57,8 @@ class PageDropper:
         self._lowest = self._latest = 0  # resident bytes: since the last drop; at the last look
         self._grew_at = self._dropped_at = time.monotonic()
         threading.Thread(target=self._run, name="coconut-pages", daemon=True).start()
-        files.between_stretches = self._look
-        files.most_write_bytes = max(
+        files.after_each_region = self._look
+        files.max_write_bytes = max(
             _FAULT_AROUND, 1 << (limit // _FAULTS_TO_FILL).bit_length() >> 1
         )
 
@@ -80,7 +80,7 @@ class PageDropper:
             self._look()
 
     def stop(self) -> None:
-        self._stopped, files.between_stretches, files.most_write_bytes = True, None, sys.maxsize
+        self._stopped, files.after_each_region, files.max_write_bytes = True, None, sys.maxsize
 
     def _run(self) -> None:
         while not self._stopped:

@@ -1,1 +1,1 @@
-"""Private: the files of an index, and the one seam to the file system."""
+"""Private: the files of an index, and the file-system abstraction through which they are used."""

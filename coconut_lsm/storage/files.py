@@ -1,9 +1,13 @@
-"""The seam to the file system. Tests replace `system` to inject faults and cut the power.
+"""The file-system abstraction. Tests replace `system` to inject faults and simulate power cuts.
 
-Every write, sync, rename, removal and lock of an index's logs, runs and manifest passes here. These
-do not: reads through the maps that `map` gives, and madvise on them; looking at paths with os.path
-and os.stat; making and removing a temporary index's folder; a sharded index's staged rows; and
-users' files, in the readers and the command line.
+Every write, sync, rename, removal and lock of an index's logs, runs and manifest goes through it.
+These operations bypass it:
+
+- reading the maps that `map` returns, and calling madvise on them;
+- inspecting paths with os.path and os.stat;
+- creating and removing the folder of a temporary index;
+- staging the rows of a sharded index;
+- using the user's own files, in the readers and the command line.
 """
 
 import ctypes
@@ -34,25 +38,25 @@ _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64]
 _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
 _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
-_FAILED = ctypes.c_void_p(-1).value
-# What macOS's file systems answer when they lack F_FULLFSYNC: SMB, WebDAV and ZFS each differ.
+_MAP_FAILED = ctypes.c_void_p(-1).value
+# On macOS, these errors mean that a file system lacks F_FULLFSYNC. SMB, WebDAV and ZFS each differ.
 _UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY}
 
-# By address. They refer to the arrays: a _Mapping could still be reached while it is unmapped,
-# when its addresses may already be the heap's.
+# This holds every live map by its address. The references are to the arrays. A reference to a
+# _Mapping could still resolve during the unmapping, when the heap may already own the addresses.
 _maps: dict[int, "weakref.ref[Array]"] = {}
 
-# Set where the resident set is limited, to a function that may call `drop_resident_pages`.
-between_stretches: Callable[[], object] | None = None
-_STRETCH_BYTES = 16 << 20
-
-# Lowered there too. Linux caches what one call writes in one folio, of up to 2 MB, and a fault on
-# any byte of it may map it all.
-most_write_bytes = sys.maxsize
+# A process whose resident set is limited, such as a Dask worker, sets the next two variables.
+# `gather` calls this function after each region of a file. It may call `drop_resident_pages`.
+after_each_region: Callable[[], object] | None = None
+_REGION_BYTES = 16 << 20
+# This limits the size of one write call. Linux caches the bytes of a call in one folio of up to
+# 2 MB, and a page fault on any byte of a folio may map all of it.
+max_write_bytes = sys.maxsize
 
 
 class _Mapping:
-    """A read-only map that, unlike Python's, holds no descriptor and may reach past the end."""
+    """A read-only map. Unlike mmap.mmap, it holds no descriptor and may be longer than its file."""
 
     def __init__(self, address: int, size: int) -> None:
         self._unmap = functools.partial(_libc.munmap, address, size)
@@ -63,14 +67,15 @@ class _Mapping:
             "data": (address, True),
         }
 
-    # With no Python frame to land in, a Ctrl-C is not swallowed here.
+    # Python ignores an exception in __del__. This one runs no Python code, so it cannot lose a
+    # KeyboardInterrupt.
     __del__ = property(operator.attrgetter("_unmap"))
 
 
-def expect(piece: Array) -> None:
-    """Start reading just this part of a map. A fault would read megabytes around it."""
-    before = piece.ctypes.data % mmap.PAGESIZE
-    _libc.madvise(piece.ctypes.data - before, before + piece.nbytes, mmap.MADV_WILLNEED)
+def prefetch(part: Array) -> None:
+    """Start reading only this part of a map from disk. A page fault would read megabytes more."""
+    before = part.ctypes.data % mmap.PAGESIZE
+    _libc.madvise(part.ctypes.data - before, before + part.nbytes, mmap.MADV_WILLNEED)
 
 
 def drop_resident_pages() -> None:
@@ -81,29 +86,31 @@ def drop_resident_pages() -> None:
 
 
 def mapped_bytes() -> int:
-    """The most that the maps could add to the resident set."""
+    """Return the total size of all maps, which is the most that they add to the resident set."""
     maps = (reference() for reference in _maps.copy().values())
     return sum(mapped.nbytes for mapped in maps if mapped is not None)
 
 
 def gather(rows: Array, offsets: Array) -> Array:
-    """`rows[offsets]`, where `rows` starts one at each byte of a map.
+    """Return `rows[offsets]`, where `rows` is a view with a row starting at every byte of a map.
 
-    One fault may map 2 MB, so a few hundred rows can make a whole log resident in a millisecond.
-    Where that is limited, they are read a stretch of the file at a time.
+    One page fault may map 2 MB, so a few hundred rows can make a whole log resident within a
+    millisecond. If the resident set is limited, the rows are read one region of the file at a time.
     """
-    if (look := between_stretches) is None:
+    after_region = after_each_region
+    if after_region is None:
         return np.asarray(rows[offsets])
-    out, stretches = np.empty((len(offsets), rows.shape[1]), rows.dtype), offsets // _STRETCH_BYTES
-    for stretch in np.unique(stretches):
-        which = np.flatnonzero(stretches == stretch)
-        out[which] = rows[offsets[which]]
-        look()
-    return out
+    gathered = np.empty((len(offsets), rows.shape[1]), rows.dtype)
+    regions = offsets // _REGION_BYTES
+    for region in np.unique(regions):
+        places = np.flatnonzero(regions == region)
+        gathered[places] = rows[offsets[places]]
+        after_region()
+    return gathered
 
 
 def _sync(file: int, plain: Callable[[int], None]) -> None:
-    """On macOS, a plain sync stops at the drive's cache."""
+    """Sync with F_FULLFSYNC if there is one. On macOS, a plain sync stops at the drive's cache."""
     if full := getattr(fcntl, "F_FULLFSYNC", None):
         try:
             fcntl.fcntl(file, full)
@@ -116,9 +123,11 @@ def _sync(file: int, plain: Callable[[int], None]) -> None:
 
 
 class FileSystem:
-    # Whether a map that reaches past a file's end shows what is appended later. POSIX leaves that
-    # unspecified, and so does Linux's mmap(2). Linux does show it, since maps and writes share one
-    # page cache and a fault looks at the file's size anew; LMDB relies on the same.
+    """The real file system. Each `file` is a descriptor."""
+
+    # This says whether a map that is longer than its file shows the bytes appended later. POSIX and
+    # Linux's mmap(2) leave that unspecified. Linux does show them, because maps and writes share
+    # one page cache and each page fault checks the file's current size. LMDB relies on this too.
     maps_see_growth = sys.platform == "linux"
 
     def create(self, path: str) -> int:
@@ -129,10 +138,11 @@ class FileSystem:
 
     def write(self, file: int, offset: int, data: Any) -> None:
         """Write all of a bytes object or a contiguous array."""
-        size, most = len(data) if type(data) is bytes else memoryview(data).nbytes, most_write_bytes
-        done = os.pwrite(file, data, offset) if size <= most else 0
+        size = len(data) if type(data) is bytes else memoryview(data).nbytes
+        limit = max_write_bytes
+        done = os.pwrite(file, data, offset) if size <= limit else 0
         while done < size:
-            end = done + most - (offset + done) % most  # folios are aligned
+            end = done + limit - (offset + done) % limit  # Folios are aligned in the file.
             done += os.pwrite(file, np.frombuffer(data, np.uint8)[done:end].data, offset + done)
 
     def sync(self, file: int) -> None:
@@ -155,7 +165,7 @@ class FileSystem:
             if not size:
                 return np.empty(0, np.uint8)
             address = _libc.mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file, 0)
-            if address == _FAILED:
+            if address == _MAP_FAILED:
                 raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), path)
             mapped = np.asarray(_Mapping(address, size))
             _maps[address] = weakref.ref(mapped, functools.partial(_maps.pop, address))
@@ -186,7 +196,10 @@ class FileSystem:
             os.close(folder)
 
     def lock(self, path: str) -> int | None:
-        """Create and lock a file, or return None if it is locked. Closing it, or dying, unlocks."""
+        """Create and lock a file. Return its descriptor, or None if it is already locked.
+
+        Closing the descriptor releases the lock, and so does the end of the process.
+        """
         file = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -198,13 +211,14 @@ class FileSystem:
         return file
 
     def is_at(self, file: int, path: str) -> bool:
+        """Tell whether `path` still names the open file."""
         try:
             return os.path.samestat(os.fstat(file), os.stat(path))
         except (FileNotFoundError, NotADirectoryError):
             return False
 
     def unlock(self, file: int) -> None:
-        """Closing is not enough while a child that has just forked still holds the descriptor."""
+        """Release a lock. Closing would not, while a newly forked child has the descriptor too."""
         fcntl.flock(file, fcntl.LOCK_UN)
 
 

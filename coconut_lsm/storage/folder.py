@@ -1,4 +1,4 @@
-"""An index's folder: the one module that knows the file names, and the writer's lock."""
+"""The folder of an index. Only this module knows the names of its files and holds its lock."""
 
 import contextlib
 import itertools
@@ -10,11 +10,16 @@ from ..errors import CoconutError, InputError, LockedError, StorageError
 from ..kernels.layout import Array
 from . import files, framing
 
-MANIFEST, NEXT_MANIFEST, LOCK = "MANIFEST", "MANIFEST.next", "LOCK"
+MANIFEST = "MANIFEST"
+NEXT_MANIFEST = "MANIFEST.next"
+LOCK = "LOCK"
+_LOCK_MAGIC = b"COCONUTK"
+_MAGIC_PREFIX = b"COCONUT"  # Every file of an index begins with this.
 _NUMBERED = re.compile(r"(0\d{7,})\.(log|run|spill)")
 
 
 def storage_error(path: str, error: OSError, advice: str = "") -> StorageError:
+    """Wrap an error of the operating system. `path` is named if the error names no file."""
     cause = error.strerror or str(error)
     wrapped = StorageError(f"could not use {error.filename or path}: {cause}. {advice}".strip())
     wrapped.errno = error.errno
@@ -22,12 +27,12 @@ def storage_error(path: str, error: OSError, advice: str = "") -> StorageError:
 
 
 class SourceFailed(Exception):
-    """Carries an OSError of the caller's own source past `clear_errors`: it is not the index's."""
+    """Wraps an OSError from the caller's own data source, which must not become a StorageError."""
 
 
 @contextlib.contextmanager
 def clear_errors(path: str) -> Iterator[None]:
-    """Turn the system's errors into StorageError."""
+    """Raise any OSError from the block as a StorageError, and unwrap a `SourceFailed`."""
     try:
         yield
     except CoconutError:
@@ -39,28 +44,36 @@ def clear_errors(path: str) -> Iterator[None]:
 
 
 def map_stored(path: str, size: int, exact: bool = False) -> Array:
-    """Map a file that the manifest names. Reading past a file's end would kill the process."""
+    """Map the first `size` bytes of a file that the manifest names.
+
+    The size is checked first, because reading a map past the end of its file kills the process.
+    With `exact`, a longer file also counts as damaged.
+    """
     try:
-        if (found := files.system.size(path)) < size or (exact and found != size):
+        found = files.system.size(path)
+        if found < size or (exact and found != size):
             raise framing.damaged(path, f"has {found:,} bytes, and should have {size:,}")
         return files.system.map(path, size)
     except FileNotFoundError:
         raise framing.damaged(path, "is missing") from None
 
 
-def write_file(path: str, pieces: Iterable[bytes | Array]) -> None:
+def write_file(path: str, chunks: Iterable[bytes | Array]) -> None:
     """Write and sync a whole file."""
-    file, offset = files.system.create(path), 0
+    file = files.system.create(path)
     try:
-        for piece in pieces:
-            files.system.write(file, offset, piece)
-            offset += len(piece)
+        offset = 0
+        for chunk in chunks:
+            files.system.write(file, offset, chunk)
+            offset += len(chunk)
         files.system.sync(file)
     finally:
         files.system.close(file)
 
 
 class Folder:
+    """Names, lists and removes the files of one index, and holds the writer's lock on it."""
+
     def __init__(self, path: str) -> None:
         self.path = path
         self._lock: int | None = None
@@ -70,10 +83,14 @@ class Folder:
         return os.path.join(self.path, name)
 
     def new_file(self, extension: str) -> str:
+        """Return the path for the next numbered file, without creating the file."""
         return self.file(f"0{self.new_number():07d}.{extension}")
 
     def new_number(self) -> int:
-        """Comes before every new file and manifest, so a writer that lost its folder stops here."""
+        """Return the next file number.
+
+        Every new file and manifest needs one, so a writer that has lost its lock is stopped here.
+        """
         self.confirm()
         return next(self._numbers)
 
@@ -85,14 +102,20 @@ class Folder:
             )
 
     def lost(self) -> bool:
-        """The lock is on a file, and writes go by path: another index may be at the path by now."""
+        """Tell whether the file that this object locked has been removed or replaced.
+
+        Files are written by path, and by then the path may belong to another index.
+        """
         lock = self._lock
         return lock is not None and not files.system.is_at(lock, self.file(LOCK))
 
-    def number_from(self, least: int) -> None:
-        """A reader may still map a removed file, and tells files apart by name: none is reused."""
+    def number_from(self, lowest: int) -> None:
+        """Number new files from `lowest`, or from above the highest number in the folder.
+
+        No name may be reused. A reader may still map a removed file, and identifies files by name.
+        """
         taken = [int(name.partition(".")[0]) + 1 for name in self.numbered()]
-        self._numbers = itertools.count(max([least, *taken]))
+        self._numbers = itertools.count(max([lowest, *taken]))
 
     def names(self) -> list[str]:
         try:
@@ -103,33 +126,37 @@ class Folder:
             raise InputError(f"{self.path} is not a folder, so it is not an index.") from None
 
     def numbered(self) -> list[str]:
+        """Return the names of the logs, runs and spills."""
         return [name for name in self.names() if _NUMBERED.fullmatch(name)]
 
     def holds_index(self) -> bool:
-        """False if an index may be created here. Raises if the folder is in any other state."""
+        """Return True if there is an index here, and False if one may be created here.
+
+        It raises if the folder holds other files, or an index that has lost its manifest.
+        """
         names = self.names()
         if MANIFEST in names:
             return True
-        stamped = LOCK in names and files.system.read(self.file(LOCK), 7) == b"COCONUT"
-        if stamped or any(self._is_ours(name) for name in names):
-            if os.path.exists(self.file(MANIFEST)):  # it was created just now
+        stamped = LOCK in names and self._has_magic(LOCK)
+        if stamped or any(_NUMBERED.fullmatch(name) and self._has_magic(name) for name in names):
+            if os.path.exists(self.file(MANIFEST)):  # Another process created it after the listing.
                 return True
             raise framing.damaged(self.file(MANIFEST), "is missing")
         if "SHARDS" in names:
             raise InputError(f"{self.path} is a sharded index. Open it with cluster.ShardedIndex.")
-        if others := [name for name in names if name not in (LOCK, NEXT_MANIFEST, "lost+found")]:
+        others = [name for name in names if name not in (LOCK, NEXT_MANIFEST, "lost+found")]
+        if others:
             raise InputError(
                 f"{self.path} is not an index: it holds other files, such as {others[0]!r}. "
                 "Choose a new or empty folder."
             )
         return False
 
-    def _is_ours(self, name: str) -> bool:
-        return (
-            bool(_NUMBERED.fullmatch(name)) and files.system.read(self.file(name), 7) == b"COCONUT"
-        )
+    def _has_magic(self, name: str, magic: bytes = _MAGIC_PREFIX) -> bool:
+        return files.system.read(self.file(name), len(magic)) == magic
 
     def make(self) -> None:
+        """Create the folder and any missing parents, durably."""
         parent = os.path.dirname(self.path)
         if not os.path.isdir(parent):
             Folder(parent).make()
@@ -146,16 +173,15 @@ class Folder:
             raise LockedError(f"{self.path} is open for writing elsewhere. {advice}")
 
     def stamp(self) -> None:
-        """Record in the lock file that an index lives here, once its manifest is durable."""
-        magic = b"COCONUTK"
-        if self._lock is not None and files.system.read(self.file(LOCK), len(magic)) != magic:
-            files.system.write(self._lock, 0, framing.stamp(magic))
+        """Record in the lock file that there is an index here. Its manifest must be durable."""
+        if self._lock is not None and not self._has_magic(LOCK, _LOCK_MAGIC):
+            files.system.write(self._lock, 0, framing.stamp(_LOCK_MAGIC))
             files.system.sync(self._lock)
 
     def unlock(self) -> None:
         if self._lock is not None:
             with contextlib.suppress(OSError):
-                files.system.unlock(self._lock)  # a forked child may share the descriptor
+                files.system.unlock(self._lock)  # A forked child may share the descriptor.
         self.leave_lock()
 
     def leave_lock(self) -> None:
@@ -166,8 +192,10 @@ class Folder:
                 files.system.close(lock)
 
     def discard(self, paths: Iterable[str]) -> None:
-        """Remove files that no manifest names. One that stays goes when a writer next opens."""
-        for path in [] if self.lost() else paths:
+        """Remove files that no manifest names. If that fails, the next writer removes them."""
+        if self.lost():
+            return
+        for path in paths:
             with contextlib.suppress(OSError):
                 files.system.remove(path)
 
@@ -178,10 +206,10 @@ class Folder:
 
 @contextlib.contextmanager
 def staged(path: str) -> Iterator[Folder]:
-    """A locked folder that becomes `path` if the block succeeds, and vanishes otherwise.
+    """Yield a locked temporary folder. It is renamed to `path` on success, and otherwise removed.
 
-    The block must commit a manifest, which makes the folder's entries durable. What a killed
-    process left of it is cleared by the next attempt on the same path.
+    The block must commit a manifest, which makes the folder's entries durable. If the process is
+    killed, the next attempt on the same path clears what it left behind.
     """
     if Folder(path).names():
         raise InputError(f"{path} already holds files. Choose a new or empty folder.")

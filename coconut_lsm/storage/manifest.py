@@ -1,4 +1,8 @@
-"""The manifest: the one file that says which others make up the index. It is replaced whole."""
+"""The manifest, which is the one file that says which other files make up the index.
+
+It is never modified, and only ever replaced by an atomic rename. The fields of the dataclasses
+here are the keys of its JSON, so they cannot be renamed.
+"""
 
 import base64
 import os
@@ -18,63 +22,76 @@ from .run import Description, LiveRun, Run
 from .settings import Settings
 
 MAGIC = b"COCONUTM"
-_HEAD_BYTES = framing.STAMP_BYTES + 16
+_HEAD_BYTES = framing.STAMP_BYTES + 16  # The stamp, and the size and checksum of the JSON.
 _T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
 class RunEntry:
+    """What the manifest stores of a `LiveRun`."""
+
     name: str
     description: Description
     logs: list[LogEntry]
-    dead: str = ""  # a bit a row, through zlib and base64
+    dead: str = ""  # One bit per row, compressed with zlib and encoded as base64.
     dead_rows: int = 0
     level: int = 0
     kept_strips: list[list[int]] | None = None
 
     @classmethod
     def of(cls, live: LiveRun) -> "RunEntry":
-        run, dead = live.run, b"" if live.dead is None else zlib.compress(live.dead.data, 1)
-        name, logs = os.path.basename(run.path), [log.entry() for log in run.logs]
-        description = replace(run.description, recordings=[], names=[])
-        kept = None if live.kept_strips is None else live.kept_strips.tolist()
-        text = base64.b64encode(dead).decode()
-        return cls(name, description, logs, text, live.dead_rows, live.level, kept)
+        run = live.run
+        dead = b"" if live.dead is None else zlib.compress(live.dead.data, 1)
+        return cls(
+            name=os.path.basename(run.path),
+            description=replace(run.description, recordings=[], names=[]),
+            logs=[log.entry() for log in run.logs],
+            dead=base64.b64encode(dead).decode(),
+            dead_rows=live.dead_rows,
+            level=live.level,
+            kept_strips=None if live.kept_strips is None else live.kept_strips.tolist(),
+        )
 
     def open(self, folder: Folder, summarizer: Summarizer, first: Sequence[Store] = ()) -> Run:
-        """`first` are stores that come before the run's logs."""
+        """Open the run and its logs. The stores in `first` are numbered before the logs."""
         stores = [*first, *(Log.open(folder, log) for log in self.logs)]
         return Run.open(folder.file(self.name), self.description, stores, summarizer)
 
     def with_dead(self, run: Run) -> LiveRun:
-        packed, kept = base64.b64decode(self.dead), self.kept_strips
-        dead = np.frombuffer(zlib.decompress(packed), np.uint8) if packed else None
-        strips = None if kept is None else np.array(kept, np.int64).reshape(-1, 3)
-        return LiveRun(run, dead, self.dead_rows, self.level, strips)
+        """Return the opened run together with the deletions and the level of this entry."""
+        compressed = base64.b64decode(self.dead)
+        dead = np.frombuffer(zlib.decompress(compressed), np.uint8) if compressed else None
+        extents = None
+        if self.kept_strips is not None:
+            extents = np.array(self.kept_strips, np.int64).reshape(-1, 3)
+        return LiveRun(run, dead, self.dead_rows, self.level, extents)
 
 
 @dataclass(frozen=True)
 class CatalogEntry:
-    next_id: int = 0  # or the next recording's number
+    """What the manifest stores of the catalog."""
+
+    next_id: int = 0  # In an index of recordings, this is the next recording's number.
     next_sequence: int = 0
-    clock: int = 0
-    recordings: Sequence[Sequence[Any]] = ()  # the number of each, then the fields of its Recording
-    identity: str = ""  # random; it tells this index from another at the same path
-    epochs: Sequence[Sequence[Any]] = ()  # of the latest writers, as lsm/history.py describes
+    clock: int = 0  # A value of TimeKind.
+    recordings: Sequence[Sequence[Any]] = ()  # Each has a number, then a Recording's fields.
+    identity: str = ""  # Random text that tells this index from another one at the same path.
+    epochs: Sequence[Sequence[Any]] = ()  # One per recent writer. See lsm/history.py.
 
 
 @dataclass(frozen=True)
 class Manifest:
     settings: Settings
-    runs: Sequence[RunEntry] = ()  # oldest first
-    logs: Sequence[LogEntry] = ()  # whose rows are in no run yet
+    runs: Sequence[RunEntry] = ()  # The oldest is first.
+    logs: Sequence[LogEntry] = ()  # The logs whose rows are not yet in a run.
     catalog: CatalogEntry = field(default_factory=CatalogEntry)
-    source: dict[str, Any] | None = None  # a plain tree's raw file
+    source: dict[str, Any] | None = None  # The raw file that a plain tree points into.
     next_file: int = 0
-    head: bytes = field(default=b"", compare=False)  # of the file; it has the checksum of the rest
+    # The first bytes of the file, which include the checksum of the rest. This is not a key.
+    head: bytes = field(default=b"", compare=False)
 
 
-def _parsed(content: dict[str, Any]) -> Manifest:
+def _from_json(content: dict[str, Any]) -> Manifest:
     def logs(owner: dict[str, Any]) -> list[LogEntry]:
         entries = owner["logs"]
         return [LogEntry(**log | {"contents": Contents(**log["contents"])}) for log in entries]
@@ -83,9 +100,14 @@ def _parsed(content: dict[str, Any]) -> Manifest:
         RunEntry(**run | {"description": Description(**run["description"]), "logs": logs(run)})
         for run in content["runs"]
     ]
-    settings, catalog = Settings(**content["settings"]), CatalogEntry(**content["catalog"])
-    source = content.get("source")
-    return Manifest(settings, runs, logs(content), catalog, source, content["next_file"])
+    return Manifest(
+        settings=Settings(**content["settings"]),
+        runs=runs,
+        logs=logs(content),
+        catalog=CatalogEntry(**content["catalog"]),
+        source=content.get("source"),
+        next_file=content["next_file"],
+    )
 
 
 def commit(folder: Folder, manifest: Manifest) -> None:
@@ -93,13 +115,13 @@ def commit(folder: Folder, manifest: Manifest) -> None:
     content = vars(manifest) | {"next_file": folder.new_number()}
     del content["head"]
     write_file(folder.file(NEXT_MANIFEST), [framing.stamp(MAGIC) + framing.frame(content)])
-    folder.sync()  # the manifest must never name a file that a crash can lose
+    folder.sync()  # The manifest must never name a file that a crash can lose.
     files.system.rename(folder.file(NEXT_MANIFEST), folder.file(MANIFEST))
     folder.sync()
 
 
 def read(folder: Folder, known: Manifest | None = None) -> Manifest:
-    """If the file is still the one that `known` was read from, that is returned at little cost."""
+    """Read the manifest. If the file has not changed since `known` was read, return `known`."""
     path = folder.file(MANIFEST)
     try:
         if known and files.system.read(path, _HEAD_BYTES) == known.head:
@@ -111,7 +133,7 @@ def read(folder: Folder, known: Manifest | None = None) -> Manifest:
     content, end = framing.unframe(data, framing.STAMP_BYTES, path)
     if end != len(data):
         raise framing.damaged(path, "has bytes past its end")
-    return replace(_parsed(migration.upgraded(content, version)), head=data[:_HEAD_BYTES])
+    return replace(_from_json(migration.upgraded(content, version)), head=data[:_HEAD_BYTES])
 
 
 def stored_settings(folder: Folder) -> Settings:
@@ -123,18 +145,23 @@ def stored_settings(folder: Folder) -> Settings:
 def consistently(
     folder: Folder, use: Callable[[Manifest], _T], known: Manifest | None = None
 ) -> _T:
-    """Open what the manifest names, starting again if a writer removes a file meanwhile."""
+    """Return `use(manifest)`, for a function that opens the files that the manifest names.
+
+    A writer may replace the manifest and remove a file meanwhile, which looks like damage. The call
+    is therefore repeated for as long as it fails and the manifest has changed.
+    """
     manifest = read(folder, known)
     while True:
         try:
             return use(manifest)
         except CorruptionError:
-            tried, manifest = manifest, read(folder)
-            if manifest == tried:
+            latest = read(folder)
+            if latest == manifest:
                 raise
+            manifest = latest
 
 
 def paths(runs: Sequence[LiveRun]) -> list[str]:
-    """The files in the folder that these runs need."""
+    """Return the paths of the files in the folder that these runs need."""
     logs = [log.path for live in runs for log in live.run.logs]
     return [live.run.path for live in runs if live.run.path] + logs

@@ -126,8 +126,8 @@ class Run:
         `verified_map` is a map of the body from which its writer has just computed the checksums.
         """
         data = map_stored(path, description.size, exact=True)
-        files.expect(data[:PAGE])
-        files.expect(data[description.body :][-_PREFETCHED_TAIL_BYTES:])
+        files.prefetch(data[:PAGE])
+        files.prefetch(data[description.body :][-_PREFETCHED_TAIL_BYTES:])
         framing.check_stamp(data, MAGIC, path)
         if read_description(data, path) != description:
             raise framing.damaged(path, "is not the file that the manifest names")

@@ -1,4 +1,4 @@
-"""Packing sorted rows into a run, bottom-up: blocks, envelopes, leaves and fences."""
+"""Packing sorted rows into a run from the bottom up: blocks, envelopes, leaves and fences."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..columns import INTEGER_COLUMNS
 from ..kernels.layout import BLOCK, CELLS, PAGE, Array, Columns, to_blocks
 from ..summary._summarizer import Summarizer
 from . import files, fitted, framing
@@ -16,60 +17,37 @@ from .log import Store, new_salt
 from .run import MAGIC, ORDERS, Description, Run, sections
 from .tiles import tiles_column
 
-_RANGED = ("ids", "times", "sequences", "sample_times")
-# A large run is synced as it is written: the log's syncs would queue behind one large write-back.
+# A run's description gives the lowest and highest value of each of these columns.
+_RANGED_COLUMNS = (*(column.name for column in INTEGER_COLUMNS), "sequences", "sample_times")
+_COLUMN_ALIGNMENT = 64
+# A run is synced after each step of this many bytes. Otherwise the log's syncs would have to wait
+# behind one large write-back.
 _SYNC_STEP = 32 << 20
 
 
 @dataclass(frozen=True)
 class Samples:
-    """The samples that a run of recordings holds."""
+    """The samples that a new run of recordings is to hold."""
 
-    strips: Array
-    columns: dict[str, Iterable[Array]]  # `samples`, and `sample_times` if any has a time
-    recordings: Callable[[], list[list[Any]]] = list  # for the description
-
-
-def envelopes_of(codes: Array) -> Array:
-    return np.stack([to_blocks(codes.min(axis=2)), to_blocks(codes.max(axis=2))], axis=1)
-
-
-def _fences(cut: Cut, codes: Array, rows: int, summarizer: Summarizer) -> Columns:
-    return Fences.cut(cut, RunKeys(codes, rows, summarizer.key)).columns(rows)
-
-
-def _write_orders(layout: "_Layout", written: Columns, names: Iterable[str]) -> None:
-    """Ids, times and sequence numbers mostly rise together, and then share one order's bytes."""
-    known: dict[str, Array] = {}
-    for name in names:
-        column, (sorter, word) = written[name], ORDERS[name]
-        if shared := next((n for n, order in known.items() if sorts(order, column, word)), None):
-            layout.columns[sorter] = layout.columns[shared]
-        else:
-            layout.append(sorter, (np.argsort(v).astype("u4") for v in sections(column, word)))
-            known[sorter] = layout.arrays()[sorter]
-
-
-def sorts(order: Array, column: Array, word: int) -> bool:
-    pairs = zip(sections(order, 0), sections(column, word), strict=True)
-    ordered = (values[places] for places, values in pairs)
-    return all((values[1:] >= values[:-1]).all() for values in ordered)
-
-
-def _describe(rows: int, cut: Cut, columns: Columns, samples: Samples | None) -> Description:
-    ranges = {n: [int(columns[n].min()), int(columns[n].max())] for n in _RANGED if n in columns}
-    strips = samples.strips.tolist() if samples else []
-    return Description(rows, cut if isinstance(cut, int) else 0, ranges, strips)
-
-
-def _for_searches(run: Run) -> Columns:
-    tiles = tiles_column(run.columns["samples"]) if "samples" in run.columns else {}
-    return copies_column(run) | tiles
+    strips: Array  # Their extents, as in `Description`.
+    # The chunks of the column "samples", and of "sample_times" if any sample has its own time.
+    columns: dict[str, Iterable[Array]]
+    recordings: Callable[[], list[list[Any]]] = list  # Returns `Description.recordings`.
 
 
 def sorted_rows(columns: Columns, summarizer: Summarizer) -> Columns:
+    """Return a copy of the rows in key order."""
     order = key_order(summarizer.key.of(columns["codes"]), columns)
     return {name: column.take(order, axis=0) for name, column in columns.items()}
+
+
+def is_sorted_by(order: Array, column: Array, word: int) -> bool:
+    """Tell whether `order` sorts each section of a column, as a secondary index must."""
+    for places, values in zip(sections(order, 0), sections(column, word), strict=True):
+        ordered = values[places]
+        if not (ordered[1:] >= ordered[:-1]).all():
+            return False
+    return True
 
 
 def pack_run(
@@ -79,94 +57,20 @@ def pack_run(
     stores: Sequence[Store] = (),
     samples: Samples | None = None,
 ) -> Run:
-    """A run in memory, of sorted rows. One with no `stores` is only for merging."""
+    """Make a run in memory from sorted rows. A run with no `stores` can only be merged."""
     rows = len(columns["ids"]) if columns else 0
-    packed = dict(columns) if rows else {}
+    packed: Columns = {}
     if rows:
-        codes = packed["codes"] = to_blocks(columns["codes"])
-        packed |= {"envelopes": envelopes_of(codes), **_fences(cut, codes, rows, summarizer)}
-    for name, pieces in samples.columns.items() if samples else ():
-        packed[name] = np.concatenate(list(pieces))  # a copy, so the caller keeps its array
+        codes = to_blocks(columns["codes"])
+        packed = columns | {"codes": codes, "envelopes": _envelopes(codes)}
+        packed |= _fence_columns(cut, codes, rows, summarizer)
+    if samples:
+        for name, chunks in samples.columns.items():
+            packed[name] = np.concatenate(list(chunks))  # This copies the caller's arrays.
     run = Run(summarizer, _describe(rows, cut, packed, samples), packed, stores)
-    packed |= _for_searches(run) if stores else {}
+    if stores:
+        run.columns |= _copies_and_tiles(run)
     return run
-
-
-class _Layout:
-    """The columns of a file that is being written, each at a multiple of 64 bytes."""
-
-    def __init__(self, path: str, file: int, syncs: bool) -> None:
-        self.path, self.file, self.end = path, file, 64
-        self._syncs, self._unsynced = syncs, 0
-        self.columns: dict[str, list[Any]] = {}
-        files.system.write(file, 0, framing.stamp(MAGIC))
-
-    def reserve(self, name: str, like: Array, count: int) -> None:
-        self.columns[name] = [self.end, like.dtype.str, [count, *like.shape[1:]]]
-        self.end += -(-count * _row_bytes(like) // 64) * 64
-
-    def write(self, name: str, first: int, piece: Array) -> None:
-        if len(piece):
-            offset = self.columns[name][0] + first * _row_bytes(piece)
-            files.system.write(self.file, offset, np.ascontiguousarray(piece))
-            self._unsynced += piece.nbytes
-            if self._syncs and self._unsynced >= _SYNC_STEP:
-                files.system.sync(self.file)
-                self._unsynced = 0
-
-    def append(self, name: str, pieces: Iterable[Array]) -> None:
-        start, count = self.end, 0
-        for piece in pieces:
-            self.end = start
-            self.reserve(name, piece, count + len(piece))
-            self.write(name, count, piece)
-            count += len(piece)
-
-    def mapped(self) -> Array:
-        files.system.write(self.file, self.end, b"\0")  # padding at the end must exist to be read
-        return files.system.map(self.path, self.end)
-
-    def arrays(self, data: Array | None = None) -> Columns:
-        data = self.mapped() if data is None else data
-        return {name: np.ndarray(s, t, data, at) for name, (at, t, s) in self.columns.items()}
-
-
-def _row_bytes(array: Array) -> int:
-    return array.itemsize * int(np.prod(array.shape[1:]))
-
-
-def _write_rows(layout: _Layout, chunks: Iterable[Columns], rows: int) -> None:
-    done, spare = 0, None  # spare codes wait until they fill a block
-    for chunk in chunks:
-        codes = chunk["codes"] if spare is None else np.concatenate([spare, chunk["codes"]])
-        if not layout.columns:
-            layout.reserve("codes", to_blocks(codes[:1]), -(-rows // BLOCK))
-            for name in sorted(chunk.keys() - {"codes"}):
-                layout.reserve(name, chunk[name], rows)
-        for name in sorted(chunk.keys() - {"codes"}):
-            layout.write(name, done, chunk[name])
-        first, done = done // BLOCK, done + len(chunk["codes"])
-        whole = len(codes) if done == rows else len(codes) // BLOCK * BLOCK
-        layout.write("codes", first, to_blocks(codes[:whole]))
-        spare = codes[whole:]
-    if done != rows:
-        raise AssertionError(f"a run of {rows} rows was given {done}")
-
-
-def _write_for_searches(layout: _Layout, run: Run) -> Array:
-    """Returns a map of the body. Faults are dear, so one serves cells, checksums and searches."""
-    stage = fitted.fit(run)
-    for name, column in (_for_searches(run) | stage).items():
-        layout.append(name, [column])
-    if not stage:
-        return layout.mapped()
-    count = len(stage["fitted_basis"]) * len(run.columns["codes"])
-    layout.reserve("fitted_cells", np.empty((0, CELLS // 2, BLOCK), np.uint8), count)
-    paged = layout.mapped()
-    whole = Run(run.summarizer, run.description, layout.arrays(paged), run.stores)
-    for place, piece in fitted.cells(whole, stage):
-        layout.write("fitted_cells", place, piece)
-    return paged
 
 
 def write_run(
@@ -179,52 +83,207 @@ def write_run(
     samples: Samples | None = None,
     spill: bool = False,
 ) -> Run:
-    """A run in a file, of `rows` sorted rows that come in chunks. A failure leaves no file.
+    """Write `rows` sorted rows, which come in chunks, as a run's file. A failure leaves no file.
 
-    A `spill` is only for merging: it is never synced, and lacks what only searches need.
+    A `spill` can only be merged. It is never synced, and lacks the columns that only searches use.
     """
     file = files.system.create(path)
     try:
-        layout = _Layout(path, file, not spill)
-        _write_rows(layout, chunks, rows)
-        written = layout.arrays()
+        writer = _ColumnWriter(path, file, syncs=not spill)
+        _write_rows(writer, chunks, rows)
+        written = writer.arrays()
         if rows:
-            codes, step = written["codes"], BLOCK * BLOCK
-            groups = np.split(codes, range(step, len(codes), step))
-            layout.append("envelopes", map(envelopes_of, groups))
-            for name, column in _fences(cut, codes, rows, summarizer).items():
-                layout.append(name, [column])
+            _write_envelopes_and_fences(writer, written["codes"], rows, cut, summarizer)
         if "sequences" in written:
-            _write_orders(
-                layout, written, ["ids"] if spill else [n for n in ORDERS if n in written]
-            )
-        for name, pieces in samples.columns.items() if samples else ():
-            layout.append(name, pieces)
-        written = layout.arrays()
+            indexed = ["ids"] if spill else [name for name in ORDERS if name in written]
+            _write_secondary_indexes(writer, written, indexed)
+        if samples:
+            for name, sample_chunks in samples.columns.items():
+                writer.append(name, sample_chunks)
+        written = writer.arrays()
         description = _describe(rows, cut, written, samples)
-        unchecked = Run(summarizer, description, written, stores)
-        paged = layout.mapped() if spill else _write_for_searches(layout, unchecked)
+        if spill:
+            body = writer.map()
+        else:
+            body = _write_search_columns(writer, Run(summarizer, description, written, stores))
 
-        body, salt = layout.end, new_salt()
-        sums = summarizer.kernels.hash_pages(paged, salt)
         description = replace(
             description,
             recordings=samples.recordings() if samples and not spill else [],
             settings=summarizer.settings,
-            columns=layout.columns,
-            body=body,
-            salt=salt,
+            columns=writer.columns,
+            body=writer.end,
+            salt=new_salt(),
         )
-        start = body + 8 * -(-body // PAGE)
-        tail = bytes(sums) + framing.frame(vars(description)) + start.to_bytes(8, "little")
-        files.system.write(file, body, tail)
+        trailer = _trailer(body, description, summarizer)
+        files.system.write(file, description.body, trailer)
         if not spill:
             files.system.sync(file)
-        description = replace(description, size=body + len(tail))
-        return Run.open(path, description, stores, summarizer, None if spill else paged)
+        description = replace(description, size=description.body + len(trailer))
+        return Run.open(path, description, stores, summarizer, None if spill else body)
     except BaseException:
         with contextlib.suppress(OSError):
             files.system.remove(path)
         raise
     finally:
         files.system.close(file)
+
+
+class _ColumnWriter:
+    """Places the columns of a run in its file, and writes them."""
+
+    def __init__(self, path: str, file: int, syncs: bool) -> None:
+        self.columns: dict[str, list[Any]] = {}  # As in `Description.columns`.
+        self.end = _COLUMN_ALIGNMENT  # The stamp comes before the first column.
+        self._path = path
+        self._file = file
+        self._syncs = syncs
+        self._unsynced_bytes = 0
+        files.system.write(file, 0, framing.stamp(MAGIC))
+
+    def reserve(self, name: str, example: Array, count: int) -> None:
+        """Make room for a column of `count` rows, with the dtype and row shape of `example`."""
+        self.columns[name] = [self.end, example.dtype.str, [count, *example.shape[1:]]]
+        size = count * _row_bytes(example)
+        self.end += -(-size // _COLUMN_ALIGNMENT) * _COLUMN_ALIGNMENT
+
+    def write(self, name: str, first_row: int, chunk: Array) -> None:
+        """Write some rows of a column that has been reserved."""
+        if not len(chunk):
+            return
+        offset = self.columns[name][0] + first_row * _row_bytes(chunk)
+        files.system.write(self._file, offset, np.ascontiguousarray(chunk))
+        self._unsynced_bytes += chunk.nbytes
+        if self._syncs and self._unsynced_bytes >= _SYNC_STEP:
+            files.system.sync(self._file)
+            self._unsynced_bytes = 0
+
+    def append(self, name: str, chunks: Iterable[Array]) -> None:
+        """Write a new last column, whose length is not known in advance."""
+        start = self.end
+        count = 0
+        for chunk in chunks:
+            self.end = start
+            self.reserve(name, chunk, count + len(chunk))
+            self.write(name, count, chunk)
+            count += len(chunk)
+
+    def map(self) -> Array:
+        """Map the file up to the end of the last column."""
+        # The padding after the last column must exist in the file before it can be read.
+        files.system.write(self._file, self.end, b"\0")
+        return files.system.map(self._path, self.end)
+
+    def arrays(self, body: Array | None = None) -> Columns:
+        """Return each column as a view of `body`, or of a new map."""
+        if body is None:
+            body = self.map()
+        return {
+            name: np.ndarray(shape, dtype, body, offset)
+            for name, (offset, dtype, shape) in self.columns.items()
+        }
+
+
+def _row_bytes(array: Array) -> int:
+    return array.itemsize * int(np.prod(array.shape[1:]))
+
+
+def _write_rows(writer: _ColumnWriter, chunks: Iterable[Columns], rows: int) -> None:
+    """Write the columns that the chunks hold."""
+    done = 0
+    leftover = None  # Codes are stored in blocks, so those of an incomplete block must wait.
+    for chunk in chunks:
+        codes = chunk["codes"] if leftover is None else np.concatenate([leftover, chunk["codes"]])
+        other_names = sorted(chunk.keys() - {"codes"})
+        if not writer.columns:
+            writer.reserve("codes", to_blocks(codes[:1]), -(-rows // BLOCK))
+            for name in other_names:
+                writer.reserve(name, chunk[name], rows)
+        for name in other_names:
+            writer.write(name, done, chunk[name])
+        first_block = done // BLOCK
+        done += len(chunk["codes"])
+        ready = len(codes) if done == rows else len(codes) // BLOCK * BLOCK
+        writer.write("codes", first_block, to_blocks(codes[:ready]))
+        leftover = codes[ready:]
+    if done != rows:
+        raise AssertionError(f"a run of {rows} rows was given {done}")
+
+
+def _write_envelopes_and_fences(
+    writer: _ColumnWriter, codes: Array, rows: int, cut: Cut, summarizer: Summarizer
+) -> None:
+    step_blocks = BLOCK * BLOCK
+    steps = np.split(codes, range(step_blocks, len(codes), step_blocks))
+    writer.append("envelopes", map(_envelopes, steps))
+    for name, column in _fence_columns(cut, codes, rows, summarizer).items():
+        writer.append(name, [column])
+
+
+def _write_secondary_indexes(writer: _ColumnWriter, written: Columns, names: Iterable[str]) -> None:
+    """Write a secondary index for each named column.
+
+    Ids, times and sequence numbers usually rise together. Their indexes then share their bytes.
+    """
+    orders: dict[str, Array] = {}
+    for name in names:
+        column = written[name]
+        index_name, word = ORDERS[name]
+        for earlier_name, order in orders.items():
+            if is_sorted_by(order, column, word):
+                writer.columns[index_name] = writer.columns[earlier_name]
+                break
+        else:
+            writer.append(index_name, (np.argsort(v).astype("u4") for v in sections(column, word)))
+            orders[index_name] = writer.arrays()[index_name]
+
+
+def _write_search_columns(writer: _ColumnWriter, run: Run) -> Array:
+    """Write the copies, the tiles and the fitted stage, and return a map of the whole body.
+
+    Page faults are expensive, so that one map serves the cells, the checksums and later searches.
+    """
+    stage = fitted.fit(run)
+    for name, column in (_copies_and_tiles(run) | stage).items():
+        writer.append(name, [column])
+    if not stage:
+        return writer.map()
+    count = len(stage["fitted_basis"]) * len(run.columns["codes"])
+    writer.reserve("fitted_cells", np.empty((0, CELLS // 2, BLOCK), np.uint8), count)
+    body = writer.map()
+    remapped = Run(run.summarizer, run.description, writer.arrays(body), run.stores)
+    for start, chunk in fitted.cells(remapped, stage):
+        writer.write("fitted_cells", start, chunk)
+    return body
+
+
+def _trailer(body: Array, description: Description, summarizer: Summarizer) -> bytes:
+    """Return the end of a run's file: its page checksums, its description and that one's offset."""
+    checksums = bytes(summarizer.kernels.hash_pages(body, description.salt))
+    description_at = description.body + 8 * -(-description.body // PAGE)
+    return checksums + framing.frame(vars(description)) + description_at.to_bytes(8, "little")
+
+
+def _envelopes(codes: Array) -> Array:
+    """Return the lowest and highest codes of each block."""
+    return np.stack([to_blocks(codes.min(axis=2)), to_blocks(codes.max(axis=2))], axis=1)
+
+
+def _fence_columns(cut: Cut, codes: Array, rows: int, summarizer: Summarizer) -> Columns:
+    return Fences.cut(cut, RunKeys(codes, rows, summarizer.key)).columns(rows)
+
+
+def _copies_and_tiles(run: Run) -> Columns:
+    tiles = tiles_column(run.columns["samples"]) if "samples" in run.columns else {}
+    return copies_column(run) | tiles
+
+
+def _describe(rows: int, cut: Cut, columns: Columns, samples: Samples | None) -> Description:
+    ranges = {
+        name: [int(columns[name].min()), int(columns[name].max())]
+        for name in _RANGED_COLUMNS
+        if name in columns
+    }
+    leaf_size = cut if isinstance(cut, int) else 0
+    extents = samples.strips.tolist() if samples else []
+    return Description(rows, leaf_size, ranges, extents)

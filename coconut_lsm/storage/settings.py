@@ -1,4 +1,4 @@
-"""What is fixed when an index is created."""
+"""The settings that are fixed when an index is created."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -9,11 +9,13 @@ from typing import Any
 from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import BLOCK
-from ..messages import per_interface
+from ..messages import Option, input_error, per_interface
 from ..shape import Shape
 from ..summary._summarizer import BASES, Summarizer
 
 ANY_LENGTH = 0
+# Each of these settings means something for only one kind of index.
+_KIND_OF_SETTING = {"stride": "recordings", "fill_factor": "tree"}
 OPENERS = {
     "series": "coconut_lsm.open()",
     "recordings": "coconut_lsm.open_recordings()",
@@ -24,8 +26,10 @@ OPENERS = {
 
 @dataclass(frozen=True)
 class Settings:
+    """The stored settings. The names of the fields are keys in the manifest, logs and runs."""
+
     kind: str
-    length: int  # ANY_LENGTH for recordings that have no index of windows
+    length: int  # This is ANY_LENGTH for recordings that have no index of windows.
     normalize: bool = True
     layout: str = "sketch"
     summary: str = "sax"
@@ -44,7 +48,8 @@ class Settings:
 
     @classmethod
     def new(cls, kind: str, asked: dict[str, Any]) -> "Settings":
-        # Windows have no sketch to stand between the summary and the samples, so theirs is finer.
+        """Return the settings of a new index, with defaults for those that were not asked for."""
+        # Windows have no sketch to prune with after the summary, so they get a finer summary.
         defaults = {"layout": "summary", "segments": 32} if kind == "recordings" else {}
         return cls(kind, **{**defaults, **asked})
 
@@ -59,13 +64,15 @@ class Settings:
         return dataclasses.asdict(self)
 
     def shown(self) -> dict[str, Any]:
-        """The settings that mean something for this kind of index."""
-        own = {"recordings": "stride", "tree": "fill_factor"}.get(self.kind)
-        foreign = {"stride", "fill_factor"} - {own}
-        return {n: _as_given(n, value) for n, value in self.as_dict().items() if n not in foreign}
+        """Return the settings that apply to this kind of index, as a user would give them."""
+        return {
+            name: _as_given(name, value)
+            for name, value in self.as_dict().items()
+            if _KIND_OF_SETTING.get(name, self.kind) == self.kind
+        }
 
     def options(self) -> Mapping[str, Any]:
-        """The keywords that would create an index like this one."""
+        """Return the keywords that would create an index like this one."""
         options = self.shown()
         if options.pop("kind") != "series":
             del options["layout"]
@@ -74,28 +81,32 @@ class Settings:
         return MappingProxyType(options)
 
     def confirm(self, path: str, kind: str, asked: dict[str, Any]) -> None:
-        """Raise unless what the caller asked for is what was stored."""
+        """Raise InputError unless the kind and the settings asked for match the stored ones."""
         if kind != self.kind:
             raise InputError(f"{path} is a {self.kind} index. Open it with {OPENERS[self.kind]}.")
         for name, value in asked.items():
-            if value != (stored := getattr(self, name)):
-                raise _disagreement(path, name, _as_given(name, stored), _as_given(name, value))
+            stored = getattr(self, name)
+            if value != stored:
+                raise _mismatch(path, name, _as_given(name, stored), _as_given(name, value))
 
 
-def _disagreement(path: str, name: str, stored: Any, asked: Any) -> InputError:
-    def message(created_with: str, other: str, option: str) -> str:
-        return (
-            f"{path} was created with {created_with}, not {other}. Leave {option} out, or create "
-            "another index."
-        )
-
-    flag = "--" + name.replace("_", "-")
-    flags = f"{flag} {stored}", str(asked), flag
-    if isinstance(stored, bool):
-        switch = {True: flag, False: f"--no-{name}"}
-        flags = switch[stored], switch[asked], switch[asked]
-    in_python = message(f"{name}={stored!r}", repr(asked), name)
-    return InputError(per_interface(python=in_python, command_line=message(*flags)))
+def _mismatch(path: str, name: str, stored: Any, asked: Any) -> InputError:
+    stored_option = Option(name, stored)
+    if isinstance(asked, bool):
+        # A switch such as --no-normalize is both the value that was asked for and the flag to drop.
+        asked_flag = dropped_flag = Option(name, asked).as_flag()
+    else:
+        asked_flag = str(asked)
+        dropped_flag = Option(name).as_flag()
+    return input_error(
+        f"{path} was created with ",
+        per_interface(python=f"{name}={stored!r}", command_line=stored_option.as_flag()),
+        ", not ",
+        per_interface(python=repr(asked), command_line=asked_flag),
+        ". Leave ",
+        per_interface(python=name, command_line=dropped_flag),
+        " out, or create another index.",
+    )
 
 
 def _as_given(name: str, value: Any) -> Any:
@@ -103,7 +114,7 @@ def _as_given(name: str, value: Any) -> Any:
 
 
 def checked(**options: Any) -> dict[str, Any]:
-    """The settings that were given, each checked. None means not given."""
+    """Check each setting that is not None, and return those settings."""
     checks: dict[str, Any] = {
         "length": lambda name, value: inputs.whole(name, value, 2, inputs.MAX_LENGTH),
         "channels": lambda name, value: inputs.whole(name, value, 1, inputs.MAX_CHANNELS),

@@ -1,4 +1,4 @@
-"""Checking every stored byte, and the structure that the bytes make."""
+"""Verifying the checksums and the structure of runs and logs."""
 
 import contextlib
 from collections.abc import Iterable
@@ -8,16 +8,19 @@ from ..summary._summarizer import Summarizer
 from . import files, framing
 from .log import Log
 from .run import MAGIC, Run, read_description
-from .structure import fault_in
+from .structure import find_fault
+
+_STEP_PAGES = 4096
 
 
 def verify_run(run: Run) -> None:
-    """Check a run and its logs. Pages that it has checked before are taken as good."""
+    """Check a run and its logs. Pages that the run has already checked are not read again."""
     framing.check_stamp(run.data, MAGIC, run.path)
     read_description(run.data, run.path)
-    pages, step = -(-run.description.body // PAGE), 4096
-    if any(len(run.bad_pages(first, min(pages, first + step))) for first in range(0, pages, step)):
-        raise run.damaged()
+    pages = -(-run.description.body // PAGE)
+    for first in range(0, pages, _STEP_PAGES):
+        if len(run.bad_pages(first, min(pages, first + _STEP_PAGES))):
+            raise run.damaged()
     for log in run.logs:
         log.check_sealed()
         verify_log(log, run.summarizer)
@@ -25,16 +28,18 @@ def verify_run(run: Run) -> None:
 
 
 def verify_structure(run: Run, name: str) -> None:
-    if fault := fault_in(run):
+    """Raise CorruptionError if a run was written wrongly. The error calls the run `name`."""
+    if fault := find_fault(run):
         raise framing.damaged(name, fault)
 
 
 def verify_log(log: Log, summarizer: Summarizer) -> None:
-    for _ in log.records(summarizer):
+    for _ in log.records(summarizer):  # Reading a record checks it.
         pass
 
 
 def total_bytes(paths: Iterable[str]) -> int:
+    """Return the total size of the files that still exist."""
     total = 0
     for path in paths:
         with contextlib.suppress(FileNotFoundError):

@@ -21,7 +21,7 @@ def indexes(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("epsilon")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("COCONUT_KERNELS", request.param)
-        patch.setattr(fitted, "LEAST_ROWS", 1024)
+        patch.setattr(fitted, "MIN_FITTED_ROWS", 1024)
         made = {
             "sketch": coconut_lsm.open(None, 32),
             "summary": coconut_lsm.open(None, 32, layout="summary"),

@@ -104,8 +104,8 @@ def test_dropped_pages_leave_the_resident_set_and_read_the_same(tmp_path):
 
 def test_under_a_limit_rows_are_gathered_a_stretch_of_the_file_at_a_time(monkeypatch):
     data, looks = np.random.default_rng(0).integers(256, size=1000, dtype="u1"), []
-    monkeypatch.setattr(files, "_STRETCH_BYTES", 100)
-    monkeypatch.setattr(files, "between_stretches", lambda: looks.append(None))
+    monkeypatch.setattr(files, "_REGION_BYTES", 100)
+    monkeypatch.setattr(files, "after_each_region", lambda: looks.append(None))
     offsets = [990, 3, 512, 99, 3, 900]
     found = files.gather(windows_of(data, 10), np.array(offsets))
     assert found.tolist() == [data[at : at + 10].tolist() for at in offsets]
@@ -114,7 +114,7 @@ def test_under_a_limit_rows_are_gathered_a_stretch_of_the_file_at_a_time(monkeyp
 
 def test_under_a_limit_a_file_is_written_in_aligned_pieces(tmp_path, monkeypatch):
     pwrite, calls, rows = os.pwrite, [], np.arange(60, dtype="i4").reshape(6, 10)
-    monkeypatch.setattr(files, "most_write_bytes", 100)
+    monkeypatch.setattr(files, "max_write_bytes", 100)
     monkeypatch.setattr(os, "pwrite", lambda *given: calls.append(given[2]) or pwrite(*given))
     with open(tmp_path / "file", "wb") as file:
         files.system.write(file.fileno(), 0, b"a" * 130)

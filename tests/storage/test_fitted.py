@@ -16,7 +16,7 @@ ROWS = 5000
 
 @pytest.fixture(autouse=True)
 def small_runs_count(monkeypatch):
-    monkeypatch.setattr(fitted, "LEAST_ROWS", 1024)
+    monkeypatch.setattr(fitted, "MIN_FITTED_ROWS", 1024)
 
 
 def slices(index):
