@@ -95,6 +95,10 @@ def thread_count(value: Any) -> int:
     return cores.usable() if value is None else whole("threads", value, 1, 4096)
 
 
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
 def path(value: Any) -> str:
     if not isinstance(value, str | bytes | os.PathLike) or not (text := os.fsdecode(value)):
         raise InputError(f"the path must be text or a Path, and not empty; it is {shown(value)}.")

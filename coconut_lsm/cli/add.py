@@ -12,9 +12,9 @@ import numpy as np
 from .. import RecordingIndex, inputs, internal
 from ..errors import CoconutError, InputError
 from ..internal import LOCK, MANIFEST, Folder, clear_errors
-from ..readers import Batch
-from . import files, flags, indexes
-from .files import Files
+from ..readers import Batch, Files
+from . import flags, indexes
+from .files import open_files
 from .flags import Args, Commands
 from .terminal import counted, note, of_shape, reading, say
 
@@ -74,7 +74,8 @@ def _add_to_existing(args: Args) -> None:
         _add_recordings(args, stored.length or "any", stored.channels)
         return
     options = flags.read_options(args, stored.channels)
-    with contextlib.closing(Files(args.files, stored.length, options)) as batches:
+    with contextlib.closing(open_files(args.files, stored.length, options)) as batches:
+        batches.peek()  # Refuse an unreadable file before the index is locked.
         _add_series(args, stored.kind, stored.length, stored.channels, batches)
 
 
@@ -85,30 +86,31 @@ def _create(args: Args, folder: Folder) -> None:
     if options["recordings"] and args.channels is None:
         _create_recordings(args, folder, 1)
         return
-    streams = any(map(files.is_stream, args.files))
+    read = open_files(args.files, None if any_length else args.length, options)
+    streams = not read.can_reread
     may_join = args.channels is not None and not streams and not args.resample
     try:
-        read = Files(args.files, None if any_length else args.length, options)
+        read.peek()
     except InputError:  # the first file may lack components that later ones have
-        if not (may_join and (joined := files.joined_channels(args.files, options))):
+        if not (may_join and (joined := read.joined_channels())):
             raise
         _create_recordings(args, folder, joined)
         return
     with contextlib.closing(read):
-        channels = files.channels_of(read.first)
-        if read.first.recording is None:
+        channels = read.channels
+        if read.peek().recording is None:
             _create_series(args, folder, channels, read)
         elif streams:  # they cannot be read from the top again
             _create_recordings(args, folder, channels, read)
         else:
             read.close()
-            if may_join and read.first.start is not None:
-                channels = files.joined_channels(args.files, options) or channels
+            if may_join and read.peek().start is not None:
+                channels = read.joined_channels() or channels
             _create_recordings(args, folder, channels)
 
 
 def _create_series(args: Args, folder: Folder, channels: int, read: Files) -> None:
-    if (length := int(read.first.values.shape[-1])) > inputs.MAX_LENGTH:
+    if (length := int(read.peek().values.shape[-1])) > inputs.MAX_LENGTH:
         raise InputError(
             f"{args.files[0]} has series of {length:,} points, and the limit is "
             f"{inputs.MAX_LENGTH:,}. {_FOR_SIGNALS}"
@@ -116,7 +118,7 @@ def _create_series(args: Args, folder: Folder, channels: int, read: Files) -> No
     _refuse_foreign_flags(args, "series")
     with _removed_on_failure(folder, "series"):
         _add_series(args, "series", length, channels, read)
-    if len(read.first.values) == 1 and length > 2000 and args.length is None:
+    if len(read.peek().values) == 1 and length > 2000 and args.length is None:
         note(f"That was read as one series of {length:,} points. {_FOR_SIGNALS}")
 
 
@@ -177,9 +179,9 @@ def _opened(args: Args, kind: str, length: int | str, channels: int) -> Any:
     return indexes.opened(args, kind, write=True, **settings)
 
 
-def _add_series(args: Args, kind: str, length: int, channels: int, read: Iterable[Batch]) -> None:
+def _add_series(args: Args, kind: str, length: int, channels: int, read: Files) -> None:
     with _opened(args, kind, length, channels) as index:
-        before, batches = len(index), files.series(read, channels)
+        before, batches = len(index), read.series(channels)
         if kind == "series":
             count = index.load(batches)
         else:  # each add rewrites a static tree, and only one is atomic

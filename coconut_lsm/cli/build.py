@@ -4,8 +4,8 @@ import contextlib
 from typing import Any
 
 from ..readers import mapped
-from . import files, flags, indexes
-from .files import Files
+from . import flags, indexes
+from .files import open_files
 from .flags import Args, Commands
 from .terminal import counted, note, of_shape, reading, say, size
 
@@ -61,11 +61,11 @@ def _of_one_channel(args: Args) -> Any:
 def _of_channels(args: Args) -> Any:
     """To `build`, `channels` is a count. So the file is read here, unless it can be mapped."""
     options = flags.read_options(args)
-    with contextlib.closing(Files([args.file], args.length, options)) as read:
-        channels = files.channels_of(read.first)
+    with contextlib.closing(open_files([args.file], args.length, options)) as read:
+        channels = read.channels
         plain = options == {"channels": "all"} and args.file.endswith(".npy")
-        if not plain or read.first.values.ndim != 3 or files.is_stream(args.file):
-            return _built(args, files.series(read, channels), channels=channels)
+        if not plain or read.peek().values.ndim != 3 or not read.can_reread:
+            return _built(args, read.series(channels), channels=channels)
     with reading(args.file) as progress:
         return _built(args, args.file, channels=channels, progress=progress)
 

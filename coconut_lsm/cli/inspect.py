@@ -3,26 +3,18 @@
 import itertools
 import json
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
 from ..kernels.layout import Array
 from ..messages import for_command_line
-from ..readers import Batch
-from ..readers.assemble.timeline import nanoseconds, sample_time
-from ..readers.reading import read_source, wfdb_header
-from ..readers.source.file import Source, as_given
-from ..readers.source.options import Options
-from . import files, flags
+from ..readers import FileDescription, describe_file
+from . import flags
 from .cells import time_cells
 from .flags import Args, Commands
 from .terminal import counted, of_shape, reading, say, say_table
 
-_FIRST_VALUES = 6
-_FIRST_SERIES = 5
 _MOST_LISTED = 20
 _Found = dict[str, Any]
 
@@ -46,88 +38,84 @@ def register(commands: Commands) -> None:
 
 def inspect(args: Args) -> None:
     any_length = args.length == "any"
-    options = Options(
-        length=None if any_length else args.length,
-        recordings=args.recordings or any_length,
-        **flags.read_options(args),
-    )
+    options = flags.read_options(args)
+    options["length"] = None if any_length else args.length
+    options["recordings"] = args.recordings or any_length
     with reading(args.file) as progress:
-        source = Source(wfdb_header(as_given(args.file), options.format), options, progress)
-        try:
-            found = _summary(read_source(source))
-        except InputError:
-            if args.format == "table":  # the columns help to answer the refusal
-                _say_columns(source.roles)
-            raise
-    detected = [for_command_line(note) for note in source.notes]
+        description = describe_file(args.file, options, progress)
+    if description.error:
+        if args.format == "table":  # The roles of the columns help to fix the error.
+            _say_columns(description.columns)
+        raise description.error
+    found: _Found = {
+        "file": description.name,
+        "detected": [for_command_line(phrase) for phrase in description.detected],
+        "columns": [
+            {"number": number, "name": name, "role": role}
+            for number, (name, role) in enumerate(description.columns, 1)
+        ],
+        "series": _series_as_json(description),
+        "recordings": _recordings_as_json(description),
+    }
     if args.format == "json":
-        roles = enumerate(source.roles, 1)
-        columns = [{"number": number, "name": name, "role": role} for number, (name, role) in roles]
-        whole = {"file": source.name, "detected": detected, "columns": columns, **found}
-        say(json.dumps(whole, indent=2), allowed="\n")
+        say(json.dumps(found, indent=2), allowed="\n")
         return
-    say(f"{source.name}: {', '.join(detected)}")
+    say(f"{description.name}: {', '.join(found['detected'])}")
     say()
-    _say_columns(source.roles)
+    _say_columns(description.columns)
     if found["series"]:
         _say_series(found["series"])
     if found["recordings"]:
         _say_recordings(found["recordings"])
 
 
-def _summary(batches: Iterable[Batch]) -> _Found:
-    series: _Found | None = None
-    recordings: dict[str, _Found] = {}
-    for batch in batches:
-        if batch.recording is None:
-            series = series or _first_series(batch)
-            series["count"] += len(batch.values)
-        else:
-            if batch.recording not in recordings:
-                recordings[batch.recording] = _first_piece(batch)
-            _extend(recordings[batch.recording], batch)
-    return {"series": series, "recordings": list(recordings.values())}
-
-
-def _first_values(values: Array) -> list[float | None]:
-    """Those of the first channel, as the file spells them. JSON has no NaN."""
-    first = np.atleast_2d(values)[0, :_FIRST_VALUES]
-    return [None if math.isnan(value) else float(str(value)) for value in first + 0]
-
-
-def _first_series(batch: Batch) -> _Found:
-    some = slice(_FIRST_SERIES)
+def _series_as_json(description: FileDescription) -> _Found | None:
+    series = description.series
+    if series is None:
+        return None
+    examples = series.examples
     fields = {
-        "id": None if batch.ids is None else batch.ids[some].tolist(),
-        "time": None if batch.times is None else time_cells(batch.times[some]),
-        "label": batch.labels and batch.labels[some],
-        "values": list(map(_first_values, batch.values[some])),
+        "id": None if examples.ids is None else examples.ids.tolist(),
+        "time": None if examples.times is None else time_cells(examples.times),
+        "label": examples.labels,
+        "values": list(map(_values_as_json, examples.values)),
     }
     present = {key: column for key, column in fields.items() if column is not None}
-    first = [dict(zip(present, row, strict=True)) for row in zip(*present.values(), strict=True)]
-    shape = {"length": batch.values.shape[-1], "channels": files.channels_of(batch)}
-    return {"count": 0, **shape, "first": first}
+    rows = [dict(zip(present, row, strict=True)) for row in zip(*present.values(), strict=True)]
+    return {
+        "count": series.count,
+        "length": series.length,
+        "channels": series.channels,
+        "first": rows,
+    }
 
 
-def _first_piece(batch: Batch) -> _Found:
-    shape = {"channels": files.channels_of(batch), "samples": 0, "missing": 0}
-    clock = {"rate": None, "first_time": None, "last_time": None}
-    return {"name": batch.recording, **shape, **clock, "values": _first_values(batch.values)}
+def _recordings_as_json(description: FileDescription) -> list[_Found]:
+    return [
+        {
+            "name": recording.name,
+            "channels": recording.channels,
+            "samples": recording.samples,
+            "missing": recording.missing,
+            "rate": recording.rate,
+            "first_time": _time_as_json(recording.first_time),
+            "last_time": _time_as_json(recording.last_time),
+            "values": _values_as_json(recording.first_values),
+        }
+        for recording in description.recordings.values()
+    ]
 
 
-def _extend(recording: _Found, batch: Batch) -> None:
-    count, times = batch.values.shape[-1], batch.times
-    skipped = 0 if batch.offset is None else max(batch.offset - recording["samples"], 0)
-    recording["samples"] += skipped + count
-    recording["missing"] += skipped + int(np.isnan(np.atleast_2d(batch.values)).any(axis=0).sum())
-    recording["rate"] = recording["rate"] or batch.rate
-    if batch.start is not None and batch.rate:
-        times = np.array(
-            [batch.start, sample_time(nanoseconds(batch.start), count - 1, batch.rate)]
-        )
-    if times is not None:
-        first, recording["last_time"] = time_cells(times[[0, -1]])
-        recording["first_time"] = recording["first_time"] or first
+def _time_as_json(time: np.datetime64 | None) -> str | None:
+    return None if time is None else time_cells(np.array([time]))[0]
+
+
+def _values_as_json(values: Array) -> list[float | None]:
+    """Return values with the digits that the file has, and None for NaN, which JSON lacks.
+
+    Adding 0 turns -0.0 into 0.0, and booleans into numbers.
+    """
+    return [None if math.isnan(value) else float(str(value)) for value in values + 0]
 
 
 def _say_columns(roles: list[tuple[str, str]]) -> None:

@@ -9,8 +9,9 @@ from .. import Index, RecordingIndex, internal, open_recordings, plot
 from .. import open as open_series
 from ..errors import InputError
 from ..messages import flag
-from . import files, flags, hit_rows, indexes
-from .files import Files
+from ..readers import Files
+from . import flags, hit_rows, indexes
+from .files import open_files
 from .flags import Args, Commands
 from .terminal import advancing, note
 
@@ -94,17 +95,17 @@ def _stored(args: Args) -> Any:
 def _temporary(args: Args) -> Iterator[Index | RecordingIndex]:
     with contextlib.closing(_read(args)) as read:
         settings = flags.given(args, ("memory", "threads", "normalize"))
-        settings["channels"] = files.channels_of(read.first)
+        settings["channels"] = read.channels
         index: Index | RecordingIndex
-        if read.first.recording is None:
+        if read.peek().recording is None:
             for name in flags.given(args, _OF_RECORDINGS):
                 raise InputError(
                     f"{flag(name)} is for recordings, and {args.index} was read as series. Leave "
                     "it out, or use --recordings."
                 )
-            if len(read.first.values) == 1 and args.length is None:
+            if len(read.peek().values) == 1 and args.length is None:
                 raise _needs_length(args)
-            index = open_series(None, read.first.values.shape[-1], **settings)
+            index = open_series(None, read.peek().values.shape[-1], **settings)
         elif args.length is None:
             raise _needs_length(args)
         else:
@@ -117,12 +118,15 @@ def _temporary(args: Args) -> Iterator[Index | RecordingIndex]:
 def _read(args: Args) -> Files:
     """With --length, a file that does not hold series of that length holds signals."""
     options = flags.read_options(args)
-    if args.length is None and not args.recordings:
-        return Files([args.index], None, options)
-    if not args.recordings and not files.is_stream(args.index):  # which could not be read again
-        with contextlib.suppress(InputError):
-            return Files([args.index], args.length, options)
-    return Files([args.index], args.length, options | {"recordings": True})
+    if not args.recordings:
+        as_series = open_files([args.index], args.length, options)
+        if args.length is None:
+            return as_series
+        if as_series.can_reread:
+            with contextlib.suppress(InputError):
+                as_series.peek()
+                return as_series
+    return open_files([args.index], args.length, options | {"recordings": True})
 
 
 def _needs_length(args: Args) -> InputError:

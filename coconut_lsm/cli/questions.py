@@ -9,10 +9,10 @@ import numpy as np
 from .. import inputs, internal
 from ..errors import InputError
 from ..internal import Settings
+from ..readers import Batch, read_queries
 from ..timestamps import same_rate
-from . import flags, queries
+from . import flags
 from .flags import Args
-from .queries import Queries
 from .terminal import note
 
 OF_RECORDINGS = ("exclusion", "index_channels", "length")
@@ -106,11 +106,24 @@ def _index_channels(text: str, count: int) -> list[int]:
     return chosen
 
 
-def of_file(args: Args, stored: Settings, index: Any, options: dict[str, Any]) -> Iterator[Queries]:
+def of_file(args: Args, stored: Settings, index: Any, options: dict[str, Any]) -> Iterator[Batch]:
     """The file's queries, checked against the index and the threshold."""
     channels, done = len(options.get("channels", range(stored.channels))), 0
-    names = (args.among or list(index.recordings())) if stored.kind == "recordings" else []
-    for some in queries.of_file(args, stored, channels, names):
+    read_options = flags.read_options(args, stored.channels)
+    recordings = None
+    if stored.kind == "recordings":
+        recordings = args.among or list(index.recordings())
+        read_options |= flags.given(args, ["length"])
+    batches = read_queries(
+        args.file,
+        read_options,
+        note,
+        index_length=stored.length,
+        channels=channels,
+        channels_chosen=bool(args.index_channels),
+        recordings=recordings,
+    )
+    for some in batches:
         if some.rate and stored.kind == "recordings":
             _warn_of_other_rates(args, some, internal.rates_of(index))
         if args.correlation is not None:
@@ -119,7 +132,7 @@ def of_file(args: Args, stored: Settings, index: Any, options: dict[str, Any]) -
         yield some
 
 
-def _warn_of_other_rates(args: Args, query: Queries, rates: dict[str, float]) -> None:
+def _warn_of_other_rates(args: Args, query: Batch, rates: dict[str, float]) -> None:
     assert query.rate
     others = {
         rates[name]: name
@@ -136,7 +149,7 @@ def _warn_of_other_rates(args: Args, query: Queries, rates: dict[str, float]) ->
         )
 
 
-def _refuse_flat(args: Args, some: Queries, first: int) -> None:
+def _refuse_flat(args: Args, some: Batch, first: int) -> None:
     for row, channel in np.argwhere((some.values == some.values[..., :1]).all(axis=-1)):
         part = f"channel {channel} of " * (some.values.shape[1] > 1)
         raise InputError(

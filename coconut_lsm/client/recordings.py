@@ -13,10 +13,11 @@ from .. import inputs
 from ..errors import InputError
 from ..handles.queries import nearest, within
 from ..kernels.layout import Array
-from ..recordings import matching, sources
+from ..readers import read_recordings
+from ..recordings import matching
 from ..recordings.chunks import Chunk
+from ..recordings.matching import Rates, rates_among
 from ..recordings.rate import Rate
-from ..recordings.templates import Rates, rates_among
 from ..recordings.view import MOST_GAP_BYTES, RecordingView, UnknownRecording
 from ..results.hits import Hits
 from ..search.fan_out import Question
@@ -69,7 +70,7 @@ class RemoteRecordings(RemoteHandle):
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """The source is read here. It is all or nothing only if it fits in one request."""
-        batches, count = sources.pieces(source, self._channels, progress, read_options), 0
+        batches, count = read_recordings(source, self._channels, progress, read_options), 0
         carried: dict[str, Any] = {}  # so that the rest of a diverted piece follows its start
         chunks = (Chunk.of_batch(self._channels, batch) for batch in batches)
         with in_parts(lambda: count, "samples were stored"):

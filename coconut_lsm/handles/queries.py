@@ -8,7 +8,7 @@ import numpy as np
 from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import HIGHEST
-from ..readers.assemble.objects import as_series
+from ..readers import as_series
 from ..search.fan_out import Question
 from ..search.view import View
 from ..shape import Shape

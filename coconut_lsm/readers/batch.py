@@ -53,6 +53,11 @@ class Batch:
     offset: int | None = None
 
 
+def channel_count(batch: Batch) -> int:
+    single_channel_ndim = 2 if batch.recording is None else 1
+    return 1 if batch.values.ndim == single_channel_ndim else int(batch.values.shape[-2])
+
+
 def grouped(items: Iterable[T], weight: Callable[[T], int]) -> Iterator[list[T]]:
     """Gather items into lists that weigh about `GROUP_VALUES`."""
     group: list[T] = []

@@ -1,7 +1,6 @@
 """What callers append to a recording, checked once."""
 
 import functools
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,16 +10,7 @@ import numpy as np
 from .. import inputs, timestamps
 from ..errors import InputError
 from ..kernels.layout import Array
-from ..readers import Batch
-from ..readers.assemble.objects import (
-    channels_first,
-    has_dates,
-    is_a,
-    is_seismic,
-    members,
-    unmasked,
-)
-from ..readers.source.channel_order import ChannelOrder
+from ..readers import Batch, ChannelOrder, as_samples
 from ..summary._summarizer import Summarizer
 
 
@@ -49,16 +39,8 @@ class Chunk:
         """The chunks of one write share an `order`."""
         if not inputs.text(name, "the recording's name"):
             raise InputError("the recording's name is empty. Give it one.")
-        if type(samples) is not np.ndarray and (type(samples) is not list or members(samples)):
-            _check_own_clock(samples, start is None and times is None)
-            samples = samples.data if is_seismic(samples) else samples
-            title = f"the frame for {inputs.shown(name)}"
-            samples = channels_first(samples, channels, title, order or ChannelOrder())
-        try:
-            chunk = cls(name, _by_sample(unmasked(samples), channels))
-        except InputError as error:
-            gap = " Use NaN for a gap." * ("None" in str(error))
-            raise InputError(f"for {inputs.shown(name)}, {error}{gap}") from None
+        times_given = start is not None or times is not None
+        chunk = cls(name, as_samples(samples, channels, name, order, times_given))
         if times is not None and (start is not None or rate is not None):
             raise InputError("pass either times, or rate and start: a chunk has one clock.")
         if rate is not None:
@@ -127,35 +109,6 @@ def within(values: Array, most: float) -> bool:
         return not any(abs(value) > most for value in values.ravel().tolist())
     low, high = (side.reduce(values, None).item() for side in (np.fmin, np.fmax))
     return not (low < -most or high > most)
-
-
-def _check_own_clock(samples: Any, unclocked: bool) -> None:
-    inside = members(samples)
-    if is_a(samples, "obspy", "Stream") or any(map(is_seismic, inside)):
-        raise InputError(
-            "append takes arrays, and a Stream or a list of Traces has a clock and an order of "
-            "components of its own. Use load(stream), with name= if it should have another name."
-        )
-    if unclocked and (dated := list(filter(has_dates, [samples, *inside]))):
-        warnings.warn(
-            f"append takes only the values of a {type(dated[0]).__name__}. To keep its times, use "
-            "load, or pass them as start and rate, or times.",
-            stacklevel=4,
-        )
-
-
-def _by_sample(array: Array, channels: int) -> Array:
-    if array.shape == (0,) or (channels == 1 and (array.ndim < 2 or array.shape[1:] == (1,))):
-        return array.reshape(-1, channels)
-    if array.ndim == 2 and len(array) == channels:
-        return array.T
-    advice = "Pass one channel, as a flat array" if channels == 1 else f"Pass ({channels}, samples)"
-    if channels > 1 and array.shape[1:] == (channels,):
-        advice = "Channels come first: pass its .T"
-    raise InputError(
-        f"samples has shape {array.shape}, but the index has {channels} "
-        f"channel{'s' * (channels > 1)}. {advice}."
-    )
 
 
 class _Dates(NamedTuple):

@@ -13,16 +13,16 @@ from ..handles.base import IndexHandle, SnapshotHandle
 from ..handles.queries import within
 from ..handles.watch import Watch
 from ..lsm.engine import Engine
+from ..readers import read_recordings
 from ..series.sources import Progress
 from ..storage import settings
 from ..storage.folder import SourceFailed
-from . import matching, sources, updates
+from . import matching, updates
 from .arrivals import WindowArrivals
 from .catalog import RecordingCatalog
 from .chunks import Chunk
 from .mining import RecordingMining
 from .queries import RecordingQueries
-from .templates import rates_among
 
 
 class RecordingSnapshot(RecordingQueries, RecordingMining, SnapshotHandle):
@@ -148,7 +148,7 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
 
         def chunks() -> Iterator[Chunk]:
             try:
-                for batch in sources.pieces(source, channels, progress, read_options, self):
+                for batch in read_recordings(source, channels, progress, read_options, self):
                     yield Chunk.of_batch(channels, batch)
             except OSError as error:
                 raise SourceFailed(error) from None
@@ -230,7 +230,7 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
         scope = matching.Scope.checked(view, channels, None, None, None)
         names = None if among is None else inputs.listed(among)
         array, shape = matching.query_shape(
-            view, patterns, scope, lambda: rates_among(matching.rates_in(view), names)
+            view, patterns, scope, lambda: matching.rates_among(matching.rates_in(view), names)
         )
         question = within(view, array, radius, None, dtw, correlation, skip_flat, shape)
         question.channels = scope.channels

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..handles.queries import empty_query
 from ..kernels import spans
 from ..kernels.layout import HIT_DTYPE, OFFSET_BITS, OFFSET_MASK, SEARCH_COUNTERS, Array
 from ..kernels.requests import ScanRequest
+from ..readers import as_queries
 from ..search import fan_out
 from ..search.conditions import OfRecordings
 from ..search.fan_out import Answer, GaveUp, Question
@@ -22,8 +23,9 @@ from ..search.filters import Filter, time_bounds
 from ..shape import Shape
 from ..timestamps import TimeKind
 from .chunks import moment
-from .templates import Rates, as_queries
 from .view import RecordingView
+
+Rates = Mapping[str, float | None]  # the sample rate of each recording, by name
 
 # The index gives way to the scan once it has done about the scan's work, in nanoseconds.
 SCAN_COST, LEAST_BUDGET = 3, 200_000  # for a value, and for any search
@@ -118,6 +120,11 @@ def query_shape(
         )
     own = view.summarizer.shape
     return array, own if Shape(length, count) == own else Shape(length, count)
+
+
+def rates_among(rates: Rates, names: list[Any] | None) -> Rates:
+    """Keep the rates of the named recordings. A watch may name some that do not exist yet."""
+    return rates if names is None else {name: rates[name] for name in rates if name in names}
 
 
 def rates_in(view: RecordingView, numbers: set[int] | None = None) -> Rates:

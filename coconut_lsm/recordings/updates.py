@@ -15,7 +15,7 @@ from ..lsm.bulk_load import BulkLoad
 from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
 from ..lsm.writer import Writer
-from ..readers.assemble.timeline import name_at
+from ..readers import name_at
 from ..storage.record import Record
 from . import placing, strips
 from .catalog import RecordingCatalog

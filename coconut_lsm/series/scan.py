@@ -6,7 +6,7 @@ import numpy as np
 
 from ..columns import as_batch_fields
 from ..kernels.layout import Array
-from ..readers.batch import BATCH_BYTES, Batch
+from ..readers import BATCH_BYTES, Batch
 from ..search.conditions import walk
 from ..search.view import View, series_in
 from ..storage.run import SCAN_ROWS, gathered, show_columns

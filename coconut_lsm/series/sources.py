@@ -1,6 +1,5 @@
 """What bulk loads read: arrays, files, frames and batches, as records of bounded size."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -9,13 +8,10 @@ import numpy as np
 
 from .. import inputs, timestamps
 from ..errors import InputError
+from ..inputs import is_path as is_path
 from ..kernels.layout import Array
 from ..messages import Message, per_interface
-from ..readers import Batch, read
-from ..readers.assemble.objects import as_series, channels_first
-from ..readers.batch import BATCH_BYTES
-from ..readers.formats.frames import frame_items, is_frame
-from ..readers.source.channel_order import ChannelOrder
+from ..readers import BATCH_BYTES, Batch, ChannelOrder, as_series, channels_first, read_series
 from ..shape import Shape
 from ..storage.folder import SourceFailed
 from ..storage.record import Record
@@ -85,37 +81,14 @@ class Rows:
 _Piece = TypeVar("_Piece", Rows, Record)
 
 
-def is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
-def items(
-    source: Any,
-    length: int | None,
-    channels: int,
-    progress: Progress | None,
-    options: dict[str, Any],
-) -> Iterable[Any]:
-    """The batches of a file, a data frame or an iterator, or an array as one batch."""
-    if is_path(source):
-        options = {"channels": "all"} | options if channels > 1 else options
-        return read(source, length=length, progress=progress, **options)
-    if is_frame(source):
-        return frame_items(source, length, channels, options)
-    if options:
-        raise InputError(f"{next(iter(options))} is not an option here: the source is not a file.")
-    listed = isinstance(source, list | tuple) and source and isinstance(source[0], Batch)
-    return source if listed or isinstance(source, Iterator) else [source]
-
-
 def batches(
     source: Any, shape: Shape, progress: Progress | None, options: dict[str, Any]
 ) -> Iterator[Rows]:
-    """The checked `items`. `read` reports a file's progress, and this any other source's."""
+    """Yield a source's items, checked. Progress is reported here unless `read` reports it."""
     order = ChannelOrder()
     checked = (
         Rows.of(shape, item, order)
-        for item in items(source, shape.length, shape.channels, progress, options)
+        for item in read_series(source, shape.length, shape.channels, progress, options)
     )
     if not progress or is_path(source):
         return checked

@@ -12,13 +12,14 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import inputs, readers
+from .. import inputs
 from ..bulk.budget import Budget
 from ..errors import InputError
 from ..handles.queries import nearest, within
 from ..handles.searchable import Searchable
 from ..kernels.layout import Array
-from ..readers.source.channel_order import ChannelOrder
+from ..readers import ChannelOrder, read_series
+from ..readers import mapped as map_file
 from ..results.hits import Hits
 from ..search import fan_out
 from ..search.view import View
@@ -138,12 +139,12 @@ class _StaticIndex(Searchable):
         if not inputs.real("fill_factor", fill_factor, 1):
             raise InputError("fill_factor must be above 0, and at most 1.")
         with clear_errors(target):
-            if (named := sources.is_path(source)) and not read_options:
+            if (named := inputs.is_path(source)) and not read_options:
                 mapped = _mapped(source, length, channels)
                 source = source if mapped is None else mapped
             raw = None if materialized else RawFile.of_memmap(source)
             items = iter(
-                sources.items(raw.rows if raw else source, length, channels, progress, read_options)
+                read_series(raw.rows if raw else source, length, channels, progress, read_options)
             )
             first = list(itertools.islice(items, 1))
             if length is None:
@@ -156,7 +157,7 @@ class _StaticIndex(Searchable):
             records = sources.records(batches, summarizer, budget.input_batch_rows)
             if raw and not named:
                 records = raw.require_same_rows(source, records)
-            if progress and not sources.is_path(source):
+            if progress and not inputs.is_path(source):
                 records = sources.reported(records, progress, source)
             with staged(target) as folder:
                 _commit(
@@ -354,7 +355,7 @@ class _StaticIndex(Searchable):
 def _mapped(path: Any, length: int | None, channels: int) -> Array | None:
     """The file as an array, if its rows can be read in place."""
     if channels == 1:
-        return readers.mapped(path, length)
+        return map_file(path, length)
     with contextlib.suppress(OSError, ValueError):  # `read` says what is wrong
         if (
             inputs.path(path).endswith(".npy")

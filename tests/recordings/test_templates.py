@@ -94,7 +94,7 @@ def test_an_order_of_stations_that_the_names_leave_open_is_never_silent():
             assert exact(index.search(template)) == [100]
         index.load(network, channels=[IDS[0], IDS[3]])
         index.load(network, channels=[IDS[3], IDS[0]])
-        with pytest.raises(InputError, match=r"different orders.*among="):
+        with pytest.raises(InputError, match=r"different orders.*`among`"):
             index.search(template)
         assert exact(index.search(template, among="XX.B..HH+XX.A..HH")) == [100]
         index.watch(template, correlation=0.9, among="XX.B..HH+XX.A..HH").close()
@@ -114,7 +114,7 @@ def test_stations_whose_samples_fall_at_other_instants():
     ("rows", "options"), [((2, 1, 0), {}), ((0, 3, 1), {}), ((3, 0), {"name": "both"})]
 )
 def test_load_warns_of_an_order_that_a_template_would_not_get(rows, options):
-    with pytest.warns(UserWarning, match="stored as .* go by position.* give channels="):
+    with pytest.warns(UserWarning, match="stored as .* by position.* give `channels`"):
         index = holding(stream(rows), len(rows), channels=[IDS[row] for row in rows], **options)
     with index:
         assert exact(index.search(SAMPLES[list(rows), 100:150])) == [100]
@@ -159,7 +159,7 @@ def test_an_index_of_series_orders_streams_too():
         assert_array_equal(index.get([0, 1, 2]), [SAMPLES[:3, n : n + 51] for n in (100, 200, 100)])
         hits = index.search([b, a])
         assert hits.ids.tolist() == [[1], [0]] and hits.distances.max() < 1e-4
-        with pytest.raises(InputError, match="one trace for each"):
+        with pytest.raises(InputError, match="one trace per channel"):
             index.add(a[:2])
 
 

@@ -9,6 +9,8 @@ from itertools import chain, islice
 
 import numpy as np
 
+from ...errors import InputError
+from ...messages import Option
 from ..batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
 from ..source.file import Source
 from .timeline import Spool, nanoseconds, sample_time
@@ -332,10 +334,7 @@ def _with_given_clock(source: Source, pieces: Iterable[Piece]) -> Iterator[Piece
     ends: dict[str, int] = {}
     for piece in pieces:
         if piece.times is not None:
-            raise source.error(
-                "it has dates of its own. Leave out --rate and --start, or set its dates aside "
-                "with --time-column none."
-            )
+            raise own_dates_error(source, Option("time_column", "none"))
         if piece.rate and options.rate:
             raise source.error(f"it has a rate of its own, {piece.rate:g} Hz. Leave out --rate.")
         if piece.start is not None:
@@ -347,6 +346,19 @@ def _with_given_clock(source: Source, pieces: Iterable[Piece]) -> Iterator[Piece
         if options.start is not None:
             piece = replace(piece, start=sample_time(nanoseconds(options.start), first, rate))
         yield replace(piece, rate=rate)
+
+
+def own_dates_error(source: Source, how_to_drop_dates: str | Option) -> InputError:
+    """Make the error for a rate or a start that was given for samples that have dates."""
+    return source.error(
+        "it has dates of its own. Leave out ",
+        Option("rate"),
+        " and ",
+        Option("start"),
+        ", or set its dates aside with ",
+        how_to_drop_dates,
+        ".",
+    )
 
 
 def _with_gaps(source: Source, piece: Piece) -> Batch:

@@ -10,7 +10,7 @@ from ...timestamps import same_rate
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.file import Source, listed
 from .shaping import Piece, from_signal
-from .stations import Component, Stations, is_channel
+from .stations import Component, Stations, matches_channel
 from .timeline import Timeline, name_at, nanoseconds
 
 MAX_GAP = 10_000_000
@@ -79,7 +79,7 @@ def _picked(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
     wanted, found = source.options.channel, False
     for trace in traces:
         seen[id_ := trace.recording or ""] = None
-        if wanted is None or is_channel(id_, str(wanted), list(seen)):
+        if wanted is None or matches_channel(id_, str(wanted), list(seen)):
             found = True
             yield trace
     if seen and not found:
@@ -95,7 +95,7 @@ def _piece(trace: Batch) -> Piece:
 def _joined(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
     with Stations() as stations:
         for piece in _continued(source, traces, filled=False):
-            stations.take(
+            stations.add_trace(
                 Batch(piece.values, recording=piece.name, start=piece.start, rate=piece.rate)
             )
         for name, ids in stations.recordings(source).items():

@@ -1,4 +1,8 @@
-"""Joins the components of seismic stations, trace by trace, into the channels of recordings."""
+"""Join the traces of seismic stations into the channels of recordings.
+
+A trace id, such as "CH.DAVOX..HHZ", ends in the letter of its component. The rest of the id names
+the sensor. A recording is made of one sensor's components, or of those that the caller picks.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -8,174 +12,230 @@ from itertools import count
 
 import numpy as np
 
+from ...messages import Option
 from ...timestamps import same_rate
 from ..batch import Batch
 from ..source.file import Source, listed, shown
 from .timeline import Timeline, name_at, nanoseconds, sample_time
 
-JOIN_SAMPLES = 1 << 17  # the most of one component that is aligned at a time
+JOIN_SAMPLES = 1 << 17  # the most samples of one component that are aligned at a time
 
-_FIRST_COMPONENTS = "ZNE"
+_USUAL_COMPONENT_ORDER = "ZNE"
 
-Ids = Sequence[str | None]  # the trace id of each channel; None where a sensor lacks it
+ChannelIds = Sequence[str | None]  # the trace id of each channel, or None if a sensor lacks it
 
 
 class Component(Batch):
     """Samples of one trace, with their `start` and `rate`. `recording` is the trace's id."""
 
 
-def is_channel(id_: str, wanted: str, ids: Sequence[str]) -> bool:
-    """`wanted` is a place among `ids`, or a pattern of the id, its channel or its component."""
+def matches_channel(trace_id: str, wanted: str, all_ids: Sequence[str]) -> bool:
+    """Return whether a trace is the wanted channel.
+
+    `wanted` is a position in `all_ids`, or a glob pattern for the whole id ("CH.*.HHZ"), the
+    channel code ("HH?") or the component ("Z").
+    """
     if wanted.isdecimal():
-        return ids.index(id_) == int(wanted)
-    return any(fnmatchcase(name, wanted.upper()) for name in (id_, id_.split(".")[-1], id_[-1]))
+        return all_ids.index(trace_id) == int(wanted)
+    spellings = (trace_id, trace_id.split(".")[-1], trace_id[-1])
+    return any(fnmatchcase(spelling, wanted.upper()) for spelling in spellings)
 
 
 def sensors_of(ids: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(id_[:-1] for id_ in ids))
+    """Return the sensors of these traces, each once, in order of appearance."""
+    return list(dict.fromkeys(trace_id[:-1] for trace_id in ids))
 
 
-def sensors_in(recording: str) -> list[str]:
-    """The sensors that a recording is named after, in the order of its channels."""
+def sensors_in_name(recording: str) -> list[str]:
+    """Return the sensors that a recording is named after, in the order of its channels."""
     return recording.partition("@")[0].split("+")
 
 
-def in_order(ids: Iterable[str], sensors: Sequence[str] = ()) -> list[str]:
-    """Sort trace ids by sensor, as listed or else by id, and then as Z, N, E and the others."""
+def sorted_ids(ids: Iterable[str], sensors: Sequence[str] = ()) -> list[str]:
+    """Sort trace ids by sensor, and then by component: Z, N, E, and the others alphabetically.
 
-    def key(id_: str) -> tuple[int, str, int, str]:
-        sensor, component = id_[:-1], id_[-1]
-        place = [*sensors, sensor].index(sensor)
-        return place, sensor, (_FIRST_COMPONENTS + component).index(component), component
+    The sensors in `sensors` come first, in that order. The others follow alphabetically.
+    """
+
+    def key(trace_id: str) -> tuple[int, str, int, str]:
+        sensor, component = trace_id[:-1], trace_id[-1]
+        sensor_rank = [*sensors, sensor].index(sensor)
+        component_rank = (_USUAL_COMPONENT_ORDER + component).index(component)
+        return sensor_rank, sensor, component_rank, component
 
     return sorted(ids, key=key)
 
 
 class Stations(Timeline):
-    """Takes components in any order. A sensor is those whose ids differ in the last letter."""
+    """Collects traces in any order, and joins them into recordings. `names` holds their ids."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._rates: dict[str, set[float]] = {}
+        self._rates_by_id: dict[str, set[float]] = {}
 
-    def take(self, trace: Batch) -> None:
+    def add_trace(self, trace: Batch) -> None:
         assert trace.recording and trace.rate
-        id_ = trace.recording.partition("@")[0]
-        self._rates.setdefault(id_, set()).add(trace.rate)
-        for at in range(0, len(trace.values), JOIN_SAMPLES):
-            start = sample_time(nanoseconds(trace.start), at, trace.rate)
-            values = trace.values[at : at + JOIN_SAMPLES]
-            part = Batch(values, recording=id_, start=start, rate=trace.rate)
-            self.add(id_, nanoseconds(start), part)
+        trace_id = trace.recording.partition("@")[0]
+        self._rates_by_id.setdefault(trace_id, set()).add(trace.rate)
+        for first in range(0, len(trace.values), JOIN_SAMPLES):
+            start = sample_time(nanoseconds(trace.start), first, trace.rate)
+            values = trace.values[first : first + JOIN_SAMPLES]
+            chunk = Batch(values, recording=trace_id, start=start, rate=trace.rate)
+            self.add(trace_id, nanoseconds(start), chunk)
 
-    def recordings(self, source: Source) -> dict[str, Ids]:
-        """Name the recordings that `--channels` asks for, and check that each can be joined."""
-        found = self._chosen(source) if self.names else {}
-        for name, ids in found.items():
-            present = list(filter(None, ids))
-            if len(set(present)) < len(present):
-                raise source.error(f"--channels picks one of {listed(present)} twice.")
-            rates = [self._rates[id_] for id_ in present]
-            if not any(
-                all(any(same_rate(rate, other) for other in others) for others in rates)
-                for rate in rates[0]
-            ):
-                each = ", ".join(f"{id_} at {max(self._rates[id_]):g} Hz" for id_ in present)
-                raise source.error(
-                    f"channels must have one rate, but there are {each}. Pick some with --channels."
-                )
-            if source.index_channels not in (None, len(ids)):
-                raise source.error(
-                    f"{shown(name)} has {listed(present)}, but the index has channels="
-                    f"{source.index_channels}. Give the files of all its components at once, "
-                    "or name those to read with --channels."
-                )
-        return found
+    def recordings(self, source: Source) -> dict[str, ChannelIds]:
+        """Return the recordings that the `channels` option asks for, and the traces of each.
 
-    def _chosen(self, source: Source) -> dict[str, Ids]:
-        ids, wanted = list(self.names), source.options.channels
-        sensors: dict[str, list[str]] = {id_[:-1]: [] for id_ in ids}
-        for id_ in in_order(ids):
-            sensors[id_[:-1]].append(id_)
-        if not isinstance(wanted, tuple):
-            return {_name(own): own for own in sensors.values()}
+        This raises if the traces of a recording cannot be joined, or do not fit the index.
+        """
+        if not self.names:
+            return {}
+        groups = _groups_of_channels(source, list(self.names))
+        recordings = {_recording_name(ids): ids for ids in groups}
+        for name, ids in recordings.items():
+            self._check_joinable(source, name, ids)
+        return recordings
 
-        def picked(among: list[str]) -> list[str | None]:
-            found = ([id_ for id_ in among if is_channel(id_, word, ids)] for word in wanted)
-            return [id_ or None for matches in found for id_ in matches or [""]]
+    def _check_joinable(self, source: Source, name: str, ids: ChannelIds) -> None:
+        present = list(filter(None, ids))
+        if len(set(present)) < len(present):
+            raise source.error(Option("channels"), f" picks one of {listed(present)} twice.")
+        if not self._share_a_rate(present):
+            rates = [f"{id_} at {max(self._rates_by_id[id_]):g} Hz" for id_ in present]
+            raise source.error(
+                f"channels must have one rate, but there are {', '.join(rates)}. Pick some with ",
+                Option("channels"),
+                ".",
+            )
+        if source.index_channels not in (None, len(ids)):
+            raise source.error(
+                f"{shown(name)} has {listed(present)}, but the index has channels="
+                f"{source.index_channels}. Give the files of all its components at once, "
+                "or name those to read with ",
+                Option("channels"),
+                ".",
+            )
 
-        for word in wanted:
-            if not any(is_channel(id_, word, ids) for id_ in ids):
-                raise source.error(f"there is no channel {word!r}. --channels takes {listed(ids)}.")
-        chosen = [own for own in map(picked, sensors.values()) if any(own)]
-        if not any(map(all, chosen)):  # the channels of several sensors, as one recording
-            chosen = [picked(ids)]
-            if len(chosen[0]) > len(wanted):
-                raise source.error(
-                    f"no sensor has all of {listed(wanted)}. To join channels of several sensors, "
-                    f"give --channels whole ids from {listed(ids)}."
-                )
-        return {_name(own): own for own in chosen}
+    def _share_a_rate(self, ids: list[str]) -> bool:
+        """Return whether there is a sample rate at which each of these ids has some traces."""
 
-    def joined(self, name: str, ids: Ids) -> Iterator[Batch]:
-        """Give a recording in time order. What does not fit in it follows, as `name@time`."""
-        traces, title = self.ordered(filter(None, ids)), name
+        def has_rate(trace_id: str, rate: float) -> bool:
+            return any(same_rate(rate, other) for other in self._rates_by_id[trace_id])
+
+        return any(all(has_rate(id_, rate) for id_ in ids) for rate in self._rates_by_id[ids[0]])
+
+    def joined(self, name: str, ids: ChannelIds) -> Iterator[Batch]:
+        """Yield the chunks of one recording in time order.
+
+        Samples that do not fit, because they have another rate or contradict earlier samples, are
+        joined afterwards into further recordings. Those are named `name@time`.
+        """
+        traces = self.ordered(filter(None, ids))
+        current_name = name
         with ExitStack() as stack:
-            for turn in count(1):
-                misfits, earliest = stack.enter_context(Timeline()), None
-                for batch, fits in _aligned(traces, ids):
+            for pass_number in count(1):
+                misfits = stack.enter_context(Timeline())
+                first_misfit_time = None
+                for batch, fits in _align(traces, ids):
                     if fits:
-                        yield replace(batch, recording=title)
-                    else:
-                        misfits.add(name, nanoseconds(batch.start), batch)
-                        earliest = batch.start if earliest is None else earliest
-                if earliest is None:
+                        yield replace(batch, recording=current_name)
+                        continue
+                    misfits.add(name, nanoseconds(batch.start), batch)
+                    if first_misfit_time is None:
+                        first_misfit_time = batch.start
+                if first_misfit_time is None:
                     return
-                traces, again = misfits.ordered([name]), name_at(name, earliest)
-                title = f"{again}:{turn}" if title.startswith(again) else again
+                traces = misfits.ordered([name])
+                next_name = name_at(name, first_misfit_time)
+                is_taken = current_name.startswith(next_name)
+                current_name = f"{next_name}:{pass_number}" if is_taken else next_name
 
 
-def _name(ids: Ids) -> str:
+def _groups_of_channels(source: Source, ids: list[str]) -> list[ChannelIds]:
+    """Group trace ids into recordings, as the `channels` option asks."""
+    ids_by_sensor: dict[str, list[str]] = {sensor: [] for sensor in sensors_of(ids)}
+    for trace_id in sorted_ids(ids):
+        ids_by_sensor[trace_id[:-1]].append(trace_id)
+    wanted = source.options.channels
+    if not isinstance(wanted, tuple):  # The option is "all".
+        return list(ids_by_sensor.values())
+
+    def pick(candidates: list[str]) -> ChannelIds:
+        picked: list[str | None] = []
+        for word in wanted:
+            picked += [id_ for id_ in candidates if matches_channel(id_, word, ids)] or [None]
+        return picked
+
+    for word in wanted:
+        if not any(matches_channel(trace_id, word, ids) for trace_id in ids):
+            raise source.error(
+                f"there is no channel {word!r}. ", Option("channels"), f" takes {listed(ids)}."
+            )
+    groups = [group for group in map(pick, ids_by_sensor.values()) if any(group)]
+    if any(map(all, groups)):
+        return groups
+    # No sensor has every wanted channel, so the channels of several sensors make one recording.
+    across_sensors = pick(ids)
+    if len(across_sensors) > len(wanted):
+        raise source.error(
+            f"no sensor has all of {listed(wanted)}. To join channels of several sensors, give ",
+            Option("channels"),
+            f" whole ids from {listed(ids)}.",
+        )
+    return [across_sensors]
+
+
+def _recording_name(ids: ChannelIds) -> str:
     if len(ids) == 1:
         return ids[0] or ""
     return "+".join(sensors_of(filter(None, ids)))
 
 
-def _aligned(traces: Iterable[Batch], ids: Ids) -> Iterator[tuple[Batch, bool]]:
-    """Lay traces, sorted by start, on the first one's grid of samples.
+def _align(traces: Iterable[Batch], ids: ChannelIds) -> Iterator[tuple[Batch, bool]]:
+    """Place traces on the time grid of the first one. They must be sorted by their start.
 
-    Gives each batch of channels with True, and with False the samples that have another rate or
-    contradict earlier ones.
+    Yields `(chunk, True)` for joined channels, and `(trace, False)` for samples that have another
+    rate or contradict earlier ones.
     """
-    origin = first = 0  # the grid's time in nanoseconds, and the offset of `block` on it
-    rate, dtype = 0.0, np.dtype(np.int8)
-    block = np.empty((len(ids), 0))
+    grid_start = 0  # in nanoseconds
+    rate = 0.0
+    dtype = np.dtype(np.int8)  # the narrowest type that holds all the samples so far
+    pending = np.empty((len(ids), 0))  # samples that later traces may still add to
+    pending_offset = 0  # where `pending` starts on the grid
 
-    def finished(stop: int) -> Iterator[tuple[Batch, bool]]:
-        if (values := block[:, :stop]).size:
-            values = values.astype(
-                np.promote_types(dtype, np.float32) if np.isnan(values).any() else dtype
-            )
-            start = sample_time(origin, first, rate)
+    def release(count: int) -> Iterator[tuple[Batch, bool]]:
+        values = pending[:, :count]
+        if values.size:
+            has_gaps = np.isnan(values).any()
+            values = values.astype(np.promote_types(dtype, np.float32) if has_gaps else dtype)
+            start = sample_time(grid_start, pending_offset, rate)
             yield Batch(values[0] if len(ids) == 1 else values, start=start, rate=rate), True
 
     for trace in traces:
         assert trace.rate
-        start, samples = nanoseconds(trace.start), trace.values
+        start = nanoseconds(trace.start)
+        samples = trace.values
         if not rate:
-            origin, rate = start, trace.rate
+            grid_start = start
+            rate = trace.rate
         if not same_rate(trace.rate, rate):
             yield trace, False
             continue
-        at = round((start - origin) * rate / 1e9) - first
-        if at > min(block.shape[1], JOIN_SAMPLES // 8):  # no later trace can begin before `at`
-            yield from finished(at)
-            block, first, at = block[:, at:], first + at, 0
-        if (lacking := at + len(samples) - block.shape[1]) > 0:
-            block = np.hstack([block, np.full((len(ids), lacking), np.nan)])
+        position = round((start - grid_start) * rate / 1e9) - pending_offset
+        # No later trace starts before this one, so everything before it is complete. It is
+        # released at a gap, or once it is enough to make a chunk.
+        if position > min(pending.shape[1], JOIN_SAMPLES // 8):
+            yield from release(position)
+            pending = pending[:, position:]
+            pending_offset += position
+            position = 0
+        shortfall = position + len(samples) - pending.shape[1]
+        if shortfall > 0:
+            pending = np.hstack([pending, np.full((len(ids), shortfall), np.nan)])
         dtype = np.promote_types(dtype, samples.dtype)
-        row = block[ids.index(trace.recording), at : at + len(samples)]
-        np.copyto(row, samples, where=np.isnan(row))
-        if len(differing := np.flatnonzero((row != samples) & ~np.isnan(samples))):
-            yield replace(trace, values=samples[: differing[-1] + 1]), False
-    yield from finished(block.shape[1])
+        target = pending[ids.index(trace.recording), position : position + len(samples)]
+        np.copyto(target, samples, where=np.isnan(target))
+        conflicts = np.flatnonzero((target != samples) & ~np.isnan(samples))
+        if len(conflicts):
+            yield replace(trace, values=samples[: conflicts[-1] + 1]), False
+    yield from release(pending.shape[1])

@@ -1,4 +1,7 @@
-"""Seismic traces as one query or series, with its channels in the order that `load` stores."""
+"""Join seismic traces into a template: one query or series, with one channel per trace.
+
+The channels are put in the order in which `load` stores them.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
@@ -6,84 +9,118 @@ from itertools import pairwise
 import numpy as np
 
 from ...errors import InputError
-from ...messages import warn
+from ...messages import Option, input_error, warn
 from ...timestamps import same_rate
-from ..advice import refusal
 from ..batch import Array, Batch
 from ..source.file import listed
-from .stations import Stations, in_order, sensors_in, sensors_of
+from .stations import Stations, sensors_in_name, sensors_of, sorted_ids
 from .timeline import nanoseconds, sample_time
 
+_HALF_A_SAMPLE = 0.5
+_ROUNDING_ERROR = 1e-6  # in samples
 
-def ids_of(traces: Iterable[Batch]) -> list[str]:
+
+def trace_ids(traces: Iterable[Batch]) -> list[str]:
+    """Return the ids of the traces, each once, in order of appearance."""
     return list(dict.fromkeys(trace.recording or "" for trace in traces))
 
 
-def template(traces: Sequence[Batch], sensors: Sequence[str] = ()) -> Batch:
-    """Join traces as `(channels, n)`, aligned in time. `sensors` is their order, if not by id."""
-    ids, rate = in_order(ids_of(traces), sensors), traces[0].rate
-    assert rate
-    if not all(trace.rate and same_rate(trace.rate, rate) for trace in traces):
-        each = ", ".join(dict.fromkeys(f"{t.recording} at {t.rate:g} Hz" for t in traces))
-        raise InputError(f"channels must have one rate, but there are {each}. Resample them.")
+def join_as_template(traces: Sequence[Batch], sensors: Sequence[str] = ()) -> Batch:
+    """Align traces in time, and join them as `(channels, n)`.
+
+    `sensors` gives the order of the sensors. Without it, they are sorted by id.
+    """
+    ids = sorted_ids(trace_ids(traces), sensors)
+    rate = _common_rate(traces)
     with Stations() as stations:
         for trace in traces:
-            stations.take(trace)
-        parts = list(stations.joined("", ids))
-    for part, after in pairwise(parts):
-        end = sample_time(nanoseconds(part.start), part.values.shape[-1], rate)
-        if after.recording or abs(nanoseconds(after.start) - nanoseconds(end)) * rate > 5e8:
-            raise InputError(
-                f"the traces {listed(ids)} make several stretches. Select one span, with no gap "
-                "or overlap."
-            )
+            stations.add_trace(trace)
+        chunks = list(stations.joined("", ids))
+    if not all(_continues(chunk, following, rate) for chunk, following in pairwise(chunks)):
+        raise InputError(
+            f"the traces {listed(ids)} make several stretches. Select one span, with no gap "
+            "or overlap."
+        )
     _warn_of_staggered_samples(traces, rate)
-    values = np.atleast_2d(np.concatenate([part.values for part in parts], axis=-1))
+    values = np.atleast_2d(np.concatenate([chunk.values for chunk in chunks], axis=-1))
     return Batch(without_ragged_ends(values), rate=rate)
 
 
+def _common_rate(traces: Sequence[Batch]) -> float:
+    rate = traces[0].rate
+    assert rate
+    if not all(trace.rate and same_rate(trace.rate, rate) for trace in traces):
+        rates = dict.fromkeys(f"{trace.recording} at {trace.rate:g} Hz" for trace in traces)
+        raise InputError(
+            f"channels must have one rate, but there are {', '.join(rates)}. Resample them."
+        )
+    return rate
+
+
+def _continues(chunk: Batch, following: Batch, rate: float) -> bool:
+    """Return whether `following` starts where `chunk` ends."""
+    if following.recording:  # The join has named it, because it overlaps earlier samples.
+        return False
+    end = sample_time(nanoseconds(chunk.start), chunk.values.shape[-1], rate)
+    nanoseconds_apart = abs(nanoseconds(following.start) - nanoseconds(end))
+    return nanoseconds_apart * rate <= _HALF_A_SAMPLE * 1e9
+
+
 def without_ragged_ends(values: Array) -> Array:
-    """Slices of traces whose samples fall at other instants may differ by one at either end."""
-    lacking = np.isnan(values[:, [0, -1]])
-    first, last = (int(end.any() and not end.all()) for end in lacking.T)
-    return values[:, first : values.shape[1] - last]
+    """Drop the first or last sample if only some of the channels have it.
+
+    If traces are sampled at slightly different instants, slices of them over the same span of time
+    can differ by one sample at either end.
+    """
+    missing_at_ends = np.isnan(values[:, [0, -1]]).T
+    drop_first, drop_last = (int(end.any() and not end.all()) for end in missing_at_ends)
+    return values[:, drop_first : values.shape[1] - drop_last]
 
 
 def _warn_of_staggered_samples(traces: Sequence[Batch], rate: float) -> None:
-    """Samples are paired on the grid of the earliest trace, which in a slice may be another one.
+    """Warn if the template's channels may be aligned differently from the stored ones.
 
-    That makes no difference as long as the instants of all lie within under half a sample.
+    Samples are rounded to the time grid of the earliest trace. A different trace may be earliest in
+    a slice than in the stored recording. The result is the same either way, as long as the sampling
+    instants of all traces are less than half a sample apart.
     """
     starts = [nanoseconds(trace.start) for trace in traces]
     phases = sorted((start - starts[0]) * rate / 1e9 % 1 for start in starts)
-    if max(np.diff([*phases, phases[0] + 1])) <= 0.5 + 1e-6:
+    widest_gap = max(np.diff([*phases, phases[0] + 1]))
+    if widest_gap <= _HALF_A_SAMPLE + _ROUNDING_ERROR:
         warn(
-            f"the samples of {listed(ids_of(traces))} are staggered by half a sample or more, so "
-            "a channel may lie one sample off from how it was stored. Interpolate the data and "
+            f"the samples of {listed(trace_ids(traces))} are staggered by half a sample or more, "
+            "so a channel may lie one sample off from how it was stored. Interpolate the data and "
             "the template to one grid of times first, or cut the template from the index."
         )
 
 
-def stored_order(ids: Iterable[str], recordings: Collection[str]) -> list[str]:
-    """The order of a query's sensors. A recording of several lists them in its name."""
-    own = sorted(sensors_of(ids))
-    if len(own) < 2:
-        return own
-    orders = {
-        tuple(sensor for sensor in sensors if sensor in own): name
-        for name in recordings
-        if set(own) <= set(sensors := sensors_in(name))
-    }
-    if len(orders) > 1:
-        one, other, *_ = orders.values()
-        raise refusal(
+def stored_sensor_order(ids: Iterable[str], recordings: Collection[str]) -> list[str]:
+    """Return the sensors of a query in the order in which the searched recordings store them.
+
+    A recording of several sensors lists them, in that order, in its name.
+    """
+    sensors = sorted(sensors_of(ids))
+    if len(sensors) < 2:
+        return sensors
+    recording_by_order = {}
+    for name in recordings:
+        stored = sensors_in_name(name)
+        if set(sensors) <= set(stored):
+            recording_by_order[tuple(sensor for sensor in stored if sensor in sensors)] = name
+    if len(recording_by_order) > 1:
+        one, other, *_ = recording_by_order.values()
+        raise input_error(
             f"{one!r} and {other!r} have the query's stations in different orders. Search one at "
-            "a time, with --among."
+            "a time, with ",
+            Option("among"),
+            ".",
         )
-    if not orders:
+    if not recording_by_order:
         warn(
-            f"the query has several sensors, and no recording is named after them, so they are "
-            f"taken in order of id: {listed(own)}. Channels go by position: for another order, "
-            "give the query as an array."
+            "the query has several sensors, and no recording is named after them, so they are "
+            f"taken in order of id: {listed(sensors)}. Channels are matched by position. For "
+            "another order, give the query as an array."
         )
-    return list(next(iter(orders), own))
+        return sensors
+    return list(next(iter(recording_by_order)))

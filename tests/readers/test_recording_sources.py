@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from coconut_lsm import Batch, InputError, read
-from coconut_lsm.readers.assemble import stations
+from coconut_lsm.readers import read_recordings
+from coconut_lsm.readers.assemble import caller_batches, stations
 from coconut_lsm.readers.formats import miniseed
-from coconut_lsm.recordings import sources
 
 SAMPLES = np.random.default_rng(0).integers(-30000, 30000, (3, 9000)).astype(np.int32)
 T0, TICK = np.datetime64("2024-01-01", "ns"), np.timedelta64(10, "ms")
@@ -39,7 +39,7 @@ def file(tmp_path):
 
 
 def pieces(source, channels=1, **options):
-    return list(sources.pieces(source, channels, None, options))
+    return list(read_recordings(source, channels, None, options))
 
 
 def refusal(source, channels=1, **options):
@@ -125,9 +125,9 @@ def test_what_contradicts_a_component_is_kept_apart():
 def test_components_that_cannot_be_joined_are_refused(file):
     traces = [trace(0, 0, 99), trace(1, 0, 99), trace(0, 0, 99, station="B")]
     assert "'CH.B..HHZ', but the index has channels=2" in refusal(traces, 2)
-    assert "with channels=" in refusal(traces, 2)
-    assert "with channels=" in refusal(file(*traces), 2)
-    assert [p.recording for p in sources.pieces(traces, 2, None, {"channels": "Z,N"})] == [
+    assert "with `channels`" in refusal(traces, 2)
+    assert "with `channels`" in refusal(file(*traces), 2)
+    assert [p.recording for p in read_recordings(traces, 2, None, {"channels": "Z,N"})] == [
         SENSOR,
         "CH.B..HH",
     ]
@@ -140,13 +140,13 @@ def test_one_channel_makes_a_recording_of_each_component():
     assert [p.recording for p in pieces(stream)] == [SENSOR + "Z", SENSOR + "N"]
     assert [p.recording for p in pieces(stream, channel="HHN")] == [SENSOR + "N"]
     assert [p.recording for p in pieces(stream[0], name="z")] == ["z"]
-    assert "several recordings, which name= would join" in refusal(stream, name="z")
+    assert "several recordings, which `name` would join" in refusal(stream, name="z")
     assert "Leave out rate=" in refusal(stream, rate=5)
     assert "format is not an option" in refusal(stream, format="mseed")
 
 
 def test_masked_samples_are_gaps(monkeypatch):
-    monkeypatch.setattr(sources, "BATCH_BYTES", 64)
+    monkeypatch.setattr(caller_batches, "BATCH_BYTES", 64)
     masked = np.ma.masked_array(SAMPLES[0, :50], np.arange(50) // 10 == 2)
     expected = masked.astype(float).filled(np.nan)
     merged = obspy.Stream([trace(0, 0, 20), trace(0, 30, 50)]).merge()
@@ -170,7 +170,7 @@ def test_a_stretch_of_batches_moves_as_one():
 
 def test_pieces_with_no_clock_keep_their_order_and_do_not_wait():
     batches = (Batch(np.array([n]), recording="ab"[n % 2]) for n in range(4))
-    found = sources.pieces(batches, 1, None, {})
+    found = read_recordings(batches, 1, None, {})
     assert [next(found).values[0], next(batches).values[0], next(found).values[0]] == [0, 1, 2]
 
 
@@ -182,7 +182,7 @@ def test_a_reused_buffer_is_copied_and_memory_is_bounded():
             yield Batch(buffer, recording="a", start=T0 + number * len(buffer) * TICK, rate=100)
 
     tracemalloc.start()
-    firsts = [piece.values[0] for piece in sources.pieces(batches(), 1, None, {})]
+    firsts = [piece.values[0] for piece in read_recordings(batches(), 1, None, {})]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert firsts == list(range(64))
@@ -194,7 +194,7 @@ def test_dated_tables_are_ordered_by_their_first_time(tmp_path):
     (tmp_path / "a.csv").write_text("time,value\n2024-01-01,1\n2024-03-01,2\n")
     np.save(tmp_path / "c.npy", [5, 6])
     paths, steps = [tmp_path / name for name in ("b.csv", "a.csv", "c.npy")], []
-    found = list(sources.pieces(paths, 1, lambda *step: steps.append(step), {"name": "x"}))
+    found = list(read_recordings(paths, 1, lambda *step: steps.append(step), {"name": "x"}))
     assert [piece.values.tolist() for piece in found] == [[1, 2], [3, 4], [5, 6]]
     assert found[0].times[0] == T0
     assert steps == sorted(steps)
@@ -206,7 +206,7 @@ def test_several_channels_imply_all(tmp_path):
     np.save(path := tmp_path / "x.npy", SAMPLES)
     assert_array_equal(pieces(path, 3)[0].values, SAMPLES)
     assert [piece.recording for piece in pieces(path)] == ["x:0", "x:1", "x:2"]
-    assert "3 channels, but the index has 2. Pick 2 with channels=" in refusal(path, 2)
+    assert "3 channels, but the index has 2. Pick 2 with `channels`" in refusal(path, 2)
     np.save(path, SAMPLES[:, :2])
     assert pieces(path, 3)[0].values.shape == (3, 2)
     np.save(path, SAMPLES.T)
@@ -262,8 +262,8 @@ def test_an_array_or_a_mistyped_option_is_refused():
 
 def test_no_optional_library_is_imported():
     script = (
-        "import sys; from coconut_lsm import Batch; from coconut_lsm.recordings import sources; "
-        "list(sources.pieces(Batch([1], recording='a', start='2024-01-01', rate=1), 1, None, {}));"
+        "import sys; from coconut_lsm.readers import Batch, read_recordings; "
+        "list(read_recordings(Batch([1], recording='a', start='2024-01-01', rate=1), 1, None, {}));"
         "assert not {'pandas', 'obspy', 'dask'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
