@@ -28,7 +28,7 @@ The modules in this folder hold those entry points. Behind them, a file passes t
 a table, and `assemble/` builds the batches.
 """
 
-from .assemble.timeline import name_at
+from .assemble.sample_times import name_at
 from .batch import BATCH_BYTES, Batch
 from .conversion import as_queries, as_samples, as_series, channels_first
 from .description import FileDescription, describe_file

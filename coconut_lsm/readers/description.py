@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .assemble.timeline import nanoseconds, sample_time
+from .assemble.sample_times import nanoseconds, sample_time
 from .batch import Array, Batch, channel_count
 from .reading import read_source, wfdb_header
 from .source.file import Progress, Source, as_given

@@ -77,7 +77,7 @@ def _read_any_length(
     path: str, index_length: int, read_options: dict[str, Any], report: _Report
 ) -> Iterator[Batch]:
     """Read queries of any length. The index's length is tried first, as it resolves ambiguities."""
-    with_index_length = {"length": index_length or None} | read_options
+    with_index_length: dict[str, Any] = {"length": index_length or None} | read_options
     if "length" in read_options or not index_length or read_options.get("resample") is True:
         yield from read(path, report=report, **with_index_length)
         return

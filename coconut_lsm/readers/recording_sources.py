@@ -14,10 +14,11 @@ from .assemble.caller_batches import checked_chunks
 from .assemble.library_objects import is_obspy, is_pandas, traces_of
 from .assemble.name_clashes import DateRanges, StoredRecordings, check_same_signal
 from .assemble.pandas_recordings import from_pandas
-from .assemble.signals import from_traces
+from .assemble.sample_times import nanoseconds
+from .assemble.spool import TimeSortedSpool
 from .assemble.stations import ChannelIds, Component, Stations, sensors_of, sorted_ids
 from .assemble.time_order import CALLER_BATCHES, JOINED_STATIONS, TimeOrder
-from .assemble.timeline import Timeline, nanoseconds
+from .assemble.traces import from_traces
 from .batch import Array, Batch
 from .reading import read_with, wfdb_header
 from .source.channel_order import ChannelOrder
@@ -47,7 +48,7 @@ def read_recordings(
     reader = _SourceReader(channels, progress, read_options)
     joins_components = reader.options.channels is not None
     unchecked_sizes = stored.recordings() if stored is not None and reader.names_may_clash else {}
-    with Timeline() as spool, Stations() as stations:
+    with TimeSortedSpool() as spool, Stations() as stations:
         order = TimeOrder(spool)
         for origin, batch in reader.batches(source):
             stored_size = unchecked_sizes.pop(batch.recording or "", 0)

@@ -1,30 +1,22 @@
 """From an array, whatever its format, to batches: its axes are series, channels and time."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from ..batch import Array, Batch
 from ..source.file import Source
-from ..tables.cells import number_label
-from .shaping import Piece, Place, Rows, from_rows, from_signal
+from .batches import from_rows, from_signal
+from .decoded import Place, Rows, SignalChunk
 
 NUMBER_KINDS = "biuf"
 
 
-class Shaped(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dtype(self) -> np.dtype[Any]: ...
-
-
 @dataclass(frozen=True)
-class Stored:
+class StoredArray:
     """An array in a file. `blocks` cuts its first axis, and `spans` the second of two."""
 
     shape: tuple[int, ...]
@@ -35,7 +27,7 @@ class Stored:
 
 
 def from_array(
-    source: Source, stored: Stored, labels: Iterator[str] | None = None
+    source: Source, stored: StoredArray, labels: Iterator[str] | None = None
 ) -> Iterator[Batch]:
     shape = stored.shape
     if stored.dtype.kind not in NUMBER_KINDS:
@@ -49,7 +41,7 @@ def from_array(
     blocks = stored.blocks()
     if math.prod(shape[1:]) == 1:
         source.numbered_channels(1)
-        return from_signal(source, as_pieces(source, blocks), recording=False)
+        return from_signal(source, as_chunks(source, blocks), recording=False)
     if source.options.channels is not None:
         return _channels_first(source, stored, labels)
     if len(shape) == 3:
@@ -62,13 +54,13 @@ def from_array(
     elif source.options.channel is not None:
         (column,) = source.numbered_channels(shape[1])
         source.note(f"column {column}")
-        samples = as_pieces(source, (block[:, column] for block in blocks))
+        samples = as_chunks(source, (block[:, column] for block in blocks))
         return from_signal(source, samples, recording=False)
     return from_rows(source, as_rows(blocks, labels))
 
 
 def _channels_first(
-    source: Source, stored: Stored, labels: Iterator[str] | None
+    source: Source, stored: StoredArray, labels: Iterator[str] | None
 ) -> Iterator[Batch]:
     """Read `(channels, n)` as one signal, and `(rows, channels, length)` as series."""
     shape, options = stored.shape, source.options
@@ -119,49 +111,12 @@ def _row_place(first: int) -> Place:
     return lambda row, at: f"row {first + row}" + ("" if at is None else f", position {at}")
 
 
-def as_pieces(source: Source, blocks: Iterator[Array]) -> Iterator[Piece]:
+def as_chunks(source: Source, blocks: Iterator[Array]) -> Iterator[SignalChunk]:
     return _counted(source, (block.ravel() for block in blocks))
 
 
-def _counted(source: Source, spans: Iterator[Array]) -> Iterator[Piece]:
+def _counted(source: Source, spans: Iterator[Array]) -> Iterator[SignalChunk]:
     done = 0
     for span in spans:
-        yield Piece.counted(source.stem, _plain(span), done)
+        yield SignalChunk.counted(source.stem, _plain(span), done)
         done += span.shape[-1]
-
-
-def label_array(source: Source, arrays: Mapping[str, Shaped], series: str) -> str | None:
-    """Name the array that has a label for each row of `series`, if there is one."""
-    wanted = source.options.label_column
-    wanted = wanted[0] if isinstance(wanted, tuple) and len(wanted) == 1 else wanted
-    if wanted is None:
-        return usual_labels(arrays, series)
-    if wanted not in ("none", *_one_a_row(arrays, series)):
-        raise source.error("--label-column must name an array of one text or number a series.")
-    return None if wanted == "none" else str(wanted)
-
-
-def usual_labels(arrays: Mapping[str, Shaped], series: str) -> str | None:
-    """Look beside `series`, in the same group or structure."""
-    cut = max(series.rfind("/"), series.rfind(".")) + 1
-    usual = ("y", "label", "labels", "names", "y" + series[cut + 1 :])
-    names = {(group + word).lower() for group in (series[:cut], "") for word in usual}
-    return next((name for name in _one_a_row(arrays, series) if name.lower() in names), None)
-
-
-def _one_a_row(arrays: Mapping[str, Shaped], series: str) -> list[str]:
-    shape = arrays[series].shape
-    return [
-        name
-        for name, array in arrays.items()
-        if len(shape) > 1 and array.shape == shape[:1] and array.dtype.kind in "biufUS"
-    ]
-
-
-def as_labels(blocks: Iterator[Array]) -> Iterator[str]:
-    for block in blocks:
-        for label in block:
-            if isinstance(label, bytes):
-                yield label.decode(errors="backslashreplace")
-            else:
-                yield number_label(str(label)) if block.dtype.kind == "f" else str(label)

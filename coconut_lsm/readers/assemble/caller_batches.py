@@ -9,7 +9,7 @@ from ...errors import InputError
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.options import checked_rate, checked_start
 from .library_objects import is_instance, unmasked
-from .timeline import nanoseconds, sample_time
+from .sample_times import nanoseconds, sample_time
 
 
 def checked_chunks(batch: Batch) -> Iterator[Batch]:

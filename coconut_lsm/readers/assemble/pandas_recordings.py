@@ -10,8 +10,9 @@ import numpy as np
 from ... import inputs, timestamps
 from ..batch import Array, Batch
 from ..source.file import Source
+from .batches import from_signal, own_dates_error
+from .decoded import SignalChunk, stacked
 from .library_objects import is_instance
-from .shaping import Piece, from_signal, own_dates_error, stacked
 
 
 def from_pandas(source: Source, item: Any, *, name_given: bool) -> Iterator[Batch]:
@@ -22,7 +23,7 @@ def from_pandas(source: Source, item: Any, *, name_given: bool) -> Iterator[Batc
     return from_signal(source, _chunks(source, item, name_given), recording=True)
 
 
-def _chunks(source: Source, item: Any, name_given: bool) -> Iterator[Piece]:
+def _chunks(source: Source, item: Any, name_given: bool) -> Iterator[SignalChunk]:
     columns = [item] if item.ndim == 1 else [column for _, column in item.items()]
     if source.options.picks_channels:
         picked = source.channels([str(column.name) for column in columns])
@@ -48,7 +49,7 @@ def _chunks(source: Source, item: Any, name_given: bool) -> Iterator[Piece]:
         values = stacked([_numbers(source, column) for column in group])
         if times is not None and source.options.clocked:
             raise own_dates_error(source, "reset_index(drop=True)")
-        yield replace(Piece.counted(str(name), values, 0), times=times)
+        yield replace(SignalChunk.counted(str(name), values, 0), times=times)
 
 
 def _dates_of(index: Any) -> Array | None:

@@ -16,7 +16,8 @@ from ...messages import Option
 from ...timestamps import same_rate
 from ..batch import Batch
 from ..source.file import Source, listed, shown
-from .timeline import Timeline, name_at, nanoseconds, sample_time
+from .sample_times import name_at, nanoseconds, sample_time
+from .spool import TimeSortedSpool
 
 JOIN_SAMPLES = 1 << 17  # the most samples of one component that are aligned at a time
 
@@ -66,7 +67,7 @@ def sorted_ids(ids: Iterable[str], sensors: Sequence[str] = ()) -> list[str]:
     return sorted(ids, key=key)
 
 
-class Stations(Timeline):
+class Stations(TimeSortedSpool):
     """Collects traces in any order, and joins them into recordings. `names` holds their ids."""
 
     def __init__(self) -> None:
@@ -134,7 +135,7 @@ class Stations(Timeline):
         current_name = name
         with ExitStack() as stack:
             for pass_number in count(1):
-                misfits = stack.enter_context(Timeline())
+                misfits = stack.enter_context(TimeSortedSpool())
                 first_misfit_time = None
                 for batch, fits in _align(traces, ids):
                     if fits:

@@ -13,8 +13,8 @@ from ...messages import Option, input_error, warn
 from ...timestamps import same_rate
 from ..batch import Array, Batch
 from ..source.file import listed
+from .sample_times import nanoseconds, sample_time
 from .stations import Stations, sensors_in_name, sensors_of, sorted_ids
-from .timeline import nanoseconds, sample_time
 
 _HALF_A_SAMPLE = 0.5
 _ROUNDING_ERROR = 1e-6  # in samples

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...kernels.layout import LOWEST
 from ..batch import Batch
-from .signals import MAX_GAP
+from .sample_times import name_at, nanoseconds, sample_time
+from .spool import TimeSortedSpool
 from .stations import Component
-from .timeline import Timeline, name_at, nanoseconds, sample_time
+from .traces import MAX_GAP
 
 # A chunk's origin is the position of its file or object among the sources, or one of these:
 CALLER_BATCHES = -1  # any `Batch` that the caller made
@@ -33,7 +34,7 @@ class TimeOrder:
     The held chunks wait in `spool`, so they do not take up memory.
     """
 
-    def __init__(self, spool: Timeline) -> None:
+    def __init__(self, spool: TimeSortedSpool) -> None:
         self._spool = spool
         self._last_chunks: dict[str, _LastChunk] = {}
 

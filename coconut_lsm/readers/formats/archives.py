@@ -7,7 +7,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..assemble.shaping import Rows, from_rows, stacked
+from ..assemble.batches import from_rows
+from ..assemble.decoded import Rows, stacked
 from ..batch import Array, Batch, grouped
 from ..source.file import Source
 from ..source.text import numbered_lines

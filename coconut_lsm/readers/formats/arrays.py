@@ -16,16 +16,9 @@ from numpy.lib import format as npy
 
 from ...errors import InputError
 from ..advice import refusal
-from ..assemble.axes import (
-    NUMBER_KINDS,
-    Stored,
-    as_labels,
-    as_pieces,
-    as_rows,
-    from_array,
-    label_array,
-)
-from ..assemble.shaping import from_rows, from_signal
+from ..assemble.array_labels import as_labels, label_array
+from ..assemble.axes import NUMBER_KINDS, StoredArray, as_chunks, as_rows, from_array
+from ..assemble.batches import from_rows, from_signal
 from ..batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
 from ..source.content import members
 from ..source.file import Source, as_given, listed, shown
@@ -113,7 +106,7 @@ def read_npz(source: Source) -> Iterator[Batch]:
 
 def read_bin(source: Source) -> Iterator[Batch]:
     if source.options.recordings:
-        return from_signal(source, as_pieces(source, _records(source, 4)), recording=True)
+        return from_signal(source, as_chunks(source, _records(source, 4)), recording=True)
     size = None if source.compressed else source.size
     length = _bin_length(source.name, source.options.length, size)
     return from_rows(source, as_rows(_records(source, 4 * length), None))
@@ -204,14 +197,14 @@ def _member_blocks(source: Source, archive: zipfile.ZipFile, name: str) -> Itera
         yield from _blocks(source, stream, _npy_header(source.name, stream))
 
 
-def _streamed(source: Source, stream: Stream, header: _Header) -> Stored:
+def _streamed(source: Source, stream: Stream, header: _Header) -> StoredArray:
     def spans() -> Iterator[Array]:
         step = max(1, BATCH_BYTES // (header.shape[0] * header.dtype.itemsize))
         with _mapped_copy(source, stream, header) as whole:
             for start in range(0, header.shape[1], step):
                 yield whole[:, start : start + step]
 
-    return Stored(header.shape, header.dtype, partial(_blocks, source, stream, header), spans)
+    return StoredArray(header.shape, header.dtype, partial(_blocks, source, stream, header), spans)
 
 
 @contextmanager

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..assemble.axes import NUMBER_KINDS, Stored, as_labels, from_array, label_array, usual_labels
+from ..assemble.array_labels import as_labels, label_array, usual_labels
+from ..assemble.axes import NUMBER_KINDS, StoredArray, from_array
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.file import Source, shown
 from ..tables.cells import parse_any_number
@@ -135,7 +136,7 @@ def from_dataset(source: Source, datasets: Mapping[str, Dataset], name: str) -> 
             source.advance_share(done := done + block.shape[axis], dataset.shape[axis])
             yield block
 
-    stored = Stored(
+    stored = StoredArray(
         dataset.shape, dataset.dtype, lambda: cut(0), lambda: cut(1), time_axis is not None
     )
     return from_array(source, stored, None if labels is None else as_labels(datasets[labels].cut()))

@@ -12,7 +12,12 @@ from fractions import Fraction
 from itertools import accumulate, chain
 from typing import Any
 
-from ..assemble.leads import Frames, Leads, from_leads, origin_of
+from ..assemble.parallel_signals import (
+    Frames,
+    ParallelSignals,
+    from_parallel_signals,
+    start_in_nanoseconds,
+)
 from ..batch import Array, Batch
 from ..source.file import Source, shown
 
@@ -62,7 +67,7 @@ def read_edf(source: Source) -> Iterator[Batch]:
                 yield Frames(numbers[start], stop - start, samples)
             done += count
 
-    return from_leads(source, Leads(names, frames, 1 / duration, origin))
+    return from_parallel_signals(source, ParallelSignals(names, frames, 1 / duration, origin))
 
 
 @contextmanager
@@ -106,7 +111,7 @@ def _origin(edf: Any) -> int | None:
         date = edf.startdatetime
     except ValueError:  # withheld, or not a date
         return None
-    return None if date.isoformat().startswith(_ANONYMOUS) else origin_of(date)
+    return None if date.isoformat().startswith(_ANONYMOUS) else start_in_nanoseconds(date)
 
 
 def _onsets(header: bytes, sizes: list[int], data: bytes) -> list[Fraction]:

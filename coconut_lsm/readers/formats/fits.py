@@ -9,7 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..assemble.leads import Frames, Leads, from_leads, origin_of
+from ..assemble.parallel_signals import (
+    Frames,
+    ParallelSignals,
+    from_parallel_signals,
+    start_in_nanoseconds,
+)
 from ..batch import Array, Batch
 from ..source.file import Source, listed, shown
 
@@ -29,7 +34,7 @@ def read_fits(source: Source) -> Iterator[Batch]:
             hdus = stack.enter_context(fits.open(source.on_disk(), lazy_load_hdus=False))
             table = _table(source, fits, hdus)
             leads = _leads(source, table, {**hdus[0].header, **table.header})
-        yield from from_leads(source, leads)
+        yield from from_parallel_signals(source, leads)
 
 
 @contextmanager
@@ -58,7 +63,7 @@ def _first_of(words: tuple[str, ...], names: list[str]) -> str | None:
     return next((name for word in words for name in names if name.upper() == word), None)
 
 
-def _leads(source: Source, table: Any, header: dict[str, Any]) -> Leads:
+def _leads(source: Source, table: Any, header: dict[str, Any]) -> ParallelSignals:
     data, names, options = table.data, table.columns.names, source.options
     if (given := source.column("time_column", names)) is not None:
         time = names[given]
@@ -98,7 +103,7 @@ def _leads(source: Source, table: Any, header: dict[str, Any]) -> Leads:
                 samples = {n: _spread(values[part], at) for n, values in columns.items()}
                 yield Frames(int(cadences[part[0]]), int(at[-1]) + 1, samples)
 
-    return Leads(signals, frames, rate, origin, signals.index(flux) if flux else None)
+    return ParallelSignals(signals, frames, rate, origin, signals.index(flux) if flux else None)
 
 
 def _spread(values: Array, positions: Array) -> Array:
@@ -169,7 +174,9 @@ def _clock(
     if scale != "utc":
         source.note(f"{scale.upper()} converted to UTC")
     with source.library("astropy.utils.iers", "fits").conf.set_temp("auto_download", False):
-        return rate, origin_of(time(epoch, days, format="jd", scale=scale, precision=6).utc.isot)
+        return rate, start_in_nanoseconds(
+            time(epoch, days, format="jd", scale=scale, precision=6).utc.isot
+        )
 
 
 def _epoch(header: dict[str, Any], unit: str, count: str | None) -> float | None:

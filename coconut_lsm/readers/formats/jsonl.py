@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.numbers import Texts
-from ..assemble.shaping import stacked
+from ..assemble.decoded import stacked
 from ..batch import Array, Batch, grouped
 from ..source.file import Source, shown
 from ..source.text import MAX_LINE, blocks, line_ends

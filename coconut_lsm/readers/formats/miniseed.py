@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..assemble.signals import from_traces
-from ..assemble.timeline import sample_time
+from ..assemble.sample_times import sample_time
+from ..assemble.traces import from_traces
 from ..batch import Array, Batch
 from ..source.file import Source
 from .waveforms import as_batch, has_samples, through_obspy

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..assemble.shaping import Piece, Rows, from_rows, from_signal
+from ..assemble.batches import from_rows, from_signal
+from ..assemble.decoded import Rows, SignalChunk
 from ..batch import Array, Batch, grouped
 from ..source.file import Source, shown
 from ..source.text import numbered_lines
@@ -111,14 +112,14 @@ def _rows(group: list[_Series], labelled: bool) -> Rows:
     )
 
 
-def _pieces(source: Source, series: Iterator[_Series], frequency: str) -> Iterator[Piece]:
+def _pieces(source: Source, series: Iterator[_Series], frequency: str) -> Iterator[SignalChunk]:
     used: set[str] = set()
     for row, one in enumerate(series):
         name = one.name
         while not name or name in used:
             name = f"{name or source.stem}:{row}"
         used.add(name)
-        piece = Piece.counted(name, one.values, 0)
+        piece = SignalChunk.counted(name, one.values, 0)
         if frequency in _SECONDS:
             start = None if one.start is None else one.start.astype("datetime64[ns]")
             piece = replace(piece, start=start, rate=1 / _SECONDS[frequency])

@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 from itertools import chain, islice
 from typing import Any
 
-from ..assemble.timeline import Spool
+from ..assemble.spool import Spool
 from ..batch import Batch, grouped
 from ..source.file import Source
 from ..tables.cells import parse_any_number

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..assemble.leads import Frames, Leads, from_leads
+from ..assemble.parallel_signals import Frames, ParallelSignals, from_parallel_signals
 from ..batch import BATCH_BYTES, Batch
 from ..source.file import Source
 
@@ -45,4 +45,6 @@ def read_wav(source: Source) -> Iterator[Batch]:
             raise source.error("it is shorter than its header says. Copy or save it again.")
         source.note(sound.subtype_info)
         names = [str(channel) for channel in range(sound.channels)]
-        yield from from_leads(source, Leads(names, frames, Fraction(sound.samplerate)))
+        yield from from_parallel_signals(
+            source, ParallelSignals(names, frames, Fraction(sound.samplerate))
+        )

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from ...timestamps import same_rate
-from ..assemble.shaping import Piece, Rows, from_rows, from_signal, stacked
-from ..assemble.signals import from_traces
-from ..assemble.timeline import nanoseconds, sample_time
+from ..assemble.batches import from_rows, from_signal
+from ..assemble.decoded import Rows, SignalChunk, stacked
+from ..assemble.sample_times import nanoseconds, sample_time
+from ..assemble.traces import from_traces
 from ..batch import Array, Batch
 from ..source.content import plain_text
 from ..source.file import Source, listed
@@ -165,6 +166,6 @@ def _one_clock(one: Batch, other: Batch) -> bool:
     return bool(one.start == other.start) and same_rate(one.rate or 1, other.rate or 1)
 
 
-def _piece(name: str, trace: Batch, values: Array) -> Piece:
+def _piece(name: str, trace: Batch, values: Array) -> SignalChunk:
     """ObsPy dates a trace that has no date at 0."""
-    return Piece.counted(name, values, 0, nanoseconds(trace.start) or None, trace.rate)
+    return SignalChunk.counted(name, values, 0, nanoseconds(trace.start) or None, trace.rate)

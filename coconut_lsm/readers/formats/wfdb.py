@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..assemble.leads import Frames, Leads, from_leads, origin_of
+from ..assemble.parallel_signals import (
+    Frames,
+    ParallelSignals,
+    from_parallel_signals,
+    start_in_nanoseconds,
+)
 from ..batch import BATCH_BYTES, Batch
 from ..source.file import Source
 
@@ -43,8 +48,10 @@ def read_wfdb(source: Source) -> Iterator[Batch]:
                 yield Frames(start, length, dict(zip(leads, map(np.array, samples), strict=True)))
 
     names = header.sig_name or [""] * header.n_sig
-    origin = origin_of(header.base_datetime)
-    return from_leads(source, Leads(names, frames, Fraction(header.fs), origin))
+    origin = start_in_nanoseconds(header.base_datetime)
+    return from_parallel_signals(
+        source, ParallelSignals(names, frames, Fraction(header.fs), origin)
+    )
 
 
 def _spans(header: Any) -> list[tuple[int, int | None]]:

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from ...kernels.numbers import Texts
-from ..assemble.shaping import Piece, Rows, from_rows, from_signal, stacked
+from ..assemble.batches import from_rows, from_signal
+from ..assemble.decoded import Rows, SignalChunk, stacked
 from ..batch import Array, Batch
 from ..source.file import Source, shown
 from .cells import (
@@ -137,9 +138,11 @@ class ChunkConverter:
             values = np.asarray(values).reshape(len(values), channels, -1)
         return Rows(values, place, named, times, self._ids(chunk))
 
-    def _piece(self, chunk: Chunk) -> Piece:
+    def _piece(self, chunk: Chunk) -> SignalChunk:
         values = stacked(list(np.asarray(chunk.values).T))
-        return Piece(self._source.stem, values, lambda row: self._value_place(chunk.lines[row]))
+        return SignalChunk(
+            self._source.stem, values, lambda row: self._value_place(chunk.lines[row])
+        )
 
     def _points(self, chunk: Chunk) -> Points:
         layout = self._layout

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...errors import StorageError
 from ...kernels.numbers import Texts
-from ..assemble.shaping import Piece, Rows, from_rows, from_signal
+from ..assemble.batches import from_rows, from_signal
+from ..assemble.decoded import Rows, SignalChunk
 from ..batch import MAX_LENGTH, Array, Batch
 from ..source.file import Source, shown
 from .layout import Layout
@@ -243,7 +244,7 @@ class _Gathered:
         values = values[:, 0] if values.shape[1] == 1 else np.ascontiguousarray(values.T)
         return np.split(values, starts[1:], axis=-1), names, starts
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self) -> Iterator[SignalChunk]:
         name, end = None, 0  # the recording so far, and the step that would continue it
         for points in self._checked():
             for values, (key, _), start in zip(*self._split(points), strict=True):
@@ -255,7 +256,9 @@ class _Gathered:
                     times = _times(own).view("datetime64[ns]") if self._dated else None
                     yield replace(self._piece(key, values, own["line"]), times=times)
 
-    def _stretches(self, name: str, values: Array, points: Array, end: int) -> Iterator[Piece]:
+    def _stretches(
+        self, name: str, values: Array, points: Array, end: int
+    ) -> Iterator[SignalChunk]:
         """Cut exported rows wherever the step jumps, or the clock changes its kind or rate."""
         steps, rates = _times(points), points["rate"]
         dates = points["date"].astype("datetime64[ns]")
@@ -272,8 +275,8 @@ class _Gathered:
             )
             end = steps[stop - 1] + 1
 
-    def _piece(self, name: str, values: Array, lines: Array) -> Piece:
-        return Piece(name, values, lambda position: self._place(lines[position]))
+    def _piece(self, name: str, values: Array, lines: Array) -> SignalChunk:
+        return SignalChunk(name, values, lambda position: self._place(lines[position]))
 
     def rows(self) -> Iterator[Rows]:
         unfinished = np.empty(0, self._sorter.point)

@@ -2,8 +2,8 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 
@@ -13,68 +13,9 @@ from ...errors import InputError
 from ...messages import Option
 from ..batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
 from ..source.file import Source
-from .timeline import Spool, nanoseconds, sample_time
-
-Place = Callable[[int, int | None], str]
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Series as the file has them: perhaps of several lengths, perhaps with NaN.
-
-    A series of several channels is `(channels, length)`.
-    `place(row, position)` says where a value is in the file, or the row if position is None.
-    """
-
-    values: Array | Sequence[Array]
-    place: Place
-    labels: list[str] | None = None
-    times: Array | None = None
-    ids: Array | None = None
-
-
-@dataclass(frozen=True)
-class Piece:
-    """The next samples of one signal. `place(position)` says where one is in the file.
-
-    The shape of `values`, and the clock, are as in `Batch`.
-    """
-
-    name: str
-    values: Array
-    place: Callable[[int], str]
-    start: np.datetime64 | None = None
-    rate: float | None = None
-    times: Array | None = None
-    offset: int | None = None
-
-    @classmethod
-    def counted(
-        cls,
-        name: str,
-        values: Array,
-        first: int,
-        origin: int | None = None,
-        rate: float | None = None,
-    ) -> "Piece":
-        """Make a piece of a file that has no lines, `first` samples into its signal.
-
-        `origin` is the time of the signal's first sample, in nanoseconds.
-        """
-        start = None if origin is None or rate is None else sample_time(origin, first, rate)
-        return cls(name, values, lambda position: f"position {first + position}", start, rate)
-
-
-def stacked(channels: Sequence[Array]) -> Array:
-    """Give one channel as it is, and several as rows, with the shorter padded with NaN."""
-    if len(channels) == 1:
-        return channels[0]
-    if len(set(map(len, channels))) == 1:
-        return np.stack(channels)
-    padded = np.full((len(channels), max(map(len, channels))), np.nan)
-    for row, channel in zip(padded, channels, strict=True):
-        row[: len(channel)] = channel
-    return padded
+from .decoded import Place, Rows, SignalChunk
+from .sample_times import nanoseconds, sample_time
+from .spool import Spool
 
 
 def from_rows(source: Source, groups: Iterable[Rows]) -> Iterator[Batch]:
@@ -88,7 +29,9 @@ def from_rows(source: Source, groups: Iterable[Rows]) -> Iterator[Batch]:
     return _series(source, groups)
 
 
-def from_signal(source: Source, pieces: Iterable[Piece], *, recording: bool) -> Iterator[Batch]:
+def from_signal(
+    source: Source, pieces: Iterable[SignalChunk], *, recording: bool
+) -> Iterator[Batch]:
     """Give pieces as recordings, or joined into one series for each name.
 
     `recording` is whether the file itself says that it is one. Resampling asks for series.
@@ -99,8 +42,8 @@ def from_signal(source: Source, pieces: Iterable[Piece], *, recording: bool) -> 
     return _series(source, _joined(source, pieces))
 
 
-def _joined(source: Source, pieces: Iterable[Piece]) -> Iterator[Rows]:
-    parts: list[Piece] = []
+def _joined(source: Source, pieces: Iterable[SignalChunk]) -> Iterator[Rows]:
+    parts: list[SignalChunk] = []
     count = 0
     for piece in pieces:
         if parts and piece.name != parts[0].name:
@@ -297,7 +240,7 @@ def _unpadded(series: Array) -> Array:
     return series[..., : present[-1] + 1 if len(present) else 0]
 
 
-def _rows_as_pieces(source: Source, groups: Iterable[Rows]) -> Iterator[Piece]:
+def _rows_as_pieces(source: Source, groups: Iterable[Rows]) -> Iterator[SignalChunk]:
     """Name each row, and never two alike: pieces that share a name are one recording."""
     used: set[str] = set()
     number = 0
@@ -315,20 +258,20 @@ def _rows_as_pieces(source: Source, groups: Iterable[Rows]) -> Iterator[Piece]:
             if by_label and labels:
                 used.add(name)
             number += 1
-            yield Piece(name, _unpadded(series), _within(rows.place, row))
+            yield SignalChunk(name, _unpadded(series), _within(rows.place, row))
 
 
 def _within(place: Place, row: int) -> Callable[[int], str]:
     return lambda position: place(row, position)
 
 
-def _recordings(source: Source, pieces: Iterable[Piece]) -> Iterator[Batch]:
+def _recordings(source: Source, pieces: Iterable[SignalChunk]) -> Iterator[Batch]:
     pieces = _with_given_clock(source, pieces) if source.options.clocked else pieces
     checked = (_with_gaps(source, piece) for piece in pieces if piece.values.size)
     return _bridged(checked) if source.options.missing == "interpolate" else checked
 
 
-def _with_given_clock(source: Source, pieces: Iterable[Piece]) -> Iterator[Piece]:
+def _with_given_clock(source: Source, pieces: Iterable[SignalChunk]) -> Iterator[SignalChunk]:
     """Every recording of the file has its offset 0 at `--start`."""
     options = source.options
     ends: dict[str, int] = {}
@@ -361,7 +304,7 @@ def own_dates_error(source: Source, how_to_drop_dates: str | Option) -> InputErr
     )
 
 
-def _with_gaps(source: Source, piece: Piece) -> Batch:
+def _with_gaps(source: Source, piece: SignalChunk) -> Batch:
     values = piece.values
     infinite = np.isinf(values)
     if infinite.any():

@@ -9,9 +9,11 @@ import numpy as np
 from ...timestamps import same_rate
 from ..batch import BATCH_BYTES, Array, Batch
 from ..source.file import Source, listed
-from .shaping import Piece, from_signal
+from .batches import from_signal
+from .decoded import SignalChunk
+from .sample_times import name_at, nanoseconds
+from .spool import TimeSortedSpool
 from .stations import Component, Stations, matches_channel
-from .timeline import Timeline, name_at, nanoseconds
 
 MAX_GAP = 10_000_000
 
@@ -66,7 +68,7 @@ def gap_blocks(channels: tuple[int, ...], count: int) -> Iterator[Array]:
 
 
 def _in_time_order(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
-    with Timeline() as timeline:
+    with TimeSortedSpool() as timeline:
         for trace in traces:
             timeline.add(trace.recording or "", nanoseconds(trace.start), trace)
         source.note(listed(list(timeline.names)))
@@ -86,8 +88,8 @@ def _picked(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
         raise source.error(f"there is no channel {wanted!r}. --channel takes {listed(list(seen))}.")
 
 
-def _piece(trace: Batch) -> Piece:
-    return Piece.counted(
+def _piece(trace: Batch) -> SignalChunk:
+    return SignalChunk.counted(
         trace.recording or "", trace.values, 0, nanoseconds(trace.start), trace.rate
     )
 
@@ -102,7 +104,7 @@ def _joined(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
             yield from stations.joined(name, ids)
 
 
-def _continued(source: Source, traces: Iterable[Batch], filled: bool) -> Iterator[Piece]:
+def _continued(source: Source, traces: Iterable[Batch], filled: bool) -> Iterator[SignalChunk]:
     """Join each trace to its channel's recording, a whole number of samples after the last.
 
     If `filled`, a gap is NaN, and what cannot follow on gets another name. If not, only the
@@ -130,11 +132,11 @@ def _continued(source: Source, traces: Iterable[Batch], filled: bool) -> Iterato
             samples = samples[..., -gap:]
             source.note("dropped samples that overlap earlier ones")
         for hole in gap_blocks(samples.shape[:-1], gap if filled else 0):
-            yield Piece.counted(stretch.name, hole, stretch.count, *clock)
+            yield SignalChunk.counted(stretch.name, hole, stretch.count, *clock)
             stretch.count += hole.shape[-1]
         stretch.count += 0 if filled else max(gap, 0)
         if samples.size:
-            yield Piece.counted(stretch.name, samples, stretch.count, *clock)
+            yield SignalChunk.counted(stretch.name, samples, stretch.count, *clock)
             stretch.count += samples.shape[-1]
             stretch.end = start + round(trace.values.shape[-1] * 1e9 / rate)
             stretch.latest = trace.values

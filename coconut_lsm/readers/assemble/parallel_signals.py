@@ -8,9 +8,10 @@ from ...errors import InputError
 from ..batch import Array, Batch
 from ..source.file import Source, listed, shown
 from ..source.options import checked_start
-from .shaping import Piece, from_signal, stacked
-from .signals import MAX_GAP, gap_blocks
-from .timeline import nanoseconds
+from .batches import from_signal
+from .decoded import SignalChunk, stacked
+from .sample_times import nanoseconds
+from .traces import MAX_GAP, gap_blocks
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Frames:
 
 
 @dataclass(frozen=True)
-class Leads:
+class ParallelSignals:
     """`read` gives the frames of some leads, in order of time; frames left out are a gap.
 
     `rate` is frames a second, and `origin` the time of frame 0 in nanoseconds. `usual` is a lead
@@ -37,12 +38,12 @@ class Leads:
     usual: int | None = None
 
 
-def from_leads(source: Source, leads: Leads) -> Iterator[Batch]:
+def from_parallel_signals(source: Source, leads: ParallelSignals) -> Iterator[Batch]:
     """Give each lead as a recording, or with `--channels` several as one."""
     return from_signal(source, _pieces(source, leads), recording=True)
 
 
-def origin_of(date: object) -> int | None:
+def start_in_nanoseconds(date: object) -> int | None:
     """Take a date with no zone as UTC. Anonymised records may be dated in any century."""
     try:
         start = checked_start(date, "the date")
@@ -51,7 +52,7 @@ def origin_of(date: object) -> int | None:
     return None if start is None else nanoseconds(start)
 
 
-def _pieces(source: Source, leads: Leads) -> Iterator[Piece]:
+def _pieces(source: Source, leads: ParallelSignals) -> Iterator[SignalChunk]:
     given = leads.names
     names = [name if name and given.count(name) == 1 else str(n) for n, name in enumerate(given)]
     usual = 0 if len(names) == 1 else leads.usual
@@ -86,9 +87,9 @@ def _pieces(source: Source, leads: Leads) -> Iterator[Piece]:
                 raise source.error(f"time runs backwards in {shown(name)}, at sample {end:,}.")
             if first - end <= MAX_GAP or source.options.resample:
                 for hole in gap_blocks(values.shape[:-1], first - end):
-                    yield Piece.counted(name, hole, end, *clock)
+                    yield SignalChunk.counted(name, hole, end, *clock)
                     end += hole.shape[-1]
-            piece = Piece.counted(name, values, first, *clock)
+            piece = SignalChunk.counted(name, values, first, *clock)
             yield piece if first == end else replace(piece, offset=first)
             ends[name] = first + values.shape[-1]
 
