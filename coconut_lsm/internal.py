@@ -97,7 +97,7 @@ def catalog_of(index: IndexHandle) -> Catalog:
 
 
 def refuses_writes(index: IndexHandle) -> bool:
-    return index._engine.writer.compactor.failure is not None
+    return index._engine.writer.lifecycle.failure is not None
 
 
 def sizes_of(index: RecordingQueries, names: Iterable[str]) -> dict[str, int]:

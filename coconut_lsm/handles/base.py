@@ -20,42 +20,44 @@ from .searchable import Searchable
 _Handle = TypeVar("_Handle")
 
 
-def _gone() -> View:
+def _raise_temporary_is_closed() -> View:
     raise InputError("the temporary index of these hits is closed. Plot them before closing it.")
 
 
-class _OfEngine(Searchable):
-    _made_by: ClassVar[str]
+class _EngineHandle(Searchable):
+    """A handle that is made from an `Engine`, which users never see."""
+
+    _made_by: ClassVar[str]  # what users call to get such a handle
 
     def __init__(self, engine: object = None, /, *_: object, **__: object) -> None:
         """Not for direct use: the docstring of the class names what makes one."""
         name = type(self).__name__
         if not isinstance(engine, Engine):
             raise TypeError(f"{name} cannot be called directly. Use {self._made_by}.")
-        path, settings = engine.folder.path, engine.settings
+        path = engine.folder.path
         reopen = functools.partial(read_view, path, engine.kind)
-        super().__init__(_gone if engine.temporary else reopen)
-        self._shown = f"<{name} {path!r}, length {settings.shown()['length']}>"
-        self._memory = engine.memory
-        self._hold(engine)
+        super().__init__(_raise_temporary_is_closed if engine.temporary else reopen)
+        self._repr = f"<{name} {path!r}, length {engine.settings.shown()['length']}>"
+        self._memory = engine.options.memory
+        self._attach(engine)
 
     @abc.abstractmethod
-    def _hold(self, engine: Engine) -> None: ...
+    def _attach(self, engine: Engine) -> None: ...
 
     def __enter__(self: _Handle) -> _Handle:
         return self
 
     def __repr__(self) -> str:
-        return self._shown
+        return self._repr
 
 
-class SnapshotHandle(_OfEngine):
+class SnapshotHandle(_EngineHandle):
     """A snapshot. It keeps its files' space in use until it is closed."""
 
     _made_by = "the snapshot() of an open index"
 
-    def _hold(self, engine: Engine) -> None:
-        self._fixed: View | None = engine.version.view()
+    def _attach(self, engine: Engine) -> None:
+        self._fixed_view: View | None = engine.version.view()
 
     def close(self) -> None:
         """Let go of the files, so that their space can be freed. Harmless to repeat.
@@ -64,7 +66,7 @@ class SnapshotHandle(_OfEngine):
             >>> snapshot = coconut_lsm.open(None, length=4).snapshot()
             >>> snapshot.close()
         """
-        self._fixed = None
+        self._fixed_view = None
 
     def __reduce__(self) -> Any:
         raise TypeError(
@@ -72,17 +74,18 @@ class SnapshotHandle(_OfEngine):
         )
 
     def _view(self) -> View:
-        if (view := self._fixed) is None:
+        if (view := self._fixed_view) is None:
             raise InputError("this snapshot is closed. Take another.")
         return view
 
 
-class IndexHandle(_OfEngine):
+class IndexHandle(_EngineHandle):
     """An open index. One that is dropped, or still open at exit, is closed."""
 
-    def _hold(self, engine: Engine) -> None:
+    def _attach(self, engine: Engine) -> None:
         self._engine = engine
-        weakref.finalize(self, engine.abandon).atexit = False  # the engine sees to that
+        finalizer = weakref.finalize(self, engine.close_abandoned)
+        finalizer.atexit = False  # The engine closes indexes at exit, after all other handlers.
 
     def flush(self) -> None:
         """Write the memtable to a run, and wait for the merges that are due. Never required.

@@ -7,22 +7,24 @@ import contextlib
 import math
 import os
 import queue
-import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from .. import inputs
 from ..errors import InputError
 from ..lsm.cursor import Cursor
 from ..lsm.history import State
+from ..lsm.locking import TrackedLock, Waiters
+from ..search.view import View
 from .arrivals import Arrivals, Step
 from .base import IndexHandle
 
-MOST_MATCHES = 1 << 18  # at which a poll leaves the rest of a backlog to the next
-_ALLOWANCE = 2048  # bytes of `memory` for each match; a poll uses about an eighth of that
-_FEW_MATCHES = 1024
+# A poll stops at a number of matches between these two, and leaves the rest to the next poll.
+_LEAST_MATCH_LIMIT = 1024
+_GREATEST_MATCH_LIMIT = 1 << 18
+_MEMORY_PER_MATCH = 2048  # bytes of the `memory` option; a poll uses about an eighth of that
 _Watch = TypeVar("_Watch")
 
 
@@ -36,7 +38,7 @@ class BaseWatch(abc.ABC):
 
     @abc.abstractmethod
     def _wait(self, deadline: float) -> tuple[Any, bool]:
-        """What a poll returns, and whether it holds a match."""
+        """Wait for matches. Return the result of the poll, and whether it holds a match."""
 
     def _poll(self, timeout: Any) -> Any:
         seconds = math.inf if timeout is None else inputs.real("timeout", timeout)
@@ -60,6 +62,15 @@ class BaseWatch(abc.ABC):
         raise TypeError("a watch cannot be pickled. Keep its cursor, and start another from that.")
 
 
+@dataclass
+class _Attempt:
+    """One search for new matches. It is filled in as it goes, so that Ctrl-C can be undone."""
+
+    cursor_before: Cursor
+    steps: list[Step] = field(default_factory=list)
+    hits: Any = None  # None if nothing matched
+
+
 class Watch(BaseWatch):
     """Patterns that are matched against data as it arrives. From the `watch` of an open index.
 
@@ -77,17 +88,21 @@ class Watch(BaseWatch):
         """Not for direct use: the docstring of the class names what makes one."""
         if not isinstance(index, IndexHandle) or not isinstance(arrivals, Arrivals):
             raise TypeError("Watch cannot be called directly. Use the watch() of an open index.")
-        self._index, self._engine, self._arrivals = index, index._engine, arrivals
-        saved, state = None if cursor is None else Cursor.parsed(cursor), self._engine.durable()
+        self._index = index
+        self._engine = index._engine
+        self._arrivals = arrivals
+        saved = None if cursor is None else Cursor.parsed(cursor)
+        state = self._engine.durable_state()
         self._cursor = saved or arrivals.now(state)
         self._cursor.require_within(state.history, self._engine.folder.path)
-        self._behind = True  # whether the cursor may have stopped inside the writes it has seen
-        self._blank = replace(state.view, runs=(), cache={})  # for no hits; it pins no files
-        self._most_matches = min(MOST_MATCHES, max(_FEW_MATCHES, self._engine.memory // _ALLOWANCE))
-        self._most_seconds = math.inf  # after which a poll returns between steps
-        self._unfinished: State | None = None  # what such a poll, with no match, was searching
-        self._turns: dict[int, threading.RLock] = {}
-        self._waiting = set[Callable[[], object]]()
+        self._has_backlog = True  # whether the cursor may have stopped partway through a write
+        self._empty_view = _without_runs(state)
+        affordable = self._engine.options.memory // _MEMORY_PER_MATCH
+        self._most_matches = min(_GREATEST_MATCH_LIMIT, max(_LEAST_MATCH_LIMIT, affordable))
+        self._most_seconds = math.inf  # After this long, a poll returns between two steps.
+        self._unfinished: State | None = None  # what such a poll was searching, if nothing matched
+        self._poll_locks: dict[int, TrackedLock] = {}  # by process id
+        self._waiters = Waiters()  # notified when the watch is closed
 
     @property
     def cursor(self) -> str:
@@ -142,29 +157,29 @@ class Watch(BaseWatch):
             >>> list(watch)
             []
         """
-        self._closed, self._unfinished = True, None
-        for wake in list(self._waiting):
-            wake()
+        self._closed = True
+        self._unfinished = None
+        self._waiters.notify()
 
     def __repr__(self) -> str:
         count = len(self._arrivals.question.queries)
-        return f"<Watch of {self._engine.folder.path!r}, {count:,} pattern{'s' * (count > 1)}>"
+        noun = "patterns" if count > 1 else "pattern"
+        return f"<Watch of {self._engine.folder.path!r}, {count:,} {noun}>"
 
     @contextlib.contextmanager
     def _waking(self, wake: Callable[[], object]) -> Iterator[float]:
-        """As `Engine.waking`, and closing the watch calls `wake` too."""
-        try:
-            self._waiting.add(wake)
-            with self._engine.waking(wake) as seconds:
-                yield seconds
-        finally:
-            self._waiting.discard(wake)
+        """Have the next write, or closing the watch or its index, call `wake`.
 
-    def _turn(self) -> threading.RLock:
-        """Each process has its own lock, since a fork may come while a thread is polling."""
-        self._engine.refuse_reentry()
-        lock = self._turns.setdefault(os.getpid(), threading.RLock())
-        if lock._is_owned():  # type: ignore[attr-defined]
+        Yields the number of seconds after which the caller should look for new data anyway.
+        """
+        with self._waiters.calling(wake), self._engine.calling_after_write(wake) as seconds:
+            yield seconds
+
+    def _poll_lock(self) -> TrackedLock:
+        """Give this process's lock. A fork may come while a thread holds that of the parent."""
+        self._engine.require_not_reentered()
+        lock = self._poll_locks.setdefault(os.getpid(), TrackedLock())
+        if lock.used_by_this_thread():
             raise InputError(
                 "this thread is in the middle of a poll, so a signal handler cannot poll the same "
                 "watch. Set a flag in the handler and act on it outside."
@@ -172,51 +187,71 @@ class Watch(BaseWatch):
         return lock
 
     def _wait(self, deadline: float) -> tuple[Any, bool]:
-        # Unlike an Event, this can be woken by a signal handler that interrupts the wait.
-        woken, steps = queue.SimpleQueue[None](), list[Step]()
+        # Unlike an Event, this queue can be woken by a signal handler that interrupts the wait.
+        woken = queue.SimpleQueue[None]()
+        attempt = _Attempt(self._cursor)
         while not self._closed:
-            turn, hits, before = self._turn(), None, self._cursor
+            lock = self._poll_lock()
+            attempt = _Attempt(self._cursor)
             try:
                 with self._waking(lambda: woken.put(None)) as seconds:
-                    with turn:
-                        before = self._cursor
-                        hits, steps = self._search()
-                        if steps:
-                            self._cursor, self._behind = steps[-1].cursor, not steps[-1].last
-                    if hits is not None:
-                        return hits, True
-                    if self._closed or (left := deadline - time.monotonic()) <= 0:
+                    lock.run(self._advance, attempt)
+                    if attempt.hits is not None:
+                        return attempt.hits, True
+                    remaining = deadline - time.monotonic()
+                    if self._closed or remaining <= 0:
                         break
                     with contextlib.suppress(queue.Empty):
-                        woken.get(timeout=min(left, seconds))
-            except BaseException:  # Ctrl-C on the way out must not take the hits with it
-                if hits is not None:
-                    with turn:
-                        if self._cursor is steps[-1].cursor:
-                            self._cursor, self._behind = before, True
+                        woken.get(timeout=min(remaining, seconds))
+            except BaseException:
+                if attempt.hits is not None:  # After Ctrl-C, the next poll must find them again.
+                    lock.run(self._rewind, attempt)
                 raise
-        arrivals = self._arrivals
-        return self._index._within(self._blank, arrivals.joined(steps), arrivals.question), False
+        return self._hits(self._empty_view, attempt.steps), False
 
-    def _search(self) -> tuple[Any, list[Step]]:
-        """What has arrived beyond the cursor. The hits are None if nothing in it matches."""
-        state, cursor, arrivals = self._engine.durable(), self._cursor, self._arrivals
-        cursor.require_within(state.history, self._engine.folder.path)
-        # Going on in the same state, the search ends even if the writer is the faster.
-        state, self._unfinished = self._unfinished or state, None
+    def _advance(self, attempt: _Attempt) -> None:
+        """Search what has arrived beyond the cursor, and then move the cursor past it."""
+        attempt.cursor_before = self._cursor
+        state = self._engine.durable_state()
+        self._cursor.require_within(state.history, self._engine.folder.path)
+        # Staying with the state of an unfinished poll lets the search end, however fast the writer.
+        state = self._unfinished or state
+        self._unfinished = None
+        attempt.steps = self._search_steps(state)
+        if attempt.steps:
+            self._empty_view = _without_runs(state)
+            if any(len(step.found) for step in attempt.steps):
+                attempt.hits = self._hits(state.view, attempt.steps)
+            last_step = attempt.steps[-1]
+            self._cursor, self._has_backlog = last_step.cursor, not last_step.last
+
+    def _rewind(self, attempt: _Attempt) -> None:
+        """Move the cursor back, unless another poll has moved it further."""
+        if self._cursor is attempt.steps[-1].cursor:
+            self._cursor, self._has_backlog = attempt.cursor_before, True
+
+    def _search_steps(self, state: State) -> list[Step]:
+        """Search from the cursor to the end of `state`, or to the limit on matches or on time."""
+        cursor = self._cursor
         deadline = time.monotonic() + self._most_seconds
-        behind = self._behind or cursor.sequence < state.history.next_sequence
-        steps, matches = list[Step](), 0
-        while behind and matches < self._most_matches and not self._closed:
+        has_more = self._has_backlog or cursor.sequence < state.history.next_sequence
+        steps: list[Step] = []
+        matches = 0
+        while has_more and matches < self._most_matches and not self._closed:
             if steps and time.monotonic() >= deadline:
                 self._unfinished = None if matches else state
                 break
-            steps.append(
-                step := arrivals.step(state, cursor, self._most_matches, self._most_seconds)
-            )
-            cursor, behind, matches = step.cursor, not step.last, matches + len(step.found)
-        self._blank = replace(state.view, runs=(), cache={}) if steps else self._blank
-        hits = None
-        if matches:
-            hits = self._index._within(state.view, arrivals.joined(steps), arrivals.question)
-        return hits, steps
+            step = self._arrivals.step(state, cursor, self._most_matches, self._most_seconds)
+            steps.append(step)
+            cursor = step.cursor
+            has_more = not step.last
+            matches += len(step.found)
+        return steps
+
+    def _hits(self, view: View, steps: list[Step]) -> Any:
+        return self._index._within(view, self._arrivals.joined(steps), self._arrivals.question)
+
+
+def _without_runs(state: State) -> View:
+    """Make a view that can describe an empty result, and keeps no file in use."""
+    return replace(state.view, runs=(), cache={})

@@ -1,1 +1,1 @@
-"""Private: the updatable index and its parts."""
+"""Private: the log-structured merge tree under both series and recordings."""

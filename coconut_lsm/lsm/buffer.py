@@ -19,17 +19,21 @@ BUFFER_ROWS = 1024
 BUFFER_POINTS = 1 << 19
 _FIRST_KEY = np.zeros(1, np.uint64)
 
-Older = Callable[[], Sequence[LiveRun]]  # the sorted runs, for windows that reach back
+# Lists the sorted runs that came before some new rows, only if they are needed. New windows may
+# begin in their samples, and new rows may borrow their fitted stage.
+Older = Callable[[], Sequence[LiveRun]]
 
 
 class Buffer(abc.ABC):
     """The latest small records of a log. `size` counts their rows or samples."""
 
     def __init__(self, summarizer: Summarizer, log: Log) -> None:
-        self._summarizer, self._log = summarizer, log
-        self.size, self.capacity = 0, BUFFER_ROWS
-        self._start = self._end = 0  # in the log
-        self._live: LiveRun | None = None
+        self.size = 0
+        self.capacity = BUFFER_ROWS
+        self._summarizer = summarizer
+        self._log = log
+        self._start = self._end = 0  # the span of the log that holds the buffered records
+        self._live: LiveRun | None = None  # cached by `live` until the next change
 
     @staticmethod
     @abc.abstractmethod
@@ -40,38 +44,39 @@ class Buffer(abc.ABC):
         stores: Sequence[Store],
         store: int = 0,
     ) -> Run:
-        """A sorted run of one record, which lies in the log numbered `store`."""
+        """Sort one record into a run. The record lies in the log `stores[store]`."""
 
     @abc.abstractmethod
     def run_of_logged(self, rows: Array, older: Older) -> Run:
-        """A sorted run of LOGGED_ROW_DTYPE rows."""
+        """Sort rows that `Log.read` has found in this log into a run."""
 
     def add(self, record: Record, size: int, start: int) -> None:
-        """Take the record that begins at `start` in the log."""
-        self._start, self._end = self._start or start, record.values_at + record.values.nbytes
+        """Buffer the record that begins at `start` in the log."""
+        self._start = self._start or start
+        self._end = record.values_at + record.values.nbytes
         self.size += size
         self._live = None
 
     def add_row(self, row: OneRow, start: int) -> None:
-        """As `add`, for a series. A chunk of a recording always comes as a Record."""
+        """Buffer one series. Chunks of recordings always go through `add`."""
         raise NotImplementedError
 
     def live(self, older: Older) -> LiveRun:
-        """The rows as a search takes them."""
+        """Give the rows as a run that can be searched."""
         if self._live is None:
             self._live = LiveRun(self.run_of_logged(self._read(self._start), older))
         return self._live
 
     def sorted(self, older: Older) -> Run:
-        """The live rows in key order."""
+        """Give the live rows as a run in key order."""
         return self.live(older).run
 
     def sequence_of(self, id_: int) -> int:
-        """That of the live row with this id, or -1."""
+        """Give the sequence number of the live row with this id, or -1 if there is none."""
         return -1
 
-    def bury_row(self, id_: int, victim: int) -> bool:
-        """Whether that row was alive here."""
+    def delete_row(self, id_: int, sequence: int) -> bool:
+        """Mark the row with this id and sequence number as dead. Return whether it was alive."""
         return False
 
     def _read(self, start: int) -> Array:
@@ -79,10 +84,10 @@ class Buffer(abc.ABC):
 
 
 class SeriesBuffer(Buffer):
-    """Rows stay in order of arrival, and a sorted list keeps their invSAX order.
+    """The buffer of an index of series. A sorted list keeps the invSAX order of its rows.
 
-    Nothing moves when a row is added, so a search takes the columns as they are, as one leaf.
-    Views of them stay valid, since a row is never changed.
+    The rows themselves stay in order of arrival, and never change. A search therefore takes the
+    columns as they are, as one leaf, and later writes do not disturb it.
     """
 
     def __init__(self, summarizer: Summarizer, log: Log) -> None:
@@ -92,7 +97,8 @@ class SeriesBuffer(Buffer):
         self._sequences: list[int] = []
         self._dead: list[int] = []
         self._columns: Columns = {}  # with room for `capacity` rows
-        self._order, self._summarized_to = SortedList(), 0  # of key << 32 | row; in the log
+        self._order = SortedList()  # has `key << 32 | row` for each summarised row
+        self._summarized_to = 0  # the offset in the log of the first row that has no summary
 
     @staticmethod
     def run_of(
@@ -107,7 +113,8 @@ class SeriesBuffer(Buffer):
         return with_borrowed_stage(run, older) if stores else run
 
     def run_of_logged(self, rows: Array, older: Older) -> Run:
-        columns = logged_columns(rows, data := self._log.data)
+        data = self._log.data
+        columns = logged_columns(rows, data)
         columns |= self._summarizer.of_stored(data, columns["locations"])
         return with_borrowed_stage(self._packed(sorted_rows(columns, self._summarizer)), older)
 
@@ -119,14 +126,16 @@ class SeriesBuffer(Buffer):
     def add_row(self, row: OneRow, start: int) -> None:
         self._rows[row.id] = self.size
         self._sequences.append(row.sequence)
-        self._start, self._end, self._live = self._start or start, self._log.size, None
+        self._start = self._start or start
+        self._end = self._log.size
+        self._live = None
         self.size += 1
 
     def sequence_of(self, id_: int) -> int:
         return -1 if (row := self._rows.get(id_)) is None else self._sequences[row]
 
-    def bury_row(self, id_: int, victim: int) -> bool:
-        if self.sequence_of(id_) != victim:
+    def delete_row(self, id_: int, sequence: int) -> bool:
+        if self.sequence_of(id_) != sequence:
             return False
         self._dead.append(self._rows.pop(id_))
         self._live = None
@@ -135,14 +144,14 @@ class SeriesBuffer(Buffer):
     def live(self, older: Older) -> LiveRun:
         if self._live is None:
             self._summarize_new_rows()
-            size, blocks = self.size, -(-self.size // BLOCK)
+            size = self.size
+            blocks = -(-size // BLOCK)
             columns = {name: column[:size] for name, column in self._columns.items()}
-            columns["codes"], columns["envelopes"] = (
-                self._beside["blocks"][:blocks],
-                self._envelopes,
-            )
-            columns["fences"], columns["leaf_starts"] = _FIRST_KEY, np.array([0, size])
-            ids, times, sequences = self._beside["ranges"].tolist()
+            columns["codes"] = self._derived["blocks"][:blocks]
+            columns["envelopes"] = self._envelopes
+            columns["fences"] = _FIRST_KEY
+            columns["leaf_starts"] = np.array([0, size])
+            ids, times, sequences = self._derived["ranges"].tolist()
             ranges = {"ids": ids, "times": times, "sequences": sequences}
             run = Run(self._summarizer, Description(size, 0, ranges), columns, [self._log])
             dead = np.zeros(blocks * BLOCK // 8, np.uint8) if self._dead else None
@@ -152,7 +161,7 @@ class SeriesBuffer(Buffer):
         return self._live
 
     def sorted(self, older: Older) -> Run:
-        if not self._order and not self._dead:  # no search came, so one sort does it all
+        if not self._order and not self._dead:  # No row has a summary, so sort them all at once.
             return self.run_of_logged(self._read(self._start), older)
         self._summarize_new_rows()
         rows = np.array([entry & 0xFFFFFFFF for entry in self._order])
@@ -160,19 +169,20 @@ class SeriesBuffer(Buffer):
         return self._packed({name: c.take(rows, axis=0) for name, c in self._columns.items()})
 
     def _summarize_new_rows(self) -> None:
-        order, first = self._order, len(self._order)
+        first = len(self._order)
         if first == self.size:
             return
-        rows, data = self._read(self._summarized_to or self._start), self._log.data
+        rows = self._read(self._summarized_to or self._start)
+        data = self._log.data
         columns = self._columns or self._allocate()
-        keys, labelled = self._summarizer.kernels.fill(data, rows, columns, self._beside, first)
+        keys, labelled = self._summarizer.kernels.fill(data, rows, columns, self._derived, first)
         if labelled:
             labels = columns.setdefault("labels", np.zeros((self.capacity, 3), np.int64))
             labels[first : self.size] = logged_columns(rows, data)["labels"]
         try:
-            order.update([key << 32 | row for row, key in enumerate(keys, first)])
+            self._order.update([key << 32 | row for row, key in enumerate(keys, first)])
             self._summarized_to = self._end
-        except BaseException:  # after Ctrl-C, the next call starts from the first row
+        except BaseException:  # After Ctrl-C, the next call starts from the first row.
             self._order, self._summarized_to = SortedList(), 0
             raise
 
@@ -181,17 +191,19 @@ class SeriesBuffer(Buffer):
         for name in ("ids", "times", "sequences", "locations", "checks"):
             columns[name] = np.empty(self.capacity, LOGGED_ROW_DTYPE[name])
         segments = columns["codes"].shape[1]
-        self._beside = {
+        # The kernel also keeps the codes in blocks, and the ranges of ids, times and sequences.
+        self._derived = {
             "blocks": np.zeros((-(-self.capacity // BLOCK), segments, BLOCK), np.uint8),
             "ranges": np.array([[HIGHEST, LOWEST]] * 3),
         }
         self._envelopes = np.zeros((1, 2, segments, BLOCK), np.uint8)
-        self._envelopes[:, 1] = 255  # they rule nothing out, and so need no upkeep
+        self._envelopes[:, 1] = 255  # This envelope admits every row, so it needs no updates.
         self._columns = columns
         return columns
 
     def _packed(self, columns: Columns) -> Run:
-        summarizer, stores = self._summarizer, [self._log]
+        summarizer = self._summarizer
+        stores = [self._log]
         if summarizer.materialized and len(columns["ids"]):
             columns["series"] = gathered(list(read_series(columns, stores, summarizer)))
         return pack_run(columns, summarizer, summarizer.leaf_size, stores)

@@ -17,66 +17,80 @@ from .catalog import Catalog
 from .compaction import levels
 from .writer import Loaded, Writer
 
-# Makes each record from the catalog and the runs as they will be, once those before it are in.
+# Yields the records of a load. The catalog and the older runs include every record yielded so far.
 Records = Callable[[Catalog, Older], Iterator[Record]]
 
 
 class BulkLoad:
-    """Each run takes a span of the input, up to the size that no merge may pass."""
+    """Sorts records straight into runs, and commits them all with one manifest.
+
+    Each run takes a consecutive part of the input, up to the largest size that a run may have.
+    """
 
     def __init__(self, writer: Writer) -> None:
+        self.first_id = 0  # the first automatic id of the load
+        self.size = 0  # the rows or samples so far
         self._writer = writer
         self._written: list[LiveRun] = []
-        self._sorting: Callable[[], list[LiveRun]] = list
-        self.first_id = self.size = 0  # the first automatic id; the rows or samples so far
-
-    def holds(self, ids: Array) -> Array:
-        """Which of `ids` this load has had already."""
-        found = (live.find(ids)[0] for live in [*self._written, *self._sorting()])
-        return next((which for which in found if len(which)), ids[:0])
+        self._sort: ExternalSort | None = None  # holds the rows of the run that is being made
 
     def commit(self, records: Records) -> None:
-        self._writer.commit(lambda: self._prepare(records))
+        self._writer.commit(lambda: self._write_runs(records))
 
-    def _older(self) -> list[LiveRun]:
-        return [*self._writer.version.stored_runs(), *self._written, *self._sorting()]
+    def find_repeated(self, ids: Array) -> Array:
+        """Give the places in `ids` of some that this load already has, or none if all are new."""
+        for live in self._loaded_runs():
+            places, _ = live.find(ids)
+            if len(places):
+                return places
+        return ids[:0]
 
-    def _prepare(self, make: Records) -> Loaded | None:
+    def _loaded_runs(self) -> list[LiveRun]:
+        return [*self._written, *(self._sort.runs if self._sort else [])]
+
+    def _older_runs(self) -> list[LiveRun]:
+        return [*self._writer.version.stored_runs(), *self._loaded_runs()]
+
+    def _write_runs(self, make_records: Records) -> Loaded | None:
         folder = self._writer.folder
-        self._writer.drain()
+        self._writer.flush_before_load()
         catalog = self._writer.version.catalog.copy()
-        self.first_id, records = catalog.next_id, make(catalog, self._older)
+        self.first_id = catalog.next_id
+        records = make_records(catalog, self._older_runs)
         with clear_errors(folder.path), contextlib.ExitStack() as undo:
             undo.callback(lambda: folder.discard(manifest.paths(self._written)))
             for first in records:
-                self._written.append(
-                    LiveRun(self._write(itertools.chain([first], records), catalog))
-                )
-                self._sorting = list
+                run = self._write_run(itertools.chain([first], records), catalog)
+                self._written.append(LiveRun(run))
+                self._sort = None
             undo.pop_all()
         return Loaded([live.run for live in self._written], catalog) if self._written else None
 
-    def _write(self, records: Iterator[Record], catalog: Catalog) -> Run:
-        """A run of as many of the records as one may hold."""
-        folder, summarizer = self._writer.folder, catalog.summarizer
+    def _write_run(self, records: Iterator[Record], catalog: Catalog) -> Run:
+        """Take as many records as one run may hold, and write that run."""
+        folder = self._writer.folder
+        summarizer = catalog.summarizer
         stores: list[Store] = []
         sort = ExternalSort(folder, summarizer, self._writer.budget, stores, catalog.samples)
-        self._sorting, room = lambda: sort.runs, levels.MOST_RUN_BYTES
-
+        self._sort = sort
+        room = levels.MOST_RUN_BYTES
         with LogSeries(folder, catalog.settings, stores) as logs, sort:
             for record in records:
-                catalog.count(record, size := catalog.size_of(record))
-                store = logs.append(record) if catalog.rows_stay_in_logs else 0
-                sort.add_run(catalog.buffer.run_of(summarizer, record, self._older, (), store))
+                size = catalog.size_of(record)
+                catalog.count(record, size)
+                record_bytes = size * summarizer.row_bytes
+                store = 0
+                if catalog.rows_stay_in_logs:
+                    store = logs.append(record)
+                    record_bytes += record.values.nbytes
+                sort.add_run(catalog.buffer.run_of(summarizer, record, self._older_runs, (), store))
                 self.size += size
-                taken = (
-                    size * summarizer.row_bytes + record.values.nbytes * catalog.rows_stay_in_logs
-                )
-                if (room := room - taken) < taken:
+                room -= record_bytes
+                if room < record_bytes:  # Another record of this size would not fit.
                     break
             logs.finish()
-            rows, path = sort.sorted(), folder.new_file("run")
+            rows = sort.sorted()
+            path = folder.new_file("run")
             samples = catalog.samples(sort.runs)
-            return write_run(
-                path, rows, sort.rows, summarizer, summarizer.leaf_size, stores, samples
-            )
+            leaf_size = summarizer.leaf_size
+            return write_run(path, rows, sort.rows, summarizer, leaf_size, stores, samples)

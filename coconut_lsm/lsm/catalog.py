@@ -21,18 +21,21 @@ _Catalog = TypeVar("_Catalog", bound="Catalog")
 
 
 class Catalog:
-    """The counters of an index of series. All that differs for recordings is in a subclass."""
+    """The counters of an index of series. A subclass holds all that differs for recordings."""
 
     kind: ClassVar[str] = "series"
     buffer: ClassVar[type[Buffer]] = SeriesBuffer
-    rows_stay_in_logs: ClassVar[bool] = True  # runs point into logs, and hold no values
-    # More would make recovery, and searches of the recent past, slower.
+    rows_stay_in_logs: ClassVar[bool] = True  # The values stay in logs, which runs point into.
+    # A larger memtable would make recovery, and searches of the recent past, slower.
     most_memtable_rows: ClassVar[int] = 1 << 17
 
     def __init__(self, settings: Settings, summarizer: Summarizer, stored: CatalogEntry) -> None:
-        self.settings, self.summarizer = settings, summarizer
-        self.next_id, self.next_sequence = stored.next_id, stored.next_sequence
-        self.clock, self.identity = TimeKind(stored.clock), stored.identity or os.urandom(16).hex()
+        self.settings = settings
+        self.summarizer = summarizer
+        self.next_id = stored.next_id
+        self.next_sequence = stored.next_sequence
+        self.clock = TimeKind(stored.clock)
+        self.identity = stored.identity or os.urandom(16).hex()
         self.epochs = stored.epochs
 
     def entry(self) -> CatalogEntry:
@@ -46,11 +49,11 @@ class Catalog:
         return type(self)(self.settings, self.summarizer, self.entry())
 
     def size_of(self, record: Record) -> int:
-        """The rows or samples that a record adds."""
+        """Count the rows or samples that a record adds."""
         return len(record.values)
 
     def count(self, record: Record, size: int) -> None:
-        """Advance the counters. A replayed record may be older than they are."""
+        """Advance the counters past a record. A replayed record may be older than they are."""
         if (after := record.next_sequence()) > self.next_sequence:
             self.next_sequence = after
         self.clock = self.clock or record.clock
@@ -61,17 +64,18 @@ class Catalog:
         self.next_id = max(self.next_id, int(record.id_array().max()) + 1)
 
     def count_row(self, row: OneRow) -> None:
-        self.next_sequence, self.clock = row.sequence + 1, self.clock or row.clock
+        self.next_sequence = row.sequence + 1
+        self.clock = self.clock or row.clock
         if row.id >= self.next_id:
             self.next_id = row.id + 1
 
-    def bury(self, tombstones: Tombstones) -> None:
-        """Forget what these remove. Ids are never used again, so series leave nothing to do."""
+    def apply_tombstones(self, tombstones: Tombstones) -> None:
+        """Forget what tombstones remove. For series there is nothing to do: ids are not reused."""
 
     def replay(self, logged: Logged, data: Array) -> tuple[Array, int]:
-        """`count` and `bury` for many records of the log with these bytes.
+        """Count many records of a log at once, and apply their tombstones. `data` is the log.
 
-        Returns the rows that are still alive at their end, and how many rows or samples they add.
+        Returns the rows that outlive those tombstones, and how many rows or samples were added.
         """
         self.next_sequence = max(self.next_sequence, logged.next_sequence)
         self.clock = self.clock or TimeKind(logged.clock)
@@ -83,7 +87,7 @@ class Catalog:
         return alive, len(rows)
 
     def samples(self, runs: Sequence[LiveRun]) -> Samples | None:
-        """The samples that the merge of these neighbours must hold."""
+        """Give the samples that a merge of these neighbouring runs must hold, if any."""
         return None
 
     def view(self, runs: Sequence[LiveRun]) -> View:

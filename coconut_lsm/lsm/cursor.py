@@ -1,4 +1,4 @@
-"""A cursor: how far a watch has come, and that as text."""
+"""A cursor records how far a watch has come. Users keep it as text."""
 
 import base64
 import struct
@@ -26,14 +26,15 @@ NO_FRONTIERS = np.empty(0, np.int64)
 class Cursor:
     identity: str
     epoch: str
-    sequence: int  # of the first write that it has not seen
-    frontiers: Array  # ascending, for each recording: the id of its first window not yet judged
+    sequence: int  # the sequence number of the first write that the watch has not seen
+    frontiers: Array  # for each recording, the id of its first unsearched window; ascending
 
     @classmethod
     def at(cls, history: History, sequence: int, frontiers: Array = NO_FRONTIERS) -> "Cursor":
         return cls(history.identity, history.epoch_before(sequence), sequence, frontiers)
 
     def require_within(self, history: History, path: str) -> None:
+        """Raise InputError unless this cursor marks a place in the history of this index."""
         if self.identity != history.identity:
             raise InputError(
                 f"the cursor is from another index than {path}. A repaired or rebuilt index "
@@ -61,7 +62,7 @@ class Cursor:
         except (ValueError, zlib.error, struct.error):
             raise InputError(
                 f"the cursor {inputs.shown(given)} is malformed: it was cut short or changed, or "
-                f"is no cursor at all. Pass the whole text that a watch gave. {_START_AFRESH}"
+                f"is not a cursor at all. Pass the whole text that a watch gave. {_START_AFRESH}"
             ) from None
 
     @classmethod
@@ -83,7 +84,7 @@ def _check(data: bytes) -> bytes:
 
 
 def _packed(frontiers: Array) -> bytes:
-    """Bytes of the same weight go together, so that those which recordings share cost nothing."""
+    """Compress the frontiers. Grouping bytes by significance puts equal ones side by side."""
     if not len(frontiers):
         return b""
     table = np.stack([np.diff(frontiers >> OFFSET_BITS, prepend=0), frontiers & OFFSET_MASK], 1)

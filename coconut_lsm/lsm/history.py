@@ -1,4 +1,4 @@
-"""Which writes an index has had, in a form that tells a copy from its original once they part."""
+"""Which writes an index has had, in a form that shows when a copy and its original diverge."""
 
 import os
 from collections.abc import Sequence
@@ -9,22 +9,23 @@ from ..search.view import View
 MOST_EPOCHS = 32
 UNKNOWN_EPOCH = "0" * 16
 
-# The writes of one writer, from its open to its close: their first sequence number, and a random
-# token. A restored backup uses sequence numbers again, but never under the same token.
+# An epoch is the writes of one writer, from its open to its close. It is stored as their first
+# sequence number and a random token.
+# A restored backup uses sequence numbers again, but never under the same token.
 Epochs = Sequence[Sequence[Any]]
 
 
 class History(NamedTuple):
     identity: str
-    epochs: Epochs  # the latest, oldest first
+    epochs: Epochs  # the latest MOST_EPOCHS, from oldest to newest
     next_sequence: int
 
     def epoch_before(self, sequence: int) -> str:
-        """The token of the write before this one."""
+        """Give the token of the epoch that made the write before this sequence number."""
         return next((token for at, token in reversed(self.epochs) if at < sequence), UNKNOWN_EPOCH)
 
     def includes(self, sequence: int, epoch: str) -> bool:
-        """Whether it has had the writes before `sequence`, the last of them in that epoch."""
+        """Tell whether the index has every write before `sequence`, the last one from `epoch`."""
         known = self.epoch_before(sequence)
         return sequence <= self.next_sequence and known in (epoch, UNKNOWN_EPOCH)
 
@@ -34,7 +35,7 @@ class History(NamedTuple):
 
 
 class State(NamedTuple):
-    """A view, and the writes that led to it."""
+    """A view, and the history of the writes that led to it."""
 
     view: View
     history: History

@@ -10,73 +10,84 @@ from ..storage.run import LiveRun, Run
 from ..storage.run_writer import pack_run
 from .buffer import Older
 from .catalog import Catalog
-from .marked_run import MarkedRun
+from .run_state import RunState
 from .tombstones import Tombstones
 
+# More than MOST_SMALL_RUNS runs in a row, each under SMALL_RUN_ROWS rows, are merged into one.
 SMALL_RUN_ROWS = 8192
 MOST_SMALL_RUNS = 5
+_ALL_ROWS_AT_ONCE = HIGHEST >> 24  # a step for `merge` that is too large to reach or to overflow
 
 
 class Memtable:
-    """Small writes gather in a buffer that keeps their key order. A full buffer, or a large write,
-    becomes a run in memory, so that search, deletes and merges know one kind of thing.
+    """The unflushed rows of one log: a buffer of the latest small writes, and some sorted runs.
 
-    Its Version owns it, and holds the lock for every change.
+    A full buffer, or a large write, becomes a run in memory. Searches, deletes and merges then
+    treat it like a run on disk. Its `Version` holds the lock for each change.
     """
 
     def __init__(self, log: Log, catalog: Catalog) -> None:
-        self.log, self._summarizer = log, catalog.summarizer
+        self.log = log
         self.buffer = catalog.buffer(catalog.summarizer, log)
-        self.runs: list[MarkedRun] = []
-        self.size = 0  # rows or samples, dead ones included, and tombstones
-        self.frozen = self.flushed = False
+        self.runs: list[RunState] = []
+        self.size = 0  # counts tombstones, and rows or samples whether alive or dead
+        self.frozen = False  # A frozen memtable takes no more writes, and waits to be flushed.
+        self._summarizer = catalog.summarizer
+
+    def needs_own_run(self, size: int) -> bool:
+        """Tell whether a write of this many rows or samples is too large for the buffer."""
+        return 4 * size > self.buffer.capacity
 
     def run_of(self, record: Record, older: Older) -> Run:
-        """For a record that is too large for the buffer. Needs no lock."""
+        """Sort a record that is too large for the buffer into a run. This needs no lock."""
         return self.buffer.run_of(self._summarizer, record, older, [self.log])
 
     def add(self, record: Record, size: int, start: int, older: Older) -> None:
-        """Take a small record, which begins at `start` in the log."""
+        """Buffer a small record, which begins at `start` in the log."""
         if self.buffer.size + size > self.buffer.capacity:
             self.seal_buffer(older)
         self.buffer.add(record, size, start)
 
-    def add_run(self, run: Run | None, older: Older) -> None:
+    def add_run(self, run: Run, older: Older) -> None:
         self.seal_buffer(older)
-        self.runs = self._with(run)
+        self.runs = self._runs_and(run)
 
     def seal_buffer(self, older: Older) -> None:
+        """Turn the buffer into a run, and start an empty one."""
         if self.buffer.size:
             empty = type(self.buffer)(self._summarizer, self.log)
-            # Both change at once, in case of Ctrl-C.
-            self.runs, self.buffer = self._with(self.buffer.sorted(older)), empty
+            # These change in one statement, so that Ctrl-C cannot fall between them.
+            self.runs, self.buffer = self._runs_and(self.buffer.sorted(older)), empty
 
-    def _with(self, run: Run | None) -> list[MarkedRun]:
-        return [*self.runs, MarkedRun(LiveRun(run))] if run and run.weight else self.runs
+    def _runs_and(self, run: Run) -> list[RunState]:
+        return [*self.runs, RunState(LiveRun(run))] if run.weight else self.runs
 
-    def make_way_for(self, tombstones: Tombstones, older: Older) -> None:
-        """The buffer buries rows only one at a time, so for more it becomes a run first."""
+    def seal_buffer_if_affected(self, tombstones: Tombstones, older: Older) -> None:
+        """Prepare for many deletes at once. A buffer can only delete one row at a time."""
         if self.buffer.size:
             victims = tombstones.victims([(self.buffer.live(older), LOWEST)])
             if len(tombstones.samples()) or any(len(rows) for _, rows in victims):
                 self.seal_buffer(older)
 
     def mostly_dead(self) -> bool:
-        alive = sum([m.samples or m.run.rows - m.dead_rows for m in self.runs]) + self.buffer.size
+        in_runs = [state.live_samples or state.run.rows - state.dead_rows for state in self.runs]
+        alive = sum(in_runs) + self.buffer.size
         return 2 * alive < self.size - self.log.contents.tombstones
 
     def small_runs(self) -> list[LiveRun]:
-        """The runs at the end, if they are so many and so small that they should merge."""
-        small = self.runs[-1 - MOST_SMALL_RUNS :]
-        sizes = (marked.run.weight for marked in small)
-        many = len(small) > MOST_SMALL_RUNS and max(sizes) < SMALL_RUN_ROWS
-        return [marked.live() for marked in small] if many else []
+        """List the newest runs, if they are so many and so small that they should be merged."""
+        newest = self.runs[-1 - MOST_SMALL_RUNS :]
+        if len(newest) <= MOST_SMALL_RUNS:
+            return []
+        if max(state.run.weight for state in newest) >= SMALL_RUN_ROWS:
+            return []
+        return [state.live() for state in newest]
 
     def merged(self, small: Sequence[LiveRun], catalog: Catalog) -> Run:
-        """Needs no lock."""
-        rows = concatenate(list(merge(small, [self.log], HIGHEST >> 24)))
+        """Merge the runs that `small_runs` gave. This needs no lock."""
+        rows = concatenate(list(merge(small, [self.log], _ALL_ROWS_AT_ONCE)))
         samples = catalog.samples(small)
         return pack_run(rows, self._summarizer, self._summarizer.leaf_size, [self.log], samples)
 
     def replace_last(self, count: int, run: Run) -> None:
-        self.runs = [*self.runs[:-count], MarkedRun(LiveRun(run))]
+        self.runs = [*self.runs[:-count], RunState(LiveRun(run))]

@@ -5,19 +5,20 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
-_T = TypeVar("_T")
+_Result = TypeVar("_Result")
 
 
-def alongside(extra: Callable[[], _T], main: Callable[[], None]) -> _T | None:
-    """Run both, and return what `extra` made. It must change nothing.
+def run_alongside(optional: Callable[[], _Result], main: Callable[[], None]) -> _Result | None:
+    """Run `main` on this thread and `optional` on another, and return the result of `optional`.
 
-    None means that it failed or found no thread, and is left for the caller to do.
+    `optional` must have no side effects. If it fails, or no thread can be started, the result is
+    None, and the caller does that work itself.
     """
-    made: list[_T] = []
+    results: list[_Result] = []
 
     def attempt() -> None:
         with contextlib.suppress(Exception):
-            made.append(extra())
+            results.append(optional())
 
     thread = threading.Thread(target=attempt, name="coconut-aside", daemon=True)
     with contextlib.suppress(RuntimeError):
@@ -27,4 +28,4 @@ def alongside(extra: Callable[[], _T], main: Callable[[], None]) -> _T | None:
     finally:
         if thread.is_alive():
             thread.join()
-    return made[0] if made else None
+    return results[0] if results else None

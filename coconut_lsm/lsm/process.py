@@ -12,20 +12,20 @@ from .version import Version
 
 
 class OpenIndex(Protocol):
-    """The part of an `Engine` that is needed here."""
+    """The part of an `Engine` that this module needs."""
 
     folder: Folder
     open_version: Version | None
 
-    def become_child(self) -> None: ...
+    def become_read_only_after_fork(self) -> None: ...
 
-    def abandon(self) -> None: ...
+    def close_abandoned(self) -> None: ...
 
 
 _engines = weakref.WeakSet[OpenIndex]()
-_registering = threading.RLock()
-_locked: list[Version] = []
 _opened_before_exit = weakref.WeakSet[OpenIndex]()
+_registry_lock = threading.RLock()
+_paused_for_fork: list[Version] = []
 
 
 def _in_exit_handler() -> bool:
@@ -35,59 +35,62 @@ def _in_exit_handler() -> bool:
 
 
 def register(engine: OpenIndex) -> None:
-    with _registering:
+    with _registry_lock:
         _engines.add(engine)
         if not _in_exit_handler():
             _opened_before_exit.add(engine)
 
 
 def _before_fork() -> None:
-    """No version is half changed in the child."""
-    _registering.acquire()
-    _locked.extend(version for engine in _engines if (version := engine.open_version))
-    for version in _locked:
-        version.lock.acquire()
+    _registry_lock.acquire()
+    _paused_for_fork.extend(version for engine in _engines if (version := engine.open_version))
+    for version in _paused_for_fork:
+        version.pause_for_fork()
 
 
-def _after_fork() -> None:
-    while _locked:
-        _locked.pop().lock.release()
-    _registering.release()
+def _after_fork(in_child: bool = False) -> None:
+    while _paused_for_fork:
+        _paused_for_fork.pop().resume_after_fork(in_child)
+    _registry_lock.release()
 
 
-def _in_child() -> None:
-    _after_fork()
+def _after_fork_in_child() -> None:
+    _after_fork(in_child=True)
     for engine in _engines:
-        engine.become_child()
+        engine.become_read_only_after_fork()
 
 
-os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)
+os.register_at_fork(
+    before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child
+)
 
 
-def yield_at_exit(path: str) -> None:
-    """An `atexit` handler may open an index whose handle the program never closed."""
-    with _registering:
+def close_leftover_handles(path: str) -> None:
+    """Let an `atexit` handler open an index whose handle the program never closed."""
+    with _registry_lock:
         unclosed = list(_opened_before_exit) if _in_exit_handler() else []
     for engine in unclosed:
         if engine.folder.path == path:
-            engine.abandon()
+            engine.close_abandoned()
 
 
 class _Closer:
-    """Closes every index after the last `atexit` handler, even those registered before this one.
+    """Closes every index after the last `atexit` handler, even one registered before this one.
 
-    The interpreter drops its handlers only when all have run, and while threads still do.
+    The interpreter drops its handlers only when all of them have run, and threads still work at
+    that time. So the closing happens in `__del__`.
     """
 
-    exiting = False  # a forked child may drop the handlers without running them
+    exiting = False  # A forked child may drop the handlers without running them.
 
     def __call__(self) -> None:
         self.exiting = True
 
     def __del__(self) -> None:
-        with contextlib.ExitStack() as closing, _registering:
-            for engine in list(_engines) if self.exiting else ():
-                closing.callback(engine.abandon)
+        if self.exiting:
+            with contextlib.ExitStack() as closing, _registry_lock:
+                for engine in list(_engines):
+                    closing.callback(engine.close_abandoned)
 
 
 atexit.register(_Closer())

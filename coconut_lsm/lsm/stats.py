@@ -13,12 +13,12 @@ from .version import Version
 
 
 def stats(folder: Folder, version: Version, activity: Counts) -> dict[str, Any]:
-    with version.lock:
-        view, runs = version.view(), version.stored_runs()
-        log_bytes = sum(log.size for log in version.logs())
+    view, files = version.view_and_files()
+    runs = files.runs
+    log_bytes = sum(log.size for log in files.logs)
     run_bytes = sum(live.run.description.size for live in runs)
     by_level = itertools.groupby(reversed(runs), lambda live: live.level)
-    sizes = [_level_stats(level, list(some)) for level, some in by_level]
+    sizes = [_level_stats(level, list(level_runs)) for level, level_runs in by_level]
     return {
         **version.settings.shown(),
         **view.counts(),

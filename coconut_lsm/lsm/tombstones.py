@@ -11,19 +11,26 @@ from ..search.conditions import Between, Condition, InSpans, live_rows
 from ..storage.log import Contents
 from ..storage.run import LiveRun, Run
 
-FEW_ROWS = 32
+FEW_ROWS = 32  # Up to this many rows are deleted one by one, which is faster than with NumPy.
 _ONE = struct.Struct("<3q")
 
-# A victim of 0 or more is the sequence number of one row, and the subject is its id. Otherwise:
-_EXPIRED = -1  # every earlier row whose time is before the subject
-_DROPPED = -2  # the recording that the subject numbers
-# and _DROPPED - n, for n of 1 or more, is n samples from the id that is the subject.
+_EXPIRED = -1
+_DROPPED = -2
 
 
 class Tombstones:
-    """Each is three int64: a subject, a victim, and the sequence number of the write that made it.
+    """A batch of tombstones, as the bytes that the log stores.
 
-    Victims go by sequence number, so applying a tombstone twice, or to a later run, is harmless.
+    Each tombstone is three int64: a subject, a victim, and the sequence number of the write that
+    made it. The victim says what the tombstone removes:
+
+    - 0 or more: the row that has this sequence number. The subject is its id.
+    - `_EXPIRED`: every earlier row whose time is before the subject.
+    - `_DROPPED`: the recording whose number is the subject.
+    - `_DROPPED - n`: n samples, starting at the sample whose id is the subject.
+
+    A replacement has a new sequence number, so it is harmless to apply a row's tombstone twice, or
+    to a later run.
     """
 
     __slots__ = ("data",)
@@ -44,7 +51,7 @@ class Tombstones:
 
     @classmethod
     def of_ids(cls, runs: Iterable[LiveRun], ids: Array, sequence: int) -> "Tombstones":
-        """For the live rows that have these ids, none of which is repeated."""
+        """Make tombstones for the live rows that have these ids, which must be distinct."""
         found = []
         for live in runs:
             which, rows = live.find(ids)
@@ -62,11 +69,10 @@ class Tombstones:
         return cls(_ONE.pack(number, _DROPPED, sequence))
 
     @classmethod
-    def of_samples(cls, gone: Array, sequence: int) -> "Tombstones":
-        first, end = gone.T
-        return cls(
-            np.stack([first, _DROPPED - (end - first), np.full(len(gone), sequence)], 1).tobytes()
-        )
+    def of_samples(cls, removed: Array, sequence: int) -> "Tombstones":
+        first, end = removed.T
+        victims = _DROPPED - (end - first)
+        return cls(np.stack([first, victims, np.full(len(removed), sequence)], 1).tobytes())
 
     def expired_samples(self) -> Array:
         table = self._table
@@ -74,7 +80,7 @@ class Tombstones:
         return spans.of_counts(first, _DROPPED - victim)
 
     def samples(self) -> Array:
-        """The spans of sample ids that these remove, with every window that touches them."""
+        """Give the spans of sample ids that are removed. Every window that touches one dies."""
         if not (self._table[:, 1] <= _DROPPED).any():
             return spans.NONE
         firsts = np.array(self.dropped_recordings(), np.int64) << OFFSET_BITS
@@ -82,20 +88,20 @@ class Tombstones:
         return spans.united(np.concatenate([dropped, self.expired_samples()]))
 
     def named_rows(self) -> tuple[Array, Array]:
-        """The id and the sequence number of each victim that is one row."""
+        """Give the ids and sequence numbers from the tombstones that each name one row."""
         table = self._table
         ids, victims, _ = table[table[:, 1] >= 0].T
         return np.ascontiguousarray(ids), victims
 
     def few_rows(self) -> list[tuple[int, int, int]] | None:
-        """As tuples, if each names one row and they are too few to be worth NumPy's overhead."""
+        """Give the tombstones as tuples if they are few and each names one row, or else None."""
         if len(self.data) > FEW_ROWS * TOMBSTONE_BYTES:
             return None
         each = list(_ONE.iter_unpack(self.data))
         return None if any(victim < 0 for _, victim, _ in each) else each
 
     def expired_before(self) -> int:
-        """Rows older than all these tombstones have expired if their time is before this."""
+        """Give the time before which rows expire, if they arrived before these tombstones."""
         table = self._table
         return int(table[table[:, 1] == _EXPIRED, 0].max(initial=LOWEST))
 
@@ -104,45 +110,50 @@ class Tombstones:
         return list(table[table[:, 1] == _DROPPED, 0].tolist())
 
     def survivors(self, times: Array, sequences: Array) -> Array:
-        """Which of these rows are left alive. They may be older or newer than any tombstone."""
+        """Give a mask of the rows that stay alive. A row may be newer than some tombstones."""
         table = self._table
         expiries = table[table[:, 1] == _EXPIRED]
         expiries = expiries[np.argsort(expiries[:, 2])]
-        reach = np.maximum.accumulate(np.append(expiries[:, 0], LOWEST)[::-1])[::-1]  # from each on
-        unexpired = times >= reach[np.searchsorted(expiries[:, 2], sequences, "right")]
+        # For each expiry, this is the latest cutoff among that one and those written after it.
+        cutoffs = np.maximum.accumulate(np.append(expiries[:, 0], LOWEST)[::-1])[::-1]
+        unexpired = times >= cutoffs[np.searchsorted(expiries[:, 2], sequences, "right")]
         return np.asarray(unexpired & ~np.isin(sequences, self.named_rows()[1]))
 
     def victims(self, runs: Iterable[tuple[LiveRun, int]]) -> Iterator[tuple[int, Array]]:
-        """The live rows that these kill in runs older than them all: (which run, rows), in pieces.
+        """Find the live rows that these tombstones remove, in runs older than all of them.
 
-        Each run comes with a time before which its rows are known to be dead.
+        Each run comes with a time before which its rows are known to be dead. Yields the place of
+        a run in `runs` and a batch of its rows, perhaps several times for one run.
         """
-        (ids, victims), before = self.named_rows(), self.expired_before()
-        gone = self.samples()
+        ids, victims = self.named_rows()
+        before = self.expired_before()
+        removed = self.samples()
         for place, (live, expired) in enumerate(runs):
-            run, conditions = live.run, list[Condition]()
             if not live.rows:
                 continue
+            run = live.run
+            conditions: list[Condition] = []
             if len(ids):
                 which, rows = live.find(ids)
-                # A journal has a tombstone twice if its log was replayed after Ctrl-C.
+                # A job gets a tombstone twice if its log was replayed after Ctrl-C.
                 yield place, np.unique(rows[run.take("sequences", rows) == victims[which]])
             if before > expired and before > run.ranges["times"][0]:
                 conditions.append(Between("times", expired, before - 1))
-            if len(gone) and len(starts := _windows_touching(gone, run)):
+            if len(removed) and len(starts := _windows_touching(removed, run)):
                 conditions.append(InSpans(starts))
             for condition in conditions:
                 yield from ((place, rows) for rows in live_rows(live, [condition]))
 
     def still_needed(self, logs: Sequence[Contents]) -> "Tombstones":
-        """Those whose victims may still lie in one of `logs`.
+        """Keep the tombstones whose victims may still lie in one of `logs`.
 
         Runs and the manifest do not need them, but `repair` does: it must be able to tell from the
         logs alone which rows are dead.
         """
         table = self._table
         _, victims, sequences = table.T
-        expiry, needed = victims == _EXPIRED, np.zeros(len(table), bool)
+        expiry = victims == _EXPIRED
+        needed = np.zeros(len(table), bool)
         for log in logs:
             inside = (log.first_sequence <= victims) & (victims <= log.last_sequence)
             earlier = expiry & (log.first_sequence < sequences)
@@ -155,13 +166,16 @@ class Tombstones:
         return Tombstones(table[needed & ~expiry].tobytes() + expiries[further].tobytes())
 
 
-def _windows_touching(gone: Array, run: Run) -> Array:
-    """Where they begin, for the spans that reach this run. A window is in its last sample's run."""
+def _windows_touching(removed: Array, run: Run) -> Array:
+    """Give the spans of ids at which windows of this run begin, if they touch a removed sample.
+
+    A window belongs to the run that holds its last sample.
+    """
     reach = run.summarizer.shape.length - 1
     lasts = spans.of_counts(*run.strips.T[:2])
-    first = np.searchsorted(lasts[:, 1], gone[:, 0], "right")
-    # The end of a deleted recording has no room for `reach`, and needs none.
-    ends = gone[:, 1] + np.minimum(reach, OFFSET_MASK - (gone[:, 1] & OFFSET_MASK))
-    near = gone[np.searchsorted(lasts[:, 0], ends) > first]
+    first = np.searchsorted(lasts[:, 1], removed[:, 0], "right")
+    # The span of a deleted recording ends at the last offset, and must not reach into the next.
+    ends = removed[:, 1] + np.minimum(reach, OFFSET_MASK - (removed[:, 1] & OFFSET_MASK))
+    near = removed[np.searchsorted(lasts[:, 0], ends) > first]
     near[:, 0] -= np.minimum(reach, near[:, 0] & OFFSET_MASK)
     return spans.united(near)

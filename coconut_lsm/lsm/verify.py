@@ -30,12 +30,12 @@ def verify(folder: Folder, version: Version) -> None:
 
     with clear_errors(folder.path):
         manifest.consistently(folder, check)
-    for run in version.sorted_memtables():
+    for run in version.memtable_runs():
         verify_structure(run, f"the memtable of {folder.path}")
 
 
 def _verify_levels(runs: Sequence[LiveRun], path: str) -> None:
-    """`runs` go from oldest to newest."""
+    """Check that the levels agree with the order of `runs`, which go from oldest to newest."""
     if any(older.level < newer.level for older, newer in itertools.pairwise(runs)):
         raise framing.damaged(path, "puts a run in a deeper level than an older one")
     spans = [live.run.ranges["sequences"] for live in runs if "sequences" in live.run.ranges]

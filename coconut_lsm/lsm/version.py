@@ -1,285 +1,452 @@
-"""The version: what an open index holds now. It owns the runs, the memtables and the catalog."""
+"""The version: what an open index holds now. It owns all the state that threads share."""
 
-import threading
+import functools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
 
-from ..errors import InputError
 from ..kernels.layout import LOWEST, TOMBSTONE_BYTES, Array
 from ..search.view import View
-from ..storage.log import Contents, Log
-from ..storage.manifest import Manifest, RunEntry
+from ..storage.log import Contents, Log, LogEntry, LogWriter
+from ..storage.manifest import CatalogEntry, Manifest, RunEntry
 from ..storage.record import OneRow, Record
 from ..storage.run import LiveRun, Run
+from ..storage.settings import Settings
 from .buffer import Buffer
 from .catalog import Catalog
-from .compaction.levels import MOST_WASTE
+from .compaction.job import Job
+from .compaction.levels import MOST_WASTE, Levels, RunSize
 from .history import State
-from .marked_run import MarkedRun, bury
+from .locking import ReentryError, TrackedLock, Waiters
 from .memtable import Memtable
+from .run_state import RunState, apply_tombstones
 from .tombstones import FEW_ROWS, Tombstones
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
-class Reentered(InputError):
-    """A signal handler used an index while its thread was changing it."""
 
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "this thread is in the middle of changing the index, so a signal handler cannot "
-            "use it. Set a flag in the handler and act on it outside, or use another thread."
-        )
+def _locked(method: _Method) -> _Method:
+    """Make a method of `Version` hold the version's lock."""
+
+    @functools.wraps(method)
+    def locked_method(version: "Version", *arguments: Any) -> Any:
+        return version._lock.run(method, version, *arguments)
+
+    return cast(_Method, locked_method)
+
+
+@dataclass(frozen=True)
+class VersionFiles:
+    """The files of a version at one moment, and what a manifest says about them."""
+
+    settings: Settings
+    catalog: CatalogEntry
+    runs: list[LiveRun]
+    logs: list[Log]  # those that the runs point into, then those of the memtables
+    memtable_logs: list[LogEntry]
+    active_log: LogWriter | None
+    has_unsaved_load: bool
+
+    def manifest(self) -> Manifest:
+        """Make the manifest. It compresses the runs' dead rows, which needs no lock."""
+        runs = [RunEntry.of(live) for live in self.runs]
+        return Manifest(self.settings, runs, self.memtable_logs, self.catalog)
 
 
 class Version:
-    """Only its own methods change it, under `lock`. Searches work on a View, with no lock.
+    """The runs, memtables and catalog of an open index, and the lock that guards them.
+
+    Only the methods of this class take the lock or change that state. A search works on a `View`,
+    which never changes, and so needs no lock.
 
     The lock is never held across a write or a sync. It is held while mapped pages are read: to
     find the rows that tombstones name, and to summarise a buffer's rows from the log.
     """
 
     def __init__(self, catalog: Catalog, runs: Sequence[LiveRun]) -> None:
-        self.catalog, self.settings, self.summarizer = catalog, catalog.settings, catalog.summarizer
-        self.lock = threading.RLock()
-        self.changed = threading.Condition(self.lock)
-        self.runs = [MarkedRun(live) for live in runs]  # both from oldest to newest
-        self.memtables: list[Memtable] = []
+        self.settings = catalog.settings
+        self.summarizer = catalog.summarizer
+        self.catalog = catalog
+        self.memtables: list[Memtable] = []  # from oldest to newest
+        self.active_log: LogWriter | None = None  # appends to the log of the newest memtable
         self.level_0_runs = sum(not live.level for live in runs)
-        self._journals: dict[int, list[bytes]] = {}
+        # Notified when a memtable is frozen, when the runs change, and when a run gets wasteful.
+        self.waiters = Waiters()
+        self._lock = TrackedLock()
+        self._runs = [RunState(live) for live in runs]  # from oldest to newest
+        self._jobs: list[Job] = []  # the flush and the merge that are running
+        self._flushed_memtables = 0
+        self._state_before_load: State | None = None  # set until a manifest names a bulk load
         self._view: View | None = None
 
-    def refuse_reentry(self) -> None:
-        """For each public call. The lock would let a signal handler into half a change."""
-        if self.lock._is_owned():  # type: ignore[attr-defined]
-            raise Reentered
+    # Reading
+
+    def require_not_reentered(self) -> None:
+        """Reject a call from a signal handler that interrupted a change to this version."""
+        if self._lock.threads and self._lock.used_by_this_thread():
+            raise ReentryError
 
     def view(self) -> View:
-        if (view := self._view) is None:
-            with self.lock:
-                if (view := self._view) is None:
-                    runs = self._older() + self._buffered()
-                    view = self._view = self.catalog.view(runs)
-        return view
+        return self._view or self._lock.run(self._make_view)
 
+    def _make_view(self) -> View:
+        if self._view is None:
+            self._view = self.catalog.view(self._sorted_runs() + self._buffered_runs())
+        return self._view
+
+    @_locked
     def state(self) -> State:
-        with self.lock:
-            return State(self.view(), self.catalog.history())
+        return State(self._make_view(), self.catalog.history())
 
-    def begin_epoch(self) -> None:
-        """For a new writer. It needs no manifest of its own: one comes before the first write."""
-        with self.lock:
-            self.catalog.epochs = self.catalog.history().with_new_epoch()
+    @_locked
+    def state_to_sync(self) -> tuple[State, LogWriter | None]:
+        """Give the latest state that is durable once the log that comes with it is synced."""
+        return self._state_before_load or self.state(), self.active_log
 
-    def _marked(self) -> list[MarkedRun]:
-        return self.runs + [marked for memtable in self.memtables for marked in memtable.runs]
+    @_locked
+    def stored_runs(self) -> list[LiveRun]:
+        """List the runs that are on disk, from oldest to newest."""
+        return [state.live() for state in self._runs]
 
-    def _buffered(self) -> list[LiveRun]:
-        return [m.buffer.live(self._older) for m in self.memtables if m.buffer.size]
+    @_locked
+    def memtable_runs(self) -> list[Run]:
+        """List the memtables' runs, and each buffer as the sorted run that it would become."""
+        runs = [state.run for memtable in self.memtables for state in memtable.runs]
+        buffers = [memtable.buffer for memtable in self.memtables if memtable.buffer.size]
+        return runs + [buffer.sorted(self._sorted_runs) for buffer in buffers]
 
-    def _older(self) -> list[LiveRun]:
-        with self.lock:
-            return [marked.live() for marked in self._marked()]
+    @_locked
+    def files(self) -> VersionFiles:
+        return VersionFiles(
+            settings=self.settings,
+            catalog=self.catalog.entry(),
+            runs=self.stored_runs(),
+            logs=self._logs(),
+            memtable_logs=[memtable.log.entry() for memtable in self.memtables],
+            active_log=self.active_log,
+            has_unsaved_load=self._state_before_load is not None,
+        )
 
-    def _newest_first(self) -> Iterator[Buffer | MarkedRun]:
+    @_locked
+    def view_and_files(self) -> tuple[View, VersionFiles]:
+        return self._make_view(), self.files()
+
+    def _logs(self) -> list[Log]:
+        of_runs = [log for state in self._runs for log in state.run.logs]
+        return of_runs + [memtable.log for memtable in self.memtables]
+
+    def _run_states(self) -> list[RunState]:
+        return self._runs + [state for memtable in self.memtables for state in memtable.runs]
+
+    def _sorted_runs(self) -> list[LiveRun]:
+        """List the runs on disk and in memtables, without the buffers. Needs the lock."""
+        return [state.live() for state in self._run_states()]
+
+    def _buffered_runs(self) -> list[LiveRun]:
+        return [m.buffer.live(self._sorted_runs) for m in self.memtables if m.buffer.size]
+
+    def _newest_first(self) -> Iterator[Buffer | RunState]:
         for memtable in reversed(self.memtables):
             yield memtable.buffer
             yield from reversed(memtable.runs)
-        yield from reversed(self.runs)
+        yield from reversed(self._runs)
 
-    def stored_runs(self) -> list[LiveRun]:
-        with self.lock:
-            return [marked.live() for marked in self.runs]
-
-    def sorted_memtables(self) -> list[Run]:
-        """The memtables' runs, and each buffer as the run that it would become."""
-        with self.lock:
-            buffers = [m.buffer.sorted(self._older) for m in self.memtables if m.buffer.size]
-            return [live.run for live in self._older()[len(self.runs) :]] + buffers
-
-    def logs(self) -> Iterator[Log]:
-        for marked in self.runs:
-            yield from marked.run.logs
-        yield from (memtable.log for memtable in self.memtables)
-
-    def manifest(self) -> Callable[[], Manifest]:
-        """Needs the lock. What it returns does not, and packs the dead rows of this moment."""
-        runs, catalog = self.stored_runs(), self.catalog.entry()
-        logs = [memtable.log.entry() for memtable in self.memtables]
-        return lambda: Manifest(self.settings, [RunEntry.of(live) for live in runs], logs, catalog)
+    # Preparing a write
 
     def tombstones_for(self, ids: Array, sequence: int) -> bytes:
-        """For the live rows that have these ids, none of which is repeated."""
-        if len(ids) > FEW_ROWS:
-            new = ids.min() >= self.catalog.next_id
-            return b"" if new else Tombstones.of_ids(self.view().runs, ids, sequence).data
-        return b"".join([self.tombstone_for(id_, sequence) for id_ in ids.tolist()])
+        """Make the tombstones that delete the live rows with these ids, which must be distinct."""
+        if len(ids) <= FEW_ROWS:
+            return b"".join([self.tombstone_for(id_, sequence) for id_ in ids.tolist()])
+        if ids.min() >= self.catalog.next_id:
+            return b""
+        return Tombstones.of_ids(self.view().runs, ids, sequence).data
 
     def tombstone_for(self, id_: int, sequence: int) -> bytes:
-        """Empty if no live row has the id."""
-        if id_ < self.catalog.next_id:
-            with self.lock:
-                for holder in self._newest_first():
-                    if (victim := holder.sequence_of(id_)) >= 0:
-                        return Tombstones.packed(id_, victim, sequence)
-        return b""
+        """Make the tombstone that deletes the live row with this id. It is empty if none has."""
+        if id_ >= self.catalog.next_id:
+            return b""
+        victim = self._lock.run(self._sequence_of, id_)
+        return Tombstones.packed(id_, victim, sequence) if victim >= 0 else b""
+
+    def _sequence_of(self, id_: int) -> int:
+        for holder in self._newest_first():
+            if (sequence := holder.sequence_of(id_)) >= 0:
+                return sequence
+        return -1
 
     def count_victims(self, tombstones: Tombstones) -> int:
-        """Of one expiry, or of the deletion of one recording."""
-        with self.lock:
-            runs = [(marked.live(), marked.expired_before) for marked in self._marked()]
-            runs += [(live, LOWEST) for live in self._buffered()]
-        return sum(len(rows) for _, rows in tombstones.victims(runs))
+        """Count the rows that one expiry, or the deletion of one recording, would remove."""
+        return sum(len(rows) for _, rows in tombstones.victims(self._runs_with_expiry()))
 
-    def start_memtable(self, log: Log) -> None:
-        with self.lock:
-            self.memtables.append(Memtable(log, self.catalog))
+    @_locked
+    def _runs_with_expiry(self) -> list[tuple[LiveRun, int]]:
+        runs = [(state.live(), state.expired_before) for state in self._run_states()]
+        return runs + [(live, LOWEST) for live in self._buffered_runs()]
 
+    # Writing. One thread at a time calls these: the writer, or a reader that replays a log.
+
+    @_locked
+    def change_whole(
+        self,
+        change: Callable[[], None],
+        on_error: Callable[[BaseException, Callable[[], None]], None],
+    ) -> None:
+        """Run `change`, and hand any error to `on_error` before another thread can look.
+
+        `on_error` also gets `change`, to run it again. It must therefore be harmless to repeat.
+        """
+        try:
+            change()
+        except BaseException as error:
+            on_error(error, change)
+            raise
+
+    @_locked
+    def begin_epoch(self) -> None:
+        """Start a new writer's epoch. The manifest that precedes its first write stores it."""
+        self.catalog.epochs = self.catalog.history().with_new_epoch()
+
+    @_locked
+    def start_memtable(self, log: LogWriter) -> None:
+        """Start the memtable of a new log. This is harmless to repeat."""
+        self.active_log = log
+        if not self.memtables or self.memtables[-1].log is not log.log:
+            self.memtables.append(Memtable(log.log, self.catalog))
+
+    @_locked
     def freeze(self) -> None:
-        with self.lock:
-            self.memtables[-1].seal_buffer(self._older)
-            self.memtables[-1].frozen = True
-            self._view = None
-            self.changed.notify_all()
+        """Hand the newest memtable to the flush thread. This is harmless to repeat."""
+        self.memtables[-1].seal_buffer(self._sorted_runs)
+        self.memtables[-1].frozen = True
+        self.active_log = None
+        self._view = None
+        self.waiters.notify()
 
     def apply(self, record: Record, size: int, start: int, run: Run | None = None) -> None:
-        """Take in the record at `start` in the newest log, and its run if that is made."""
+        """Apply the record that begins at `start` in the newest log, and adds `size` rows.
+
+        `run` is the record's sorted run, if the caller has already made it.
+        """
         memtable = self.memtables[-1]
-        before = memtable.runs
-        if not run and 4 * size > memtable.buffer.capacity:
+        runs_before = memtable.runs
+        if not run and memtable.needs_own_run(size):
             run = memtable.run_of(record, lambda: self.view().runs)
-        with self.lock:
-            self._view = None
-            if record.tombstones:
-                self._bury(Tombstones(record.tombstones))
-            if run:
-                memtable.add_run(run, self._older)
-            elif size:
-                memtable.add(record, size, start, self._older)
-            memtable.size += size + len(record.tombstones) // TOMBSTONE_BYTES
-            self.catalog.count(record, size)
-        if memtable.runs is not before:
-            self._tidy(memtable)
+        self._lock.run(self._apply, memtable, record, size, start, run)
+        if memtable.runs is not runs_before:
+            self._merge_small_memtable_runs(memtable)
+
+    def _apply(
+        self, memtable: Memtable, record: Record, size: int, start: int, run: Run | None
+    ) -> None:
+        self._view = None
+        if record.tombstones:
+            self._apply_tombstones(Tombstones(record.tombstones))
+        if run:
+            memtable.add_run(run, self._sorted_runs)
+        elif size:
+            memtable.add(record, size, start, self._sorted_runs)
+        memtable.size += size + len(record.tombstones) // TOMBSTONE_BYTES
+        self.catalog.count(record, size)
 
     def apply_row(self, row: OneRow, start: int) -> None:
-        """As `apply`."""
-        memtable = self.memtables[-1]
-        with self.lock:
-            self._view = None
-            if row.tombstones:
-                self._bury(Tombstones(row.tombstones))
-                memtable.size += 1
-            if full := memtable.buffer.size >= memtable.buffer.capacity:
-                memtable.seal_buffer(self._older)
-            memtable.buffer.add_row(row, start)
-            memtable.size += 1
-            self.catalog.count_row(row)
-        if full:
-            self._tidy(memtable)
+        """Apply a write of one series. This is the fast path of `apply`."""
+        if self._lock.run(self._apply_row, row, start):
+            self._merge_small_memtable_runs(self.memtables[-1])
 
-    def _tidy(self, memtable: Memtable) -> None:
-        """Only the thread that applies records marks rows, so the merge needs no lock."""
-        with self.lock:
-            small = memtable.small_runs()
+    def _apply_row(self, row: OneRow, start: int) -> bool:
+        """Return whether the buffer was full, and became a run."""
+        memtable = self.memtables[-1]
+        self._view = None
+        if row.tombstones:
+            self._apply_tombstones(Tombstones(row.tombstones))
+            memtable.size += 1
+        was_full = memtable.buffer.size >= memtable.buffer.capacity
+        if was_full:
+            memtable.seal_buffer(self._sorted_runs)
+        memtable.buffer.add_row(row, start)
+        memtable.size += 1
+        self.catalog.count_row(row)
+        return was_full
+
+    def _merge_small_memtable_runs(self, memtable: Memtable) -> None:
+        """The merge itself needs no lock, because only this thread marks rows as dead."""
+        small = self._lock.run(memtable.small_runs)
         if small:
-            merged = memtable.merged(small, self.catalog)
-            with self.lock:
-                self._view = None
-                memtable.replace_last(len(small), merged)
+            self._replace_small_runs(memtable, len(small), memtable.merged(small, self.catalog))
+
+    @_locked
+    def _replace_small_runs(self, memtable: Memtable, count: int, merged: Run) -> None:
+        self._view = None
+        memtable.replace_last(count, merged)
+
+    def _apply_tombstones(self, tombstones: Tombstones) -> None:
+        """Mark the victims as dead, and tell the running jobs. Needs the lock."""
+        if (few := tombstones.few_rows()) is not None:
+            for id_, victim, _ in few:
+                self._delete_row(id_, victim)
+        else:
+            for memtable in self.memtables:
+                memtable.seal_buffer_if_affected(tombstones, self._sorted_runs)
+            apply_tombstones(tombstones, self._run_states())
+            self.catalog.apply_tombstones(tombstones)
+            if any(map(_is_wasteful, self._runs)):
+                self.waiters.notify()
+        for job in self._jobs:
+            job.late_tombstones.append(tombstones.data)
+
+    def _delete_row(self, id_: int, sequence: int) -> None:
+        for holder in self._newest_first():
+            if holder.delete_row(id_, sequence):
+                if isinstance(holder, RunState) and _is_wasteful(holder):
+                    self.waiters.notify()
+                return
+
+    @_locked
+    def install_loaded(self, runs: Sequence[Run], catalog: Catalog, before: State) -> None:
+        """Add the runs of a bulk load to the state `before`. This is harmless to repeat."""
+        self._state_before_load = before
+        self.catalog = catalog
+        for log in (log for run in runs for log in run.logs if log.contents.tombstones):
+            for record in log.records(None):  # There may be more tombstones than memory holds.
+                self._apply_tombstones(Tombstones(record.tombstones))
+        is_repeat = any(state.run is runs[0] for state in self._runs)
+        self._replace_runs(runs if is_repeat else [], [RunState(LiveRun(run)) for run in runs])
+
+    def has_unsaved_load(self) -> bool:
+        return self._state_before_load is not None
+
+    @_locked
+    def mark_load_saved(self) -> None:
+        self._state_before_load = None
+
+    # Replaying logs
 
     def replay(self, log: Log) -> None:
         """Build a log's memtable from its first record."""
         log.contents = Contents()
-        self.start_memtable(log)
+        self._lock.run(self.memtables.append, Memtable(log, self.catalog))
         self.catch_up(0)
 
-    def replay_again(self) -> None:
-        """After Ctrl-C in mid-write, the log says whether the write happened. Needs the lock."""
-        self.catalog, self._view, log = self.catalog.copy(), None, self.memtables.pop().log
-        self.replay(log)
+    @_locked
+    def rebuild_newest_memtable(self) -> None:
+        """Recover from Ctrl-C in mid-write. The log says whether the write happened."""
+        self.catalog = self.catalog.copy()
+        self._view = None
+        self.replay(self.memtables.pop().log)
 
     def catch_up(self, start: int) -> None:
-        """Apply the newest log's records from `start`, all at once."""
+        """Apply the records of the newest log from the offset `start`, all at once."""
         memtable = self.memtables[-1]
-        log, logged = memtable.log, memtable.log.follow(self.summarizer, start)
+        log = memtable.log
+        logged = log.follow(self.summarizer, start)
         if not len(logged.rows) and not logged.tombstones:
             return
         log.contents.include_all(logged.rows["sequences"], logged.tombstones)
-        catalog, tombstones = self.catalog.copy(), Tombstones(logged.tombstones)
-        alive, size = catalog.replay(logged, log.data)
-        run = memtable.buffer.run_of_logged(alive, self._older) if len(alive) else None
-        size += memtable.size + len(tombstones)
+        tombstones = Tombstones(logged.tombstones)
+        catalog = self.catalog.copy()
+        alive, added = catalog.replay(logged, log.data)
+        older = functools.partial(self._lock.run, self._sorted_runs)
+        run = memtable.buffer.run_of_logged(alive, older) if len(alive) else None
+        size = memtable.size + added + len(tombstones)
 
         def change() -> None:
-            self.catalog, self._view, memtable.size = catalog, None, size
+            self.catalog = catalog
+            self._view = None
+            memtable.size = size
             if tombstones:
-                self._bury(tombstones)
-            if run and not any(marked.run is run for marked in memtable.runs):
-                memtable.add_run(run, self._older)
-            if run and len(tombstones.samples()):  # they may be newer than some of its samples
-                bury(tombstones, memtable.runs[-1:])
+                self._apply_tombstones(tombstones)
+            if run and not any(state.run is run for state in memtable.runs):
+                memtable.add_run(run, self._sorted_runs)
+            if run and len(tombstones.samples()):  # They may be newer than the run's samples.
+                apply_tombstones(tombstones, memtable.runs[-1:])
 
-        with self.lock:
-            try:
-                change()
-            except BaseException:  # Ctrl-C must not leave half a write in view
-                change()
-                raise
-        self._tidy(memtable)
+        self.change_whole(change, lambda _, finish: finish())
+        self._merge_small_memtable_runs(memtable)
 
-    def _bury(self, tombstones: Tombstones) -> None:
-        if (few := tombstones.few_rows()) is not None:
-            for id_, victim, _ in few:
-                for holder in self._newest_first():
-                    if holder.bury_row(id_, victim):
-                        if isinstance(holder, MarkedRun) and self._is_wasteful(holder):
-                            self.changed.notify_all()
-                        break
-        else:
-            for memtable in self.memtables:
-                memtable.make_way_for(tombstones, self._older)
-            bury(tombstones, self._marked())
-            self.catalog.bury(tombstones)
-            if any(map(self._is_wasteful, self.runs)):
-                self.changed.notify_all()
-        for journal in self._journals.values():
-            journal.append(tombstones.data)
+    # Flushes and merges
 
-    def _is_wasteful(self, marked: MarkedRun) -> bool:
-        return bool(marked.run.path) and marked.waste >= MOST_WASTE
+    @_locked
+    def oldest_frozen(self) -> Memtable | None:
+        return self.memtables[0] if self.memtables and self.memtables[0].frozen else None
 
-    def open_journal(self) -> list[bytes]:
-        """A list that gets every later tombstone, until `install`. Needs the lock."""
-        journal: list[bytes] = []
-        self._journals[id(journal)] = journal
-        return journal
+    @_locked
+    def frozen_so_far(self) -> int:
+        """Count the memtables that were ever frozen, including those that have been flushed."""
+        return self._flushed_memtables + sum(memtable.frozen for memtable in self.memtables)
 
-    def install(self, live: LiveRun, old: Memtable | list[Run], journal: list[bytes]) -> bool:
-        """Put a run in place of a memtable or of neighbours. False if it is empty, and left out."""
-        # Most tombstones that came meanwhile are applied without the lock, the last few with it.
-        new, seen = [MarkedRun(live)], len(journal)
-        bury(Tombstones(b"".join(journal[:seen])), new)
-        kept = bool(live.run.weight or live.run.stores)
-        with self.lock:
-            bury(Tombstones(b"".join(self._journals.pop(id(journal))[seen:])), new)
-            if isinstance(old, Memtable):
-                self.memtables.remove(old)
-                old = []
-            self._replace(old, new if kept else [])
+    @_locked
+    def levels(self) -> Levels:
+        sizes = []
+        for state in self._runs:
+            waste = state.waste
+            if not state.run.weight:
+                # An empty run holds only tombstones, which `repair` applies to older logs.
+                waste = 1.0 if state is self._runs[0] else 0.0
+            sizes.append(RunSize(state.level, int(state.run.disk_bytes * (1 - waste)), waste))
+        return Levels(sizes)
+
+    @_locked
+    def begin_flush(self, memtable: Memtable) -> Job:
+        return self._begin_job([state.live() for state in memtable.runs], [memtable.log], False)
+
+    @_locked
+    def begin_merge(self, places: range, thorough: bool) -> Job:
+        sources = [self._runs[place].live() for place in places]
+        return self._begin_job(sources, [log for s in sources for log in s.run.logs], thorough)
+
+    def _begin_job(self, sources: list[LiveRun], logs: list[Log], thorough: bool) -> Job:
+        other_logs = [log.contents for log in self._logs() if log not in logs]
+        self._jobs.append(Job(self.catalog.copy(), sources, logs, other_logs, thorough))
+        return self._jobs[-1]
+
+    def finish_job(self, job: Job, written: LiveRun, flushed: Memtable | None) -> bool:
+        """Put a job's run in place of the `flushed` memtable, or else of the job's sources.
+
+        Returns False if the run is empty, and was left out.
+        """
+        # Most tombstones that came during the job are applied without the lock, the rest with it.
+        state = RunState(written)
+        applied = len(job.late_tombstones)
+        apply_tombstones(Tombstones(b"".join(job.late_tombstones[:applied])), [state])
+        kept = bool(written.run.weight or written.run.stores)
+
+        def install() -> None:
+            self._jobs.remove(job)
+            apply_tombstones(Tombstones(b"".join(job.late_tombstones[applied:])), [state])
+            if flushed:
+                self.memtables.remove(flushed)
+                self._flushed_memtables += 1
+            replaced = [] if flushed else [source.run for source in job.sources]
+            self._replace_runs(replaced, [state] if kept else [])
+
+        self._lock.run(install)
         return kept
 
-    def move_down(self, place: int, level: int) -> None:
-        """Needs the lock."""
-        self._replace([self.runs[place].run], [self.runs[place].moved_to(level)])
+    @_locked
+    def move_down(self, place: int, level: int) -> LiveRun:
+        """Change the level of a run without rewriting it, and return the run."""
+        moved = self._runs[place].moved_to(level)
+        self._replace_runs([moved.run], [moved])
+        return moved.live()
 
-    def install_loaded(self, runs: Sequence[Run], catalog: Catalog) -> None:
-        """Add the runs of a bulk load. Needs the lock, and is harmless to repeat."""
-        self.catalog = catalog
-        for log in (log for run in runs for log in run.logs if log.contents.tombstones):
-            for record in log.records(None):  # there may be more tombstones than memory holds
-                self._bury(Tombstones(record.tombstones))
-        listed = any(marked.run is runs[0] for marked in self.runs)
-        self._replace(runs if listed else [], [MarkedRun(LiveRun(run)) for run in runs])
+    def _replace_runs(self, old: Sequence[Run], new: Sequence[RunState]) -> None:
+        """Replace neighbouring runs. With no old runs, the new ones go at the end."""
+        start = [state.run for state in self._runs].index(old[0]) if old else len(self._runs)
+        self._runs = [*self._runs[:start], *new, *self._runs[start + len(old) :]]
+        self.level_0_runs = sum(not state.level for state in self._runs)
+        self._view = None
+        self.waiters.notify()
 
-    def _replace(self, old: Sequence[Run], new: Sequence[MarkedRun]) -> None:
-        start = [marked.run for marked in self.runs].index(old[0]) if old else len(self.runs)
-        self.runs = [*self.runs[:start], *new, *self.runs[start + len(old) :]]
-        self.level_0_runs, self._view = sum(not marked.level for marked in self.runs), None
-        self.changed.notify_all()
+    # Forking
+
+    def pause_for_fork(self) -> None:
+        """Keep other threads from changing the version, so that the child's copy is whole."""
+        self._lock.acquire_before_fork()
+
+    def resume_after_fork(self, in_child: bool) -> None:
+        self._lock.release_after_fork(in_child)
+
+
+def _is_wasteful(state: RunState) -> bool:
+    """Tell whether a run on disk has enough dead rows to be rewritten."""
+    return bool(state.run.path) and state.waste >= MOST_WASTE

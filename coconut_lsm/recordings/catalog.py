@@ -80,7 +80,7 @@ class RecordingCatalog(Catalog):
         if number >= self.next_id:
             self.next_id = number + 1
 
-    def bury(self, tombstones: Tombstones) -> None:
+    def apply_tombstones(self, tombstones: Tombstones) -> None:
         for end in tombstones.expired_samples()[:, 1].tolist():
             if (old := self.recordings.get(number := end >> OFFSET_BITS)) and old.rate:
                 self.recordings[number] = old._replace(expired=max(old.expired, end & OFFSET_MASK))
@@ -100,7 +100,7 @@ class RecordingCatalog(Catalog):
             self._grow_all(
                 ends, lambda row: label_at(view, int(places[row])), kinds, times, self.next_id
             )
-        self.bury(tombstones)
+        self.apply_tombstones(tombstones)
         numbers = rows["ids"] >> OFFSET_BITS
         gone = [number for number in np.unique(numbers).tolist() if number not in self.recordings]
         return rows[~np.isin(numbers, gone)], int(counts.sum())

@@ -12,7 +12,7 @@ from .. import inputs
 from ..handles.base import IndexHandle, SnapshotHandle
 from ..handles.queries import within
 from ..handles.watch import Watch
-from ..lsm.engine import Engine
+from ..lsm.engine import Engine, HandleOptions
 from ..readers import read_recordings
 from ..series.sources import Progress
 from ..storage import settings
@@ -300,4 +300,5 @@ def open_recordings(
         leaf_size=leaf_size,
     )
     asked |= {"length": settings.ANY_LENGTH} if any_length else {}
-    return RecordingIndex(Engine(path, RecordingCatalog, asked, memory, threads, sync, read_only))
+    options = HandleOptions.checked(memory=memory, threads=threads, sync=sync, read_only=read_only)
+    return RecordingIndex(Engine(path, RecordingCatalog, asked, options))

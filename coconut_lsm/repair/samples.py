@@ -36,7 +36,7 @@ class SampleRescue:
         for record, intact in (found for log in damaged.newest for found in damaged.records(log)):
             dead += record.tombstones
             self._read_record(record, intact)
-        known.bury(Tombstones(dead))
+        known.apply_tombstones(Tombstones(dead))
         # Without a manifest, a deleted recording may be here beside a later one of its name.
         latest = {recording.name: number for number, recording in sorted(known.recordings.items())}
         known.recordings = {n: known.recordings[n] for n in sorted(latest.values())}

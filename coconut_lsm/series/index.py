@@ -1,4 +1,4 @@
-"""Index and Snapshot: the public front of an index of series."""
+"""Index and Snapshot: the public handles of an index of series."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..handles.base import IndexHandle, SnapshotHandle
 from ..handles.queries import within
 from ..handles.watch import Watch
 from ..lsm.catalog import Catalog
-from ..lsm.engine import Engine
+from ..lsm.engine import Engine, HandleOptions
 from ..readers.assemble.objects import as_series
 from ..storage import settings
 from . import ingest, sources, updates
@@ -53,14 +53,14 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
     ) -> NDArray[np.int64]:
         """Store series as one atomic batch, which the next search sees.
 
-        With `sync=True` a call waits for the disk, so a batch is much cheaper than a call a row.
+        With `sync=True` a call waits for the disk, so one batch is much faster than many calls.
 
         Args:
             series: one series, `(length,)`, or several, `(rows, length)`, of real numbers. With
                 channels, `(channels, length)` or `(rows, channels, length)`.
-            ids: an int64 for each row. A series that has one already is replaced, with its time
-                and label. The default counts up from above every id ever used.
-            times: one for the batch, or one a row: dates (datetime, datetime64, ObsPy's
+            ids: an int64 for each row. A stored series with the same id is replaced, with its
+                time and label. By default, ids count up from above every id ever used.
+            times: one for the batch, or one per row: dates (datetime, datetime64, ObsPy's
                 UTCDateTime or ISO text; UTC if no zone is given) or integers. An index keeps to the
                 kind that it is first given. The default is now.
             labels: one text for the batch, or a text or None for each row.
@@ -81,12 +81,14 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
             >>> len(index)
             2
         """
-        shape = (writer := self._engine.writer).version.summarizer.shape
+        writer = self._engine.writer
+        shape = writer.version.summarizer.shape
         if ids is not None or times is not None or labels is not None:
             return updates.add(writer, Rows.checked(shape, series, ids, times, labels))
         if type(series) is not np.ndarray:
             series = as_series(series, shape.channels)
-        if len(values := inputs.rows(series, shape)[0]) == 1:
+        values = inputs.rows(series, shape)[0]
+        if len(values) == 1:
             return updates.add_row(writer, values)
         return updates.add(writer, Rows(values))
 
@@ -100,8 +102,8 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
             How many series were stored.
 
         Raises:
-            InputError: an item cannot be stored. All before it is kept, as it is if the stream
-                itself raises.
+            InputError: an item cannot be stored. The items before it are kept. They are also kept
+                if the stream itself raises.
 
         Example:
             >>> index = coconut_lsm.open(None, length=4)
@@ -133,8 +135,10 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
             >>> index.load("rows.npy")
             4
         """
-        writer, shape = self._engine.writer, self._engine.settings.shape
-        return updates.load(writer, sources.batches(source, shape, progress, read_options))[1]
+        writer = self._engine.writer
+        batches = sources.batches(source, self._engine.settings.shape, progress, read_options)
+        _, count = updates.load(writer, batches)
+        return count
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
         """Delete series by id, atomically. Merges free their space later.
@@ -252,8 +256,8 @@ def open(
         length: the points in a series, from 2 to 65,536.
         channels: from 1 (the default) to 256. A series is then `(channels, length)`, each channel
             is normalised by itself, and squared distances add up over the channels.
-        normalize: True (the default) compares shapes, by z-normalising. With False, level and
-            scale count.
+        normalize: True (the default) compares shapes, by z-normalising. With False, offset and
+            amplitude count too.
         layout: what a run keeps for each row. "sketch" (the default) adds an 8-bit copy of the
             series to its summary; "summary" is smaller and slower; "full" adds the series too.
         summary: "sax" (the default) for segment means, or "dft" for the lowest Fourier terms.
@@ -261,7 +265,8 @@ def open(
         leaf_size: the rows in a leaf, the unit of `search(leaves=...)`. The default is 64.
         memory: for memtables, sorts, merges and mining: bytes, or text such as "256MB".
         threads: for one search or batch. The default is every core, within a container's CPU quota.
-        sync: if True, a write that has returned survives power loss; if False, a killed process.
+        sync: if True, a write that has returned survives a power failure. If False, it survives a
+            crash of the process, but may be lost in a power failure.
         read_only: take no lock and change no file. `refresh` catches up with the writer.
 
     Returns:
@@ -289,4 +294,5 @@ def open(
         segments=segments,
         leaf_size=leaf_size,
     )
-    return Index(Engine(path, Catalog, asked, memory, threads, sync, read_only))
+    options = HandleOptions.checked(memory=memory, threads=threads, sync=sync, read_only=read_only)
+    return Index(Engine(path, Catalog, asked, options))

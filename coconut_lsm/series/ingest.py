@@ -16,23 +16,27 @@ from ..summary._summarizer import Summarizer
 from . import updates
 from .sources import Rows, is_path
 
-_LONGEST_WAIT = 0.5  # seconds
+_LONGEST_WAIT_SECONDS = 0.5
 
 
 class _Group:
-    """Series that wait to be written. A thread writes them if their source falls silent."""
+    """Series that wait to be written together. A timer thread writes them if the source pauses."""
 
     def __init__(self, add: Callable[[Rows], Array], most_rows: int) -> None:
-        self._add, self._most = add, most_rows
-        self._lock, self._ended = threading.RLock(), threading.Event()
+        self.stored = 0
+        self._add = add
+        self._most_rows = most_rows
+        self._lock = threading.RLock()
+        self._ended = threading.Event()
         self._waiting: list[Array] = []
-        self._waiting_rows = self.stored = 0
+        self._waiting_rows = 0
         self._failure: BaseException | None = None
-        self._ticker = threading.Thread(target=self._tick, name="coconut-ingest", daemon=True)
+        self._timer = threading.Thread(target=self._run_timer, name="coconut-ingest", daemon=True)
 
     def takes(self, rows: Rows) -> bool:
+        """Tell whether rows can join the group. They must be few, and have nothing but values."""
         plain = rows.ids is None and rows.times is None and rows.labels is None
-        return plain and 2 * len(rows.values) <= self._most
+        return plain and 2 * len(rows.values) <= self._most_rows
 
     def add(self, values: Array) -> None:
         with self._lock:
@@ -40,7 +44,7 @@ class _Group:
                 self.write()
             self._waiting.append(values)
             self._waiting_rows += len(values)
-            if 2 * self._waiting_rows >= self._most:
+            if 2 * self._waiting_rows >= self._most_rows:
                 self.write()
 
     def write(self) -> None:
@@ -51,8 +55,8 @@ class _Group:
             if group:
                 self.stored += len(self._add(Rows(np.concatenate(group))))
 
-    def _tick(self) -> None:
-        while not self._failure and not self._ended.wait(_LONGEST_WAIT):
+    def _run_timer(self) -> None:
+        while not self._failure and not self._ended.wait(_LONGEST_WAIT_SECONDS):
             with self._lock:
                 try:
                     self.write()
@@ -60,42 +64,46 @@ class _Group:
                     self._failure = error
 
     def __enter__(self) -> "_Group":
-        self._ticker.start()
+        self._timer.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._ended.set()
         self.write()
-        self._ticker.join()
+        self._timer.join()
 
 
 def ingest(writer: Writer, items: Iterable[Any]) -> int:
+    # Inside a load, the timer thread would wait for the load, and the load for the timer thread.
+    writer.require_not_already_writing()
     add = functools.partial(updates.add, writer)
     return stream(add, writer.version.summarizer, writer.budget.input_batch_rows, items)
 
 
 def stream(add: Callable[[Rows], Array], summarizer: Summarizer, most_rows: int, items: Any) -> int:
-    """`add` stores a batch, and returns its ids."""
+    """Store each item through `add`, which returns the ids of a batch. Return how many series."""
     if is_path(items) or not isinstance(items, Iterable):
         raise InputError(
             f"ingest takes an iterable of series or batches, not {inputs.shown(items)}. "
             "For a file, use load()."
         )
-    whole, alone = hasattr(items, "columns"), 0  # a data frame would yield its column names
+    if hasattr(items, "columns"):  # Iterating over a data frame would yield its column names.
+        items = [items]
+    stored_alone = 0
     order = ChannelOrder()
     with _Group(add, most_rows) as group:
-        for place, item in enumerate([items] if whole else items):
+        for place, item in enumerate(items):
             try:
                 rows = Rows.of(summarizer.shape, item, order)
                 if not group.takes(rows):
                     group.write()
-                    alone += len(add(rows))
+                    stored_alone += len(add(rows))
                     continue
-                values = inputs.stored(rows.values).copy()  # a source may reuse its buffer
+                values = inputs.stored(rows.values).copy()  # A source may reuse its buffer.
                 summarizer.checks(values)
             except InputError as error:
                 group.write()
-                kept = f"The {alone + group.stored:,} series before it were stored."
+                kept = f"The {stored_alone + group.stored:,} series before it were stored."
                 raise InputError(f"item {place} of the stream: {error} {kept}") from None
             group.add(values)
-    return alone + group.stored
+    return stored_alone + group.stored

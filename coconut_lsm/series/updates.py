@@ -1,4 +1,4 @@
-"""Adds, deletes and expiry, each as a record for the commit point."""
+"""Adds, loads, deletes and expiry of series. Each makes a record for `Writer.commit`."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -20,11 +20,12 @@ from ..storage.record import OneRow, Record
 from . import sources
 from .sources import Rows
 
-_MOST_LOGGED_POINTS = 1 << 25
-_BARE = Rows(np.empty(0))
+_MOST_LOGGED_POINTS = 1 << 25  # A batch with more values is bulk-loaded.
+_NOTHING_GIVEN = Rows(np.empty(0))
 
 
 def add(writer: Writer, rows: Rows) -> Array:
+    """Store a batch as one write, and return its ids."""
     version = writer.version
     if len(rows.values) == 1:
         return add_row(writer, rows.values, rows)
@@ -36,16 +37,18 @@ def add(writer: Writer, rows: Rows) -> Array:
     return np.frombuffer(bytearray(record.ids), np.int64)
 
 
-def add_row(writer: Writer, values: Array, given: Rows = _BARE) -> Array:
-    """`add` and `_completed` for one row, at a fraction of their cost.
+def add_row(writer: Writer, values: Array, given: Rows = _NOTHING_GIVEN) -> Array:
+    """Store one series. This does the work of `add` and `_completed` at a fraction of the cost.
 
-    `given` has its id, time and label.
+    `given` has the id, time and label of the series, if the caller gave any.
     """
-    version, values, ids = writer.version, inputs.stored(values), np.empty(1, np.int64)
+    version = writer.version
+    values = inputs.stored(values)
+    ids = np.empty(1, np.int64)
     check = version.summarizer.checks(values)
 
     def prepare() -> OneRow:
-        catalog, tombstones = version.catalog, b""
+        catalog = version.catalog
         if given.times is None:
             moment = time.time_ns()
         else:
@@ -53,9 +56,12 @@ def add_row(writer: Writer, values: Array, given: Rows = _BARE) -> Array:
             moment = given.times.item()
         if given.ids is None:
             id_ = _automatic_id(catalog, 1)
+            tombstones = b""
         else:
-            tombstones = version.tombstone_for(id_ := given.ids.item(), catalog.next_sequence)
-        ids[0], label = id_, given.labels[0] if given.labels else None
+            id_ = given.ids.item()
+            tombstones = version.tombstone_for(id_, catalog.next_sequence)
+        ids[0] = id_
+        label = given.labels[0] if given.labels else None
         return OneRow(
             values, check, given.clock, label, id_, moment, catalog.next_sequence, tombstones
         )
@@ -76,7 +82,10 @@ def _automatic_id(catalog: Catalog, count: int) -> int:
 
 
 def _completed(record: Record, catalog: Catalog, version: Version) -> Record | None:
-    """With its sequence number, automatic ids and times, and tombstones for what it replaces."""
+    """Give a record its sequence number, default ids and times, and tombstones for replacements.
+
+    Returns the same record, or None if it has no rows. No other write may be running.
+    """
     if not (count := len(record.values)):
         return None
     record.sequence = catalog.next_sequence
@@ -93,12 +102,15 @@ def _completed(record: Record, catalog: Catalog, version: Version) -> Record | N
 
 def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
     """Add all the batches or none. Returns the first automatic id, and the number of rows."""
-    version, bulk = writer.version, BulkLoad(writer)
+    version = writer.version
+    bulk = BulkLoad(writer)
 
     def records(catalog: Catalog, _: Older) -> Iterator[Record]:
         for record in sources.records(batches, version.summarizer, writer.budget.input_batch_rows):
-            if record.ids and len(again := bulk.holds(ids := record.id_array())):
-                raise inputs.repeated_id(int(ids[again[0]]), bulk.size + int(again[0]))
+            if record.ids:
+                ids = record.id_array()
+                if len(repeated := bulk.find_repeated(ids)):
+                    raise inputs.repeated_id(int(ids[repeated[0]]), bulk.size + int(repeated[0]))
             _completed(record, catalog, version)
             yield record
 
@@ -107,11 +119,11 @@ def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
 
 
 def delete(writer: Writer, ids: Array) -> int:
-    version, record, ids = (
-        writer.version,
-        Record.of_tombstones(b""),
-        np.unique(ids) if len(ids) > 1 else ids,
-    )
+    """Delete the series that have these ids, and return how many there were."""
+    version = writer.version
+    record = Record.of_tombstones(b"")
+    if len(ids) > 1:
+        ids = np.unique(ids)
 
     def prepare() -> Record | None:
         record.sequence = version.catalog.next_sequence
@@ -123,15 +135,18 @@ def delete(writer: Writer, ids: Array) -> int:
 
 
 def expire(writer: Writer, before: Any) -> int:
-    version, gone = writer.version, 0
+    """Delete the series with a time before `before`, and return how many there were."""
+    version = writer.version
+    expired = 0
 
     def prepare() -> Record | None:
-        nonlocal gone
-        view, sequence = version.view(), version.catalog.next_sequence
+        nonlocal expired
+        view = version.view()
+        sequence = version.catalog.next_sequence
         moment = timestamps.parse_bound(before, "before", view.clock, not view.rows)
         tombstones = Tombstones.of_expiry(moment, sequence)
-        gone = version.count_victims(tombstones)
-        return Record.of_tombstones(tombstones.data, sequence) if gone else None
+        expired = version.count_victims(tombstones)
+        return Record.of_tombstones(tombstones.data, sequence) if expired else None
 
     writer.commit(prepare)
-    return gone
+    return expired

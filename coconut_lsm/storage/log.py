@@ -16,6 +16,7 @@ from ..errors import CorruptionError
 from ..kernels.layout import HIGHEST, LOGGED_ROW_DTYPE, TOMBSTONE_BYTES, Array
 from ..summary._summarizer import Summarizer
 from . import files, framing
+from .background import BackgroundThread
 from .folder import Folder, map_stored
 from .record import Logged, OneRow, Record, decode
 from .settings import Settings
@@ -271,7 +272,7 @@ class LogWriter:
         """
         self._copied = size
         if not (self._follower and self._follower.is_alive()):
-            self._follower = threading.Thread(target=self._follow, name="coconut-sync", daemon=True)
+            self._follower = BackgroundThread("coconut-sync", self._follow)
             with contextlib.suppress(RuntimeError):  # no thread to be had: the sync comes later
                 self._follower.start()
 

@@ -42,7 +42,7 @@ def test_a_shard_larger_than_its_workers_limit_is_loaded_searched_and_verified(c
 
 def test_under_a_small_limit_one_row_maps_little_of_its_log(client, path):
     def mapped_by_a_row(shard):
-        (log,) = shard.index._engine.version.logs()
+        (log,) = shard.index._engine.version.files().logs
         places, resident = range(1 << 20, log.size, 2 << 20), psutil.Process().memory_info
         files.drop_resident_pages()
         before = resident().shared
@@ -105,5 +105,7 @@ def test_shards_open_with_their_share_unless_they_are_given_more(client, path):
         ({"memory": "1GB", "threads": 3}, (1 << 30, 3)),
     ):
         with ShardedIndex(client, path, LENGTH, shards=4, sync=False, **options) as index:
-            each = index._lease.on_all(lambda s: (s.index._engine.memory, s.index._engine.threads))
+            each = index._lease.on_all(
+                lambda s: (s.index._engine.options.memory, s.index._engine.options.threads)
+            )
             assert each == [expected] * 4

@@ -50,7 +50,8 @@ def in_background():
 def wait_until_idle(index):
     """Lets the background thread finish what is due. Unlike `flush`, it adds no work."""
     compactor = index._engine.writer.compactor
-    compactor.wait_until(compactor.idle)
+    compactor.wait_for_flushes()
+    compactor.wait_for_merges()
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from tests.conftest import SOAK
 from tests.durability.disk import lay_out
 from tests.durability.file_systems import Watched
 from tests.durability.test_interrupts import interrupted
+from tests.durability.test_watch_signal_handlers import ends
 from tests.oracle import walks
 
 ROWS = walks(60, 8)
@@ -74,6 +76,33 @@ def test_a_close_that_is_refused_leaves_a_temporary_index_working():
             yield ROWS
 
         assert index.load(source()) == 60 and index.add(ROWS[0]).tolist() == [60]
+
+
+@pytest.mark.parametrize("caller", ["source", "progress"])
+def test_an_ingest_from_inside_a_load_is_refused_even_if_its_stream_pauses(caller):
+    index = coconut_lsm.open(None, 8)
+
+    def pausing():
+        yield ROWS[0]
+        time.sleep(1)  # long enough for the timer thread of ingest to write the waiting row
+        yield ROWS[1]
+
+    def ingest_from(place):
+        if place == caller:
+            index.ingest(pausing())
+
+    def source():
+        yield ROWS
+        ingest_from("source")
+
+    def load():
+        with pytest.raises(InputError, match="middle of a write"):
+            index.load(source(), progress=lambda *_: ingest_from("progress"))
+        return len(index)
+
+    assert ends(load) == 0
+    assert index.ingest(ROWS) == 60
+    index.close()
 
 
 def test_a_handle_that_is_collected_behind_a_copy_closes_on_another_thread(path):

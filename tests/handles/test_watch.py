@@ -22,13 +22,13 @@ PATTERN = walks(1, 16, seed=7)[0]
 
 @pytest.fixture
 def index(path, monkeypatch):
-    monkeypatch.setattr(engine, "_WRITER_PAUSE", 600)  # so that only being woken ends a wait
+    monkeypatch.setattr(engine, "_WRITER_POLL_SECONDS", 600)  # so that only being woken ends a wait
     with coconut_lsm.open(path, 16, sync=False) as index:
         yield index
 
 
 def until_waiting(index):
-    while not index._engine.writer.waiting:
+    while not index._engine.writer.watches.callbacks:
         time.sleep(0.001)
     time.sleep(0.02)
 
@@ -165,7 +165,7 @@ def test_a_watch_that_is_not_polled_holds_nothing(index, path):
     index.compact()
     with open("/proc/self/maps") as maps:
         assert [line for line in maps if str(path) in line and "deleted" in line] == []
-    assert not index._engine.writer.waiting
+    assert not index._engine.writer.watches.callbacks
     assert (len(kept), len(watch.poll())) == (100, 5)
 
 
@@ -193,7 +193,7 @@ def test_a_poll_that_runs_out_of_time_is_empty_and_moves_the_cursor(index):
 def test_closing_from_another_thread_ends_a_poll_and_a_loop(index):
     with ThreadPoolExecutor() as pool, index.watch(PATTERN, 0.1) as watch:
         poll, loop = pool.submit(watch.poll, None), pool.submit(list, watch)
-        while len(index._engine.writer.waiting) < 2:
+        while len(index._engine.writer.watches.callbacks) < 2:
             time.sleep(0.001)
         watch.close()
         assert (len(poll.result(20)), loop.result(20)) == (0, [])

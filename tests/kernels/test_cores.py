@@ -39,4 +39,4 @@ def test_the_default_threads_keep_to_the_quota(membership, limits, expected, tmp
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     for asked, threads in ((None, expected), (7, 7)):
         with coconut_lsm.open(None, length=4, threads=asked) as index:
-            assert index._engine.threads == threads
+            assert index._engine.options.threads == threads

@@ -19,7 +19,7 @@ def logged(index, writes):
     ends = []
     for write, *arguments in writes:
         write(*arguments)
-        [log] = index._engine.version.logs()
+        [log] = index._engine.version.files().logs
         ends.append(log.size)
     return log.data.copy(), log.salt, [log.first_record(), *ends]
 

@@ -1,1 +1,1 @@
-"""Flushes and merges: when (`levels`), on which thread (`worker`), and how (`job`)."""
+"""Flushes and merges: `levels` chooses them, `compactor` runs them, and `job` writes the runs."""

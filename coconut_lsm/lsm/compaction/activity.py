@@ -5,16 +5,16 @@ import time
 from dataclasses import dataclass
 
 _log = logging.getLogger("coconut_lsm")
-_STALL_LINE_SECONDS = 1  # a slowed writer stalls at every write
+_STALL_LINE_SECONDS = 1  # A throttled writer stalls at every write, so few are logged.
 
 
 @dataclass
 class Counts:
-    """Since the handle was opened."""
+    """What has happened since the handle was opened."""
 
     flushes: int = 0
     merges: int = 0
-    merged_bytes: int = 0  # of the runs that merges wrote
+    merged_bytes: int = 0  # the size of the runs that merges wrote
     stalls: int = 0
     stall_seconds: float = 0.0
 
@@ -23,7 +23,8 @@ class Activity:
     """Flushes, merges and stalls each come from one thread at a time, so no count needs a lock."""
 
     def __init__(self, path: str) -> None:
-        self._path, self.counts = path, Counts()
+        self.counts = Counts()
+        self._path = path
         self._next_stall_line = 0.0
 
     def flushed(self, rows: int, seconds: float) -> None:

@@ -1,4 +1,4 @@
-"""Writing runs as one: the work of a flush, a merge and `compact` alike."""
+"""A job writes several runs as one. Flushes, merges and `compact` all use it."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -8,58 +8,75 @@ import numpy as np
 from ...bulk.budget import Budget
 from ...kernels.layout import TOMBSTONE_BYTES, Columns, split_location
 from ...storage.folder import Folder
-from ...storage.log import Log, LogSeries, Store
+from ...storage.log import Contents, Log, LogSeries, Store
 from ...storage.merge import merge
 from ...storage.record import Record, row_columns
 from ...storage.run import LiveRun, Run, read_labels, read_series
 from ...storage.run_writer import write_run
+from ..catalog import Catalog
 from ..tombstones import Tombstones
-from ..version import Version
 from . import levels
+
+_TOMBSTONE_BATCH_BYTES = TOMBSTONE_BYTES << 16
 
 
 class Job:
-    """Made under the version's lock, from the inputs as they stand. It is run without."""
+    """One flush or merge. The version makes it under its lock, and it runs without the lock.
+
+    Args:
+        catalog: a copy of the catalog at the start of the job.
+        sources: the runs to merge.
+        logs: the logs that the sources point into.
+        other_logs: what the other logs of the index hold.
+        thorough: whether to rewrite every log that has any dead space, as `compact` does.
+    """
 
     def __init__(
-        self, version: Version, sources: Sequence[LiveRun], logs: Sequence[Log], thorough: bool
+        self,
+        catalog: Catalog,
+        sources: Sequence[LiveRun],
+        logs: Sequence[Log],
+        other_logs: Sequence[Contents],
+        thorough: bool,
     ) -> None:
-        self.sources, self.logs, self._thorough = sources, logs, thorough
-        self._other_logs = [log.contents for log in version.logs() if log not in logs]
-        self._catalog, self.journal = version.catalog.copy(), version.open_journal()
+        self.sources = sources
+        self.logs = logs
+        self.late_tombstones: list[bytes] = []  # The version adds those that come during the job.
+        self._catalog = catalog
+        self._other_logs = other_logs
+        self._thorough = thorough
 
-    def write(self, folder: Folder, budget: Budget, between: Callable[[], None]) -> Run:
-        """The new run, with its files synced. `between` is called after each step."""
+    def write(self, folder: Folder, budget: Budget, after_step: Callable[[], None]) -> Run:
+        """Write the new run, and sync its files. `after_step` may raise to abandon the job."""
         catalog = self._catalog
-        kept, retired = self._sort_logs()
+        kept, rewritten = self._split_kept_and_rewritten_logs()
+        old_logs = [*kept, *rewritten]
         stores: list[Store] = list(kept)
-        with LogSeries(folder, catalog.settings, stores, catalog.next_sequence) as fresh:
+        with LogSeries(folder, catalog.settings, stores, catalog.next_sequence) as new_logs:
 
             def chunks() -> Iterator[Columns]:
-                old = [*kept, *retired]
-                for chunk in merge(self.sources, old, budget.merge_step_rows):
-                    if retired:
-                        self._move_series(chunk, old, len(kept), fresh, budget.input_batch_rows)
+                for chunk in merge(self.sources, old_logs, budget.merge_step_rows):
+                    if rewritten:
+                        step = budget.input_batch_rows
+                        self._move_series(chunk, old_logs, len(kept), new_logs, step)
                     yield chunk
-                    between()
+                    after_step()
                 surviving = [*self._other_logs, *(log.contents for log in kept)]
-                for tombstones in _tombstones_of(retired):
+                for tombstones in _tombstones_in_batches(rewritten):
                     if needed := tombstones.still_needed(surviving):
-                        fresh.append(Record.of_tombstones(needed.data))
-                fresh.finish()
+                        new_logs.append(Record.of_tombstones(needed.data))
+                new_logs.finish()
 
-            path, rows = folder.new_file("run"), sum(source.rows for source in self.sources)
-            cut, samples = (
-                catalog.settings.leaf_size,
-                catalog.samples(self.sources),
-            )
-            return write_run(path, chunks(), rows, catalog.summarizer, cut, stores, samples)
+            path = folder.new_file("run")
+            rows = sum(source.rows for source in self.sources)
+            leaf_size = catalog.settings.leaf_size
+            samples = catalog.samples(self.sources)
+            return write_run(path, chunks(), rows, catalog.summarizer, leaf_size, stores, samples)
 
-    def _sort_logs(self) -> tuple[list[Log], list[Log]]:
-        if (
-            not self._catalog.rows_stay_in_logs
-        ):  # the run takes the samples, and the log has done its work
-            return [], []
+    def _split_kept_and_rewritten_logs(self) -> tuple[list[Log], list[Log]]:
+        """Choose the logs that the new run will point into, and those whose series it will copy."""
+        if not self._catalog.rows_stay_in_logs:
+            return [], []  # The run itself takes the samples, so it needs no log.
         live: Counter[Store] = Counter()
         for source in self.sources:
             stores = source.run.stores
@@ -74,7 +91,8 @@ class Job:
             for log in self.logs
         ]
         choices = list(zip(self.logs, levels.logs_to_rewrite(uses, self._thorough), strict=True))
-        return [log for log, go in choices if not go], [log for log, go in choices if go]
+        kept = [log for log, rewrite in choices if not rewrite]
+        return kept, [log for log, rewrite in choices if rewrite]
 
     def _move_series(
         self, chunk: Columns, old: Sequence[Store], kept: int, fresh: LogSeries, step: int
@@ -96,14 +114,14 @@ class Job:
                     chunk[name][rows] = placed[name]
 
 
-def _tombstones_of(logs: Sequence[Log]) -> Iterator[Tombstones]:
-    """In batches of bounded size."""
-    waiting = bytearray()
-    for record in (
-        record for log in logs if log.contents.tombstones for record in log.records(None)
-    ):
-        waiting += record.tombstones
-        if len(waiting) >= TOMBSTONE_BYTES << 16:
-            yield Tombstones(bytes(waiting))
-            waiting.clear()
-    yield Tombstones(bytes(waiting))
+def _tombstones_in_batches(logs: Sequence[Log]) -> Iterator[Tombstones]:
+    batch = bytearray()
+    for log in logs:
+        if not log.contents.tombstones:
+            continue
+        for record in log.records(None):
+            batch += record.tombstones
+            if len(batch) >= _TOMBSTONE_BATCH_BYTES:
+                yield Tombstones(bytes(batch))
+                batch.clear()
+    yield Tombstones(bytes(batch))

@@ -3,44 +3,44 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-LEVEL_0_RUNS = 4  # level 0 takes flushes and loads, and its capacity is a count
+LEVEL_0_RUNS = 4  # Level 0 takes flushes and loads. Its capacity is a number of runs.
 LEVEL_1_BYTES = 1 << 20
-RATIO = 4  # of each deeper level's capacity to that of the one above
-MOST_RUN_BYTES = 3 << 30  # with its logs; it bounds a merge's time and spare disk
-MOST_WASTE = 0.3
-SLOW_RUNS = 24  # in level 0; above this, writes are slowed
-SMALL_LOG = 8 << 20
-_LOPSIDED = 8
+RATIO = 4  # Each deeper level holds this many times as much as the level above it.
+MOST_RUN_BYTES = 3 << 30  # This includes a run's logs. It bounds the time and disk of one merge.
+MOST_WASTE = 0.3  # A run is rewritten once this share of it is dead.
+SLOW_RUNS = 24  # Writes are throttled while level 0 has more runs than this.
+SMALL_LOG = 8 << 20  # A merge combines logs that are smaller than this.
+_LOPSIDED = 8  # A run this many times as large as the rest of level 0 moves down by itself.
+_SLOWDOWN_RUNS = 8  # With this many runs over SLOW_RUNS, a write waits as long as it took.
 
 
 def capacity(level: int) -> int:
-    """In bytes, for a level from 1."""
+    """Give the capacity in bytes of level 1 or a deeper level."""
     return int(LEVEL_1_BYTES * RATIO ** (level - 1))
 
 
 def slowdown(level_0_runs: int) -> float:
-    """The time that a write waits, as a multiple of the time that it took.
+    """Give the time that a write waits, as a multiple of the time that it took.
 
-    It has no step: it rises until the writer goes at the pace of the merges, or each
-    write waits as long as the pacer allows.
+    It rises smoothly, until the writer is as slow as the merges or each wait is at its limit.
     """
-    return (max(0, level_0_runs - SLOW_RUNS) / 8) ** 2
+    return (max(0, level_0_runs - SLOW_RUNS) / _SLOWDOWN_RUNS) ** 2
 
 
 @dataclass(frozen=True)
 class RunSize:
     level: int
     size: int  # the bytes of the run and its logs that are still alive
-    waste: float = 0  # the share that is not
+    waste: float = 0  # the share of its bytes that is dead
 
 
 @dataclass(frozen=True)
 class Merge:
-    """Neighbours that become one run in `level`."""
+    """Neighbouring runs, by their places in `Levels.runs`, that become one run in `level`."""
 
     places: range
     level: int
-    rewrites: bool = True  # if not, one run only changes its level
+    rewrites: bool = True  # If False, a single run only changes its level.
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Levels:
         return self._overflow() or self._wasteful() or self._shrunken()
 
     def _overflow(self) -> Merge | None:
-        """The oldest runs of the shallowest level that has outgrown its capacity, moved down."""
+        """Move down the oldest runs of the shallowest level that has outgrown its capacity."""
         for level in sorted({run.level for run in self.runs}):
             places = [place for place, run in enumerate(self.runs) if run.level == level]
             start, stop = places[0], places[-1] + 1
@@ -67,14 +67,14 @@ class Levels:
                 # The newest run stays, which keeps a search of the recent past to a small run.
                 stop = self._fitting(start, stop - 1)
                 # A large load is not written again for the sake of a few small flushes.
-                alone = max(LEVEL_1_BYTES, _LOPSIDED * self._size(start + 1, stop))
-                return self._moved_down(
-                    start, start + 1 if self.runs[start].size > alone else stop, 1
-                )
+                large = max(LEVEL_1_BYTES, _LOPSIDED * self._size(start + 1, stop))
+                if self.runs[start].size > large:
+                    stop = start + 1
+                return self._moved_down(start, stop, 1)
         return None
 
     def _moved_down(self, start: int, stop: int, level: int) -> Merge:
-        """To the first level with room, taking in the runs on the way while the size allows."""
+        """Move runs to the first level with room, merging with the runs on the way if they fit."""
         while True:
             if start and self.runs[start - 1].level == level:
                 if self._size(start - 1, stop) > MOST_RUN_BYTES:
@@ -87,14 +87,14 @@ class Levels:
         return Merge(range(start, stop), level, stop - start > 1)
 
     def _wasteful(self) -> Merge | None:
-        """A run with too many dead rows, rewritten alone."""
+        """Rewrite a run that has too many dead rows."""
         for place, run in enumerate(self.runs):
             if run.waste >= MOST_WASTE:
                 return Merge(range(place, place + 1), run.level)
         return None
 
     def _shrunken(self) -> Merge | None:
-        """Two neighbours in one level that deletes have left small."""
+        """Merge two neighbours in one level that deletes have left small."""
         for place, run in enumerate(self.runs[1:]):
             shared = run.level and run.level == self.runs[place].level
             if shared and 2 * self._size(place, place + 2) <= MOST_RUN_BYTES:
@@ -102,17 +102,20 @@ class Levels:
         return None
 
     def full_merge(self, start: int, stop: int) -> Merge:
-        """For `compact`: as many of these runs as one may hold, from the oldest."""
-        stop, level = self._fitting(start, stop), max(1, self.runs[start].level)
+        """Merge as many of these runs as fit into one, from the oldest. `compact` uses this."""
+        stop = self._fitting(start, stop)
+        level = max(1, self.runs[start].level)
         while self._size(start, stop) > capacity(level):
             level += 1
-        return Merge(range(start, stop), min(level, self.runs[start - 1].level) if start else level)
+        if start:  # A run must not lie deeper than an older one.
+            level = min(level, self.runs[start - 1].level)
+        return Merge(range(start, stop), level)
 
     def _size(self, start: int, stop: int) -> int:
         return sum(run.size for run in self.runs[start:stop])
 
     def _fitting(self, start: int, stop: int) -> int:
-        """The end of the longest stretch from `start` that one run may hold; never empty."""
+        """Give the end of the most runs from `start` that fit into one. It takes at least one."""
         end = start + 1
         while end < stop and self._size(start, end + 1) <= MOST_RUN_BYTES:
             end += 1
@@ -121,6 +124,8 @@ class Levels:
 
 @dataclass(frozen=True)
 class LogUse:
+    """The bytes and rows of a log, how many of the rows are alive, and its number of tombstones."""
+
     size: int
     rows: int
     live: int
@@ -128,7 +133,10 @@ class LogUse:
 
 
 def logs_to_rewrite(logs: Sequence[LogUse], thorough: bool) -> list[bool]:
-    """A merge leaves series in place, unless their log is mostly dead or one of many small."""
+    """Say for each log whether a merge copies its series to a new log, and removes it.
+
+    Series stay in place, unless their log is mostly dead or is one of several small logs.
+    """
     small = sum(log.size < SMALL_LOG for log in logs)
     return [
         2 * log.live <= log.rows
