@@ -18,7 +18,7 @@ from .lsm.catalog import Catalog
 from .lsm.engine import read_view
 from .lsm.tombstones import Tombstones
 from .mining.pairs import Pairs
-from .recordings import strips
+from .recordings import extents
 from .recordings import updates as recording_updates
 from .recordings.catalog import RecordingCatalog
 from .recordings.chunks import Chunk
@@ -136,7 +136,9 @@ def stored_spans(handle: Searchable, dated: bool = False) -> dict[str, Array]:
     `dated` leaves out samples of unknown time too.
     """
     view = cast(RecordingView, handle._view())
-    ids = spans.united(np.concatenate([spans.NONE, *(strips.ids_of(r.strips) for r in view.runs)]))
+    ids = spans.united(
+        np.concatenate([spans.NONE, *(extents.id_spans(r.strips) for r in view.runs)])
+    )
     if dated:
         ids = spans.overlaps(ids, view.between(LOWEST, HIGHEST))[0]
     numbers, offsets = ids[:, 0] >> OFFSET_BITS, ids & OFFSET_MASK

@@ -1,1 +1,1 @@
-"""Private: the LSM index over every window of long signals, whose samples are stored once."""
+"""Private: the LSM index over every window of long signals. Each sample is stored only once."""

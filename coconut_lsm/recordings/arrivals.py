@@ -18,9 +18,9 @@ from ..lsm.cursor import NO_FRONTIERS, Cursor
 from ..lsm.history import State
 from ..search.fan_out import Question
 from ..storage.run import SCAN_ROWS, LiveRun
-from . import matching, strips
+from . import extents, matching
+from .extents import move_back
 from .peaks import peaks
-from .strips import earlier
 from .view import RecordingView
 
 
@@ -42,15 +42,15 @@ class WindowArrivals(Arrivals):
     def now(self, state: State) -> Cursor:
         ends = _ends(cast(RecordingView, state.view))
         return Cursor.at(
-            state.history, state.history.next_sequence, earlier(ends, self._length - 1)
+            state.history, state.history.next_sequence, move_back(ends, self._length - 1)
         )
 
     def _step(self, state: State, cursor: Cursor, size: int, room: int) -> Step:
         view, exclusion = cast(RecordingView, state.view), self._exclusion
         ends = _ends(view)
         firsts, watched = _aligned(cursor.frontiers, ends), self._watched(view, ends)
-        ready = earlier(ends, self._length - 1)
-        ready[watched] = earlier(self._horizons(view, ends[watched]), exclusion)
+        ready = move_back(ends, self._length - 1)
+        ready[watched] = move_back(self._horizons(view, ends[watched]), exclusion)
         waiting = np.maximum(0, ready - firsts)
         wanted = waiting * watched
         taken = np.clip(min(size, wanted.sum()) - (np.cumsum(wanted) - wanted), 0, wanted)
@@ -58,7 +58,7 @@ class WindowArrivals(Arrivals):
 
         judged = spans.of_counts(firsts, taken)[taken > 0]
         room += 8 * exclusion  # the windows beside a step are held too
-        around = np.stack([earlier(judged[:, 0], exclusion), judged[:, 1]], axis=1)
+        around = np.stack([move_back(judged[:, 0], exclusion), judged[:, 1]], axis=1)
         near, stats, fills = replace(view, runs=_holding(view, around)), Counter[str](), []
 
         def scan(question: Question, starts: Array) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ class WindowArrivals(Arrivals):
     def _horizons(self, view: RecordingView, ends: Array) -> Array:
         """A gap rules out every window that would touch it, before their last samples arrive."""
         seen, horizons = (_aligned(ids, ends) for ids in self._seen)
-        horizons = np.maximum(horizons, earlier(ends, self._length - 1))
+        horizons = np.maximum(horizons, move_back(ends, self._length - 1))
         unseen = np.stack([np.maximum(seen, horizons), ends], axis=1)
         unseen = unseen[unseen[:, 0] < ends]
         together = max(1, SCAN_ROWS // (self._length * view.settings.channels))
@@ -120,6 +120,6 @@ def _holding(view: RecordingView, ids: Array) -> list[LiveRun]:
 def _gaps(view: RecordingView, ids: Array, channels: list[int] | None) -> Array:
     """The samples of these spans that are NaN, or not stored."""
     values = np.full((spans.size(ids), view.settings.channels), np.nan)
-    strips.copy(_holding(view, ids), "samples", strips.packed(ids), values)
+    extents.read_into(_holding(view, ids), "samples", extents.pack(ids), values)
     missing = np.isnan(values[:, channels or slice(None)]).any(axis=1)
     return np.asarray(spans.members(ids[:, 0], ids[:, 1] - ids[:, 0])[missing])

@@ -1,4 +1,4 @@
-"""What callers append to a recording, checked once."""
+"""Checks the samples and times that a caller appends to a recording."""
 
 import functools
 from collections.abc import Mapping
@@ -13,17 +13,25 @@ from ..kernels.layout import Array
 from ..readers import Batch, ChannelOrder, as_samples
 from ..summary._summarizer import Summarizer
 
+# A run stores all its samples in one dtype, which may be float64. Larger integers would be rounded.
+_MAX_INTEGER = 2**53
+_SAMPLES_PER_CHECK = 1 << 16
+_MAX_PYTHON_LOOP_VALUES = 8  # For so few values, a Python loop is faster than NumPy.
+
 
 @dataclass(slots=True)
 class Chunk:
-    """Times are nanoseconds since 1970."""
+    """Samples to append to one recording. Times are nanoseconds since 1970.
+
+    A chunk may have a `start` and a `rate`, or `times`, but not both kinds.
+    """
 
     name: str
-    values: Array  # (samples, channels); `check_values` checks them
+    values: Array  # (samples, channels); their range is checked later, by `check_values`
     start: int | None = None
     rate: float | None = None
-    times: Array | None = None  # one for each sample, or one for all
-    offset: int | None = None  # where a file says that it goes
+    times: Array | None = None  # one per sample, or one for all
+    offset: int | None = None  # the offset of the first sample, if a file states it
 
     @classmethod
     def checked(
@@ -36,20 +44,20 @@ class Chunk:
         times: Any = None,
         order: ChannelOrder | None = None,
     ) -> "Chunk":
-        """The chunks of one write share an `order`."""
+        """Check and convert the arguments of `append`. The chunks of one write share an `order`."""
         if not inputs.text(name, "the recording's name"):
             raise InputError("the recording's name is empty. Give it one.")
         times_given = start is not None or times is not None
         chunk = cls(name, as_samples(samples, channels, name, order, times_given))
         if times is not None and (start is not None or rate is not None):
-            raise InputError("pass either times, or rate and start: a chunk has one clock.")
+            raise InputError("pass either times, or rate and start, but not both.")
         if rate is not None:
             chunk.rate = timestamps.parse_rate(rate, "rate")
         if start is not None:
-            chunk.start = moment(start, "start")
+            chunk.start = parse_date(start, "start")
         if times is not None:
-            chunk.times, for_all = _dates(times, "times")
-            if len(chunk.times) != len(chunk.values) and not for_all:
+            chunk.times, one_for_all = _parse_dates(times, "times")
+            if len(chunk.times) != len(chunk.values) and not one_for_all:
                 raise InputError(
                     f"times has {len(chunk.times):,} entries for {len(chunk.values):,} samples of "
                     f"{inputs.shown(name)}. Pass one for each sample, or one date for all."
@@ -65,64 +73,80 @@ class Chunk:
         return chunk
 
     @classmethod
-    def many(cls, channels: int, chunks: Any, **clock: Any) -> list["Chunk"]:
-        """Each part of the clock is one for all, or a mapping that has one for some names."""
+    def many(cls, channels: int, chunks: Any, **timing: Any) -> list["Chunk"]:
+        """Check and convert the arguments of `append_many`.
+
+        `timing` has `start`, `rate` and `times`. Each is either one value for all the chunks, or a
+        mapping that has values for some of their names.
+        """
         if not isinstance(chunks, Mapping):
             raise InputError(
                 f"append_many takes a mapping from names to samples, not {inputs.shown(chunks)}."
             )
-        own = {part: given for part, given in clock.items() if isinstance(given, Mapping)}
-        for part, given in own.items():
-            if unknown := given.keys() - chunks.keys():
+        per_name = {key: value for key, value in timing.items() if isinstance(value, Mapping)}
+        for key, mapping in per_name.items():
+            if unknown := mapping.keys() - chunks.keys():
                 raise InputError(
-                    f"{part} names {inputs.shown(unknown.pop())}, which has no samples."
+                    f"{key} names {inputs.shown(unknown.pop())}, which has no samples."
                 )
-        for part in ("start", "times"):  # text is read once, and not for each chunk
-            if part not in own and clock[part] is not None:
-                clock[part] = _dates(clock[part], part)
-        checked = functools.partial(cls.checked, channels, order=ChannelOrder())
-        return [
-            checked(name, samples, **clock | {p: v.get(name) for p, v in own.items()})
-            for name, samples in chunks.items()
-        ]
+        # Dates that the chunks share are parsed once here, instead of once per chunk.
+        for key in ("start", "times"):
+            if key not in per_name and timing[key] is not None:
+                timing[key] = _parse_dates(timing[key], key)
+        check = functools.partial(cls.checked, channels, order=ChannelOrder())
+        checked = []
+        for name, samples in chunks.items():
+            own = {key: mapping.get(name) for key, mapping in per_name.items()}
+            checked.append(check(name, samples, **(timing | own)))
+        return checked
 
     def check_values(self, summarizer: Summarizer) -> None:
-        """Runs keep the samples of all recordings in one dtype, which may be float64."""
+        """Raise an InputError that names the first value that is infinite or too large to store."""
         values = self.values
-        most = summarizer.most if values.dtype.kind == "f" else 2**53
-        if within(values, most):
+        limit = summarizer.most if values.dtype.kind == "f" else _MAX_INTEGER
+        if _all_within(values, limit):
             return
-        for start in range(0, len(values), step := 1 << 16):
-            if not within(part := values[start : start + step], most):
-                at = next(at for at in range(len(part)) if not within(part[at], most))
-                value = next(value for value in part[at] if not within(np.array([value]), most))
-                what = "an infinity" if np.isinf(value) else f"{value}, beyond {most:g},"
-                raise InputError(
-                    f"the samples have {what} at position {start + at}, for "
-                    f"{inputs.shown(self.name)}. Use NaN for a gap, or scale them."
-                )
+        position = _first_beyond(values, limit)
+        value = next(one for one in values[position] if not _all_within(np.array([one]), limit))
+        what = "an infinity" if np.isinf(value) else f"{value}, beyond {limit:g},"
+        raise InputError(
+            f"the samples have {what} at position {position}, for {inputs.shown(self.name)}. "
+            "Use NaN for a gap, or scale them."
+        )
 
 
-def within(values: Array, most: float) -> bool:
-    """Whether each is NaN, or no larger in size than `most`."""
-    if values.size <= 8:
-        return not any(abs(value) > most for value in values.ravel().tolist())
-    low, high = (side.reduce(values, None).item() for side in (np.fmin, np.fmax))
-    return not (low < -most or high > most)
+def _all_within(values: Array, limit: float) -> bool:
+    """Return whether every value is NaN, or at most `limit` in magnitude."""
+    if values.size <= _MAX_PYTHON_LOOP_VALUES:
+        return not any(abs(value) > limit for value in values.ravel().tolist())
+    low = np.fmin.reduce(values, None).item()
+    high = np.fmax.reduce(values, None).item()
+    return not (low < -limit or high > limit)
 
 
-class _Dates(NamedTuple):
+def _first_beyond(values: Array, limit: float) -> int:
+    """Return the position of the first sample that exceeds the limit. There must be one."""
+    start = 0
+    while _all_within(values[start : start + _SAMPLES_PER_CHECK], limit):
+        start += _SAMPLES_PER_CHECK
+    return next(at for at in range(start, len(values)) if not _all_within(values[at], limit))
+
+
+class _ParsedDates(NamedTuple):
     times: Array
-    for_all: bool  # one date was given, and not a list of one
+    one_for_all: bool  # True for a single date, and False for a list, even a list of one
 
 
-def _dates(values: Any, name: str) -> _Dates:
-    if isinstance(values, _Dates):
+def _parse_dates(values: Any, name: str) -> _ParsedDates:
+    if isinstance(values, _ParsedDates):
         return values
     times = timestamps.parse_dates(values, name)
-    return _Dates(times, len(times) == 1 and np.ndim(values) == 0)
+    return _ParsedDates(times, len(times) == 1 and np.ndim(values) == 0)
 
 
-def moment(value: Any, name: str) -> int:
-    """One date. A number is refused, since it might mean samples, seconds or nanoseconds."""
-    return timestamps.single(_dates(value, name).times, name)
+def parse_date(value: Any, name: str) -> int:
+    """Convert one date to nanoseconds since 1970.
+
+    A number is refused, because it might mean samples, seconds or nanoseconds.
+    """
+    return timestamps.single(_parse_dates(value, name).times, name)

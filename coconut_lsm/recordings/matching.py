@@ -22,7 +22,7 @@ from ..search.fan_out import Answer, GaveUp, Question
 from ..search.filters import Filter, time_bounds
 from ..shape import Shape
 from ..timestamps import TimeKind
-from .chunks import moment
+from .chunks import parse_date
 from .view import RecordingView
 
 Rates = Mapping[str, float | None]  # the sample rate of each recording, by name
@@ -46,7 +46,7 @@ class Scope:
         numbers = None if among is None else {view.number(name) for name in inputs.listed(among)}
         for name, value in {"since": since, "until": until}.items():
             if value is not None:
-                moment(value, name)
+                parse_date(value, name)
         timed = since is not None or until is not None
         times = time_bounds(since, until, TimeKind.DATES, False) if timed else None
         return cls(_channels(channels, view.settings.channels), numbers, times)

@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels import spans
 from ..kernels.layout import Array
 from ..search.fan_out import Question
-from .strips import earlier
+from .extents import move_back
 
 # From a question and spans of starts: HIT_DTYPE records, and the pattern of each. They come pattern
 # after pattern, in order of distance and then id.
@@ -42,7 +42,7 @@ def peaks(
 
 def _best_within(scan: Scan, question: Question, starts: Array, reach: int) -> tuple[Array, Array]:
     """A window that beats a hit is within the threshold too, so the hits alone decide."""
-    around = np.stack([earlier(starts[:, 0], reach), starts[:, 1] + reach], axis=1)
+    around = np.stack([move_back(starts[:, 0], reach), starts[:, 1] + reach], axis=1)
     found, patterns = scan(question, spans.united(around))
     best = _first_of_their_neighbours(found["id"], patterns, reach)
     best = best[spans.contain(starts, found["id"][best])]

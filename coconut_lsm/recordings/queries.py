@@ -17,7 +17,7 @@ from ..search.fan_out import Answer, Question
 from ..search.view import View
 from . import matching
 from .matching import Scope
-from .overview import RecordingPictureSource
+from .pictures import RecordingPictureSource
 from .view import RecordingView
 
 

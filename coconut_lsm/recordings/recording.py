@@ -1,4 +1,4 @@
-"""What the catalog knows of one recording, and how a log record says it."""
+"""The catalog's entry for one recording, and the label that identifies it in a log record."""
 
 import struct
 from collections.abc import Sequence
@@ -8,32 +8,46 @@ from .. import inputs
 from ..errors import InputError
 from .rate import Rate
 
-_CLOCKED = b"\xff"  # no UTF-8 begins so
+_RATE_PREFIX = b"\xff"  # No UTF-8 text begins with this byte.
 _RATE = struct.Struct("<dqq")
 
 
 class Recording(NamedTuple):
+    """What is known about a recording. The manifest stores these fields in this order."""
+
     name: str
     size: int = 0  # the offset after its last sample
     dtype: str = ""
     rate: Rate | None = None
-    dated: bool = False  # whether some samples were given a time each
-    expired: int = 0  # with a rate: the samples from its anchor to this offset are gone
+    has_sample_times: bool = False  # whether some samples were given their own timestamps
+    expired: int = 0  # With a rate, the samples from its anchor up to this offset have expired.
 
     @classmethod
-    def stored(cls, fields: Sequence[Any]) -> "Recording":
+    def from_stored(cls, fields: Sequence[Any]) -> "Recording":
         recording = cls(*fields)
         return recording._replace(rate=Rate(*recording.rate)) if recording.rate else recording
 
 
-def label_of(name: str, rate: Rate | None) -> bytes:
-    """Each chunk in a log has this, so that a log alone tells whose it is, and its times."""
+def encode_label(name: str, rate: Rate | None) -> bytes:
+    """Return the label for a chunk in a log.
+
+    The label holds the name and the rate, so that the log alone shows the recording and the times
+    of each chunk.
+    """
     label = name.encode("utf-8", "surrogatepass")
-    if rate and len(label := _CLOCKED + _RATE.pack(*rate) + label) > inputs.MAX_LABEL_BYTES:
-        raise InputError(f"the name {inputs.shown(name)} is too long to have a rate. Shorten it.")
+    if rate:
+        label = _RATE_PREFIX + _RATE.pack(*rate) + label
+        if len(label) > inputs.MAX_LABEL_BYTES:
+            raise InputError(
+                f"the name {inputs.shown(name)} is too long to have a rate. Shorten it."
+            )
     return label
 
 
-def from_label(label: bytes) -> tuple[str, Rate | None]:
-    rate = Rate(*_RATE.unpack_from(label, 1)) if label.startswith(_CLOCKED) else None
-    return label[1 + _RATE.size if rate else 0 :].decode("utf-8", "surrogatepass"), rate
+def decode_label(label: bytes) -> tuple[str, Rate | None]:
+    """Return the name and the rate that `encode_label` was given."""
+    rate = None
+    if label.startswith(_RATE_PREFIX):
+        rate = Rate(*_RATE.unpack_from(label, 1))
+        label = label[1 + _RATE.size :]
+    return label.decode("utf-8", "surrogatepass"), rate

@@ -13,7 +13,7 @@ from ..mining.population import NOBODY, Population
 from ..results.hits import Hits
 from ..search.fan_out import Answer, Question
 from ..shape import Shape
-from . import matching, strips
+from . import extents, matching
 from .matching import Scope
 from .view import RecordingView
 
@@ -51,7 +51,7 @@ class Windows(Population):
 
     def _starts(self) -> Array:
         """The spans of ids from which a window's samples are all stored."""
-        stored = [strips.ids_of(live.strips) for live in self.view.runs]
+        stored = [extents.id_spans(live.strips) for live in self.view.runs]
         whole = spans.united(np.concatenate([spans.NONE, *stored]))
         chosen = whole[np.isin(whole[:, 0] >> OFFSET_BITS, self._numbers)]
         return spans.united(chosen - [0, self.shape.length - 1])
@@ -62,7 +62,7 @@ class Windows(Population):
             for piece in self.workspace.slices(end - first, 16 * self.shape.channels):
                 ids = np.arange(first + piece.start, first + piece.stop)
                 samples = np.empty((len(ids) + length - 1, self.shape.channels))
-                strips.copy(
+                extents.read_into(
                     self.view.runs, "samples", np.array([[ids[0], len(samples), 0]]), samples
                 )
                 gaps = _counted(np.isnan(samples), length).sum(axis=1) > 0

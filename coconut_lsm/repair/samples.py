@@ -10,11 +10,11 @@ from ..kernels import spans
 from ..kernels.layout import DTYPE_CODES, OFFSET_BITS, OFFSET_MASK, PAGE, Array
 from ..lsm.tombstones import Tombstones
 from ..lsm.writer import Writer
-from ..recordings import strips, updates
-from ..recordings.buffer import toggled
+from ..recordings import extents, updates
+from ..recordings.buffer import convert_log_times
 from ..recordings.catalog import RecordingCatalog
-from ..recordings.placing import Placed
-from ..recordings.recording import Recording, label_of
+from ..recordings.placement import PlacedChunk
+from ..recordings.recording import Recording, encode_label
 from ..storage.record import Record
 from ..timestamps import TimeKind
 from .salvage import DamagedIndex, SalvagedRun
@@ -40,7 +40,9 @@ class SampleRescue:
         # Without a manifest, a deleted recording may be here beside a later one of its name.
         latest = {recording.name: number for number, recording in sorted(known.recordings.items())}
         known.recordings = {n: known.recordings[n] for n in sorted(latest.values())}
-        if any(recording.rate or recording.dated for recording in known.recordings.values()):
+        if any(
+            recording.rate or recording.has_sample_times for recording in known.recordings.values()
+        ):
             known.clock = TimeKind.DATES
         self.exact = not damaged.unreadable
         self.catalog = replace(known.entry(), identity="", epochs=())  # no cursor carries over
@@ -58,7 +60,7 @@ class SampleRescue:
             whole.append((first, first + recording.size))
             if recording.rate:  # with no manifest, runs still offer what has expired
                 gone.append(first + np.array([[recording.rate.anchor, recording.expired]]))
-            unbroken.append(not complete and not recording.rate and not recording.dated)
+            unbroken.append(not complete and not recording.rate and not recording.has_sample_times)
         ids = np.array(whole, np.int64).reshape(-1, 2)
         written = spans.united(np.concatenate([*self._written, ids[np.array(unbroken, bool)]]))
         return spans.without(spans.overlaps(written, ids)[0], spans.united(np.concatenate(gone)))
@@ -68,15 +70,15 @@ class SampleRescue:
         held = entry.description.strips if entry.kept_strips is None else entry.kept_strips
         if not has_manifest:
             for number, *fields in entry.description.recordings:
-                recording = Recording.stored(fields)
+                recording = Recording.from_stored(fields)
                 seen = self._known.recordings.get(number, recording)
                 self._known.recordings[number] = max(recording, seen, key=_progress)
                 self._known.next_id = max(self._known.next_id, number + 1)
             for (first, count, _), name in zip(held, entry.description.names, strict=False):
                 kinds = 1 << DTYPE_CODES[np.dtype(columns["samples"][1])]
-                self._known.grow(first + count, label_of(name, None), kinds, False)
+                self._known.note_chunk(first + count, encode_label(name, None), kinds, False)
         table = np.array(held, np.int64).reshape(-1, 3)
-        self._written.append(strips.ids_of(table))
+        self._written.append(extents.id_spans(table))
         if not stored.run or not held:
             return
         samples, times = stored.run.columns["samples"], stored.run.columns.get("sample_times")
@@ -107,25 +109,27 @@ class SampleRescue:
         for row, first in enumerate(ids.tolist()):
             if first >> OFFSET_BITS >= self._first_new or self._size_of(first >> OFFSET_BITS):
                 assert record.labels
-                self._known.grow(first + count, record.labels[row], kinds, bool(times[row]))
+                self._known.note_chunk(first + count, record.labels[row], kinds, bool(times[row]))
             if intact[row]:
-                time = toggled(times[row : row + 1]) if times[row] else None
+                time = convert_log_times(times[row : row + 1]) if times[row] else None
                 self._intact.append((first, record.values[row].reshape(count, -1), time))
 
     def write(self, writer: Writer) -> int:
         return updates.load_placed(writer, lambda *_: self._chunks())
 
-    def _chunks(self) -> Iterator[Placed]:
+    def _chunks(self) -> Iterator[PlacedChunk]:
         done = 0  # format version 1 has some samples twice
         for first, values, times in sorted(self._intact, key=lambda stretch: stretch[0]):
             wanted = np.array([[max(first, done), first + len(values)]])
             for start, end in spans.overlaps(wanted, self._alive)[0].tolist():
                 recording = self._known.recordings[first >> OFFSET_BITS]
                 label, own = (
-                    label_of(recording.name, recording.rate),
-                    times if recording.dated else None,
+                    encode_label(recording.name, recording.rate),
+                    times if recording.has_sample_times else None,
                 )
-                chunk = Placed(first, values, own, label, False).part(start - first, end - first)
+                chunk = PlacedChunk(first, values, own, label, False).part(
+                    start - first, end - first
+                )
                 chunk.values, done = chunk.values.astype(recording.dtype, copy=False), end
                 yield chunk
 

@@ -139,7 +139,7 @@ def station(request, tmp_path_factory):
         ),
         ("append", ["new", THREE], {"times": [START] * 99}, "99 entries for 100 samples"),
         ("append", ["new", THREE], {"times": [START]}, "1 entries for 100 samples"),
-        ("append", ["new", THREE], {"times": START, "rate": 1}, "one clock"),
+        ("append", ["new", THREE], {"times": START, "rate": 1}, "either times, or rate and start"),
         ("append", ["new", THREE], {"start": START}, "start needs a rate"),
         ("append", ["a", THREE], {"times": START}, "has a rate of 100 Hz"),
         ("append", ["dated", THREE], {"rate": 1}, "a time for each sample"),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import coconut_lsm
 from coconut_lsm import InputError, plot
-from coconut_lsm.recordings import overview
+from coconut_lsm.recordings import pictures
 from tests.oracle import walks, znorm
 
 ROWS, QUERIES = walks(200, 32), walks(5, 32, seed=1)
@@ -154,8 +154,8 @@ def test_a_time_for_each_sample_makes_an_axis_only_if_it_is_in_order(picture, ho
 
 
 @pytest.mark.parametrize("size", [4, 700, 10_007])
-def test_outline_keeps_every_peak_and_gap_across_pieces_and_runs(monkeypatch, size):
-    monkeypatch.setattr(overview, "_PIECE_VALUES", 333)
+def test_outline_keeps_every_peak_and_gap_across_chunks_and_runs(monkeypatch, size):
+    monkeypatch.setattr(pictures, "_VALUES_PER_READ", 333)
     signal = walks(2, size)
     signal[:, 100:150] = signal[:, 300:400] = np.nan
     with coconut_lsm.open_recordings(None, "any", channels=2) as ward:
