@@ -34,7 +34,7 @@ from .conversion import as_queries, as_samples, as_series, channels_first
 from .description import FileDescription, describe_file
 from .files import Files
 from .formats.arrays import mapped
-from .formats.registry import FORMATS
+from .formats.format_table import FORMATS
 from .query_files import read_queries
 from .reading import read
 from .recording_sources import read_recordings

@@ -1,4 +1,4 @@
-"""What every reader yields."""
+"""`Batch`, which every reader yields, and the limits on how much a reader holds at once."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
@@ -11,30 +11,34 @@ Array = NDArray[Any]
 
 BATCH_BYTES = 8 << 20
 MAX_LENGTH = 1_000_000
-GROUP_VALUES = 1 << 17  # how many are held as Python objects at once
+GROUP_VALUES = 1 << 17  # About this many values are held as Python objects at once.
+ROW_WEIGHT = 32  # The objects of one parsed row take about as much memory as this many values.
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Some series with their ids, times and labels, or the next piece of a recording.
+    """Some series with their ids, times and labels, or the next chunk of a recording.
 
-    `read` and `Index.scan` yield these, and `load` and `ingest` take them. All but `values` are
-    given by keyword.
+    `read` and `Index.scan` yield batches, and `load` and `ingest` accept them. Every attribute
+    except `values` is given by keyword.
 
     Attributes:
-        values: `(n, length)` for series; 1-D, with NaN for gaps, for a piece of a recording.
-            With several channels, `(n, channels, length)` and `(channels, n)`.
-            Binary formats keep their dtype, and text gives float64.
-        labels: one text for each series, or None where it has no label; None if a file has none.
-        times: `datetime64[ns]` in UTC, or int64; None unless a file gives each series a time. For a
-            piece of a recording, the date of each sample; it then has no `start` or `rate`.
-        ids: int64; None unless a file has whole numbers under the name `id`.
+        values: an array of shape `(n, length)` for series, or `(n,)` with NaN for gaps for a chunk
+            of a recording. With several channels, the shapes are `(n, channels, length)` and
+            `(channels, n)`. Binary formats keep their dtype, and text gives float64.
+        labels: one string per series, with None for a series that has no label. The attribute
+            itself is None if the file has no labels.
+        times: one time per series, as `datetime64[ns]` in UTC or as int64, or None if the file
+            gives no times. For a chunk of a recording, it is the date of each sample, and the
+            chunk then has no `start` or `rate`.
+        ids: one int64 per series, or None unless the file has whole numbers under the name `id`.
         recording: the name of the recording that `values` continues, or None for series.
-        start: the time of a piece's first sample, as `datetime64[ns]` in UTC, or None.
-        rate: a piece's samples a second, or None.
-        offset: that of a piece's first sample, or None if it follows the piece before.
+        start: the time of a chunk's first sample, as `datetime64[ns]` in UTC, or None.
+        rate: a chunk's sample rate in hertz, or None.
+        offset: the position of a chunk's first sample in its recording, or None if the chunk
+            follows the previous one.
 
     Example:
         >>> index = coconut_lsm.open(None, length=4)
@@ -59,7 +63,7 @@ def channel_count(batch: Batch) -> int:
 
 
 def grouped(items: Iterable[T], weight: Callable[[T], int]) -> Iterator[list[T]]:
-    """Gather items into lists that weigh about `GROUP_VALUES`."""
+    """Gather items into lists of about `GROUP_VALUES` values. `weight` counts an item's values."""
     group: list[T] = []
     size = 0
     for item in items:

@@ -8,9 +8,10 @@ import numpy as np
 from ..errors import InputError
 from .assemble.sample_times import nanoseconds, sample_time
 from .batch import Array, Batch, channel_count
-from .reading import read_source, wfdb_header
-from .source.file import Progress, Source, as_given
+from .reading import read_source
+from .source.file import Progress, Source
 from .source.options import Options
+from .source.paths import as_given, wfdb_header
 
 _EXAMPLE_SERIES = 5
 _EXAMPLE_VALUES = 6

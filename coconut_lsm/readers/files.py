@@ -11,10 +11,11 @@ from ..errors import InputError
 from ..messages import Message, Option, input_error
 from .assemble.stations import Component, Stations
 from .batch import Batch, channel_count
-from .reading import read_with, wfdb_header
+from .reading import read_with
 from .source.channel_order import ChannelOrder
-from .source.file import Progress, Source, as_given
+from .source.file import Progress, Source
 from .source.options import Options
+from .source.paths import as_given, wfdb_header
 
 
 class Files:

@@ -25,9 +25,10 @@ from .assemble.templates import (
 )
 from .batch import Batch, channel_count
 from .files import is_stream
-from .reading import read, read_source, wfdb_header
-from .source.file import Source, as_given, listed
+from .reading import read, read_source
+from .source.file import Source, listed
 from .source.options import Options
+from .source.paths import as_given, wfdb_header
 
 _DOTS_IN_TRACE_ID = 3  # An id is network.station.location.channel.
 

@@ -1,4 +1,4 @@
-"""`read`: tells a file's format, and hands it to that format's reader."""
+"""`read`, which opens a file, detects its format and hands it to that format's reader."""
 
 from __future__ import annotations
 
@@ -6,15 +6,17 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from ..errors import CoconutError, InputError, StorageError
-from .advice import refusal
 from .batch import Batch
-from .formats.registry import FORMATS, format_of
+from .formats.format_table import FORMATS
 from .source.channel_order import ChannelOrder
-from .source.file import Progress, Source, as_given
-from .source.options import Options
+from .source.detection import detect_format
+from .source.file import Progress, Source
+from .source.options import Options, check_choice
+from .source.paths import as_given, wfdb_header
 
 
 def read(
@@ -48,45 +50,50 @@ def read(
 ) -> Iterator[Batch]:
     """Read a file of series or recordings, as batches of about 8 MB. "-" is standard input.
 
-    Whatever is left as None is detected.
+    Each option that is left as None is detected from the file.
 
     Args:
         path: the file.
         length: the length that every series must have. A `.bin` file needs it.
-        recordings: give each series as a recording, whose missing values are gaps.
+        recordings: read each series as a recording, in which missing values are gaps.
         format: npy, npz, bin, fvecs, csv, ucr, ts, arff, tsf, jsonl, parquet, xlsx, hdf5, mat,
             mseed, sac, obspy, wfdb, edf, fits or wav.
-        form: a table has a series a row ("wide"), a value a row ("long"), or is one "recording".
-        resample: stretch every series to this many points; True means `length`.
+        form: the layout of a table: one series per row ("wide"), one value per row ("long"), or
+            a single "recording".
+        resample: resample every series to this many points. True means to `length` points.
         missing: "skip" the series that have missing values, or "interpolate" them.
         channel: which of several channels or value columns to read: a name, or a number from 0.
         array: which array, dataset, variable, sheet, FITS table or list holds the values.
         encoding: the encoding of a text file, such as "cp1251".
-        delimiter: the mark between fields, or "tab" or "space".
-        decimal: "." or ",".
+        delimiter: the character between fields, or "tab" or "space".
+        decimal: the decimal mark, "." or ",".
         header: whether a table begins with the names of its columns.
-        first_column: "label", "value", "id" or "time".
+        first_column: what a table's first column holds: "label", "value", "id" or "time".
         label_column: the column or key of labels: its name, its number from 1, or "none".
-            Several, as a sequence or with commas between, name a series together.
-        time_column: the column or key of times, likewise. Several hold the parts of a date.
+            Several columns, given as a sequence or separated by commas, together name a series.
+        time_column: the column or key of times: its name, its number from 1, or "none".
+            Several columns together hold the parts of a date.
         date_order: whether 03/04 is day first ("dmy") or month first ("mdy").
-        channels: several to read together: "all", or their names or numbers from 0, as a sequence
-            or with commas between.
-        rate: the samples a second of a recording that has no clock of its own.
-        start: the time of its first sample. A WFDB record with no date takes it without `rate`.
-        skip: how many lines at the top of a text table to pass over.
+        channels: the channels to read together: "all", or their names or numbers from 0, as a
+            sequence or separated by commas.
+        rate: the sample rate in hertz, for a recording that has no timestamps of its own.
+        start: the time of such a recording's first sample. It needs `rate`, except for a WFDB
+            record that has no date.
+        skip: how many lines at the top of a text table to skip.
         header_line: the line that names the columns, counted from 1.
-        columns: those that hold a row's values, by name or by number from 1: a sequence, "A,B",
-            or "A:B" for a run of them.
-        missing_value: one more mark of a missing value in a table, such as -9999, or several.
-        report: called with one line that says what was detected.
-        progress: called with the bytes read so far, and their total or None.
+        columns: the columns that hold a row's values, by name or by number from 1. Give a
+            sequence, "A,B", or "A:B" for a range.
+        missing_value: one or more extra markers of a missing value in a table, such as -9999.
+        report: a function that is called with one line that says what was detected.
+        progress: a function that is called with the number of bytes read so far, and the size of
+            the file or None.
 
     Returns:
         An iterator of `Batch`, for `Index.load` or `Index.ingest`, or to use as arrays.
 
     Raises:
-        InputError: the file is damaged, ambiguous or empty; perhaps after some batches.
+        InputError: the file is damaged, ambiguous or empty. This may be raised after some batches
+            have been yielded.
 
     Example:
         >>> np.savetxt("beats.csv", [[1.5, 2, 3, 4], [4, np.nan, 2, 1]], delimiter=",")
@@ -129,50 +136,47 @@ def read_with(
     index_channels: int | None = None,
     order: ChannelOrder | None = None,
 ) -> Iterator[Batch]:
-    """Do what `read` does. `index_channels` and `order` are as in `Source`."""
+    """Read a file with options that are already checked.
+
+    `index_channels` and `order` set the attributes of the same names, which `Source` describes.
+    """
     source = Source(wfdb_header(as_given(path), options.format), options, progress)
-    source.index_channels, source.order = index_channels, order or source.order
+    source.index_channels = index_channels
+    if order is not None:
+        source.order = order
     return read_source(source, report)
 
 
 def read_source(source: Source, report: Callable[[str], object] | None = None) -> Iterator[Batch]:
-    """Read a source that is not yet open. It keeps its `notes` and `roles`."""
-    if source.options.format not in (None, *FORMATS):
-        raise refusal(
-            f"--input-format cannot be {source.options.format!r}. "
-            f"Choose one of {', '.join(map(repr, FORMATS))}."
-        )
-    return _reported(source, _batches(source), report or (lambda line: None))
+    """Read a source that is not yet open. Its `notes` and `roles` remain available afterwards."""
+    check_choice("format", source.options.format, tuple(FORMATS))
+    return _with_reports(source, _read_batches(source), report or (lambda line: None))
 
 
-def wfdb_header(path: str, format: str | None) -> str:
-    """Swap a WFDB record's name, or the name of its samples, for that of its header."""
-    base, suffix = os.path.splitext(path)
-    if format in (None, "wfdb") and path != "-":
-        if suffix.lower() == ".dat" and os.path.isfile(base + ".hea"):
-            return base + ".hea"
-        if not os.path.exists(path) and os.path.isfile(path + ".hea"):
-            return path + ".hea"
-    return path
+def _read_batches(source: Source) -> Iterator[Batch]:
+    """Open the source, detect its format unless the caller gave one, and run its reader."""
+    with _translating_io_errors(source), source:
+        if not source.head:
+            raise source.error("the file is empty.")
+        format = FORMATS[source.options.format or detect_format(source)]
+        source.takes_only(format.options, format.title)
+        source.notes.insert(0, format.title)
+        yield from format.reader(source)
+        if source.size is not None:
+            source.report_progress(source.size)
 
 
-def _batches(source: Source) -> Iterator[Batch]:
+@contextmanager
+def _translating_io_errors(source: Source) -> Iterator[None]:
+    """Raise `InputError` if the file is at fault, and `StorageError` if the system is."""
     try:
-        with source:
-            if not source.head:
-                raise source.error("the file is empty.")
-            format = FORMATS[source.options.format or format_of(source)]
-            source.takes_only(format.options, format.title)
-            source.notes.insert(0, format.title)
-            yield from format.reader(source)
-            if source.size is not None:
-                source.advance(source.size)
+        yield
     except CoconutError:
         raise
     except (EOFError, zlib.error, zipfile.BadZipFile) as error:
         raise source.error(f"the file is damaged or cut short ({error}).") from error
     except OSError as error:
-        if error.errno is None:  # how gzip and pyarrow report damage
+        if error.errno is None:  # This is how gzip and pyarrow report damage.
             raise source.error(f"the file is damaged or cut short ({error}).") from error
         if error.filename == source.path:
             raise InputError(f"{source.name}: {error.strerror}.") from error
@@ -182,17 +186,17 @@ def _batches(source: Source) -> Iterator[Batch]:
         ) from error
 
 
-def _reported(
+def _with_reports(
     source: Source, batches: Iterator[Batch], report: Callable[[str], object]
 ) -> Iterator[Batch]:
-    """Report before the first batch, and again at the end only if more came to light."""
-    told = 0
+    """Report what was detected before the first batch, and any later findings at the end."""
+    notes_reported = 0  # There is always at least one note, which names the format.
     for batch in batches:
-        if not told:
+        if not notes_reported:
             report(source.report_line())
-            told = len(source.notes)
+            notes_reported = len(source.notes)
         yield batch
-    if not told:
+    if not notes_reported:
         raise source.error("there are no series in it.")
-    if source.notes[told:]:
-        report(source.report_line(first_note=told))
+    if len(source.notes) > notes_reported:
+        report(source.report_line(first_note=notes_reported))

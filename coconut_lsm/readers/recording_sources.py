@@ -20,10 +20,11 @@ from .assemble.stations import ChannelIds, Component, Stations, sensors_of, sort
 from .assemble.time_order import CALLER_BATCHES, JOINED_STATIONS, TimeOrder
 from .assemble.traces import from_traces
 from .batch import Array, Batch
-from .reading import read_with, wfdb_header
+from .reading import read_with
 from .source.channel_order import ChannelOrder
-from .source.file import Progress, Source, as_given, listed
+from .source.file import Progress, Source, listed
 from .source.options import Options
+from .source.paths import as_given, wfdb_header
 
 _KEYWORDS = {"name", "report", *(field.name for field in fields(Options))}
 _KEYWORDS_FOR_OBJECTS = ("channel", "channels", "rate", "start", "missing")

@@ -6,7 +6,7 @@ from typing import Any
 from .. import inputs
 from ..errors import InputError
 from .batch import Batch
-from .formats.frames import frame_items, is_frame
+from .formats.data_frames import frame_items, is_frame
 from .reading import read
 from .source.file import Progress
 

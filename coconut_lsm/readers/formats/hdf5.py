@@ -1,4 +1,4 @@
-"""HDF5, and so netCDF-4, through h5py."""
+"""Read HDF5 files through h5py. That includes netCDF-4, which is a set of conventions over HDF5."""
 
 import math
 import re
@@ -10,133 +10,179 @@ from typing import Any
 
 import numpy as np
 
+from ...messages import Option
 from ..batch import Array, Batch
-from ..source.file import Source, shown
-from .datasets import RATE, TIME, Dataset, as_rate, chosen, from_dataset, with_gaps
-from .sheets import from_cells
+from ..source.file import Source
+from ..source.quoting import shown
+from .cell_rows import from_cell_rows
+from .lazy_array import LazyArray, Slices
+from .named_arrays import RATE_NAME, TIME_NAME, as_rate, from_named_array, pick_values_array
 
-_CHUNK_CACHE = 64 << 20  # a compressed chunk that does not fit is unpacked for every batch
+# A compressed chunk that does not fit in h5py's cache is decompressed again for every batch.
+_CHUNK_CACHE_BYTES = 64 << 20
+_TIME_UNITS = re.compile(r"\w+ since \d")  # for example, "days since 1970-01-01"
 
 
 def read_hdf5(source: Source) -> Iterator[Batch]:
-    with stored_arrays(source, "hdf5") as stored:
-        with source.blaming("h5py"):
-            axes = [name for name, node in stored.items() if node.is_scale]  # netCDF's coordinates
-            datasets = {
-                name: as_dataset(source, node)
-                for name, node in stored.items()
-                if name not in axes or name == source.options.array or len(axes) == len(stored)
+    with open_datasets(source, extra="hdf5") as datasets:
+        with source.translating_errors("h5py"):
+            arrays = {
+                name: as_lazy_array(source, datasets[name])
+                for name in _without_coordinates(source, datasets)
             }
-            name = chosen(source, "dataset", datasets)
-            dataset = datasets[name] = _as_described(source, stored[name], datasets[name])
-        if not dataset.dtype.names:
-            yield from from_dataset(source, datasets, name)
-        elif len(dataset.shape) == 1 and all(
-            dataset.dtype[field].kind in "biufSO" for field in dataset.dtype.names
-        ):
-            rows = (row for block in dataset.cut() for row in block.tolist())
-            yield from from_cells(source, rows, dataset.dtype.names)
+            name = pick_values_array(source, "dataset", arrays)
+            array = _apply_attributes(source, datasets[name], arrays[name])
+            arrays[name] = array
+        if not array.dtype.names:
+            yield from from_named_array(source, arrays, name)
+        elif _is_flat_table(array):
+            rows = (row for block in array.blocks() for row in block.tolist())
+            yield from from_cell_rows(source, rows, array.dtype.names)
         else:
             raise source.error(f"{shown(name)} is a nested table. Save it as Parquet or CSV.")
 
 
 @contextmanager
-def stored_arrays(source: Source, extra: str) -> Iterator[dict[str, Any]]:
-    """Give the file's datasets by their paths. Links may lead out of it, and are left."""
-    h5py = source.library("h5py", extra)
-    found: dict[str, Any] = {}
+def open_datasets(source: Source, extra: str) -> Iterator[dict[str, Any]]:
+    """Open the file, and give its h5py datasets by their paths.
+
+    Links are not followed, because they may lead out of the file. `extra` is the extra to suggest
+    if h5py is not installed.
+    """
+    h5py = source.import_library("h5py", extra)
+    datasets: dict[str, Any] = {}
 
     def visit(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and node.shape is not None:
-            found[name] = node
+            datasets[name] = node
 
-    with source.blaming("h5py"):
-        file = h5py.File(source.on_disk(), "r", rdcc_nbytes=_CHUNK_CACHE)
+    with source.translating_errors("h5py"):
+        file = h5py.File(source.path_on_disk(), "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
     with file:
-        with source.blaming("h5py"):
+        with source.translating_errors("h5py"):
             file.visititems(visit)
-        yield found
+        yield datasets
 
 
-def as_dataset(source: Source, node: Any) -> Dataset:
-    text = (node.dtype.metadata or {}).get("vlen") in (str, bytes)
-    ragged = "lists or references" if node.dtype.kind == "O" and not text else None
-    return Dataset(
-        node.shape, np.dtype("S") if text else node.dtype, partial(_get, source, node), ragged
+def as_lazy_array(source: Source, dataset: Any) -> LazyArray:
+    read = partial(_read_slices, source, dataset)
+    is_text = (dataset.dtype.metadata or {}).get("vlen") in (str, bytes)
+    if is_text:
+        return LazyArray(dataset.shape, np.dtype("S"), read)
+    unsupported = "lists or references" if dataset.dtype.kind == "O" else None
+    return LazyArray(dataset.shape, dataset.dtype, read, unsupported)
+
+
+def _without_coordinates(source: Source, datasets: dict[str, Any]) -> list[str]:
+    """List the datasets except netCDF's coordinates, unless one is asked for or all are such."""
+    names = [name for name, dataset in datasets.items() if not dataset.is_scale]
+    if not names:
+        return list(datasets)
+    kept = {*names, source.options.array}
+    return [name for name in datasets if name in kept]
+
+
+def _is_flat_table(array: LazyArray) -> bool:
+    """Return whether the array is a list of records whose fields are single numbers or texts."""
+    fields = array.dtype.names or ()
+    return len(array.shape) == 1 and all(array.dtype[field].kind in "biufSO" for field in fields)
+
+
+def _read_slices(source: Source, dataset: Any, slices: Slices) -> Array:
+    with source.translating_errors("h5py"):
+        if dataset.external or dataset.is_virtual:
+            raise source.error(f"{shown(dataset.name)} is kept in other files. Give those instead.")
+        size = math.prod(dataset.shape) * dataset.dtype.itemsize
+        source.check_expansion(size, "Save it whole and without compression.")
+        return np.asarray(dataset[slices])
+
+
+def _apply_attributes(source: Source, dataset: Any, array: LazyArray) -> LazyArray:
+    """Apply the attributes that netCDF's CF conventions define, and any that gives a rate."""
+    array = replace(array, time_axis=_find_time_axis(source, dataset))
+    if array.dtype.kind not in "iuf":
+        return array
+    markers = _missing_value_markers(dataset)
+    if markers:
+        source.note(f"{' and '.join(f'{marker:g}' for marker in markers)} as missing")
+    elif not dataset.fillvalue and not dataset.is_virtual and _has_unwritten_parts(dataset):
+        source.note("parts that were never written as 0")
+    array = _apply_scale_and_offset(source, dataset, array.with_nan_for(markers))
+    return replace(array, rate=_find_rate(dataset))
+
+
+def _missing_value_markers(dataset: Any) -> list[Any]:
+    markers = _numeric_attribute(dataset, "_FillValue") + _numeric_attribute(
+        dataset, "missing_value"
+    )
+    if dataset.fillvalue:  # It is 0 if the writer did not set it.
+        markers.append(dataset.fillvalue)
+    return list(dict.fromkeys(marker for marker in markers if np.isfinite(marker)))
+
+
+def _apply_scale_and_offset(source: Source, dataset: Any, packed: LazyArray) -> LazyArray:
+    scale = next(iter(_numeric_attribute(dataset, "scale_factor")), 1)
+    offset = next(iter(_numeric_attribute(dataset, "add_offset")), 0)
+    if scale == 1 and offset == 0:
+        return packed
+    source.note(f"times {scale:g} plus {offset:g}")
+    return replace(
+        packed,
+        dtype=np.dtype(np.float64),
+        read=lambda slices: packed.read(slices).astype(np.float64) * scale + offset,
     )
 
 
-def _get(source: Source, node: Any, at: tuple[slice, ...]) -> Array:
-    with source.blaming("h5py"):
-        if node.external or node.is_virtual:
-            raise source.error(f"{shown(node.name)} is kept in other files. Give those instead.")
-        size = math.prod(node.shape) * node.dtype.itemsize
-        source.expands_to(size, "Save it whole and without compression.")
-        return np.asarray(node[at])
+def _find_rate(dataset: Any) -> float | None:
+    """Return the sample rate from an attribute of the dataset, or else of its group or file."""
+    for owner in (dataset, dataset.parent, dataset.file):
+        rates = {as_rate(owner.attrs[key]) for key in owner.attrs if RATE_NAME.fullmatch(key)}
+        if rates:
+            return rates.pop() if len(rates) == 1 else None
+    return None
 
 
-def _as_described(source: Source, node: Any, dataset: Dataset) -> Dataset:
-    """Apply the attributes that netCDF's conventions define, and take a rate from any other."""
-    dataset = replace(dataset, time_axis=_time_axis(source, node))
-    if dataset.dtype.kind not in "iuf":
-        return dataset
-    marks = [*_numbers(node, "_FillValue"), *_numbers(node, "missing_value")]
-    marks += [node.fillvalue] if node.fillvalue else []  # 0 is what a file has if it was not set
-    if marks := list(dict.fromkeys(mark for mark in marks if np.isfinite(mark))):
-        source.note(f"{' and '.join(f'{mark:g}' for mark in marks)} as missing")
-    elif not node.fillvalue and not node.is_virtual and _is_unfinished(node):
-        source.note("parts that were never written as 0")
-    dataset = with_gaps(dataset, marks)
-    scale, *_ = *_numbers(node, "scale_factor"), 1
-    offset, *_ = *_numbers(node, "add_offset"), 0
-    if (scale, offset) != (1, 0):
-        source.note(f"times {scale:g} plus {offset:g}")
-        packed = dataset.get
-        dataset = replace(
-            dataset,
-            dtype=np.dtype(np.float64),
-            get=lambda at: packed(at).astype(np.float64) * scale + offset,
-        )
-    for owner in (node, node.parent, node.file):
-        if rates := {as_rate(owner.attrs[key]) for key in owner.attrs if RATE.fullmatch(key)}:
-            return replace(dataset, rate=rates.pop() if len(rates) == 1 else None)
-    return dataset
-
-
-def _time_axis(source: Source, node: Any) -> int | None:
-    """The axis that is time by its label, or by the name or CF attributes of its coordinate."""
-    if len(node.shape) < 2:
+def _find_time_axis(source: Source, dataset: Any) -> int | None:
+    """Return the axis that is time according to its label or its coordinate, if there is one."""
+    if len(dataset.shape) < 2:
         return None
     axes = [
         axis
-        for axis, dimension in enumerate(node.dims)
-        if TIME.fullmatch(dimension.label) or any(map(_is_time, dimension.values()))
+        for axis, dimension in enumerate(dataset.dims)
+        if TIME_NAME.fullmatch(dimension.label) or any(map(_is_time_coordinate, dimension.values()))
     ]
-    axes = [axis for axis in axes if node.shape[axis] > 1] or axes[:1]
+    axes = [axis for axis in axes if dataset.shape[axis] > 1] or axes[:1]
     if len(axes) > 1 and source.options.form != "wide":
         raise source.error(
-            f"the file calls axes {axes[0]} and {axes[1]} of {shown(node.name)} both time. Use "
-            "--form wide if series run along the last axis; or save it with that of series last."
+            f"the file calls axes {axes[0]} and {axes[1]} of {shown(dataset.name)} both time. Use ",
+            Option("form", "wide"),
+            " if series run along the last axis, or save the array so that they do.",
         )
     return axes[0] if axes else None
 
 
-def _is_time(scale: Any) -> bool:
-    def text(attribute: str) -> str:
-        value = scale.attrs.get(attribute, "")
-        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+def _is_time_coordinate(coordinate: Any) -> bool:
+    names = [(coordinate.name or "").rpartition("/")[2]]
+    names += [_text_attribute(coordinate, key) for key in ("NAME", "standard_name", "axis")]
+    if any(map(TIME_NAME.fullmatch, names)):
+        return True
+    return bool(_TIME_UNITS.match(_text_attribute(coordinate, "units")))
 
-    names = (scale.name or "").rpartition("/")[2], text("NAME"), text("standard_name"), text("axis")
-    return any(map(TIME.fullmatch, names)) or bool(re.match(r"\w+ since \d", text("units")))
+
+def _text_attribute(dataset: Any, key: str) -> str:
+    value = dataset.attrs.get(key, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _numbers(node: Any, attribute: str) -> list[Any]:
-    values = np.ravel(node.attrs.get(attribute, ()))
+def _numeric_attribute(dataset: Any, key: str) -> list[Any]:
+    """Return the numbers in an attribute. There are none if it is absent or is not numeric."""
+    values = np.ravel(dataset.attrs.get(key, ()))
     return list(values) if values.dtype.kind in "iuf" else []
 
 
-def _is_unfinished(node: Any) -> bool:
-    if not node.chunks:
-        return not node.id.get_storage_size()
-    chunks = math.prod(-(-size // step) for size, step in zip(node.shape, node.chunks, strict=True))
-    return bool(node.id.get_num_chunks() < chunks)
+def _has_unwritten_parts(dataset: Any) -> bool:
+    if not dataset.chunks:
+        return not dataset.id.get_storage_size()
+    axes = zip(dataset.shape, dataset.chunks, strict=True)
+    chunk_count = math.prod(-(-size // chunk_size) for size, chunk_size in axes)
+    return bool(dataset.id.get_num_chunks() < chunk_count)

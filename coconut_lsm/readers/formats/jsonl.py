@@ -1,4 +1,8 @@
-"""JSON Lines, or one JSON array: lists of numbers, objects that hold one, or flat records."""
+"""Read JSON Lines, or one JSON array of records.
+
+A record is a whole series if it is a list, such as `[1, 2, 3]`, or holds one, such as
+`{"id": 7, "values": [1, 2, 3]}`. Otherwise it is a row of a table, such as `{"t": 0, "x": 1.5}`.
+"""
 
 import json
 import re
@@ -10,9 +14,9 @@ import numpy as np
 
 from ...kernels.numbers import Texts
 from ..assemble.decoded import stacked
-from ..batch import Array, Batch, grouped
-from ..source.file import Source, shown
-from ..source.text import MAX_LINE, blocks, line_ends
+from ..batch import ROW_WEIGHT, Array, Batch, grouped
+from ..source.file import Source
+from ..source.quoting import shown
 from ..tables import column_names
 from ..tables.cells import NumberParser
 from ..tables.chunks import Chunk, ChunkConverter
@@ -22,213 +26,182 @@ from ..tables.inference.choose import infer_layout
 from ..tables.inference.list_columns import choose_list_column, list_layout
 from ..tables.kinds import Kind, kind_of
 from ..tables.records import Record, RecordParser
+from .json_records import JsonRecord, json_records
 
-Item = tuple[int, Any]  # a line, and the value that starts on it
-
-_BETWEEN = re.compile(r"(?:[\s,\x1e\ufeff]+|(?://|#|```)[^\r\n]*)*")
-_WRAPPER = re.compile(r"\[\s*(?=[\[{])")
-_SURROGATE = re.compile("[\ud800-\udfff]")
+_LONE_SURROGATE = re.compile("[\ud800-\udfff]")
+_SAMPLE_ITEMS = 20  # This many items of a list decide whether it holds text.
 
 
 def read_jsonl(source: Source) -> Iterator[Batch]:
-    items = _items(source)
-    first = next(items, None)
-    if first is None:
+    records = json_records(source)
+    sample = next(grouped(islice(records, SAMPLE_ROWS), _weight), None)
+    if sample is None:
         return iter(())
-    value = first[1]
-    sample, items = _sampled(chain([first], items))
-    objects = [record for _, record in sample if isinstance(record, dict)]
-    keys = list(dict.fromkeys(key for record in objects for key in record))
-    if not (isinstance(value, list) or (isinstance(value, dict) and _list_keys(value))):
-        return _flat_records(source, keys, sample, _checked(source, keys, items, flat=True))
-    lists = list(dict.fromkeys(key for record in objects for key in _list_keys(record)))
-    columns = [_column(number, key, objects, key in lists) for number, key in enumerate(keys)]
-    numeric = [key for key in lists if not _holds_text(objects[0].get(key))]
-    key = None
-    if lists:
-        scalars = [column for column in columns if not column.role]
-        among = lists if source.options.array else numeric
-        if (key := choose_list_column(source, among, scalars)) is None:
-            return _flat_records(source, keys, sample, _checked(source, keys, items, flat=True))
-    return _series(source, columns, key, _checked(source, keys, items, flat=False))
+    records = chain(sample, records)
+    objects = [value for _, value in sample if isinstance(value, dict)]
+    keys = list(dict.fromkeys(key for value in objects for key in value))
+    _, first_value = sample[0]
+    if not _is_or_holds_a_list(first_value):
+        return _read_as_table(source, keys, sample, records)
+
+    list_keys = list(dict.fromkeys(key for value in objects for key in _list_keys(value)))
+    columns = [
+        _sample_column(position, key, objects, holds_lists=key in list_keys)
+        for position, key in enumerate(keys)
+    ]
+    if not list_keys:
+        return _read_as_series(source, columns, None, records)
+    numeric_keys = [key for key in list_keys if not _holds_text(objects[0].get(key))]
+    candidates = list_keys if source.options.array else numeric_keys
+    scalar_columns = [column for column in columns if not column.role]
+    series_key = choose_list_column(source, candidates, scalar_columns)
+    if series_key is None:
+        return _read_as_table(source, keys, sample, records)
+    return _read_as_series(source, columns, series_key, records)
 
 
-def _items(source: Source) -> Iterator[Item]:
-    """Decode one value after another, stepping inside an array that wraps the whole file."""
-    decode = json.JSONDecoder().raw_decode
-    text, line, wrapped, closed, begun = "", 1, False, False, False
-    for block in chain(blocks(source), [None]):
-        text += block.text if block else ""
-        at = 0
-        while True:
-            between = _BETWEEN.match(text, at)
-            start = between.end() if between else at
-            line += line_ends(text[at:start])
-            at = start
-            if at == len(text):
-                break
-            if closed:
-                raise source.error(
-                    'more follows an array of arrays. For channels, write {"values": [[...], '
-                    "[...]]} on each line, and use --channel or --channels.",
-                    place=f"line {line}",
-                )
-            if (not begun and _WRAPPER.match(text, at)) or (wrapped and text[at] == "]"):
-                closed, wrapped, begun, at = wrapped, True, True, at + 1
-                continue
-            try:
-                value, end = decode(text, at)
-            except json.JSONDecodeError as error:
-                if block and not text[error.pos :].strip() and len(text) - at <= MAX_LINE:
-                    break  # the value goes on in the next block
-                before = text[: error.pos].rstrip("\r\n")
-                column = len(before) - max(before.rfind("\n"), before.rfind("\r"))
-                problem = f"this is not JSON ({error.msg.lower().removesuffix(' at')})"
-                if len(text) - at > MAX_LINE:
-                    problem = f"a record is over {MAX_LINE:,} characters, which is the limit"
-                raise source.error(
-                    f"{problem}. Write one array or object on each line.",
-                    place=f"line {line + line_ends(before[at:])}, column {column}",
-                ) from None
-            except (RecursionError, ValueError):
-                raise source.error(
-                    "the JSON is nested too deeply, or has too long a number.", place=f"line {line}"
-                ) from None
-            yield line, value
-            line += line_ends(text[at:end])
-            at, begun = end, True
-        text = text[at:]
-    if wrapped and not closed:
-        raise source.error(
-            "the array is never closed. Is the file cut short?", place=f"line {line}"
-        )
-
-
-def _list_keys(record: dict[str, Any]) -> list[str]:
-    return [key for key, value in record.items() if isinstance(value, list)]
-
-
-def _cell(source: Source, line: int, value: Any) -> str:
-    if not isinstance(value, str):
-        return "" if value is None else json.dumps(value)
-    if _SURROGATE.search(value):
-        raise source.error(f"{shown(value)} has half of a \\u pair.", place=f"line {line}")
-    return value
-
-
-def _sampled(items: Iterator[Item]) -> tuple[list[Item], Iterator[Item]]:
-    """Return the first records, and all records."""
-    sample = next(grouped(islice(items, SAMPLE_ROWS), _weight))
-    return sample, chain(sample, items)
-
-
-def _checked(source: Source, keys: list[str], items: Iterator[Item], flat: bool) -> Iterator[Item]:
-    known = set(keys)
-    for line, record in items:
-        for key in record if isinstance(record, dict) else ():
-            if key not in known and (
-                column_names.is_role_name(key) or (flat and _is_number(record[key]))
-            ):
-                raise source.error(
-                    f"the key {shown(key)} is in none of the first records, so it would be lost. "
-                    "Give it in the first record too, as null if need be.",
-                    place=f"line {line}",
-                )
-        yield line, record
-
-
-def _column(number: int, key: str, objects: list[dict[str, Any]], of_lists: bool) -> Column:
-    cells = [] if of_lists else [str(record[key]) for record in objects if key in record]
-    column = Column(number, key, cells)
-    column.role = "list" if of_lists else ""
-    return column
-
-
-def _holds_text(value: Any) -> bool:
-    return isinstance(value, list) and any(
-        isinstance(item, dict)
-        or (isinstance(item, str) and kind_of(item) not in (Kind.NUMBER, Kind.EMPTY))
-        for item in value[:20]
-    )
-
-
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float)
-
-
-def _weight(item: Item) -> int:
-    value = item[1]
-    parts = value.values() if isinstance(value, dict) else [value]
-    return 32 + sum(map(_size, parts))
-
-
-def _size(part: Any) -> int:
-    """Count characters or values, taking a list of lists as channels of one length."""
-    if isinstance(part, list) and part and isinstance(part[0], list):
-        return len(part) * (1 + len(part[0]))
-    return len(part) if isinstance(part, list | str) else 1
-
-
-def _flat_records(
-    source: Source, keys: list[str], sample: list[Item], items: Iterator[Item]
+def _read_as_table(
+    source: Source, keys: list[str], sample: list[JsonRecord], records: Iterator[JsonRecord]
 ) -> Iterator[Batch]:
-    """Read objects with no lists, or bare numbers, as the rows of a table."""
+    """Read objects as rows with one column per key, or bare numbers as a single column."""
 
-    def record(item: Item) -> Record:
-        line, value = item
+    def as_row(record: JsonRecord) -> Record:
+        line, value = record
         if isinstance(value, list) or isinstance(value, dict) != bool(keys):
             raise source.error(
                 "this record is not of the same kind as the first.", place=f"line {line}"
             )
         fields = [value.get(key) for key in keys] if keys else [value]
-        return Record(line, [_cell(source, line, field) for field in fields])
+        return Record(line, [_as_cell(source, line, field) for field in fields])
 
-    layout = infer_layout(source, keys or None, [record(item).cells for item in sample])
+    records = _refusing_late_keys(source, keys, records, numbers_are_values=True)
+    layout = infer_layout(source, keys or None, [as_row(record).cells for record in sample])
     numbers = NumberParser(source, ",")
-    chunks = RecordParser(source, layout, numbers, None).chunks(map(record, items))
+    chunks = RecordParser(source, layout, numbers, None).chunks(map(as_row, records))
     return ChunkConverter(source, layout, TimeParser(source, numbers)).batches(chunks)
 
 
-def _series(
-    source: Source, columns: list[Column], series_key: str | None, items: Iterator[Item]
+def _read_as_series(
+    source: Source, columns: list[Column], series_key: str | None, records: Iterator[JsonRecord]
 ) -> Iterator[Batch]:
-    layout, keys = list_layout(source, columns, series_key), [column.name for column in columns]
+    """Read one series per record: the list under `series_key`, or the record if it is a list."""
+    keys = [column.name for column in columns]
+    records = _refusing_late_keys(source, keys, records, numbers_are_values=False)
+    layout = list_layout(source, columns, series_key)
     numbers = NumberParser(source, ",")
-    table = ChunkConverter(source, layout, TimeParser(source, numbers), values_have_columns=False)
+    times = TimeParser(source, numbers)
+    converter = ChunkConverter(source, layout, times, values_have_columns=False)
 
-    def chunk(group: list[Item]) -> Chunk:
-        records = [(line, value if isinstance(value, dict) else {}) for line, value in group]
+    def as_chunk(group: list[JsonRecord]) -> Chunk:
+        objects = [(line, value if isinstance(value, dict) else {}) for line, value in group]
         cells = {
-            column: Texts.of(_cell(source, line, row.get(keys[column])) for line, row in records)
-            for column in layout.text_positions
+            position: Texts.of(
+                _as_cell(source, line, value.get(keys[position])) for line, value in objects
+            )
+            for position in layout.text_positions
         }
-        values = [_values(source, numbers, item, series_key) for item in group]
+        values = [_parse_series(source, numbers, record, series_key) for record in group]
         return Chunk(values, cells, np.array([line for line, _ in group]))
 
-    return table.batches(map(chunk, grouped(items, _weight)))
+    return converter.batches(map(as_chunk, grouped(records, _weight)))
 
 
-def _values(source: Source, numbers: NumberParser, item: Item, key: str | None) -> Array:
-    line, value = item
+def _refusing_late_keys(
+    source: Source, keys: list[str], records: Iterator[JsonRecord], numbers_are_values: bool
+) -> Iterator[JsonRecord]:
+    """Pass the records on, but refuse a key that matters and is not among the sample's `keys`.
+
+    A key matters if it is named like a time or a label, or if it holds a number and
+    `numbers_are_values`.
+    """
+    known = set(keys)
+    for line, value in records:
+        if isinstance(value, dict):
+            for key in value:
+                if key in known:
+                    continue
+                is_number = type(value[key]) in (int, float)
+                if column_names.is_role_name(key) or (numbers_are_values and is_number):
+                    raise source.error(
+                        f"the key {shown(key)} is in none of the first records, so it would be "
+                        "lost. Give it in the first record too, as null if need be.",
+                        place=f"line {line}",
+                    )
+        yield line, value
+
+
+def _is_or_holds_a_list(value: Any) -> bool:
+    return isinstance(value, list) or (isinstance(value, dict) and bool(_list_keys(value)))
+
+
+def _list_keys(json_object: dict[str, Any]) -> list[str]:
+    return [key for key, value in json_object.items() if isinstance(value, list)]
+
+
+def _holds_text(value: Any) -> bool:
+    """Return whether a value is a list of words or of objects, which cannot be a series."""
+    return isinstance(value, list) and any(
+        isinstance(item, dict)
+        or (isinstance(item, str) and kind_of(item) not in (Kind.NUMBER, Kind.EMPTY))
+        for item in value[:_SAMPLE_ITEMS]
+    )
+
+
+def _sample_column(
+    position: int, key: str, objects: list[dict[str, Any]], holds_lists: bool
+) -> Column:
+    cells = [] if holds_lists else [str(value[key]) for value in objects if key in value]
+    column = Column(position, key, cells)
+    column.role = "list" if holds_lists else ""
+    return column
+
+
+def _as_cell(source: Source, line: int, value: Any) -> str:
+    """Return a JSON value as the text of a table's cell."""
+    if not isinstance(value, str):
+        return "" if value is None else json.dumps(value)
+    if _LONE_SURROGATE.search(value):
+        raise source.error(f"{shown(value)} has half of a \\u pair.", place=f"line {line}")
+    return value
+
+
+def _weight(record: JsonRecord) -> int:
+    """Estimate the memory that a record takes, as a number of values."""
+    _, value = record
+    fields = value.values() if isinstance(value, dict) else [value]
+    return ROW_WEIGHT + sum(map(_field_weight, fields))
+
+
+def _field_weight(field: Any) -> int:
+    """Count a field's characters or values. The lists in a list are assumed to be equally long."""
+    if isinstance(field, list) and field and isinstance(field[0], list):
+        return len(field) * (1 + len(field[0]))
+    return len(field) if isinstance(field, list | str) else 1
+
+
+def _parse_series(
+    source: Source, numbers: NumberParser, record: JsonRecord, key: str | None
+) -> Array:
+    """Return the picked channels of a record. A list of lists holds one channel per inner list."""
+    line, value = record
     if isinstance(value, dict):
         value = value.get(key)
     if not isinstance(value, list):
-        under = "" if key is None else f" under {shown(key)}"
-        raise source.error(f"there is no list of numbers{under}.", place=f"line {line}")
-    nested = bool(value) and all(isinstance(channel, list) for channel in value)
-    channels = value if nested else [value]
+        under_key = "" if key is None else f" under {shown(key)}"
+        raise source.error(f"there is no list of numbers{under_key}.", place=f"line {line}")
+    is_nested = bool(value) and all(isinstance(channel, list) for channel in value)
+    channels = value if is_nested else [value]
     picked = source.numbered_channels(len(channels))
-    return stacked([_channel(source, numbers, line, channels[channel]) for channel in picked])
+    return stacked([_parse_channel(source, numbers, line, channels[channel]) for channel in picked])
 
 
-def _channel(source: Source, numbers: NumberParser, line: int, value: list[Any]) -> Array:
-    if set(map(type, value)) <= {float, int, type(None)}:
+def _parse_channel(source: Source, numbers: NumberParser, line: int, items: list[Any]) -> Array:
+    if set(map(type, items)) <= {float, int, type(None)}:
         try:
-            return np.array(value, np.float64)
+            return np.array(items, np.float64)
         except OverflowError:
-            pass
-    cells = [_cell(source, line, cell) for cell in value]
+            pass  # An integer is too large for a float64, so the items are parsed as text.
+    cells = [_as_cell(source, line, item) for item in items]
     numbers.detect_decimal_mark((line, cell) for cell in cells)
-    return np.array(
-        [numbers.parse(cell, f"line {line}, position {at}") for at, cell in enumerate(cells)]
-    )
+    places = (f"line {line}, position {position}" for position in range(len(cells)))
+    return np.array(list(map(numbers.parse, cells, places)))

@@ -1,8 +1,9 @@
-"""WAV, through soundfile."""
+"""Read WAV files through soundfile. Integer samples are kept as counts, and are not scaled."""
 
 import re
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -12,39 +13,48 @@ from ..source.file import Source
 
 PIECE_SAMPLES = BATCH_BYTES // 8
 
-# For each kind of integer: the dtype that holds it, and the bits by which soundfile shifts it up.
-_COUNTS = {
+# Each of soundfile's subtypes maps to the dtype to read it as, and to the number of bits by which
+# soundfile shifts its samples up to fill that dtype. Other subtypes are read as float32.
+_DTYPE_AND_SHIFT = {
     "PCM_U8": ("int16", 8),
     "PCM_16": ("int16", 0),
     "PCM_24": ("int32", 8),
     "PCM_32": ("int32", 0),
+    "DOUBLE": ("float64", 0),
 }
-_STREAMED = 0x7FFF0000  # a writer that cannot seek back leaves a size of at least this
+# A writer that cannot seek back to the header leaves a placeholder size of at least this.
+_MIN_PLACEHOLDER_SIZE = 0x7FFF0000
+_SIZE_MISMATCH = re.compile(r"^data : (?P<stated>\d+) \(should be (?P<actual>\d+)\)", re.MULTILINE)
 
 
 def read_wav(source: Source) -> Iterator[Batch]:
-    soundfile = source.library("soundfile", "wav")
-    with source.blaming("soundfile"):
-        sound = soundfile.SoundFile(source.on_disk().encode(errors="surrogateescape"))
-    dtype, shift = _COUNTS.get(
-        sound.subtype, (f"float{64 if sound.subtype == 'DOUBLE' else 32}", 0)
-    )
+    soundfile = source.import_library("soundfile", "wav")
+    with source.translating_errors("soundfile"):
+        sound = soundfile.SoundFile(source.path_on_disk().encode(errors="surrogateescape"))
+    dtype, shift = _DTYPE_AND_SHIFT.get(sound.subtype, ("float32", 0))
 
-    def frames(channels: list[int]) -> Iterator[Frames]:
-        done = 0
-        with source.blaming("soundfile"):
+    def read_frames(channels: list[int]) -> Iterator[Frames]:
+        frames_read = 0
+        with source.translating_errors("soundfile"):
             while len(block := sound.read(PIECE_SAMPLES // sound.channels, dtype, always_2d=True)):
-                block = block >> shift if shift else block
-                yield Frames(done, len(block), {c: np.array(block[:, c]) for c in channels})
-                done += len(block)
-                source.advance_share(done, sound.frames)
+                if shift:
+                    block = block >> shift
+                samples = {channel: np.array(block[:, channel]) for channel in channels}
+                yield Frames(frames_read, len(block), samples)
+                frames_read += len(block)
+                source.report_fraction(frames_read, sound.frames)
 
     with sound:
-        sizes = re.search(r"^data : (\d+) \(should be (\d+)\)", sound.extra_info, re.MULTILINE)
-        if sizes and int(sizes[2]) < int(sizes[1]) < _STREAMED:
+        if _is_truncated(sound):
             raise source.error("it is shorter than its header says. Copy or save it again.")
         source.note(sound.subtype_info)
         names = [str(channel) for channel in range(sound.channels)]
         yield from from_parallel_signals(
-            source, ParallelSignals(names, frames, Fraction(sound.samplerate))
+            source, ParallelSignals(names, read_frames, Fraction(sound.samplerate))
         )
+
+
+def _is_truncated(sound: Any) -> bool:
+    """Return whether data is missing at the end, which soundfile mentions only in its log."""
+    sizes = _SIZE_MISMATCH.search(sound.extra_info)
+    return sizes is not None and int(sizes["actual"]) < int(sizes["stated"]) < _MIN_PLACEHOLDER_SIZE

@@ -1,1 +1,4 @@
-"""Stage 1 of reading: the bytes of a file, their compression and encoding, and the options."""
+"""Stage 1 of reading: a file's bytes, compression, encoding and format, and the caller's options.
+
+This stage imports none of the later ones.
+"""

@@ -1,22 +1,23 @@
-"""One file being read: its content, the caller's options, and what has been detected so far."""
+"""`Source`, which every reader is given: an input file together with the caller's options."""
 
 import importlib
-import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ... import inputs
 from ...errors import CoconutError
-from ...messages import flag
-from ..advice import flags
-from .channel_order import ChannelOrder, listed
-from .content import Content, Progress, shown
+from ...messages import Option
+from .channel_order import ChannelOrder
+from .input_file import InputFile, Progress
 from .options import Options
+from .quoting import shown, shown_list
 
-__all__ = ["Progress", "Source", "as_given", "listed", "shown"]
+__all__ = ["Progress", "Source", "listed", "shown"]
+listed = shown_list
 
-_SELECTING = {  # and the value of each that asks for nothing
+# The options that select values from a file. Each maps to the value that has no effect, which
+# every format accepts.
+_SELECTING_OPTIONS = {
     "form": "wide",
     "channel": None,
     "channels": "all",
@@ -29,13 +30,18 @@ _SELECTING = {  # and the value of each that asks for nothing
     "header_line": None,
     "missing_value": (),
 }
+_MAX_QUOTED_ERROR = 300  # characters of a library's message
 
 
-class Source(Content):
-    """The content of a file, with the options that pick values out of it.
+class Source(InputFile):
+    """An input file, with methods that apply the caller's options to what the file holds.
 
-    `index_channels` is set when an index of recordings is reading, which orders and joins the
-    traces of all its files itself. The sources of one write share their `order`.
+    Attributes:
+        options: the caller's options.
+        roles: the name of each column and what it is used for, as `inspect` shows them.
+        order: the order of the channels in earlier sources. All sources of one write share it.
+        index_channels: the number of channels of the recording index that is reading, if one is.
+            Such an index sorts and joins the traces of all its files itself.
     """
 
     index_channels: int | None = None
@@ -44,100 +50,95 @@ class Source(Content):
         super().__init__(path, progress)
         self.options = options
         self.order = ChannelOrder()
-        self.roles: list[tuple[str, str]] = []  # each column's name and what it is for
+        self.roles: list[tuple[str, str]] = []
 
-    def part(self, kind: str, names: Sequence[str], likely: Sequence[str]) -> str:
-        """Return the dataset, variable, sheet or table that `--array` picks, or the one likely.
+    def pick_array(self, kind: str, names: Sequence[str], likely: Sequence[str]) -> str:
+        """Return the name that the option `array` picks, or else the only likely name.
 
-        Among several, its name joins the file's, so that two never make one recording.
+        If the file has other likely arrays, the name is added to `stem`. Two arrays of one file
+        thus never get the same recording name.
+
+        Args:
+            kind: what the format calls an array: a dataset, variable, sheet or table.
+            names: all the arrays in the file.
+            likely: those that seem to hold values, with the best first. If empty, all may.
         """
         wanted = self.options.array
-        if not (likely := likely or names):
+        likely = likely or names
+        if not likely:
             raise self.error(f"it has no {kind} that holds values.")
         if wanted is None and len(likely) > 1:
             raise self.error(
-                f"there are several {kind}s: {listed(likely)}. "
-                f"Pick one, as in {flags(array=likely[0])}."
+                f"there are several {kind}s: {shown_list(likely)}. Pick one, as in ",
+                Option("array", likely[0]),
+                ".",
             )
-        spellings = {name.casefold(): name for name in names} | {name: name for name in names}
-        tries = (likely[0],) if wanted is None else (wanted, wanted.casefold().lstrip("/"))
-        if (name := next((spellings[word] for word in tries if word in spellings), None)) is None:
-            raise self.error(f"there is no {kind} {wanted!r}. --array takes {listed(names)}.")
+        name = _find_array(likely[0] if wanted is None else wanted, names)
+        if name is None:
+            raise self.error(
+                f"there is no {kind} {wanted!r}. ", Option("array"), f" takes {shown_list(names)}."
+            )
         self.note(f"{kind} {shown(name)}")
-        if [name] != list(likely):
+        if list(likely) != [name]:
             self.stem += f":{name}"
         return name
 
     def channels(self, names: Sequence[str]) -> list[int]:
-        """Return what `--channel` or `--channels` picks; one of them must, if there are several."""
-        picked = self._picked(names)
-        return [picked[place] for place in self.arranged([names[place] for place in picked])]
+        """Return the positions of the channels to read, in the order in which to read them.
+
+        If the file has several channels, the option `channel` or `channels` must be given.
+        """
+        picked = self._requested_channels(names)
+        order = self.arranged([names[position] for position in picked])
+        return [picked[position] for position in order]
+
+    def numbered_channels(self, count: int) -> list[int]:
+        """Return the positions of the channels to read, from `count` that have no names."""
+        return self._requested_channels([str(number) for number in range(count)])
 
     def arranged(self, names: Sequence[str]) -> list[int]:
-        """Return the order in which to take these channels, to agree with earlier sources."""
+        """Return the order in which to read these channels, so that earlier sources agree."""
         if len(names) < 2:
             return list(range(len(names)))
         return self.order.arranged(self.name, names, fixed=self.options.channels != "all")
 
-    def _picked(self, names: Sequence[str]) -> list[int]:
-        wanted = self.options.channels
-        if wanted == "all" or (len(names) == 1 and not self.options.picks_channels):
-            return list(range(len(names)))
-        if wanted is None:
-            return [self._channel(names, self.options.channel, "--channel")]
-        picked = [self._channel(names, word, "--channels") for word in wanted]
-        if len(set(picked)) < len(picked):
-            raise self.error(f"--channels picks a channel twice: {listed(wanted)}.")
-        return picked
+    def find_column(self, option: str, names: Sequence[str]) -> int | None:
+        """Return the position of the column that an option gives by name or by number from 1.
 
-    def numbered_channels(self, count: int) -> list[int]:
-        return self._picked([str(number) for number in range(count)])
-
-    def _channel(self, names: Sequence[str], wanted: int | str | None, option: str) -> int:
-        folded = [name.casefold() for name in names]
-        if wanted in names:  # leads may differ only in case
-            return names.index(wanted)
-        if isinstance(wanted, str) and wanted.casefold() in folded:
-            return folded.index(wanted.casefold())
-        if str(wanted).isdecimal() and int(str(wanted)) < len(names):
-            return int(str(wanted))
-        unnamed = all(name.isdecimal() for name in names)
-        ways = f"a number from 0 to {len(names) - 1}" + ("" if unnamed else f" or {listed(names)}")
-        if wanted is None:
-            raise self.error(
-                f"there are {len(names)} channels. Pick one with --channel: {ways}. "
-                "Or read them together with --channels all."
-            )
-        raise self.error(f"there is no channel {wanted!r}. {option} takes {ways}.")
-
-    def column(self, option: str, names: Sequence[str]) -> int | None:
-        """Return the column that `label_column` or `time_column` names or numbers, if it does."""
+        `option` is "label_column" or "time_column". The result is None if it is unset or "none".
+        """
         given = getattr(self.options, option)
         if given in (None, "none"):
             return None
-        given = given[0] if isinstance(given, tuple) and len(given) == 1 else given
-        wanted, folded = str(given), [name.casefold() for name in names]
-        if wanted in names:
-            return names.index(wanted)
-        if wanted.casefold() in folded:
-            return folded.index(wanted.casefold())
+        if isinstance(given, tuple) and len(given) == 1:
+            given = given[0]
+        wanted = str(given)
+        position = _find_name(wanted, names)
+        if position is not None:
+            return position
         if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
             return int(wanted) - 1
-        named = f", or one of {listed(names)}" if any(names) else ""
+        choices = f"a number from 1 to {len(names)}"
+        if any(names):
+            choices += f", or one of {shown_list(names)}"
         raise self.error(
-            f"there is no column {shown(wanted)}. "
-            f"{flag(option)} takes a number from 1 to {len(names)}{named}."
+            f"there is no column {shown(wanted)}. ", Option(option), f" takes {choices}."
         )
 
-    def takes_only(self, options: Collection[str], kind: str) -> None:
-        """Refuse the other options that say what the values are, as ignoring one would misread."""
-        for name, idle in _SELECTING.items():
-            if name not in options and getattr(self.options, name) not in (None, idle):
+    def takes_only(self, accepted: Collection[str], kind: str) -> None:
+        """Refuse any option that selects values, unless it is among the `accepted` ones.
+
+        If such an option were ignored, the user would get other values than those asked for.
+        `kind` says what the file is, for the message.
+        """
+        for name, neutral in _SELECTING_OPTIONS.items():
+            if name not in accepted and getattr(self.options, name) not in (None, neutral):
                 raise self.error(
-                    f"{flag(name)} does not apply to this file ({kind}). Leave it out."
+                    Option(name), f" does not apply to this file ({kind}). Leave it out."
                 )
 
-    def library(self, module: str, extra: str) -> Any:
+    def import_library(self, module: str, extra: str) -> Any:
+        """Import an optional dependency, or refuse the file and name the extra to install."""
         try:
             return importlib.import_module(module)
         except ImportError as error:
@@ -147,18 +148,62 @@ class Source(Content):
             ) from error
 
     @contextmanager
-    def blaming(self, library: str) -> Iterator[None]:
-        """Refuse the file for whatever a library raises: on damage, they raise anything at all."""
+    def translating_errors(self, library: str) -> Iterator[None]:
+        """Turn any exception from a library into an `InputError` about this file.
+
+        Libraries raise exceptions of every type when a file is damaged.
+        """
         try:
             yield
         except CoconutError:
             raise
         except Exception as error:
-            said = " ".join(str(error).split())[:300] or type(error).__name__
-            raise self.error(f"{library} cannot read it, and says {said!r}.") from error
+            reason = " ".join(str(error).split())[:_MAX_QUOTED_ERROR] or type(error).__name__
+            raise self.error(f"{library} cannot read it, and says {reason!r}.") from error
+
+    def _requested_channels(self, names: Sequence[str]) -> list[int]:
+        wanted = self.options.channels
+        if wanted == "all" or (len(names) == 1 and not self.options.picks_channels):
+            return list(range(len(names)))
+        if wanted is None:
+            return [self._find_channel(names, self.options.channel, "channel")]
+        picked = [self._find_channel(names, word, "channels") for word in wanted]
+        if len(set(picked)) < len(picked):
+            raise self.error(Option("channels"), f" picks a channel twice: {shown_list(wanted)}.")
+        return picked
+
+    def _find_channel(self, names: Sequence[str], wanted: int | str | None, option: str) -> int:
+        position = _find_name(wanted, names) if isinstance(wanted, str) else None
+        if position is not None:
+            return position
+        number = str(wanted)
+        if number.isdecimal() and int(number) < len(names):
+            return int(number)
+        choices = f"a number from 0 to {len(names) - 1}"
+        if not all(name.isdecimal() for name in names):
+            choices += f" or {shown_list(names)}"
+        if wanted is None:
+            raise self.error(
+                f"there are {len(names)} channels. Pick one with ",
+                Option("channel"),
+                f": {choices}. Or read them together with ",
+                Option("channels", "all"),
+                ".",
+            )
+        raise self.error(f"there is no channel {wanted!r}. ", Option(option), f" takes {choices}.")
 
 
-def as_given(path: str | os.PathLike[str]) -> str:
-    """Check a path as an index's is checked, but leave it relative, for messages."""
-    inputs.path(path)
-    return os.path.expanduser(os.fsdecode(path))
+def _find_name(wanted: str, names: Sequence[str]) -> int | None:
+    """Return a name's position. An exact match comes first, as names may differ only in case."""
+    if wanted in names:
+        return names.index(wanted)
+    folded = [name.casefold() for name in names]
+    return folded.index(wanted.casefold()) if wanted.casefold() in folded else None
+
+
+def _find_array(wanted: str, names: Sequence[str]) -> str | None:
+    """Return the name that matches exactly, or else one that does but for case and a first `/`."""
+    spellings = {name.casefold(): name for name in names} | {name: name for name in names}
+    if wanted in spellings:
+        return spellings[wanted]
+    return spellings.get(wanted.casefold().lstrip("/"))

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal, assert_equal
 
 from coconut_lsm.readers import read
-from coconut_lsm.readers.formats import sheets
-from coconut_lsm.readers.source import content
+from coconut_lsm.readers.formats import excel
+from coconut_lsm.readers.source import input_file
 
 from ..assemble.test_channels import whole
 
@@ -82,9 +82,9 @@ def test_a_formula_gives_its_stored_result_or_is_refused(workbook, refusal):
 
 def test_a_workbook_past_a_limit_is_refused(workbook, refusal, monkeypatch):
     path = edited(workbook(data=WIDE), b'<row r="5"', b'<row r="99999999999"')
-    monkeypatch.setattr(sheets, "_MAX_ROWS", 1000)
+    monkeypatch.setattr(excel, "_MAX_ROWS", 1000)
     assert "1,000 rows" in refusal(path)
-    monkeypatch.setattr(content, "ANY_EXPANSION", 0)
+    monkeypatch.setattr(input_file, "MAX_EXPANDED_BYTES", 0)
     assert "200 times" in refusal(workbook(data=[{16384: 1}] * 9))
-    monkeypatch.setattr(sheets, "MAX_HELD", 1000)
+    monkeypatch.setattr(excel, "MAX_LOADED_BYTES", 1000)
     assert "texts and styles" in refusal(workbook(data=WIDE))

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 from coconut_lsm import InputError
 from coconut_lsm.readers import CHOICES, read
-from coconut_lsm.readers.source import content
+from coconut_lsm.readers.source import input_file
 
 from ..assemble.test_channels import whole
 
@@ -77,7 +77,7 @@ def test_a_file_that_expands_past_the_limit_is_refused(saved, refusal, monkeypat
     bombs += [as_mat(zeros), zipped({"x.gz": bombs[1]})]
     for bomb in bombs:
         assert_array_equal(whole(saved(bomb, "x"), form="wide")[None], zeros)
-    monkeypatch.setattr(content, "ANY_EXPANSION", 1 << 20)
+    monkeypatch.setattr(input_file, "MAX_EXPANDED_BYTES", 1 << 20)
     for bomb in bombs:
         assert "over 200 times its size and over 1 MB" in refusal(saved(bomb, "x"))
     noise = np.random.default_rng(0).integers(0, 2, zeros.shape).astype(float)

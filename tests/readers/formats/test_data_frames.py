@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import coconut_lsm
-from coconut_lsm.readers.formats import frames
+from coconut_lsm.readers.formats import data_frames
 
 ROWS = np.arange(24, dtype=np.float32).reshape(6, 4) ** 2 / 4
 VALUES = {f"v{n}": ROWS[:, n] for n in range(4)}
@@ -13,7 +13,7 @@ DAYS = np.datetime64("2024-03-01", "us") + np.arange(6) * np.timedelta64(1, "D")
 
 @pytest.fixture(params=["pandas", "polars"])
 def frame(request, monkeypatch):
-    monkeypatch.setattr(frames, "BATCH_BYTES", 100)
+    monkeypatch.setattr(data_frames, "BATCH_BYTES", 100)
     return pytest.importorskip(request.param).DataFrame
 
 

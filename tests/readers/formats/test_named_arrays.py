@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import coconut_lsm
 from coconut_lsm.readers import read
-from coconut_lsm.readers.formats import datasets
+from coconut_lsm.readers.formats import lazy_array
 
 from ..assemble.test_channels import whole
 
@@ -37,7 +37,7 @@ def as_matlab_7_3(path, arrays):
 
 @pytest.fixture(params=[as_hdf5, as_matlab_5, as_matlab_7_3])
 def holding(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(datasets, "BATCH_BYTES", 2000)
+    monkeypatch.setattr(lazy_array, "BATCH_BYTES", 2000)
 
     def write(**arrays):
         request.param(tmp_path / "x.data", arrays)
@@ -225,7 +225,7 @@ def test_series_run_along_the_axis_that_is_called_time(hdf5, series, refusal, na
 
 @pytest.mark.parametrize("grid", [(5, 8), (2, 4, 5), (1, 40)])
 def test_each_cell_of_a_grid_is_a_series(hdf5, series, monkeypatch, grid):
-    monkeypatch.setattr(datasets, "BATCH_BYTES", 3000)
+    monkeypatch.setattr(lazy_array, "BATCH_BYTES", 3000)
     path = with_axes(hdf5, WALKS.reshape(50, *grid), " ".join(["time", *"abc"[: len(grid)]]))
     assert_array_equal(series(path).values, WALKS.T)
     assert_array_equal(*whole(path, channel=13, recordings=True).values(), WALKS[:, 13])
