@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from .handles.base import IndexHandle
-from .handles.queries import nearest, within
+from .handles.queries import prepare_search
 from .handles.searchable import Searchable
 from .handles.watch import Watch
 from .kernels import spans
@@ -23,12 +23,15 @@ from .recordings import updates as recording_updates
 from .recordings.catalog import RecordingCatalog
 from .recordings.chunks import Chunk
 from .recordings.index import RecordingIndex
-from .recordings.matching import exclusion_for
 from .recordings.queries import RecordingQueries
+from .recordings.query_checks import exclusion_for
 from .recordings.view import RecordingView, UnknownRecording
-from .results.hits import Hits
-from .search import fan_out, filters
-from .search.fan_out import Question
+from .results.columns import HitColumn, read_columns, reply_columns
+from .results.hits import Hits, make_hits
+from .search import fan_out
+from .search.fan_out import RawHits, Search
+from .search.filters import Filter
+from .search.options import SearchOptions
 from .search.view import View
 from .series import sources, updates
 from .series.sources import Progress, Rows
@@ -43,11 +46,15 @@ __all__ = [
     "LOCK",
     "MANIFEST",
     "Chunk",
+    "Filter",
     "Folder",
+    "HitColumn",
     "Progress",
-    "Question",
+    "RawHits",
     "Record",
     "Rows",
+    "Search",
+    "SearchOptions",
     "Settings",
     "Summarizer",
     "Tombstones",
@@ -57,18 +64,20 @@ __all__ = [
     "exclusion_for",
     "fan_out",
     "files",
-    "filters",
     "framing",
     "gathered",
+    "make_hits",
     "manifest",
-    "nearest",
+    "prepare_search",
+    "read_columns",
+    "reply_columns",
     "settings",
     "sources",
-    "within",
     "write_file",
 ]
 
-hits_of, hit_columns, hit_panels = Searchable._hits, Hits._columns, Hits._panels
+hit_columns = Hits._columns
+hit_panels = Hits._panels
 pair_columns = Pairs._columns
 waking = Watch._waking
 

@@ -20,6 +20,7 @@ _ISO = re.compile(
     r"\s*(?:[Zz]|([+-])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?\s*"
 )
 _FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
+_DATE_DTYPE = np.dtype("datetime64[ns]")
 LAST_NANOSECOND = int(_LAST.astype("datetime64[ns]").astype(np.int64)) - 1
 
 
@@ -73,7 +74,7 @@ class TimeKind(enum.IntEnum):
         return self or other
 
     def show(self, times: Array) -> Array:
-        return times if self == TimeKind.INTEGERS else times.view("datetime64[ns]")
+        return times if self == TimeKind.INTEGERS else times.view(_DATE_DTYPE)
 
 
 def parse(values: Any, name: str) -> tuple[Array, TimeKind]:

@@ -6,14 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, TypeVar
 
-import numpy as np
-
-from .. import inputs, timestamps
+from .. import inputs
 from ..errors import CoconutError, InputError
 from ..storage.settings import ANY_LENGTH, Settings
-from ..timestamps import TimeKind
-from .asking import Asking
+from .fields import time_field
 from .link import Link
+from .search import RemoteSearch
 from .watch import RemoteWatch
 
 _Handle = TypeVar("_Handle")
@@ -99,8 +97,9 @@ class RemoteHandle:
             + advice * (name in _LOCAL_ONLY)
         )
 
-    def _watch(self, asking: Asking, radius: Any, cursor: Any) -> RemoteWatch:
-        self._watches.add(watch := RemoteWatch(self, asking, radius, cursor))
+    def _watch(self, search: RemoteSearch, cursor: Any) -> RemoteWatch:
+        watch = RemoteWatch(self, search, cursor)
+        self._watches.add(watch)
         return watch
 
     def _weight(self, array_bytes: int, json_bytes: int) -> int:
@@ -113,30 +112,6 @@ class RemoteHandle:
                 f"{what} has {len(text):,} characters, and the service takes {self._limits.text}. "
                 "Shorten it."
             )
-
-
-def time_field(value: Any, name: str) -> int | str:
-    times, kind = timestamps.parse(value, name)
-    moment = timestamps.single(times, name)
-    return date_text(moment) if kind == TimeKind.DATES else moment
-
-
-def time_fields(**moments: Any) -> dict[str, int | str]:
-    return {name: time_field(value, name) for name, value in moments.items() if value is not None}
-
-
-def sendable(text: str) -> str:
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        raise InputError(
-            f"{inputs.shown(text)} holds a lone surrogate, which cannot be sent. Replace it."
-        ) from None
-    return text
-
-
-def date_text(nanoseconds: Any) -> str:
-    return f"{np.datetime64(int(nanoseconds), 'ns')}Z"
 
 
 @contextlib.contextmanager

@@ -11,21 +11,20 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
-from ..handles.queries import nearest, within
 from ..kernels.layout import Array
 from ..readers import read_recordings
-from ..recordings import matching
 from ..recordings.chunks import Chunk
-from ..recordings.matching import Rates, rates_among
+from ..recordings.query_checks import Rates, prepare_window_search
 from ..recordings.rate import Rate
 from ..recordings.view import MOST_GAP_BYTES, RecordingView, UnknownRecording
 from ..results.hits import Hits
-from ..search.fan_out import Question
+from ..search.options import SearchOptions
 from ..series.sources import Progress
 from ..timestamps import same_rate
-from .asking import Asking
-from .handle import RemoteHandle, date_text, in_parts, sendable, time_fields
+from .fields import date_text, sendable
+from .handle import RemoteHandle, in_parts
 from .link import Link
+from .search import RemoteSearch
 from .watch import RemoteWatch
 
 _CHUNK_BYTES = 512  # beyond its samples and name: the headers of its arrays, and its clock
@@ -146,10 +145,18 @@ class RemoteRecordings(RemoteHandle):
         skip_flat: bool = False,
         epsilon: float = 0,
     ) -> Hits:
-        array, shape, chosen, among = self._shaped(queries, channels, among)
-        question = nearest(self._empty, array, k, dtw, None, skip_flat, shape, epsilon)
-        asking = self._asking(question, exclusion, among, chosen, since, until)
-        return asking.nearest(lambda: self.stats()["samples"])
+        options = SearchOptions.checked(
+            k=k,
+            exclusion=exclusion,
+            recordings=among,
+            dtw=dtw,
+            since=since,
+            until=until,
+            channels=channels,
+            skip_flat=skip_flat,
+            epsilon=epsilon,
+        )
+        return self._prepare(queries, options).nearest(lambda: self.stats()["samples"])
 
     def search_within(
         self,
@@ -166,9 +173,19 @@ class RemoteRecordings(RemoteHandle):
         correlation: float | None = None,
         skip_flat: bool = False,
     ) -> Any:
-        array, shape, chosen, among = self._shaped(queries, channels, among)
-        asked = within(self._empty, array, radius, limit, dtw, correlation, skip_flat, shape)
-        return self._asking(asked, exclusion, among, chosen, since, until).within(radius)
+        options = SearchOptions.checked(
+            radius=radius,
+            limit=limit,
+            exclusion=exclusion,
+            recordings=among,
+            dtw=dtw,
+            since=since,
+            until=until,
+            channels=channels,
+            correlation=correlation,
+            skip_flat=skip_flat,
+        )
+        return self._prepare(queries, options).within()
 
     def watch(
         self,
@@ -183,38 +200,28 @@ class RemoteRecordings(RemoteHandle):
         channels: Iterable[int] | None = None,
         skip_flat: bool = False,
     ) -> RemoteWatch:
-        array, shape, chosen, among = self._shaped(patterns, channels, among)
-        asked = within(self._empty, array, radius, None, dtw, correlation, skip_flat, shape)
-        return self._watch(self._asking(asked, exclusion, among, chosen), radius, cursor)
+        options = SearchOptions.checked(
+            radius=radius,
+            correlation=correlation,
+            exclusion=exclusion,
+            recordings=among,
+            dtw=dtw,
+            channels=channels,
+            skip_flat=skip_flat,
+        )
+        return self._watch(self._prepare(patterns, options), cursor)
 
-    def _shaped(
-        self, queries: Any, channels: Any, among: Any
-    ) -> tuple[Array, Any, list[int] | None, list[str] | None]:
-        """The queries, their shape, and `channels` and `among` as lists."""
-        scope = matching.Scope.checked(self._empty, channels, None, None, None)
-        names = None if among is None else inputs.listed(among)
-
+    def _prepare(self, queries: Any, options: SearchOptions) -> RemoteSearch:
         def rates() -> Rates:
             listing = self._link.get("/recordings", rates=True)
-            return rates_among(dict.fromkeys(listing["recordings"]) | listing["rates"], names)
+            of_all = dict.fromkeys(listing["recordings"]) | listing["rates"]
+            names = options.recordings
+            return {name: rate for name, rate in of_all.items() if names is None or name in names}
 
-        return *matching.query_shape(self._empty, queries, scope, rates), scope.channels, names
-
-    def _asking(
-        self,
-        question: Question,
-        exclusion: Any,
-        among: Any,
-        channels: list[int] | None,
-        since: Any = None,
-        until: Any = None,
-    ) -> Asking:
-        filters: dict[str, Any] = {"channels": channels, **time_fields(since=since, until=until)}
-        if exclusion is not None:
-            filters["exclusion"] = inputs.whole("exclusion", exclusion, 0)
-        if among is not None:
-            filters["among"] = [self._name(name) for name in inputs.listed(among)]
-        return Asking(self._link, self._stored, question, filters, {})
+        search = prepare_window_search(self._empty, queries, options, rates)
+        for name in options.recordings or ():
+            self._name(name)
+        return RemoteSearch(self._link, search)
 
     def get(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
         return self._column("samples", name, start, stop)

@@ -9,17 +9,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
-from ..handles.queries import nearest, within
+from ..handles.queries import prepare_search
 from ..kernels.layout import LOWEST, Array
 from ..readers import Batch
 from ..results.hits import Hits
-from ..search.fan_out import Question
+from ..search.options import SearchOptions
 from ..search.view import View
 from ..series import ingest, sources
 from ..series.sources import Progress, Rows
-from .asking import Asking
-from .handle import RemoteHandle, in_parts, sendable, time_fields
+from .fields import encode_options, label_text
+from .handle import RemoteHandle, in_parts
 from .link import Link, TooLarge
+from .search import RemoteSearch
 from .watch import RemoteWatch
 
 _LABELS_A_URL = 16
@@ -64,7 +65,7 @@ class RemoteIndex(RemoteHandle):
 
     def _send(self, rows: Rows, first_row: int = 0) -> Iterator[Array]:
         """Check all the rows, and then yield the ids of each part as it is stored."""
-        texts = {label: _text(label) for label in set(rows.labels or ())}
+        texts = {label: label_text(label) for label in set(rows.labels or ())}
         for text in filter(None, texts.values()):
             self._require_short(text, f"the label {inputs.shown(text)}")
         label_bytes = max((len(json.dumps(text)) + 2 for text in texts.values()), default=0)
@@ -106,10 +107,19 @@ class RemoteIndex(RemoteHandle):
         skip_flat: bool = False,
         epsilon: float = 0,
     ) -> Hits:
-        question = nearest(self._empty, queries, k, dtw, leaves, skip_flat, None, epsilon)
-        return self._asking(question, among, _filters(since, until, last, label)).nearest(
-            self.__len__
+        options = SearchOptions.checked(
+            k=k,
+            since=since,
+            until=until,
+            last=last,
+            among=among,
+            label=label,
+            dtw=dtw,
+            leaves=leaves,
+            skip_flat=skip_flat,
+            epsilon=epsilon,
         )
+        return self._prepare(queries, options).nearest(self.__len__)
 
     def search_within(
         self,
@@ -126,8 +136,19 @@ class RemoteIndex(RemoteHandle):
         correlation: float | None = None,
         skip_flat: bool = False,
     ) -> Any:
-        question = within(self._empty, queries, radius, limit, dtw, correlation, skip_flat)
-        return self._asking(question, among, _filters(since, until, last, label)).within(radius)
+        options = SearchOptions.checked(
+            radius=radius,
+            limit=limit,
+            since=since,
+            until=until,
+            last=last,
+            among=among,
+            label=label,
+            dtw=dtw,
+            correlation=correlation,
+            skip_flat=skip_flat,
+        )
+        return self._prepare(queries, options).within()
 
     def watch(
         self,
@@ -141,16 +162,18 @@ class RemoteIndex(RemoteHandle):
         dtw: float | None = None,
         skip_flat: bool = False,
     ) -> RemoteWatch:
-        question = within(self._empty, patterns, radius, None, dtw, correlation, skip_flat)
-        return self._watch(self._asking(question, among, _filters(label=label)), radius, cursor)
+        options = SearchOptions.checked(
+            radius=radius,
+            correlation=correlation,
+            among=among,
+            label=label,
+            dtw=dtw,
+            skip_flat=skip_flat,
+        )
+        return self._watch(self._prepare(patterns, options), cursor)
 
-    def _asking(self, question: Question, among: Any, filters: dict[str, Any]) -> Asking:
-        arrays = {}
-        if isinstance(among, range) and (among := inputs.rising(among))[2:]:
-            filters["among_range"] = among[0], among[-1], among.step
-        elif among is not None:
-            arrays["among"] = inputs.integers(among, "among")
-        return Asking(self._link, self._stored, question, filters, arrays)
+    def _prepare(self, queries: Any, options: SearchOptions) -> RemoteSearch:
+        return RemoteSearch(self._link, prepare_search(self._empty, queries, options))
 
     def ids(
         self,
@@ -160,7 +183,9 @@ class RemoteIndex(RemoteHandle):
         last: int | None = None,
         label: str | Iterable[str] | None = None,
     ) -> NDArray[np.int64]:
-        filters, pages = _filters(since, until, last, label), [np.empty(0, np.int64)]
+        options = SearchOptions.checked(since=since, until=until, last=last, label=label)
+        filters, _ = encode_options(options)
+        pages = [np.empty(0, np.int64)]
         labels = filters.pop("label", [None])
         for start in range(0, len(labels), _LABELS_A_URL):
             some, first = None if label is None else labels[start : start + _LABELS_A_URL], LOWEST
@@ -215,18 +240,3 @@ class RemoteIndex(RemoteHandle):
 
     def __len__(self) -> int:
         return int(self.stats()["series"])
-
-
-def _filters(
-    since: Any = None, until: Any = None, last: Any = None, label: Any = None
-) -> dict[str, Any]:
-    filters: dict[str, Any] = time_fields(since=since, until=until)
-    if last is not None:
-        filters["last"] = inputs.whole("last", last, 0)
-    if label is not None:
-        filters["label"] = [_text(inputs.text(one, "label")) for one in inputs.listed(label)]
-    return filters
-
-
-def _text(label: bytes | None) -> str | None:
-    return None if label is None else sendable(label.decode("utf-8", "surrogatepass"))

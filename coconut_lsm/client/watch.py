@@ -12,8 +12,8 @@ import httpx
 
 from .. import inputs, wire
 from ..handles.watch import BaseWatch
-from .asking import Asking
 from .link import error_of
+from .search import RemoteSearch
 
 Line = dict[str, Any]
 
@@ -21,11 +21,12 @@ Line = dict[str, Any]
 class RemoteWatch(BaseWatch):
     """The members are those of `Watch`, whose docstrings describe them."""
 
-    def __init__(self, handle: object, asking: Asking, radius: Any, cursor: Any) -> None:
+    def __init__(self, handle: object, search: RemoteSearch, cursor: Any) -> None:
         if cursor is not None:
             inputs.text(cursor, "the cursor")
         self._handle = handle  # which would close its connections if it were dropped
-        self._asking, self._link, self._fields = asking, asking.link, asking.fields(radius)
+        self._search = search
+        self._link = search.link
         self._lock, self._sockets = threading.Lock(), set[socket.socket]()
         self._nothing = self._link.retrying(lambda _: self._opening(cursor), safe=True)
         self._cursor: str = self._nothing["cursor"]
@@ -48,7 +49,7 @@ class RemoteWatch(BaseWatch):
                 connection.shutdown(socket.SHUT_RDWR)
 
     def __repr__(self) -> str:
-        count = len(self._asking.queries)
+        count = len(self._search.queries)
         return f"<Watch of {self._link.url!r}, {count:,} pattern{'s' * (count > 1)}>"
 
     def _opening(self, cursor: str | None) -> Line:
@@ -60,7 +61,7 @@ class RemoteWatch(BaseWatch):
 
     def _wait(self, deadline: float) -> tuple[Any, bool]:
         line = self._next_line(deadline)
-        return self._asking.matches(line), bool(line["matches"])
+        return self._search.hits_of_line(line), bool(line["matches"])
 
     def _next_line(self, deadline: float) -> Line:
         def attempt(reached: Callable[[], None]) -> Line | None:
@@ -91,8 +92,8 @@ class RemoteWatch(BaseWatch):
 
     def _lines(self, cursor: str | None, seconds: float) -> Generator[Line, None, None]:
         """Those of one request, which ends at its first matches. Closing the watch ends it too."""
-        fields = self._fields | {"cursor": cursor, "timeout": max(0, seconds)}
-        body = wire.pack(fields, {"patterns": self._asking.queries, **self._asking.arrays})
+        fields = self._search.fields | {"cursor": cursor, "timeout": max(0, seconds)}
+        body = wire.pack(fields, {"patterns": self._search.queries, **self._search.arrays})
         try:
             if not self._closed:
                 with self._link.opened("POST", "/watch", body) as response:

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import Hits, inputs
 from ..errors import InputError
-from ..internal import Progress, Rows, nearest, settings, sources, within
+from ..internal import Progress, Rows, SearchOptions, settings, sources
 from . import backup, catalog, searching, writing
 from .dispatch import Dispatcher
 from .lease import Lease
 from .pieces import by_shard
+from .searching import ShardedSearch
 from .shard import Shard
 
 MOST_SHARDS = 4096
@@ -166,8 +167,8 @@ class ShardedIndex:
         label: str | Iterable[str] | None = None,
     ) -> NDArray[np.int64]:
         """As `Index.ids`: those that pass every filter, in ascending order."""
-        lease = self._lease
-        return searching.ids(lease, searching.select(lease, since, until, last, None, label))
+        options = SearchOptions.checked(since=since, until=until, last=last, label=label)
+        return searching.ids(self._lease, options)
 
     def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
         """As `Index.get`: the values as they were given, or KeyError."""
@@ -197,10 +198,19 @@ class ShardedIndex:
         epsilon: float = 0,
     ) -> Hits:
         """As `Index.search`. `leaves` counts for each run of each shard."""
-        lease = self._lease
-        question = nearest(lease.empty, queries, k, dtw, leaves, skip_flat, None, epsilon)
-        only = searching.select(lease, since, until, last, among, label)
-        return searching.nearest(lease, question, only)
+        options = SearchOptions.checked(
+            k=k,
+            since=since,
+            until=until,
+            last=last,
+            among=among,
+            label=label,
+            dtw=dtw,
+            leaves=leaves,
+            skip_flat=skip_flat,
+            epsilon=epsilon,
+        )
+        return ShardedSearch(self._lease, queries, options).nearest()
 
     def search_within(
         self,
@@ -218,10 +228,19 @@ class ShardedIndex:
         skip_flat: bool = False,
     ) -> Any:
         """As `Index.search_within`: Hits, or a list of Hits for several queries."""
-        lease = self._lease
-        question = within(lease.empty, queries, radius, limit, dtw, correlation, skip_flat)
-        only = searching.select(lease, since, until, last, among, label)
-        return searching.within(lease, question, only)
+        options = SearchOptions.checked(
+            radius=radius,
+            limit=limit,
+            since=since,
+            until=until,
+            last=last,
+            among=among,
+            label=label,
+            dtw=dtw,
+            correlation=correlation,
+            skip_flat=skip_flat,
+        )
+        return ShardedSearch(self._lease, queries, options).within()
 
     def flush(self) -> None:
         """As `Index.flush`, on every shard."""

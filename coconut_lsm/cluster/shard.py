@@ -9,29 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from .. import Hits, Index, internal
-from ..internal import Question, Record, Tombstones, View, fan_out, filters
-from ..kernels.layout import Array
+from .. import Index, internal
+from ..internal import (
+    Filter,
+    RawHits,
+    Record,
+    Search,
+    SearchOptions,
+    Tombstones,
+    View,
+    fan_out,
+    read_columns,
+)
+from ..kernels.layout import LOWEST, Array, Columns
 from ..timestamps import TimeKind
 from .pieces import Counters, Piece, aligned
 from .resources import PageDropper
 
 
-@dataclass(frozen=True)
-class Filter:
-    """The checked filters of a search. The client has turned `last` into a sequence number."""
+@dataclass
+class ShardHits:
+    """One shard's hits for all the queries of a search."""
 
-    since: int | None
-    until: int | None
-    first_sequence: int | None
-    among: Array | range | None
-    label: list[str] | None
-
-    def on(self, view: View) -> filters.Filter:
-        checked = filters.Filter.checked(view, self.since, self.until, None, self.among, self.label)
-        if self.first_sequence is not None:
-            checked.first_sequence = self.first_sequence
-        return checked
+    columns: Columns  # As `make_hits` takes them, but flat, and with times as integers.
+    ends: list[int]  # For each query, the position after its last hit.
+    stats: dict[str, int]
 
 
 class Shard:
@@ -85,9 +87,9 @@ class Shard:
     def get(self, ids: Array) -> Array:
         return self.index.get(ids)
 
-    def ids(self, only: Filter) -> Array:
+    def ids(self, options: SearchOptions, first_sequence: int = LOWEST) -> Array:
         view = self._view()
-        return only.on(view).ids(view)
+        return _filter(view, options, first_sequence).ids(view)
 
     def flush(self) -> None:
         self.index.flush()
@@ -120,25 +122,35 @@ class Shard:
         """The client has turned every time into an integer."""
         return dataclasses.replace(internal.view_of(self.index), clock=TimeKind.INTEGERS)
 
-    def search(self, question: Question, only: Filter) -> tuple[Hits, Array, list[int]]:
-        """All queries' hits in a row, with integer times; which are flat; and each query's end."""
+    def search(self, search: Search, first_sequence: int = LOWEST) -> ShardHits:
         view = self._view()
-        filtered = any(given is not None for given in vars(only).values())
-        selection = only.on(view).select(view) if filtered else view.unfiltered
-        queries, radii = aligned(question.queries), aligned(question.radii)
+        if search.options.has_filters() or first_sequence != LOWEST:
+            selection = _filter(view, search.options, first_sequence).select(view)
+        else:
+            selection = view.unfiltered
+        queries = aligned(search.queries)
+        radii = aligned(search.radii)
         steps = self._dropper.steps(len(queries)) if self._dropper else [slice(None)]
-        parts = (dataclasses.replace(question, queries=queries[s], radii=radii[s]) for s in steps)
-        answer = _joined([fan_out.run(view, selection, part) for part in parts])
-        hits = internal.hits_of(self.index, view, answer, answer.found, question)
-        return hits, answer.found["flat"].copy(), answer.ends
+        parts = (
+            dataclasses.replace(search, queries=queries[rows], radii=radii[rows]) for rows in steps
+        )
+        raw = _joined([fan_out.run(view, selection, part) for part in parts])
+        return ShardHits(read_columns(view, raw.found, raw.runs), raw.ends, raw.stats)
 
 
-def _joined(answers: list[fan_out.Answer]) -> fan_out.Answer:
-    """Of consecutive queries on the same runs."""
-    ends, stats, runs = list[int](), collections.Counter[str](), answers[0].runs
-    for answer in answers:
+def _filter(view: View, options: SearchOptions, first_sequence: int) -> Filter:
+    """Make the shard's filter. The client has turned the option `last` into `first_sequence`."""
+    return dataclasses.replace(Filter.of(view, options), first_sequence=first_sequence)
+
+
+def _joined(parts: list[RawHits]) -> RawHits:
+    """Join the hits of consecutive queries, which were found in the same runs."""
+    runs = parts[0].runs
+    ends: list[int] = []
+    stats = collections.Counter[str]()
+    for part in parts:
         before = ends[-1] if ends else 0
-        ends += [before + end for end in answer.ends]
-        stats.update(answer.stats)
-    found = np.concatenate([answer.found for answer in answers])
-    return fan_out.Answer(found, ends, runs, {**stats, "runs_visited": len(runs)})
+        ends += [before + end for end in part.ends]
+        stats.update(part.stats)
+    found = np.concatenate([part.found for part in parts])
+    return RawHits(found, ends, runs, {**stats, "runs_visited": len(runs)})

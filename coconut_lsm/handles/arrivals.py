@@ -1,11 +1,10 @@
-"""What has arrived since a cursor, searched a bounded step at a time."""
+"""Searches the data that has arrived since a watch's cursor, in steps of bounded size."""
 
 import abc
 import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,16 +14,18 @@ from ..lsm.cursor import Cursor
 from ..lsm.history import State
 from ..search import fan_out
 from ..search.conditions import Between
-from ..search.fan_out import Answer, Question
+from ..search.fan_out import RawHits, Search
 from ..search.filters import Filter
 from ..search.view import View
 from ..storage.run import Run
 
-_FIRST_STEP = 1 << 14  # rows or windows; a crowded step is searched in full, and thrown away
+# The rows or windows in the first step. It is small because a step with too many matches is
+# searched in full, and then discarded.
+_FIRST_STEP = 1 << 14
 
 
-class Crowded(Exception):
-    """A step of `size` rows or windows has too many within the threshold to hold."""
+class TooManyMatches(Exception):
+    """A step of `size` rows or windows has more matches than a poll may hold."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -32,95 +33,115 @@ class Crowded(Exception):
 
 @dataclass(slots=True)
 class Step:
-    found: Array  # HIT_DTYPE records, in no order
-    patterns: Array  # which pattern each one matches
+    """The matches in one stretch of newly arrived rows or windows."""
+
+    found: Array  # HIT_DTYPE records, in no order.
+    patterns: Array  # For each record, the pattern that it matches.
     runs: list[Run]
     stats: dict[str, int]
-    cursor: Cursor  # after it
-    last: bool  # whether nothing more has arrived
-    fill: float  # the share that it held of what it might
+    cursor: Cursor  # The cursor after this step.
+    last: bool  # Whether nothing more has arrived.
+    fill: float  # The matches of the busiest pattern, as a share of the most that are allowed.
 
 
 class Arrivals(abc.ABC):
-    """The standing question of a watch. A subclass says what a step is, for its kind of index."""
+    """The standing search of a watch. Each kind of index has a subclass that defines a step."""
 
     counters: tuple[str, ...] = ("runs_visited", *SEARCH_COUNTERS)
 
-    def __init__(self, question: Question) -> None:
-        if not len(question.queries):
+    def __init__(self, search: Search) -> None:
+        if not len(search.queries):
             raise InputError("there are no patterns to watch for. Pass at least one.")
-        self.question, self._step_size = question, _FIRST_STEP
+        self.search = search
+        self._step_size = _FIRST_STEP
 
     @abc.abstractmethod
     def now(self, state: State) -> Cursor:
-        """A cursor after all that is stored."""
+        """Return a cursor that lies after everything that is stored."""
 
     @abc.abstractmethod
     def _step(self, state: State, cursor: Cursor, size: int, room: int) -> Step:
-        """Judge the next `size` rows or windows. Raises Crowded past `room` for one pattern."""
+        """Search the next `size` rows or windows after the cursor.
+
+        Raises TooManyMatches if any pattern has more than `room` matches.
+        """
 
     def step(self, state: State, cursor: Cursor, most_matches: int, seconds: float) -> Step:
-        """Steps grow while matches are rare, so a backlog costs about one search of it.
+        """Search the next step, and adapt the size of the steps that follow.
 
-        They stop growing where one would take over `seconds`.
+        Steps double while matches are rare, so a backlog costs about as much as one search of it.
+        They stop growing when the next one would take longer than `seconds`.
         """
-        room = max(1, most_matches // len(self.question.queries))
+        room = max(1, most_matches // len(self.search.queries))
         while True:
             began = time.monotonic()
             try:
                 step = self._step(state, cursor, self._step_size, room)
-            except Crowded as crowded:
-                self._step_size = max(1, crowded.size // 4)
-            else:
-                if not step.last and step.fill <= 0.5 and 2 * (time.monotonic() - began) < seconds:
-                    self._step_size *= 2
-                return step
+            except TooManyMatches as error:
+                self._step_size = max(1, error.size // 4)
+                continue
+            double_would_fit = step.fill <= 0.5 and 2 * (time.monotonic() - began) < seconds
+            if double_would_fit and not step.last:
+                self._step_size *= 2
+            return step
 
-    def _within(self, answer: Answer, size: int, room: int) -> tuple[Array, Array, float]:
-        """The hits of a search for one more than `room`, the pattern of each, and `Step.fill`."""
-        counts = np.diff(answer.ends, prepend=0)
+    def _matches(self, raw: RawHits, size: int, room: int) -> tuple[Array, Array, float]:
+        """Return the fields `found`, `patterns` and `fill` of a step of `size` rows or windows.
+
+        `raw` must come from a search for `room + 1` hits per pattern, so that an excess shows.
+        """
+        counts = np.diff(raw.ends, prepend=0)
         if counts.max() > room:
-            raise Crowded(size)
-        found, patterns = answer.found, np.repeat(np.arange(len(counts)), counts)
-        if (least := self.question.correlation) is not None:
-            passed = fan_out.correlations(found["distance"], self.question.uncorrelated(True))
-            found, patterns = found[passed >= least], patterns[passed >= least]
+            raise TooManyMatches(size)
+        found = raw.found
+        patterns = np.repeat(np.arange(len(counts)), counts)
+        if self.search.options.correlation is not None:
+            correlated = self.search.correlated(found["distance"])
+            found = found[correlated]
+            patterns = patterns[correlated]
         return found, patterns, counts.max() / room
 
-    def joined(self, steps: Sequence[Step]) -> Answer:
-        """As one search would have answered."""
-        pieces, runs = [np.empty(0, HIT_DTYPE)], list[Run]()
+    def joined(self, steps: Sequence[Step]) -> RawHits:
+        """Combine steps into the result that one search of them all would have given."""
+        parts = [np.empty(0, HIT_DTYPE)]
+        runs: list[Run] = []
         stats = Counter(dict.fromkeys(self.counters, 0))
         for step in steps:
             stats.update(step.stats)
-            pieces.append(piece := step.found.copy())
-            piece["run"] += len(runs)
+            part = step.found.copy()
+            part["run"] += len(runs)
+            parts.append(part)
             runs += step.runs
-        found = np.concatenate(pieces)
+        found = np.concatenate(parts)
         patterns = np.concatenate([np.empty(0, np.int64), *(step.patterns for step in steps)])
-        ends = np.bincount(patterns, minlength=len(self.question.queries)).cumsum().tolist()
+        ends = np.bincount(patterns, minlength=len(self.search.queries)).cumsum().tolist()
         order = np.lexsort((found["id"], found["distance"], patterns))
-        return Answer(found[order], ends, runs, dict(stats))
+        return RawHits(found[order], ends, runs, dict(stats))
 
 
 class SeriesArrivals(Arrivals):
-    """Rows go by sequence number, which merges keep, and which a replacement takes anew."""
+    """A step is a range of sequence numbers.
 
-    def __init__(self, view: View, question: Question, among: Any, label: Any) -> None:
-        super().__init__(question)
-        self._sets = Filter.checked(view, None, None, None, among, label).sets
+    A row keeps its sequence number in a merge. A replacement gets a new one, so it arrives again.
+    """
+
+    def __init__(self, view: View, search: Search) -> None:
+        super().__init__(search)
+        self._conditions = Filter.of(view, search.options).conditions
 
     def now(self, state: State) -> Cursor:
         return Cursor.at(state.history, state.history.next_sequence)
 
     def _step(self, state: State, cursor: Cursor, size: int, room: int) -> Step:
         view, history = state
-        first, end = cursor.sequence, min(cursor.sequence + size, history.next_sequence)
-        last, sets = end == history.next_sequence, self._sets
-        if not last:  # the kernel has only a lower bound
-            sets = [*sets, Between("sequences", first, end - 1)]
-        selection = Filter(sets, first_sequence=first).select(view)
-        answer = fan_out.run(view, selection, replace(self.question, k=room + 1))
-        found, patterns, fill = self._within(answer, end - first, room)
-        runs = answer.runs if len(found) else []  # a watch that goes on waiting must pin no files
-        return Step(found, patterns, runs, answer.stats, Cursor.at(history, end), last, fill)
+        first = cursor.sequence
+        end = min(first + size, history.next_sequence)
+        last = end == history.next_sequence
+        conditions = self._conditions
+        if not last:  # The kernel tests only a lower bound on the sequence number.
+            conditions = [*conditions, Between("sequences", first, end - 1)]
+        selection = Filter(conditions, first_sequence=first).select(view)
+        raw = fan_out.run(view, selection, replace(self.search, max_hits=room + 1))
+        found, patterns, fill = self._matches(raw, end - first, room)
+        runs = raw.runs if len(found) else []  # A watch that goes on waiting must hold no files.
+        return Step(found, patterns, runs, raw.stats, Cursor.at(history, end), last, fill)

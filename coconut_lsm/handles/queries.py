@@ -7,93 +7,47 @@ import numpy as np
 
 from .. import inputs
 from ..errors import InputError
-from ..kernels.layout import HIGHEST
+from ..kernels.layout import HIGHEST, Array
 from ..readers import as_series
-from ..search.fan_out import Question
+from ..search.fan_out import Search, correlation_scale
+from ..search.options import SearchOptions
 from ..search.view import View
 from ..shape import Shape
 
-MOST_EPSILON = 1000
+# The radius for a correlation is widened by this much, so that rounding loses no hit. Each hit's
+# own correlation then decides.
+_CORRELATION_MARGIN = 1e-12
+
+# The commonest searches share this read-only array, since making one takes 2% of a small search.
+_ONE_INFINITE_RADIUS = np.frombuffer(np.float64(math.inf).tobytes())
 
 
-def nearest(
-    view: View,
-    queries: Any,
-    k: Any,
-    dtw: Any,
-    leaves: Any = None,
-    skip_flat: Any = False,
-    shape: Shape | None = None,
-    epsilon: Any = 0,
-) -> Question:
-    """`shape` is that of a query, if it is not that of the index's rows."""
-    count = inputs.whole("k", k, 1)
-    question = _question(view, queries, math.inf, dtw, skip_flat, shape)
-    question.k, question.leaves = count, 0 if leaves is None else inputs.whole("leaves", leaves, 1)
-    if type(epsilon) is not int or epsilon:
-        question.epsilon = inputs.real("epsilon", epsilon, MOST_EPSILON)
-    if question.epsilon and question.leaves:
-        raise InputError("pass either epsilon or leaves, not both: leaves keeps no guarantee.")
-    return question
+def prepare_search(
+    view: View, queries: Any, options: SearchOptions, shape: Shape | None = None
+) -> Search:
+    """Check the caller's queries against an index, and pair them with their options.
 
-
-def within(
-    view: View,
-    queries: Any,
-    radius: Any,
-    limit: Any,
-    dtw: Any,
-    correlation: Any = None,
-    skip_flat: Any = False,
-    shape: Shape | None = None,
-) -> Question:
-    if (radius is None) == (correlation is None):
-        raise InputError("pass either radius or correlation: one of them, and not both.")
-    most = HIGHEST if limit is None else inputs.whole("limit", limit, 1)
-    farthest = math.inf if radius is None else inputs.real("radius", radius)
-    question = _question(view, queries, farthest, dtw, skip_flat, shape)
-    question.k = most
-    if correlation is not None:
-        _require_correlation(question, correlation, view.settings.normalize)
-    return question
-
-
-def _require_correlation(question: Question, least: Any, normalize: bool) -> None:
-    number = isinstance(least, int | float | np.integer | np.floating)
-    if not number or isinstance(least, bool) or not -1 <= least <= 1:
-        raise InputError(f"correlation must be a number from -1 to 1, not {inputs.shown(least)}.")
-    if not normalize:
-        raise InputError("correlation needs an index that normalises. Pass a radius instead.")
-    if question.band:
-        raise InputError("correlation cannot be used with dtw. Leave dtw out, or pass a radius.")
-    channels = question.queries.reshape(-1, question.shape.length)
-    if (flat := (channels == channels[:, :1]).all(axis=1)).any():
-        row, channel = divmod(int(flat.argmax()), question.shape.channels)
-        where = f"query row {row}" + f", channel {channel}," * (question.shape.channels > 1)
-        raise InputError(f"{where} is flat, so it has no correlation. Pass a radius instead.")
-    # A little wide, since the hits' own correlations have the last word.
-    question.radii[:] = math.sqrt(question.uncorrelated(True) * (1 - float(least) + 1e-12))
-    question.correlation, question.skip_flat = float(least), True
-
-
-def _question(
-    view: View, queries: Any, radius: float, dtw: Any, skip_flat: Any, shape: Shape | None
-) -> Question:
-    summarizer, shape = view.summarizer, shape or view.summarizer.shape
-    queries = as_series(queries, shape.channels, "the query")
-    rows, single = inputs.rows(queries, shape, "the query")
-    if not rows.size and np.ndim(queries) == 1:
-        raise empty_query(f"{shape.length:,}")
-    rows = np.array(rows if rows.itemsize <= 8 else inputs.stored(rows), np.float64, order="C")
-    if shape is summarizer.shape:
-        bounded = summarizer.kernels.check_rows(rows, 1, summarizer.most, 1)[1]
+    `shape` is the shape of one query. It defaults to the shape of the index's rows. Only the
+    settings of `view` are used, so a client can pass a view with no runs.
+    """
+    if shape is None:
+        shape = view.summarizer.shape
+    rows, single = _checked_rows(view, queries, shape)
+    if single and options.radius is None:
+        radii = _ONE_INFINITE_RADIUS
     else:
-        bounded = np.abs(rows).max(initial=0) <= summarizer.most
-    if not bounded:
-        raise inputs.unbounded(rows, summarizer.most, name="query row", length=shape.length)
-    radii, band = np.array([radius] * len(rows)), _band(dtw, shape.length)
-    skip_flat = skip_flat is not False and inputs.flag("skip_flat", skip_flat)
-    return Question(rows, shape, single, radii, band, skip_flat)
+        radii = np.empty(len(rows))
+        radii.fill(math.inf if options.radius is None else options.radius)
+    search = Search(rows, shape, single, options, radii, options.k or options.limit or HIGHEST)
+    if options.dtw is not None:
+        search.band = _band(options.dtw, shape.length)
+    if not search.band:
+        search.correlation_scale = correlation_scale(shape, view.settings.normalize)
+    if options.correlation is not None:
+        _require_correlations(search, view.settings.normalize)
+        share = 1 - options.correlation + _CORRELATION_MARGIN
+        search.radii = np.full(len(rows), math.sqrt(search.correlation_scale * share))
+    return search
 
 
 def empty_query(points: str) -> InputError:
@@ -102,18 +56,43 @@ def empty_query(points: str) -> InputError:
     )
 
 
-def _band(dtw: Any, length: int) -> int:
-    if dtw is None:
-        return 0
-    try:
-        if isinstance(dtw, float | np.floating):
-            share = inputs.real("dtw", float(str(dtw)), 1)  # as it was written: 0.07 of 100 is 7
-            points = math.ceil(round(share * length, 9))
-        else:
-            points = inputs.whole("dtw", dtw, 0)
-    except InputError:
-        raise InputError(
-            "dtw is the radius of the band: a whole number of points from 0, or a share of the "
-            f"length from 0.0 to 1.0. It cannot be {inputs.shown(dtw)}."
-        ) from None
-    return min(points, length - 1)
+def _checked_rows(view: View, queries: Any, shape: Shape) -> tuple[Array, bool]:
+    """Return a float64 copy with a row per query, and whether a single query was passed."""
+    summarizer = view.summarizer
+    if type(queries) is not np.ndarray:
+        queries = as_series(queries, shape.channels, "the query")
+    rows, single = inputs.rows(queries, shape, "the query")
+    if not rows.size and np.ndim(queries) == 1:
+        raise empty_query(f"{shape.length:,}")
+    if rows.itemsize > 8:  # A long double may overflow, which `stored` allows without a warning.
+        rows = inputs.stored(rows)
+    rows = rows.astype(np.float64, "C")
+    if shape is summarizer.shape:
+        bounded = summarizer.kernels.check_rows(rows, 1, summarizer.most, 1)[1]
+    else:
+        bounded = np.abs(rows).max(initial=0) <= summarizer.most
+    if not bounded:
+        raise inputs.unbounded(rows, summarizer.most, name="query row", length=shape.length)
+    return rows, single
+
+
+def _band(dtw: int | float, length: int) -> int:
+    """Return the radius of the DTW band in points."""
+    if isinstance(dtw, float):
+        dtw = math.ceil(round(dtw * length, 9))  # Without rounding, 0.07 of 100 would be 8.
+    return min(dtw, length - 1)
+
+
+def _require_correlations(search: Search, normalize: bool) -> None:
+    """Raise InputError unless the distances of these queries can be converted to correlations."""
+    if not normalize:
+        raise InputError("correlation needs an index that normalises. Pass a radius instead.")
+    if search.band:
+        raise InputError("correlation cannot be used with dtw. Leave dtw out, or pass a radius.")
+    shape = search.shape
+    channels = search.queries.reshape(-1, shape.length)
+    flat = (channels == channels[:, :1]).all(axis=1)
+    if flat.any():
+        row, channel = divmod(int(flat.argmax()), shape.channels)
+        where = f"query row {row}, channel {channel}," if shape.channels > 1 else f"query row {row}"
+        raise InputError(f"{where} is flat, so it has no correlation. Pass a radius instead.")

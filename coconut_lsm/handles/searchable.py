@@ -1,4 +1,4 @@
-"""The base of every handle that can be searched: from a question to Hits."""
+"""The base class of the local handles. It runs a search, and turns the result into `Hits`."""
 
 import abc
 import inspect
@@ -8,42 +8,50 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..columns import LABELS
 from ..errors import InputError
 from ..kernels.layout import Array
-from ..results.hits import Hits, Origin
+from ..results.columns import read_columns
+from ..results.hits import Hits, Origin, make_hits
 from ..results.source import PictureSource
-from ..search.fan_out import Answer, Question
+from ..search import fan_out, filters
+from ..search.fan_out import RawHits, Search
+from ..search.options import SearchOptions
 from ..search.view import View
+from .queries import prepare_search
 
 
 class Searchable(abc.ABC):
+    """An index, a snapshot or a static tree. Recordings override `_find` and these attributes."""
+
+    _read_columns = staticmethod(read_columns)
     _picture_source_type: ClassVar[type[PictureSource]] = PictureSource
 
     def __init_subclass__(cls) -> None:
-        """A bad call's TypeError quotes `__qualname__`, which would name a private base class."""
+        """Drop the class from each `__qualname__`, so that no TypeError names a private class."""
         if cls.__module__.startswith("coconut_lsm."):
             for member in vars(cls).values():
-                if inspect.isfunction(function := getattr(member, "__func__", member)):
+                function = getattr(member, "__func__", member)
+                if inspect.isfunction(function):
                     function.__qualname__ = function.__name__
 
     def __init__(self, reopen: Callable[[], View]) -> None:
-        """`reopen` gives the index once this handle is closed, for Hits.plot."""
-        handle = weakref.ref(self)
+        """`reopen` reads the index from disk, so that hits can be plotted after `close`."""
+        weak_handle = weakref.ref(self)
         source_type = self._picture_source_type
 
-        def current() -> PictureSource:
+        def picture_source() -> PictureSource:
+            handle = weak_handle()
             try:
-                view = alive._view() if (alive := handle()) is not None else reopen()
-            except InputError:
+                view = reopen() if handle is None else handle._view()
+            except InputError:  # The handle is closed.
                 view = reopen()
             return source_type(view)
 
-        self._current = current
+        self._picture_source = picture_source
 
     @abc.abstractmethod
     def _view(self) -> View:
-        """Raises InputError once the handle is closed."""
+        """Return the index as it is now. Raises InputError if the handle is closed."""
 
     @abc.abstractmethod
     def close(self) -> None: ...
@@ -75,42 +83,47 @@ class Searchable(abc.ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _nearest(self, view: View, answer: Answer, question: Question) -> Hits:
-        found, ends = answer.found, answer.ends
-        if not question.single and len(found) == len(ends) * question.k > 0:
-            found = found.reshape(len(ends), question.k)
-        elif not question.single:
-            starts = np.array([0, *ends])
-            fewest = np.diff(starts).min() if ends else min(question.k, view.size)
-            found = found[starts[:-1, None] + np.arange(fewest)]
-        return self._hits(view, answer, found, question)
+    def _search_nearest(self, queries: Any, options: SearchOptions) -> Hits:
+        """Carry out `search`. With several queries, each gets the same number of hits."""
+        view = self._view()
+        search, raw = self._find(view, queries, options)
+        found = raw.found if search.single else _one_row_per_query(view, search, raw)
+        return self._hits(view, search, raw, found, search.queries)
 
-    def _within(self, view: View, answer: Answer, question: Question) -> Any:
+    def _search_within(self, queries: Any, options: SearchOptions) -> Any:
+        """Carry out `search_within`."""
+        view = self._view()
+        search, raw = self._find(view, queries, options)
+        return self._hits_per_query(view, search, raw)
+
+    def _find(self, view: View, queries: Any, options: SearchOptions) -> tuple[Search, RawHits]:
+        """Check the queries, and search the rows that pass the filters."""
+        search = prepare_search(view, queries, options)
+        return search, fan_out.run(view, filters.select(view, options), search)
+
+    def _hits_per_query(self, view: View, search: Search, raw: RawHits) -> Any:
+        """Return `Hits` for a single query, or else a list with the `Hits` of each query."""
         hits = []
-        for row, found in enumerate(np.split(answer.found, answer.ends)[:-1]):
-            found = found[: question.within_correlation(found["distance"])]
-            hits.append(self._hits(view, answer, found, question, slice(row, row + 1)))
-        return hits[0] if question.single else hits
+        start = 0
+        for row, end in enumerate(raw.ends):
+            found = raw.found[start:end]
+            found = found[: search.count_correlated(found["distance"])]
+            hits.append(self._hits(view, search, raw, found, search.queries[row : row + 1]))
+            start = end
+        return hits[0] if search.single else hits
 
-    def _hits(
-        self,
-        view: View,
-        answer: Answer,
-        found: Array,
-        question: Question,
-        rows: slice = slice(None),
-    ) -> Hits:
-        """`rows` are those of the queries that `found` answers."""
-        kind, ids = view.settings.kind, found["id"].copy()
-        times = view.clock.show(found["time"].copy()) if kind == "series" else None
-        labels = np.empty(found.shape, object)
-        for place, run in enumerate(answer.runs):
-            if LABELS.name in run.columns and (here := found["run"] == place).any():
-                labels[here] = run.show(LABELS, found["row"][here], view.clock)
-        hits = Hits(ids, found["distance"].copy(), times, labels, answer.stats)
-        hits._origin = Origin(question, rows, self._current)
-        hits._flat, hits._uncorrelated = (
-            found["flat"],
-            question.uncorrelated(view.settings.normalize),
-        )
-        return hits
+    def _hits(self, view: View, search: Search, raw: RawHits, found: Array, queries: Array) -> Hits:
+        """Make `Hits` from `found`, which holds the records of `raw` that match `queries`."""
+        columns = self._read_columns(view, found, raw.runs)
+        origin = Origin(self._picture_source, queries, search.shape, search.channels)
+        return make_hits(columns, raw.stats, search.correlation_scale, origin)
+
+
+def _one_row_per_query(view: View, search: Search, raw: RawHits) -> Array:
+    """Arrange the records as (queries, hits), cut to the query that has the fewest hits."""
+    queries = len(raw.ends)
+    if len(raw.found) == queries * search.max_hits > 0:
+        return raw.found.reshape(queries, search.max_hits)
+    starts = np.array([0, *raw.ends])
+    fewest = np.diff(starts).min() if queries else min(search.max_hits, view.size)
+    return np.asarray(raw.found[starts[:-1, None] + np.arange(fewest)])

@@ -162,7 +162,7 @@ class Watch(BaseWatch):
         self._waiters.notify()
 
     def __repr__(self) -> str:
-        count = len(self._arrivals.question.queries)
+        count = len(self._arrivals.search.queries)
         noun = "patterns" if count > 1 else "pattern"
         return f"<Watch of {self._engine.folder.path!r}, {count:,} {noun}>"
 
@@ -249,7 +249,9 @@ class Watch(BaseWatch):
         return steps
 
     def _hits(self, view: View, steps: list[Step]) -> Any:
-        return self._index._within(view, self._arrivals.joined(steps), self._arrivals.question)
+        return self._index._hits_per_query(
+            view, self._arrivals.search, self._arrivals.joined(steps)
+        )
 
 
 def _without_runs(state: State) -> View:

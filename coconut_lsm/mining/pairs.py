@@ -14,7 +14,7 @@ from ..kernels.layout import Array, Columns
 from ..results.hits import Hits
 from ..results.source import PictureSource
 from ..results.table import Table
-from ..search.fan_out import Question
+from ..shape import Shape
 from . import pictures
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class PairOrigin:
     """As `Origin`: it gives the index as it is now, so kept pairs pin no files."""
 
     noun: str  # "motif" or "discord"
-    question: Question
+    shape: Shape
     source: Callable[[], PictureSource]
 
 
@@ -106,5 +106,5 @@ class Pairs(Table):
         if not len(self):
             raise InputError(f"there are no {origin.noun}s, so there is nothing to draw.")
         first, second = (hits._columns() | {"id": hits.ids} for hits in (self.first, self.second))
-        panel = pictures.panel(origin.source(), origin.question, origin.noun, first, second)
+        panel = pictures.panel(origin.source(), origin.shape, origin.noun, first, second)
         return plot.draw([panel], None if path is None else inputs.path(path))

@@ -9,33 +9,33 @@ from ..errors import InputError
 from ..kernels.layout import Columns
 from ..results import pictures
 from ..results.source import PictureSource
-from ..search.fan_out import Question
 from ..search.view import View
+from ..shape import Shape
 
 
 def panel(
-    source: PictureSource, question: Question, noun: str, first: Columns, second: Columns
+    source: PictureSource, shape: Shape, noun: str, first: Columns, second: Columns
 ) -> plot.Panel:
     view = source.view
-    count, channels = len(first["id"]), range(question.shape.channels)[: plot.MOST_CHANNELS]
+    count, channels = len(first["id"]), range(shape.channels)[: plot.MOST_CHANNELS]
     drawn = min(count, plot.most_matches(len(channels)))
     # A motif's ends count alike. Of a discord, only its own place is of interest.
     marked = [first, second] if noun == "motif" else [first]
     places = {name: np.stack([end[name] for end in marked], axis=1).ravel() for name in first}
     ends = {name: np.concatenate([first[name][:drawn], second[name][:drawn]]) for name in first}
     try:
-        values = source.values(ends, question.shape.length, question.channels)
+        values = source.values(ends, shape.length, None)
         tracks, elsewhere = source.tracks(places, 0)
     except KeyError:
         raise InputError(
             f"some {noun}s were since deleted, replaced or expired. Find them again to plot."
         ) from None
-    curves, names = pictures.curves(view, question.shape, channels, values)
+    curves, names = pictures.curves(view, shape, channels, values)
     title = f"The first {drawn} of {count:,} {noun}s" if count > drawn else f"{count} {noun}"
     title += "s" * (1 < count == drawn) + ", with the nearest neighbour in grey"
-    title += pictures.remarks(view, question.shape, channels)
+    title += pictures.remarks(view, shape, channels)
     captions = [_caption(view, ends, rank, drawn) for rank in range(drawn)]
-    seconds = source.sample_seconds(ends["id"], question.shape.length)
+    seconds = source.sample_seconds(ends["id"], shape.length)
     score = "distance" if noun == "motif" else "to neighbour"  # the best are drawn highest
     return plot.Panel(
         title,

@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from ..kernels.layout import Array
-from ..results.hits import Hits
-from ..search.fan_out import Answer, Question
+from ..kernels.layout import Array, Columns
+from ..search.fan_out import RawHits, Search
 from ..search.view import View
 from ..shape import Shape
 from .workspace import Workspace
@@ -42,11 +41,11 @@ class Population(abc.ABC):
         """Float64, (rows, points)."""
 
     @abc.abstractmethod
-    def search(self, question: Question) -> Answer: ...
+    def search(self, search: Search) -> RawHits: ...
 
     @abc.abstractmethod
-    def hits(self, ids: Array, distances: Array, known: Array) -> Hits:
-        """For flat arrays. Only the ids that are `known` are those of rows."""
+    def columns(self, ids: Array, known: Array) -> Columns:
+        """Return the columns of hits with these ids. Only the `known` ids are those of rows."""
 
     def join(self, distances: Array, neighbors: Array, advance: Callable[[float], None]) -> None:
         """Find every row's neighbours from all pairs. `advance` takes the share that is done."""

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..kernels.layout import Array
-from ..search.fan_out import Question
+from ..search.fan_out import Search
+from ..search.options import SearchOptions
 from .population import NOBODY, Population, places_in
 
 Progress = Callable[[int, int | None], None]
@@ -84,13 +85,19 @@ class Profile:
         ):
             some = places[piece]
             radii = np.minimum(radius, self.distances[some, -1] * (1 + 1e-9))
-            question = Question(rows.values(some), rows.shape, False, radii, 0, rows.skip_flat)
-            question.k = wanted
-            answer = rows.search(question)
-            askers = some.repeat(np.diff([0, *answer.ends]))
-            found = rows.ids.searchsorted(answer.found["id"])
+            search = Search(
+                rows.values(some),
+                rows.shape,
+                single=False,
+                options=SearchOptions(k=wanted, skip_flat=rows.skip_flat),
+                radii=radii,
+                max_hits=wanted,
+            )
+            raw = rows.search(search)
+            askers = some.repeat(np.diff([0, *raw.ends]))
+            found = rows.ids.searchsorted(raw.found["id"])
             apart = ~rows.overlap(askers, found)
-            self._settle(askers[apart], found[apart], answer.found["distance"][apart])
+            self._settle(askers[apart], found[apart], raw.found["distance"][apart])
             self.exact[some] |= radius == math.inf
             self._searched += len(some)
             self.report(self._searched)

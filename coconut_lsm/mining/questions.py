@@ -9,16 +9,15 @@ import numpy as np
 
 from .. import inputs
 from ..errors import InputError
-from ..kernels.layout import Array
-from ..results.hits import Hits, Origin
+from ..kernels.layout import Array, Columns
+from ..results.hits import Hits, Origin, make_hits
 from ..results.source import PictureSource
-from ..search.fan_out import Question
+from ..search.fan_out import correlation_scale
 from . import ranking
 from .pairs import PairOrigin, Pairs
 from .population import NOBODY, Population, places_in
 from .profile import Profile, Progress
 
-_COLUMNS = ("ids", "distances", "times", "labels", "recordings", "offsets", "_flat")
 _NEIGHBOR_BYTES = 64  # in a result, and in the profile that it is made from
 
 
@@ -42,18 +41,16 @@ def neighbors(rows: Population, k: int, progress: Progress | None) -> Hits:
     pieces = list(rows.workspace.slices(rows.size, k * _NEIGHBOR_BYTES))
     k = max(int((profile.neighbors[some] != NOBODY).any(axis=0).sum()) for some in pieces)
 
-    result = _hits(rows, np.zeros(1, np.int64), np.array([NOBODY]), np.array([math.inf]))
-    names = [name for name in _COLUMNS if getattr(result, name) is not None]
-    for name in names:
-        setattr(result, name, np.full((count, k), getattr(result, name)))
+    missing = _columns(rows, np.zeros(1, np.int64), np.array([NOBODY]), np.array([math.inf]))
+    result = {name: np.full((count, k), value) for name, value in missing.items()}
     for some in pieces:
         places, found = places_in(some), profile.neighbors[some, :k].ravel()
-        hits = _hits(rows, places.repeat(k), found, profile.distances[some, :k].ravel())
+        columns = _columns(rows, places.repeat(k), found, profile.distances[some, :k].ravel())
         listed = rows_of(places)
-        for name in names:
-            getattr(result, name)[listed] = getattr(hits, name).reshape(-1, k)
+        for name, values in columns.items():
+            result[name][listed] = values.reshape(-1, k)
     profile.report(rows.size)
-    return result
+    return _hits(rows, result)
 
 
 def motifs(
@@ -84,22 +81,24 @@ def _pairs(
 def _described(
     rows: Population, noun: str, ends: Array, distances: Array, index: Callable[[], PictureSource]
 ) -> Pairs:
-    first, second = (_hits(rows, a, b, distances.copy()) for a, b in (ends[::-1], ends))
-    return Pairs(first, second, distances, _origin=PairOrigin(noun, _question(rows), index))
+    first = _hits(rows, _columns(rows, ends[1], ends[0], distances.copy()))
+    second = _hits(rows, _columns(rows, ends[0], ends[1], distances.copy()))
+    return Pairs(first, second, distances, _origin=PairOrigin(noun, rows.shape, index))
 
 
-def _hits(rows: Population, askers: Array, found: Array, distances: Array) -> Hits:
+def _columns(rows: Population, askers: Array, found: Array, distances: Array) -> Columns:
+    """Return the columns of the hits `found`, each of which is a neighbour of one of `askers`."""
     known = found != NOBODY
-    hits = rows.hits(np.where(known, rows.ids[found], NOBODY), distances, known)
-    hits._flat = ~known | rows.flat[askers] | rows.flat[found]
-    hits._uncorrelated = _question(rows).uncorrelated(rows.view.settings.normalize)
-    hits._origin = Origin(_question(rows), slice(0), _no_picture)
-    return hits
+    columns = rows.columns(np.where(known, rows.ids[found], NOBODY), known)
+    columns["distances"] = distances
+    columns["flat"] = ~known | rows.flat[askers] | rows.flat[found]
+    return columns
 
 
-def _question(rows: Population) -> Question:
-    """One with no queries, for what else a question says."""
-    return Question(np.empty((0, rows.shape.points)), rows.shape, False, np.empty(0), 0, False)
+def _hits(rows: Population, columns: Columns) -> Hits:
+    scale = correlation_scale(rows.shape, rows.view.settings.normalize)
+    no_queries = np.empty((0, rows.shape.points))
+    return make_hits(columns, {}, scale, Origin(_no_picture, no_queries, rows.shape))
 
 
 def _no_picture() -> PictureSource:

@@ -6,7 +6,7 @@ judged once that lies more than `exclusion` beyond it.
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..kernels import spans
 from ..kernels.layout import HIGHEST, OFFSET_BITS, OFFSET_MASK, Array
 from ..lsm.cursor import NO_FRONTIERS, Cursor
 from ..lsm.history import State
-from ..search.fan_out import Question
+from ..search.fan_out import Search
 from ..storage.run import SCAN_ROWS, LiveRun
 from . import extents, matching
 from .extents import move_back
@@ -29,11 +29,12 @@ class WindowArrivals(Arrivals):
 
     counters = (*Arrivals.counters, "samples_scanned")
 
-    def __init__(self, question: Question, exclusion: Any, among: Any) -> None:
-        super().__init__(question)
-        self._length = question.shape.length
-        self._exclusion = min(matching.exclusion_for(exclusion, self._length), OFFSET_MASK >> 1)
-        self._names = None if among is None else inputs.listed(among)
+    def __init__(self, search: Search) -> None:
+        # The scans must return every window, since `peaks` applies the exclusion afterwards.
+        super().__init__(replace(search, exclusion=0))
+        self._length = search.shape.length
+        self._exclusion = search.exclusion
+        self._names = search.options.recordings
         for name in self._names or ():
             inputs.text(name, "each of among")
         # The ends and horizons when last seen, so that no sample is searched for gaps twice.
@@ -61,16 +62,16 @@ class WindowArrivals(Arrivals):
         around = np.stack([move_back(judged[:, 0], exclusion), judged[:, 1]], axis=1)
         near, stats, fills = replace(view, runs=_holding(view, around)), Counter[str](), []
 
-        def scan(question: Question, starts: Array) -> tuple[Array, Array]:
+        def scan(search: Search, starts: Array) -> tuple[Array, Array]:
             # Ranking for a limit costs more than measuring, so there is none where all would fit.
             most = room + 1 if spans.size(starts) > room else HIGHEST
-            answer = matching.scan(near, replace(question, k=most), starts)
-            found, patterns, fill = self._within(answer, int(taken.sum()), room)
-            stats.update(answer.stats)
+            raw = matching.scan(near, replace(search, max_hits=most), starts)
+            found, patterns, fill = self._matches(raw, int(taken.sum()), room)
+            stats.update(raw.stats)
             fills.append(fill)
             return found, patterns
 
-        found, patterns = peaks(scan, self.question, judged, exclusion, view.settings.stride)
+        found, patterns = peaks(scan, self.search, judged, exclusion, view.settings.stride)
         stats["runs_visited"] = len(near.runs)
         after = Cursor.at(state.history, state.history.next_sequence, frontiers)
         return Step(found, patterns, [], stats, after, bool((taken == wanted).all()), max(fills))
@@ -88,7 +89,7 @@ class WindowArrivals(Arrivals):
         unseen = unseen[unseen[:, 0] < ends]
         together = max(1, SCAN_ROWS // (self._length * view.settings.channels))
         for start in range(0, len(unseen), together):
-            gaps = _gaps(view, unseen[start : start + together], self.question.channels)
+            gaps = _gaps(view, unseen[start : start + together], self.search.channels)
             np.maximum.at(horizons, np.searchsorted(ends, gaps, "right"), gaps + 1)
         horizons += -(horizons & OFFSET_MASK) % view.settings.stride
         self._seen = ends, horizons

@@ -8,21 +8,21 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from .. import inputs
 from ..handles.base import IndexHandle, SnapshotHandle
-from ..handles.queries import within
 from ..handles.watch import Watch
 from ..lsm.engine import Engine, HandleOptions
 from ..readers import read_recordings
+from ..search.options import SearchOptions
 from ..series.sources import Progress
 from ..storage import settings
 from ..storage.folder import SourceFailed
-from . import matching, updates
+from . import updates
 from .arrivals import WindowArrivals
 from .catalog import RecordingCatalog
 from .chunks import Chunk
 from .mining import RecordingMining
 from .queries import RecordingQueries
+from .query_checks import prepare_window_search
 
 
 class RecordingSnapshot(RecordingQueries, RecordingMining, SnapshotHandle):
@@ -227,14 +227,17 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
             (['web-1'], [2])
         """
         view = self._recordings()
-        scope = matching.Scope.checked(view, channels, None, None, None)
-        names = None if among is None else inputs.listed(among)
-        array, shape = matching.query_shape(
-            view, patterns, scope, lambda: matching.rates_among(matching.rates_in(view), names)
+        options = SearchOptions.checked(
+            radius=radius,
+            correlation=correlation,
+            exclusion=exclusion,
+            recordings=among,
+            dtw=dtw,
+            channels=channels,
+            skip_flat=skip_flat,
         )
-        question = within(view, array, radius, None, dtw, correlation, skip_flat, shape)
-        question.channels = scope.channels
-        return Watch(self, WindowArrivals(question, exclusion, names), cursor)
+        search = prepare_window_search(view, patterns, options)
+        return Watch(self, WindowArrivals(search), cursor)
 
     def snapshot(self) -> RecordingSnapshot:
         """Fix the recordings as they are now, for several reads that must agree.

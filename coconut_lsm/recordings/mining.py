@@ -12,7 +12,9 @@ from ..mining import questions
 from ..mining.pairs import Pairs
 from ..mining.profile import Progress
 from ..results.hits import Hits
-from .matching import Scope, exclusion_for
+from ..search.options import SearchOptions
+from .matching import Scope
+from .query_checks import exclusion_for
 from .view import RecordingView
 from .windows import Windows
 
@@ -88,7 +90,7 @@ class RecordingMining(Searchable):
             ([1], [7])
         """
         k, rows = questions.checked(k, progress), self._windows(length, exclusion, among, True)
-        return questions.motifs(rows, k, progress, self._current)
+        return questions.motifs(rows, k, progress, self._picture_source)
 
     def discords(
         self,
@@ -115,7 +117,7 @@ class RecordingMining(Searchable):
             [14]
         """
         k, rows = questions.checked(k, progress), self._windows(length, exclusion, among, True)
-        return questions.discords(rows, k, progress, self._current)
+        return questions.discords(rows, k, progress, self._picture_source)
 
     def _windows(self, length: Any, exclusion: Any, among: Any, skip_flat: bool) -> Windows:
         view = cast(RecordingView, self._view())
@@ -126,7 +128,7 @@ class RecordingMining(Searchable):
                 ": the samples in a window.",
             )
         length = inputs.whole("length", length, 2, inputs.MAX_LENGTH)
-        scope = Scope.checked(view, None, among, None, None)
+        scope = Scope.of(view, SearchOptions.checked(recordings=among))
         return Windows(
             view, self._memory, skip_flat, length, exclusion_for(exclusion, length), scope
         )

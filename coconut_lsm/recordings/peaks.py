@@ -7,18 +7,18 @@ import numpy as np
 
 from ..kernels import spans
 from ..kernels.layout import Array
-from ..search.fan_out import Question
+from ..search.fan_out import Search
 from .extents import move_back
 
-# From a question and spans of starts: HIT_DTYPE records, and the pattern of each. They come pattern
+# From a search and spans of starts: HIT_DTYPE records, and the pattern of each. They come pattern
 # after pattern, in order of distance and then id.
-Scan = Callable[[Question, Array], tuple[Array, Array]]
+Scan = Callable[[Search, Array], tuple[Array, Array]]
 
 _LONG = 16  # exclusions
 
 
 def peaks(
-    scan: Scan, question: Question, starts: Array, exclusion: int, stride: int
+    scan: Scan, search: Search, starts: Array, exclusion: int, stride: int
 ) -> tuple[Array, Array]:
     """Of the windows that begin in `starts`, HIT_DTYPE records and their patterns.
 
@@ -26,24 +26,24 @@ def peaks(
     Long spans need no such care, since the exclusion adds little to them.
     """
     if spans.size(starts) >= _LONG * exclusion * len(starts):
-        return _best_within(scan, question, starts, exclusion)
-    found, patterns = _best_within(scan, question, starts, min(stride, exclusion))
+        return _best_within(scan, search, starts, exclusion)
+    found, patterns = _best_within(scan, search, starts, min(stride, exclusion))
     if exclusion <= stride:
         return found, patterns
     kept = np.zeros(len(found), bool)
     for pattern in np.unique(patterns).tolist():
         own, row = slice(*patterns.searchsorted([pattern, pattern + 1])), [pattern]
         ids, farthest = found["id"][own], found["distance"][own].max(keepdims=True)
-        one = replace(question, queries=question.queries[row], radii=farthest)
+        one = replace(search, queries=search.queries[row], radii=farthest)
         best, _ = _best_within(scan, one, spans.united(ids[:, None] + [0, 1]), exclusion)
         kept[own] = np.isin(ids, best["id"])
     return found[kept], patterns[kept]
 
 
-def _best_within(scan: Scan, question: Question, starts: Array, reach: int) -> tuple[Array, Array]:
+def _best_within(scan: Scan, search: Search, starts: Array, reach: int) -> tuple[Array, Array]:
     """A window that beats a hit is within the threshold too, so the hits alone decide."""
     around = np.stack([move_back(starts[:, 0], reach), starts[:, 1] + reach], axis=1)
-    found, patterns = scan(question, spans.united(around))
+    found, patterns = scan(search, spans.united(around))
     best = _first_of_their_neighbours(found["id"], patterns, reach)
     best = best[spans.contain(starts, found["id"][best])]
     return found[best], patterns[best]

@@ -1,23 +1,26 @@
-"""The questions that an index of recordings and its snapshots both answer."""
+"""The methods that read an index of recordings, which its snapshots have too."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
-from ..handles.queries import nearest, within
 from ..handles.searchable import Searchable
-from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array, Columns
+from ..results.columns import read_columns
 from ..results.hits import Hits
-from ..search.fan_out import Answer, Question
+from ..search.fan_out import RawHits, Search
+from ..search.options import SearchOptions
 from ..search.view import View
+from ..storage.run import Run
 from . import matching
 from .matching import Scope
 from .pictures import RecordingPictureSource
+from .query_checks import prepare_window_search
 from .view import RecordingView
 
 
@@ -70,11 +73,18 @@ class RecordingQueries(Searchable):
             >>> hits.recordings.tolist(), hits.offsets.tolist()
             (['a'], [2])
         """
-        view = self._recordings()
-        scope = Scope.checked(view, channels, among, since, until)
-        array, shape = matching.query_shape(view, queries, scope)
-        question = nearest(view, array, k, dtw, None, skip_flat, shape, epsilon)
-        return self._nearest(view, matching.answer(view, question, scope, exclusion), question)
+        options = SearchOptions.checked(
+            k=k,
+            exclusion=exclusion,
+            recordings=among,
+            dtw=dtw,
+            since=since,
+            until=until,
+            channels=channels,
+            skip_flat=skip_flat,
+            epsilon=epsilon,
+        )
+        return self._search_nearest(queries, options)
 
     def search_within(
         self,
@@ -112,11 +122,19 @@ class RecordingQueries(Searchable):
             >>> signals.search_within([0, 1, 5, 2], radius=0.1).offsets.tolist()
             [0, 4, 8]
         """
-        view = self._recordings()
-        scope = Scope.checked(view, channels, among, since, until)
-        array, shape = matching.query_shape(view, queries, scope)
-        question = within(view, array, radius, limit, dtw, correlation, skip_flat, shape)
-        return self._within(view, matching.answer(view, question, scope, exclusion), question)
+        options = SearchOptions.checked(
+            radius=radius,
+            limit=limit,
+            exclusion=exclusion,
+            recordings=among,
+            dtw=dtw,
+            since=since,
+            until=until,
+            channels=channels,
+            correlation=correlation,
+            skip_flat=skip_flat,
+        )
+        return self._search_within(queries, options)
 
     def get(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
         """Read samples back, as they were given.
@@ -183,21 +201,20 @@ class RecordingQueries(Searchable):
     def _recordings(self) -> RecordingView:
         return cast(RecordingView, self._view())
 
-    def _hits(
-        self,
-        view: View,
-        answer: Answer,
-        found: Array,
-        question: Question,
-        rows: slice = slice(None),
-    ) -> Hits:
+    def _find(self, view: View, queries: Any, options: SearchOptions) -> tuple[Search, RawHits]:
         assert isinstance(view, RecordingView)
-        hits = super()._hits(view, answer, found, question, rows)
-        ids, shape = hits.ids.ravel(), hits.ids.shape
+        scope = Scope.of(view, options)
+        search = prepare_window_search(view, queries, options)
+        return search, matching.run(view, scope, search)
+
+    @staticmethod
+    def _read_columns(view: View, found: Array, runs: Sequence[Run]) -> Columns:
+        assert isinstance(view, RecordingView)
+        columns = read_columns(view, found, runs)
+        ids = columns["ids"].ravel()
         names = [view.recordings[number].name for number in (ids >> OFFSET_BITS).tolist()]
-        hits.recordings, hits.offsets = (
-            np.array(names, object).reshape(shape),
-            hits.ids & OFFSET_MASK,
-        )
-        hits.times = view.times_at(ids).reshape(shape) if view.clock else None
-        return hits
+        columns["recordings"] = np.array(names, object).reshape(found.shape)
+        columns["offsets"] = columns["ids"] & OFFSET_MASK
+        if view.clock:
+            columns["times"] = view.times_at(ids).reshape(found.shape)
+        return columns

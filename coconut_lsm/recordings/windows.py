@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..kernels import is_compiled, spans
-from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
+from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array, Columns
 from ..kernels.requests import JoinRequest
 from ..messages import Message, Option, input_error
 from ..mining.population import NOBODY, Population
-from ..results.hits import Hits
-from ..search.fan_out import Answer, Question
+from ..search.fan_out import RawHits, Search
 from ..shape import Shape
 from . import extents, matching
 from .matching import Scope
+from .query_checks import MAX_EXCLUSION
 from .view import RecordingView
 
 # The join's costs on one core, in seconds: of a pair in one normalised channel, and in each channel
@@ -39,7 +39,7 @@ class Windows(Population):
         scope: Scope,
     ) -> None:
         super().__init__(view, Shape(length, view.settings.channels), memory, skip_flat)
-        self.exclusion, self._scope = min(exclusion, OFFSET_MASK >> 1), scope
+        self.exclusion, self._scope = min(exclusion, MAX_EXCLUSION), scope
         self._numbers = sorted(view.recordings if scope.numbers is None else scope.numbers)
         self.indexed = self.shape == view.settings.shape
         self.reach = min(_MOST_REACH, length // 4 // view.settings.stride)
@@ -172,18 +172,19 @@ class Windows(Population):
         )
         return rows
 
-    def search(self, question: Question) -> Answer:
-        return matching.answer(self.view, question, self._scope, 0)
+    def search(self, search: Search) -> RawHits:
+        return matching.run(self.view, self._scope, search)
 
-    def hits(self, ids: Array, distances: Array, known: Array) -> Hits:
-        names, times = np.empty(len(ids), object), None
+    def columns(self, ids: Array, known: Array) -> Columns:
+        names = np.empty(len(ids), object)
         numbers, which = np.unique(ids[known] >> OFFSET_BITS, return_inverse=True)
         names[known] = np.array([self.view.recordings[n].name for n in numbers], object)[which]
-        if self.view.clock:
-            times = np.full(len(ids), np.datetime64("NaT", "ns"))
-            times[known] = self.view.times_at(ids[known])
         offsets = np.where(known, ids & OFFSET_MASK, NOBODY)
-        return Hits(ids, distances, times, np.empty(len(ids), object), {}, names, offsets)
+        columns = {"ids": ids, "recordings": names, "offsets": offsets}
+        if self.view.clock:
+            columns["times"] = np.full(len(ids), np.datetime64("NaT", "ns"))
+            columns["times"][known] = self.view.times_at(ids[known])
+        return columns
 
     def listing(self) -> tuple[int, Callable[[Array], Array]]:
         numbers, recordings = np.array(self._numbers), self.view.recordings

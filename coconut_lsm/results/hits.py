@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from .. import inputs, plot
 from ..errors import InputError
-from ..kernels.layout import Array
+from ..kernels.layout import Array, Columns
 from ..plot import Panel
-from ..search.fan_out import Question, correlations
+from ..search.fan_out import correlations
+from ..shape import Shape
 from . import pictures
+from .columns import SERIES_COLUMNS, WINDOW_COLUMNS
 from .source import PictureSource
 from .table import Table
 
@@ -24,11 +26,12 @@ if TYPE_CHECKING:
 
 @dataclass(slots=True)
 class Origin:
-    """Where hits came from. It gives the index as it is now, so kept hits pin no files."""
+    """What `Hits.plot` needs: the queries, and a way to read the hits' series."""
 
-    question: Question
-    rows: slice  # of its queries
-    source: Callable[[], PictureSource]
+    source: Callable[[], PictureSource]  # It reads the current index, so Hits hold no files open.
+    queries: Array  # float64, of shape (queries, points).
+    shape: Shape
+    channels: list[int] | None = None  # The index's channels that the queries have, if not all.
 
 
 @dataclass(eq=False, repr=False)
@@ -66,9 +69,10 @@ class Hits(Table):
     stats: dict[str, int]
     recordings: NDArray[np.object_] | None = None
     offsets: NDArray[np.int64] | None = None
+    # Pickles of released versions hold the private fields too, so these names must stay.
     _origin: Origin | None = field(default=None, kw_only=True)
-    _flat: Array | None = field(default=None, kw_only=True)  # which have a flat channel
-    _uncorrelated: int = field(default=0, kw_only=True)  # as Question.uncorrelated
+    _flat: Array | None = field(default=None, kw_only=True)  # As the column "flat" of `make_hits`.
+    _uncorrelated: int = field(default=0, kw_only=True)  # The search's `correlation_scale`.
 
     @property
     def correlations(self) -> NDArray[np.float64] | None:
@@ -92,18 +96,14 @@ class Hits(Table):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_origin": None}
 
-    def _columns(self) -> dict[str, Array]:
-        """One flat array a column, with an entry for each hit."""
+    def _columns(self) -> Columns:
         queries, ranks = np.divmod(np.arange(self.ids.size), max(1, self.ids.shape[-1]))
-        columns: dict[str, Array | None] = {"query": queries, "rank": ranks + 1}
-        if self.recordings is None:
-            columns |= {"id": self.ids, "distance": self.distances}
-            columns |= {"time": self.times, "label": self.labels}
-        else:
-            columns |= {"recording": self.recordings, "offset": self.offsets}
-            columns |= {"distance": self.distances, "time": self.times}
-        columns["correlation"] = self.correlations
-        return {name: column.ravel() for name, column in columns.items() if column is not None}
+        table = {"query": queries, "rank": ranks + 1}
+        for column in SERIES_COLUMNS if self.recordings is None else WINDOW_COLUMNS:
+            values = getattr(self, column.name)
+            if values is not None:
+                table[column.singular] = values.ravel()
+        return table
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Make a DataFrame with a row for each hit, with its query (from 0) and rank (from 1).
@@ -145,26 +145,60 @@ class Hits(Table):
             >>> ids = index.add(np.eye(4))
             >>> figure = index.search([1, 2, 3, 4], k=2).plot("hits.png")
         """
-        if not (panels := self._panels()):
+        panels = self._panels()
+        if not panels:
             raise InputError("these hits are for no queries, so there is nothing to draw.")
         return plot.draw(panels, None if path is None else inputs.path(path))
 
     def _panels(self, first_query: int = 0) -> list[Panel]:
-        if self._origin is None:
+        """Describe the picture of each query that is drawn. Titles count from `first_query`."""
+        origin = self._origin
+        if origin is None:
             raise InputError(
                 "these hits are not tied to an index here, so their series cannot be read. "
                 "Hits that were pickled, or came from shards or a service, never are: draw the "
                 "rows of get()."
             )
-        source, columns, count = self._origin.source(), self._columns(), self.ids.shape[-1]
-        columns["id"] = self.ids.ravel()
+        source = origin.source()
+        table = self._columns() | {"id": self.ids.ravel()}
+        per_query = self.ids.shape[-1]
         panels = []
-        question = self._origin.question
-        for number, query in enumerate(question.queries[self._origin.rows][: plot.MOST_QUERIES]):
-            own = {name: column[number * count :][:count] for name, column in columns.items()}
-            panels.append(pictures.panel(source, question, first_query + number, query, own))
+        for row, query in enumerate(origin.queries[: plot.MOST_QUERIES]):
+            hits = {name: column[row * per_query :][:per_query] for name, column in table.items()}
+            query = query.reshape(-1, origin.shape.length)
+            panels.append(pictures.panel(source, first_query + row, query, origin.channels, hits))
         return panels
 
     def _title(self) -> str:
         queries = "1 query" if self.ids.ndim == 1 or len(self) == 1 else f"{len(self):,} queries"
         return f"Hits: {self.ids.size:,} for {queries}"
+
+
+# The public fields that Hits does not require. Setting them afterwards is faster than keywords.
+_OTHER_COLUMNS = tuple(
+    one.name for one in fields(Hits) if one.default is None and one.name[0] != "_"
+)
+
+
+def make_hits(
+    columns: Columns, stats: dict[str, int], correlation_scale: int, origin: Origin | None = None
+) -> Hits:
+    """Make `Hits`. Local searches, watches, mining, the client and the shards all use this.
+
+    Args:
+        columns: arrays of one shape, named as the attributes of `Hits`. A column that the index
+            lacks may be left out. One more, "flat", is true where the hit or its query has a flat
+            channel.
+        correlation_scale: as `fan_out.correlation_scale`. With 0, the hits have no correlations.
+        origin: None for hits that cannot be plotted.
+    """
+    ids = columns["ids"]
+    labels = columns["labels"] if "labels" in columns else np.empty(ids.shape, object)
+    hits = Hits(ids, columns["distances"], columns.get("times"), labels, stats)
+    for name in _OTHER_COLUMNS:
+        if name in columns:
+            setattr(hits, name, columns[name])
+    hits._flat = columns["flat"]
+    hits._uncorrelated = correlation_scale
+    hits._origin = origin
+    return hits

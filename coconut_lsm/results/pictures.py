@@ -8,22 +8,28 @@ from .. import plot
 from ..errors import InputError
 from ..kernels import arithmetic
 from ..kernels.layout import Array, Columns
-from ..search.fan_out import Question
 from ..search.view import View
 from ..shape import Shape
 from .source import PictureSource
 
 
 def panel(
-    source: PictureSource, question: Question, number: int, query: Array, hits: Columns
+    source: PictureSource, number: int, query: Array, chosen: list[int] | None, hits: Columns
 ) -> plot.Panel:
-    """`hits` are all those of the query, nearest first."""
+    """Describe the picture of one query.
+
+    Args:
+        number: the query's number, for the title.
+        query: its values, of shape (channels, length).
+        chosen: the index's channels that the query has, or None if it has them all.
+        hits: all the hits of the query, nearest first.
+    """
     view = source.view
-    shape = question.shape
-    channels = (question.channels or range(shape.channels))[: plot.MOST_CHANNELS]
+    shape = Shape(query.shape[1], len(query))
+    channels = (chosen or range(shape.channels))[: plot.MOST_CHANNELS]
     drawn = {name: column[: plot.most_matches(len(channels))] for name, column in hits.items()}
     try:
-        matches = source.values(drawn, shape.length, question.channels)
+        matches = source.values(drawn, shape.length, chosen)
         overview = source.tracks(hits, channels[0])
     except KeyError:
         raise InputError(

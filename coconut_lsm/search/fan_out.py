@@ -1,102 +1,143 @@
-"""The one search path: every kind of index and question ends in `run`."""
+"""Searches the selected runs of a view together. Every kind of index searches through `run`."""
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..kernels.exclusion import choose_separated
-from ..kernels.layout import HIGHEST, HIT_DTYPE, SEARCH_COUNTERS, Array
+from ..kernels.layout import HIGHEST, HIT_DTYPE, Array
 from ..kernels.requests import Request
 from ..shape import Shape
 from ..storage.run import Run
+from .options import SearchOptions
 from .view import Selection, View
 
-# That the queries of one call may hold, before overlapping ones are dropped.
-_MOST_WINDOWS = 1 << 18
-_ALL = slice(None)
+# One kernel call returns about this many windows at most, before overlapping ones are dropped.
+_MAX_WINDOWS_PER_CALL = 1 << 18
 
 
-class GaveUp(Exception):
-    """The search passed its budget."""
+class BudgetExceeded(Exception):
+    """The search did more work than its budget allows, and was abandoned."""
 
 
 @dataclass(slots=True)
-class Question:
-    queries: Array  # float64 (count, points)
-    shape: Shape
-    single: bool
-    radii: Array  # one for each query
-    band: int
-    skip_flat: bool
-    k: int = HIGHEST
-    leaves: int = 0
-    epsilon: float = 0.0
-    exclusion: int = 0
-    channels: list[int] | None = None  # of recordings: those that the queries have, if not all
-    correlation: float | None = None  # the least that a hit may have
+class Search:
+    """Checked queries and their options.
 
-    def uncorrelated(self, normalize: bool) -> int:
-        """The squared distance at which correlation is 0; or 0, if distances give none."""
-        return 2 * self.shape.points if normalize and not self.band else 0
+    The fields after `options` are derived from the options, the index and the queries' length.
+    """
 
-    def within_correlation(self, distances: Array) -> int:
-        """How many of some ascending distances have the correlation that was asked for."""
-        if self.correlation is None:
+    queries: Array  # float64, of shape (queries, points).
+    shape: Shape  # The shape of one query.
+    single: bool  # Whether the caller passed one query, and not an array of queries.
+    options: SearchOptions
+    radii: Array  # For each query, the greatest distance of a hit.
+    max_hits: int  # The most hits per query, from `k` or `limit`.
+    correlation_scale: int = 0  # As the function of this name gives it, or 0 with DTW.
+    band: int = 0  # The radius of the DTW band in points, or 0 for the Euclidean distance.
+    exclusion: int = 0  # Matches in one recording start more than this many samples apart.
+    channels: list[int] | None = None  # The index's channels that the queries have, if not all.
+
+    def correlated(self, distances: Array) -> Array:
+        """Tell which distances reach the option `correlation`, which must have been given."""
+        assert self.options.correlation is not None
+        return correlations(distances, self.correlation_scale) >= self.options.correlation
+
+    def count_correlated(self, distances: Array) -> int:
+        """Count the distances that reach the option `correlation`, or all if it was not given."""
+        if self.options.correlation is None:
             return len(distances)
-        return int((correlations(distances, self.uncorrelated(True)) >= self.correlation).sum())
-
-
-def correlations(distances: Array, uncorrelated: int) -> Array:
-    return np.asarray(np.maximum(-1, 1 - distances * distances / uncorrelated))
+        return int(self.correlated(distances).sum())
 
 
 @dataclass(slots=True)
-class Answer:
-    found: Array  # HIT_DTYPE records, query after query
-    ends: list[int]
-    runs: list[Run]
+class RawHits:
+    """The hits of a search as the kernels return them, before their columns are read."""
+
+    found: Array  # HIT_DTYPE records, grouped by query, and sorted by distance and then by id.
+    ends: list[int]  # For each query, the position in `found` after its last hit.
+    runs: list[Run]  # The field "run" of a record is a position in this list.
     stats: dict[str, int]
 
 
-def run(view: View, selection: Selection, question: Question, budget: float = math.inf) -> Answer:
-    """Raises GaveUp after about `budget` nanoseconds of work for each query."""
-    if not question.exclusion or not len(question.queries):
-        return _search(view, selection, question, _ALL, question.k, budget)
-    # Each match hides at most this many windows, itself included.
-    hidden = 2 * (question.exclusion // view.settings.stride) + 1
-    k = min(question.k * hidden, HIGHEST)
-    together, matches, stats = max(1, _MOST_WINDOWS // k), [], Counter[str]()
-    for start in range(0, len(question.queries), together):
-        answer = _search(view, selection, question, slice(start, start + together), k, budget)
-        for windows in np.split(answer.found, answer.ends[:-1]):
-            chosen = choose_separated(windows["id"], question.exclusion, question.k)
+def correlation_scale(shape: Shape, normalize: bool) -> int:
+    """Return the squared Euclidean distance at which the correlation of two series is 0.
+
+    Without normalising, distances give no correlations, and the result is 0.
+    """
+    return 2 * shape.points if normalize else 0
+
+
+def correlations(distances: Array, scale: int) -> Array:
+    """Convert distances to Pearson correlations. `scale` is a positive `correlation_scale`."""
+    return np.asarray(np.maximum(-1, 1 - distances * distances / scale))
+
+
+def run(view: View, selection: Selection, search: Search, budget: float = math.inf) -> RawHits:
+    """Find the hits of each query among the selected rows.
+
+    Raises BudgetExceeded after about `budget` nanoseconds of work per query.
+    """
+    if search.exclusion and len(search.queries):
+        return _run_with_exclusion(view, selection, search, budget)
+    return _call_kernel(view, selection, search, search.max_hits, budget)
+
+
+def _run_with_exclusion(view: View, selection: Selection, search: Search, budget: float) -> RawHits:
+    """Fetch enough windows that `max_hits` remain after dropping those near a better match."""
+    excluded_per_match = 2 * (search.exclusion // view.settings.stride) + 1  # It counts itself.
+    windows_per_query = min(search.max_hits * excluded_per_match, HIGHEST)
+    queries_per_call = max(1, _MAX_WINDOWS_PER_CALL // windows_per_query)
+    matches = []
+    stats = Counter[str]()
+    for start in range(0, len(search.queries), queries_per_call):
+        part = search
+        if len(search.queries) > queries_per_call:
+            rows = slice(start, start + queries_per_call)
+            part = replace(search, queries=search.queries[rows], radii=search.radii[rows])
+        raw = _call_kernel(view, selection, part, windows_per_query, budget)
+        for windows in np.split(raw.found, raw.ends[:-1]):
+            chosen = choose_separated(windows["id"], search.exclusion, search.max_hits)
             matches.append(windows[chosen])
-        stats.update(answer.stats)
-    ends = np.cumsum([len(some) for some in matches]).tolist()
-    stats["runs_visited"] = len(answer.runs)
-    return Answer(np.concatenate(matches), ends, answer.runs, dict(stats))
+        stats.update(raw.stats)
+    ends = np.cumsum([len(of_query) for of_query in matches]).tolist()
+    stats["runs_visited"] = len(raw.runs)
+    return RawHits(np.concatenate(matches), ends, raw.runs, dict(stats))
 
 
-def _search(
-    view: View, selection: Selection, question: Question, which: slice, k: int, budget: float
-) -> Answer:
+def _call_kernel(
+    view: View, selection: Selection, search: Search, k: int, budget: float
+) -> RawHits:
+    """Find the `k` nearest rows to each query, whether or not they overlap."""
     runs, sources = selection
-    summarizer, queries, radii = view.summarizer, question.queries, question.radii
-    if which is not _ALL:
-        queries, radii = queries[which], radii[which]
-    request = Request(sources, queries, radii, k, question.band, question.leaves)
-    request.threads, request.skip_flat = summarizer.threads, question.skip_flat
-    if question.epsilon:
-        request.epsilon = question.epsilon
-    request.samples, request.budget = view.samples_for_kernel, budget * (len(radii) or 1)
-    if question.exclusion and question.k < view.rows:
-        request.matches, request.gap = question.k, 2 * question.exclusion
-    raw, ends, counts = view.summarizer.kernels.search(request)
-    if raw is None:
-        raise GaveUp if ends is None else runs[ends].damaged(counts)
-    stats = {"runs_visited": len(runs)}
-    for place, name in enumerate(SEARCH_COUNTERS):
-        stats[name] = counts[place]
-    return Answer(np.frombuffer(raw, HIT_DTYPE), ends, runs, stats)
+    summarizer = view.summarizer
+    options = search.options
+    request = Request(sources, search.queries, search.radii, k, search.band, options.leaves or 0)
+    request.threads = summarizer.threads
+    request.skip_flat = options.skip_flat
+    request.samples = view.samples_for_kernel
+    request.budget = budget * (len(search.radii) or 1)
+    if options.epsilon:
+        request.epsilon = options.epsilon
+    if search.exclusion and search.max_hits < view.rows:
+        request.matches = search.max_hits
+        request.gap = 2 * search.exclusion
+
+    records, ends, counts = summarizer.kernels.search(request)
+    if records is None:
+        if ends is None:
+            raise BudgetExceeded
+        # For damage, the kernel returns the run's position and a description of the fault.
+        raise runs[ends].damaged(counts)
+    leaves, envelopes, summaries, sketches, series = counts
+    stats = {
+        "runs_visited": len(runs),
+        "leaves_visited": leaves,
+        "passed_envelope": envelopes,
+        "passed_summary": summaries,
+        "passed_sketch": sketches,
+        "series_read": series,
+    }
+    return RawHits(np.frombuffer(records, HIT_DTYPE), ends, runs, stats)

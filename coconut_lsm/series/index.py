@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from .. import inputs
 from ..handles.arrivals import SeriesArrivals
 from ..handles.base import IndexHandle, SnapshotHandle
-from ..handles.queries import within
+from ..handles.queries import prepare_search
 from ..handles.watch import Watch
 from ..lsm.catalog import Catalog
 from ..lsm.engine import Engine, HandleOptions
 from ..readers.assemble.objects import as_series
+from ..search.options import SearchOptions
 from ..storage import settings
 from . import ingest, sources, updates
 from .mining import SeriesMining
@@ -212,8 +213,16 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
             ([1], [])
         """
         view = self._view()
-        question = within(view, patterns, radius, None, dtw, correlation, skip_flat)
-        return Watch(self, SeriesArrivals(view, question, among, label), cursor)
+        options = SearchOptions.checked(
+            radius=radius,
+            correlation=correlation,
+            among=among,
+            label=label,
+            dtw=dtw,
+            skip_flat=skip_flat,
+        )
+        search = prepare_search(view, patterns, options)
+        return Watch(self, SeriesArrivals(view, search), cursor)
 
     def snapshot(self) -> Snapshot:
         """Fix the index as it is now, for several reads that must agree. No file is copied.

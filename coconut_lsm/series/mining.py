@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ..errors import InputError
 from ..handles.searchable import Searchable
-from ..kernels.layout import Array
+from ..kernels.layout import Array, Columns
 from ..mining import questions
 from ..mining.pairs import Pairs
 from ..mining.population import Population
@@ -14,7 +14,7 @@ from ..mining.profile import Progress
 from ..results.hits import Hits
 from ..search import fan_out
 from ..search.conditions import walk
-from ..search.fan_out import Answer, Question
+from ..search.fan_out import RawHits, Search
 from ..search.view import View
 from ..storage.run import show_columns
 
@@ -43,12 +43,11 @@ class StoredSeries(Population):
     def values(self, places: Array) -> Array:
         return self._read(self.ids[places])
 
-    def search(self, question: Question) -> Answer:
-        return fan_out.run(self.view, self.view.unfiltered, question)
+    def search(self, search: Search) -> RawHits:
+        return fan_out.run(self.view, self.view.unfiltered, search)
 
-    def hits(self, ids: Array, distances: Array, known: Array) -> Hits:
-        shown = show_columns(list(self.view.find(ids)), ids, self.view.clock)
-        return Hits(distances=distances, stats={}, **shown)
+    def columns(self, ids: Array, known: Array) -> Columns:
+        return show_columns(list(self.view.find(ids)), ids, self.view.clock)
 
 
 class SeriesMining(Searchable):
@@ -97,7 +96,7 @@ class SeriesMining(Searchable):
             ([1, 0], [3, 2])
         """
         k, rows = questions.checked(k, progress), StoredSeries(self._view(), self._memory, True)
-        return questions.motifs(rows, k, progress, self._current)
+        return questions.motifs(rows, k, progress, self._picture_source)
 
     def discords(self, k: int = 1, *, progress: Progress | None = None) -> Pairs:
         """Find the k series that lie farthest from their nearest neighbour: the anomalies.
@@ -115,4 +114,4 @@ class SeriesMining(Searchable):
             [1]
         """
         k, rows = questions.checked(k, progress), StoredSeries(self._view(), self._memory, True)
-        return questions.discords(rows, k, progress, self._current)
+        return questions.discords(rows, k, progress, self._picture_source)

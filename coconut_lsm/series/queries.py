@@ -1,4 +1,4 @@
-"""The questions that an index of series and its snapshots both answer."""
+"""The methods that read an index of series, which its snapshots have too."""
 
 from __future__ import annotations
 
@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
 from ..errors import InputError
-from ..handles.queries import nearest, within
 from ..handles.searchable import Searchable
 from ..readers import Batch
 from ..results.hits import Hits
-from ..search import fan_out, filters
 from ..search.filters import Filter
+from ..search.options import SearchOptions
 from .scan import scan
 
 
@@ -78,10 +77,19 @@ class SeriesQueries(Searchable):
             >>> index.search([10, 20, 30, 40], k=2, label="down").ids.tolist()
             [1]
         """
-        view = self._view()
-        question = nearest(view, queries, k, dtw, leaves, skip_flat, None, epsilon)
-        selection = filters.select(view, since, until, last, among, label)
-        return self._nearest(view, fan_out.run(view, selection, question), question)
+        options = SearchOptions.checked(
+            k=k,
+            since=since,
+            until=until,
+            last=last,
+            among=among,
+            label=label,
+            dtw=dtw,
+            leaves=leaves,
+            skip_flat=skip_flat,
+            epsilon=epsilon,
+        )
+        return self._search_nearest(queries, options)
 
     def search_within(
         self,
@@ -120,10 +128,19 @@ class SeriesQueries(Searchable):
             >>> index.search_within([1, 2, 3, 4], radius=1.0).ids.tolist()
             [0, 2]
         """
-        view = self._view()
-        question = within(view, queries, radius, limit, dtw, correlation, skip_flat)
-        selection = filters.select(view, since, until, last, among, label)
-        return self._within(view, fan_out.run(view, selection, question), question)
+        options = SearchOptions.checked(
+            radius=radius,
+            limit=limit,
+            since=since,
+            until=until,
+            last=last,
+            among=among,
+            label=label,
+            dtw=dtw,
+            correlation=correlation,
+            skip_flat=skip_flat,
+        )
+        return self._search_within(queries, options)
 
     def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
         """Read series back by id, with the values and dtype that they were given in.
@@ -178,7 +195,8 @@ class SeriesQueries(Searchable):
             ([0, 2], [3])
         """
         view = self._view()
-        return Filter.checked(view, since, until, last, None, label).ids(view)
+        options = SearchOptions.checked(since=since, until=until, last=last, label=label)
+        return Filter.of(view, options).ids(view)
 
     def scan(self, ids: ArrayLike | Iterable[int] | None = None) -> Iterator[Batch]:
         """Read the series back in order of id, with their ids, times and labels.
@@ -204,5 +222,6 @@ class SeriesQueries(Searchable):
         view = self._view()
         if ids is None:
             return scan(view, None)
-        view.require(wanted := np.unique(inputs.wanted_ids(ids, lambda: view.rows)))
+        wanted = np.unique(inputs.wanted_ids(ids, lambda: view.rows))
+        view.require(wanted)  # An unknown id raises here, and not partway through the iteration.
         return scan(view, wanted)

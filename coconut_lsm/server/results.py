@@ -1,8 +1,11 @@
 """The JSON that is returned. These classes only describe it, for OpenAPI."""
 
+from types import GenericAlias
 from typing import Any
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, create_model
+
+from ..internal import reply_columns
 
 
 class Added(BaseModel):
@@ -34,20 +37,13 @@ class Deleted(BaseModel):
     deleted: int
 
 
-class SeriesHits(BaseModel):
-    ids: list[list[int]]
-    distances: list[list[float]]
-    times: list[list[int | str]]
-    labels: list[list[str | None]]
-    correlations: list[list[float | None]]
-
-
-class WindowHits(BaseModel):
-    recordings: list[list[str]]
-    offsets: list[list[int]]
-    distances: list[list[float]]
-    times: list[list[str | None]]
-    correlations: list[list[float | None]]
+def hits_model(kind: str) -> type[BaseModel]:
+    """Describe the reply to a search of a kind of index. Each column has a list per query."""
+    fields: dict[str, Any] = {
+        column.name: (GenericAlias(list, GenericAlias(list, column.json_type)), ...)
+        for column in reply_columns(kind)
+    }
+    return create_model("SeriesHits" if kind == "series" else "WindowHits", **fields)
 
 
 class Recordings(BaseModel):

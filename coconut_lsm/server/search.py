@@ -26,8 +26,6 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
     stored, series = served.stored, served.stored.kind == "series"
     plain: type[messages.Search] = messages.SeriesSearch if series else messages.WindowSearch
     form = messages.with_channels(plain, stored.channels)
-    columns = results.SeriesHits if series else results.WindowHits
-    names, texts = list(columns.model_fields), "labels" if series else "recordings"
 
     def answer(searches: Sequence[_Search]) -> list[Response]:
         search = searches[0]
@@ -35,8 +33,11 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
             queries = np.concatenate([one.options["queries"] for one in searches])
             search = _Search(search.options | {"queries": queries}, nearest=True, details=False)
         found = _find(served.index, stored, search)
-        content = {name: replies.column(found, name) for name in names + ["ids"] * search.details}
-        if sum(len(text) for hits in content[texts] for text in hits if text) > limits.REPLY_TEXT:
+        columns = internal.reply_columns(stored.kind, search.details)
+        content = {column.name: replies.column(found, column.name) for column in columns}
+        texts = (content[column.name] for column in columns if column.dtype is object)
+        characters = sum(len(text) for lists in texts for hits in lists for text in hits if text)
+        if characters > limits.REPLY_TEXT:
             raise TooLarge(
                 f"the result is too large: its labels or names have more than "
                 f"{limits.REPLY_TEXT:,} characters. Ask with fewer queries or fewer hits."
@@ -50,7 +51,11 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
 
     groups = Groups(served.work.search, answer)
 
-    @app.post("/search", response_model=columns, openapi_extra=messages.described(form, stored))
+    @app.post(
+        "/search",
+        response_model=results.hits_model(stored.kind),
+        openapi_extra=messages.described(form, stored),
+    )
     async def search(request: Request) -> Response:
         """The k nearest to each query, or all within a radius or correlation: a list a query."""
         body, media = await decoding.received(request)

@@ -33,7 +33,6 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
     stored, series = served.stored, served.stored.kind == "series"
     plain: type[messages.Watch] = messages.SeriesWatch if series else messages.WindowWatch
     form = messages.with_channels(plain, stored.channels)
-    names = list((results.SeriesHits if series else results.WindowHits).model_fields)
 
     def start(body: Body, media: str) -> Response:
         asked = decoding.parsed(body, media, form)
@@ -46,7 +45,7 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
         watch = served.index.watch(**options)
         internal.bound_polls(watch, limits.MATCHES)
         internal.bound_poll_time(watch, limits.POLL_SECONDS)
-        return _Alerts(served, watch, names, bool(asked.details), seconds)
+        return _Alerts(served, watch, bool(asked.details), seconds)
 
     @app.post(
         "/watch",
@@ -65,7 +64,6 @@ class _Alerts(Response):
         self,
         served: Served[Any],
         watch: Watch,
-        names: list[str],
         details: bool,
         seconds: float | None,
     ) -> None:
@@ -73,7 +71,8 @@ class _Alerts(Response):
         headers = {"Content-Type": LINES, "Cache-Control": "no-store", "X-Accel-Buffering": "no"}
         self.init_headers(headers)
         self._work, self._watch, self._seconds = served.work, watch, seconds
-        self._names, self._details = list(dict.fromkeys(names + ["ids"] * details)), details
+        self._columns = internal.reply_columns(served.stored.kind, details)
+        self._details = details
         self.background = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -135,13 +134,13 @@ class _Alerts(Response):
 
     def _poll(self) -> tuple[bytes, bool]:
         found: list[Hits] = self._watch.poll()
-        keys = ["query", *(name.removesuffix("s") for name in self._names)]
-        matches = [
-            dict(zip(keys, (pattern, *values), strict=True))
-            for pattern, hits in enumerate(found)
-            if len(hits)
-            for values in zip(*(replies.column(hits, name) for name in self._names), strict=True)
-        ]
+        keys = ["query", *(column.singular for column in self._columns)]
+        matches = []
+        for pattern, hits in enumerate(found):
+            if len(hits):
+                lists = [replies.column(hits, column.name) for column in self._columns]
+                for values in zip(*lists, strict=True):
+                    matches.append(dict(zip(keys, (pattern, *values), strict=True)))
         content = {"matches": matches, "cursor": self._watch.cursor}
         more = replies.details(found) if self._details else {}
         return replies.line(content | more), bool(matches)

@@ -15,13 +15,12 @@ from numpy.typing import ArrayLike, NDArray
 from .. import inputs
 from ..bulk.budget import Budget
 from ..errors import InputError
-from ..handles.queries import nearest, within
 from ..handles.searchable import Searchable
 from ..kernels.layout import Array
 from ..readers import ChannelOrder, read_series
 from ..readers import mapped as map_file
 from ..results.hits import Hits
-from ..search import fan_out
+from ..search.options import SearchOptions
 from ..search.view import View
 from ..series import sources
 from ..series.sources import Progress, Rows
@@ -215,9 +214,10 @@ class _StaticIndex(Searchable):
             >>> tree.search([0, 0, 5, 0]).ids.tolist()
             [2]
         """
-        view = self._view()
-        question = nearest(view, queries, k, dtw, leaves, skip_flat, None, epsilon)
-        return self._nearest(view, fan_out.run(view, view.unfiltered, question), question)
+        options = SearchOptions.checked(
+            k=k, leaves=leaves, dtw=dtw, skip_flat=skip_flat, epsilon=epsilon
+        )
+        return self._search_nearest(queries, options)
 
     def search_within(
         self,
@@ -238,9 +238,10 @@ class _StaticIndex(Searchable):
             >>> tree.search_within([0, 0, 5, 0], radius=1.0).ids.tolist()
             [2]
         """
-        view = self._view()
-        question = within(view, queries, radius, limit, dtw, correlation, skip_flat)
-        return self._within(view, fan_out.run(view, view.unfiltered, question), question)
+        options = SearchOptions.checked(
+            radius=radius, limit=limit, dtw=dtw, correlation=correlation, skip_flat=skip_flat
+        )
+        return self._search_within(queries, options)
 
     def add(self, batch: ArrayLike) -> NDArray[np.int64]:
         """Merge a batch in, atomically and durably. The raw file is not changed.

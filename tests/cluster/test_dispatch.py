@@ -41,7 +41,7 @@ def die_once_a_write_is_stored():
 
 def die_in_the_second_round():
     run = fan_out.run
-    fan_out.run = lambda *arguments: run(*arguments) if arguments[2].leaves else die()
+    fan_out.run = lambda *arguments: run(*arguments) if arguments[2].options.leaves else die()
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import psutil
 import pytest
 
 from coconut_lsm.cluster import ShardedIndex, resources
-from coconut_lsm.cluster.shard import Filter, Shard
-from coconut_lsm.internal import view_of, within
+from coconut_lsm.cluster.shard import Shard
+from coconut_lsm.internal import SearchOptions, make_hits, prepare_search, view_of
 from coconut_lsm.kernels import cores
 from coconut_lsm.storage import files
 from tests.cluster.conftest import LENGTH, LIMIT, assert_same
@@ -60,13 +60,15 @@ def test_where_the_maps_do_not_fit_a_batch_looks_after_each_query(single, monkey
     dropper.stop()
     monkeypatch.setattr(dropper, "_look", lambda: looks.append(threading.get_ident()) or 0)
     single.add(rows, labels=[str(row) for row in range(300)])
-    question = within(view_of(single), rows[:5], 4, None, None)
+    search = prepare_search(view_of(single), rows[:5], SearchOptions.checked(radius=4))
     answers = []
     for mapped, expected in (LIMIT // 2, 0), (LIMIT, 5):
         monkeypatch.setattr(files, "mapped_bytes", lambda mapped=mapped: mapped)
-        answers.append(Shard(single, dropper).search(question, Filter(*[None] * 5)))
+        answers.append(Shard(single, dropper).search(search))
         assert looks.count(threading.get_ident()) == expected
-    (whole, _, ends), (parted, _, parted_ends) = answers
+    scale = search.correlation_scale
+    whole, parted = (make_hits(answer.columns, answer.stats, scale) for answer in answers)
+    ends, parted_ends = (answer.ends for answer in answers)
     assert_same(parted, whole)
     assert parted_ends == list(ends) and ends[-1] > 5
     assert parted.stats["runs_visited"] == whole.stats["runs_visited"]

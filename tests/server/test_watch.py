@@ -193,7 +193,7 @@ def test_a_long_backlog_with_no_match_has_heartbeats_and_is_searched_to_its_end(
         else:
             index.append("a", [*walks(1, 200)[0], *PATTERN, *range(20)])
     prelude = (
-        "from coconut_lsm.lsm import arrivals; from coconut_lsm.server import limits; "
+        "from coconut_lsm.handles import arrivals; from coconut_lsm.server import limits; "
         "arrivals._FIRST_STEP = 16; limits.POLL_SECONDS = limits.HEARTBEAT_SECONDS = 0"
     )
     with Service(path, prelude=prelude) as service:
