@@ -76,10 +76,12 @@ def test_runs_that_have_no_orders_are_listed_filtered_and_expired(name, path, ke
         left = [row for row in rows if row[2] >= 8]
         assert index.expire(8) == len(rows) - len(left)
         oldest = index._view().runs[0].run
-        assert name == "series" or (oldest.rows > SCANNED_ROWS and not oldest.has_order("times"))
+        assert name == "series" or (
+            oldest.rows > SCANNED_ROWS and not oldest.has_secondary_index("times")
+        )
         check_filters(index, left)
         index.compact()
-        assert index._view().runs[0].run.has_order("times")
+        assert index._view().runs[0].run.has_secondary_index("times")
         check_filters(index, left)
 
 

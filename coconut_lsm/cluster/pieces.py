@@ -64,15 +64,6 @@ class Counters:
         return self.joined(Counters(highest + 1, self.next_sequence + count, clock))
 
 
-class _SpreadRecord(Record):
-    """Its sequence numbers have gaps, where other shards took rows."""
-
-    __slots__ = ()
-
-    def next_sequence(self) -> int:
-        return int(self.sequence_array()[-1]) + 1
-
-
 class Piece(Rows):
     """Rows that have their ids, times and sequence numbers."""
 
@@ -103,6 +94,6 @@ class Piece(Rows):
         return Piece(super().part(start, stop), self.sequences[start:stop])
 
     def record(self, summarizer: Summarizer, first_row: int = 0) -> Record:
-        plain = super().record(summarizer, first_row)
-        columns = plain.values, plain.ids, plain.times, plain.checks, plain.labels, plain.clock
-        return _SpreadRecord(*columns, sequences=self.sequences.tobytes())
+        record = super().record(summarizer, first_row)
+        record.sequences = self.sequences.tobytes()
+        return record

@@ -24,7 +24,7 @@ def backup(version: Version, path: str) -> None:
     with clear_errors(path), staged(path) as target:
         for run in (live.run for live in files.runs):
             # A fresh Run has no pages marked as checked, so every byte is checked again.
-            verify_run(Run.over(run.data, run.path, run.description, run.stores, summarizer))
+            verify_run(Run.from_map(run.data, run.path, run.description, run.stores, summarizer))
             write_file(target.file(os.path.basename(run.path)), _in_chunks(run.data))
         for log in files.logs:
             name = os.path.basename(log.path)

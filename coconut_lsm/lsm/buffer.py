@@ -7,12 +7,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from sortedcontainers import SortedList
 
+from ..columns import INTEGER_COLUMNS
 from ..kernels.layout import BLOCK, HIGHEST, LOGGED_ROW_DTYPE, LOWEST, Array, Columns, set_bits
 from ..storage.fitted import with_borrowed_stage
+from ..storage.locations import read_series
 from ..storage.log import Log, Store
-from ..storage.record import OneRow, Record, logged_columns, row_columns
-from ..storage.run import Description, LiveRun, Run, gathered, read_series
+from ..storage.record import OneRow, Record, logged_columns, logged_text_columns, row_columns
+from ..storage.run import Description, LiveRun, Run, gathered
 from ..storage.run_writer import pack_run, sorted_rows
+from ..storage.texts import empty_entries
 from ..summary._summarizer import Summarizer
 
 BUFFER_ROWS = 1024
@@ -175,10 +178,12 @@ class SeriesBuffer(Buffer):
         rows = self._read(self._summarized_to or self._start)
         data = self._log.data
         columns = self._columns or self._allocate()
-        keys, labelled = self._summarizer.kernels.fill(data, rows, columns, self._derived, first)
-        if labelled:
-            labels = columns.setdefault("labels", np.zeros((self.capacity, 3), np.int64))
-            labels[first : self.size] = logged_columns(rows, data)["labels"]
+        keys, has_texts = self._summarizer.kernels.fill(data, rows, columns, self._derived, first)
+        if has_texts:
+            for name, entries in logged_text_columns(rows, data).items():
+                if name not in columns:
+                    columns[name] = empty_entries(self.capacity)
+                columns[name][first : self.size] = entries
         try:
             self._order.update([key << 32 | row for row, key in enumerate(keys, first)])
             self._summarized_to = self._end
@@ -188,7 +193,7 @@ class SeriesBuffer(Buffer):
 
     def _allocate(self) -> Columns:
         columns = self._summarizer.empty_columns(self.capacity)
-        for name in ("ids", "times", "sequences", "locations", "checks"):
+        for name in (*(c.name for c in INTEGER_COLUMNS), "sequences", "locations", "checks"):
             columns[name] = np.empty(self.capacity, LOGGED_ROW_DTYPE[name])
         segments = columns["codes"].shape[1]
         # The kernel also keeps the codes in blocks, and the ranges of ids, times and sequences.

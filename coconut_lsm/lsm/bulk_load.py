@@ -8,7 +8,8 @@ from ..bulk.external_sort import ExternalSort
 from ..kernels.layout import Array
 from ..storage import manifest
 from ..storage.folder import clear_errors
-from ..storage.log import LogSeries, Store
+from ..storage.log import Store
+from ..storage.log_writer import RollingLogWriter
 from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import write_run
@@ -74,7 +75,7 @@ class BulkLoad:
         sort = ExternalSort(folder, summarizer, self._writer.budget, stores, catalog.samples)
         self._sort = sort
         room = levels.MOST_RUN_BYTES
-        with LogSeries(folder, catalog.settings, stores) as logs, sort:
+        with RollingLogWriter(folder, catalog.settings, stores) as logs, sort:
             for record in records:
                 size = catalog.size_of(record)
                 catalog.count(record, size)

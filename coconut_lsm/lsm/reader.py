@@ -56,7 +56,7 @@ class Reader:
         has_new_manifest = self._manifest.head != self._synced_manifest
         paths = [self._folder.path] if has_new_manifest else []
         if log and (has_new_manifest or log.size != self._synced_log_size):
-            paths += [log.path] if log.marked() < log.size else []
+            paths += [log.path] if log.synced_offset() < log.size else []
         for path in paths:
             try:
                 files.system.sync_directory(path)  # It takes files too, without the right to write.

@@ -89,7 +89,7 @@ class RunState:
 
     def _live_row(self, id_: int) -> int:
         """Give the position of the live row with this id, or -1 if there is none."""
-        row = self.run.order("ids").row_of(id_)
+        row = self.run.secondary_index("ids").row_of(id_)
         dead = self._dead if self._live is None else self._live.dead
         if row < 0 or (dead is not None and dead[row >> 3] >> (row & 7) & 1):
             return -1

@@ -21,7 +21,7 @@ def verify(folder: Folder, version: Version) -> None:
         # Open everything first, so that a merge has little time to take a file away.
         runs = [entry.with_dead(entry.open(folder, version.summarizer)) for entry in content.runs]
         for log in [Log.open(folder, entry) for entry in content.logs]:
-            log.follow(version.summarizer)
+            log.read_to_end(version.summarizer)
         for run in (live.run for live in runs):
             if run.description.salt not in verified:
                 verify_run(run)

@@ -7,7 +7,8 @@ from typing import Any, TypeVar, cast
 
 from ..kernels.layout import LOWEST, TOMBSTONE_BYTES, Array
 from ..search.view import View
-from ..storage.log import Contents, Log, LogEntry, LogWriter
+from ..storage.log import Contents, Log, LogEntry
+from ..storage.log_writer import LogWriter
 from ..storage.manifest import CatalogEntry, Manifest, RunEntry
 from ..storage.record import OneRow, Record
 from ..storage.run import LiveRun, Run
@@ -338,7 +339,7 @@ class Version:
         """Apply the records of the newest log from the offset `start`, all at once."""
         memtable = self.memtables[-1]
         log = memtable.log
-        logged = log.follow(self.summarizer, start)
+        logged = log.read_to_end(self.summarizer, start)
         if not len(logged.rows) and not logged.tombstones:
             return
         log.contents.include_all(logged.rows["sequences"], logged.tombstones)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..storage import log as logs
 from ..storage import manifest
 from ..storage.folder import Folder
-from ..storage.log import LogWriter
+from ..storage.log_writer import LogWriter
 from ..storage.record import OneRow, Record
 from ..storage.run import Run
 from .catalog import Catalog
@@ -96,7 +96,7 @@ class Writer:
                 if not lifecycle.accepts_writes:
                     lifecycle.require_writable()
                 if self._sync:
-                    lifecycle.run_io(self.folder.confirm)
+                    lifecycle.run_io(self.folder.require_lock)
                 throttled = self.version.level_0_runs > levels.SLOW_RUNS
                 if throttled:
                     self._throttle.before_write()

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ..columns import LABELS
 from ..kernels.layout import DTYPE_CODES, DTYPES, OFFSET_BITS, OFFSET_MASK, Array, split_location
 from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
 from ..storage.manifest import CatalogEntry
-from ..storage.record import Record, label_at
+from ..storage.record import Record
 from ..storage.run import LiveRun
 from ..storage.run_writer import Samples
 from ..storage.settings import Settings
+from ..storage.texts import text_at
 from ..summary._summarizer import Summarizer
 from . import extents
 from .buffer import SampleBuffer
@@ -55,7 +57,7 @@ class RecordingCatalog(Catalog):
         return record.values.size // self.settings.channels
 
     def _count_rows(self, record: Record) -> None:
-        labels = record.labels or ()
+        labels = record.texts.get(LABELS.name, ())
         dtype_bits = 1 << DTYPE_CODES[record.values.dtype]
         samples_per_row = record.values.shape[1] // self.settings.channels
         if len(labels) == 1:
@@ -137,7 +139,7 @@ class RecordingCatalog(Catalog):
             log_bytes = data.data
 
             def label_of_row(row: int) -> Any:
-                return label_at(log_bytes, int(label_offsets[row]))
+                return text_at(log_bytes, int(label_offsets[row]))
 
             dtype_bits = 1 << split_location(rows["locations"])[2]
             ends = rows["ids"] + sample_counts

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import inputs
+from ..columns import LABELS
 from ..errors import InputError
 from ..kernels import spans
 from ..kernels.layout import OFFSET_BITS, OFFSET_MASK, Array
@@ -195,4 +196,5 @@ def record_of(chunks: Sequence[PlacedChunk], summarizer: Summarizer, sequence: i
         labels += [chunk.label] * rows
     time_kind = TimeKind.DATES if any(chunk.has_times for chunk in chunks) else TimeKind.ARRIVAL
     checksums = summarizer.checksums(values)
-    return Record(values, ids, bytes(times), checksums, labels, time_kind, sequence=sequence)
+    texts = {LABELS.name: labels}
+    return Record(values, ids, bytes(times), checksums, texts, time_kind, sequence=sequence)

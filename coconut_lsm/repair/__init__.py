@@ -1,4 +1,4 @@
-"""Repair: what is intact goes into a new index, and what is not goes into a report."""
+"""Repair, which copies the intact parts of a damaged index to a new one, and reports the rest."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .. import inputs
+from ..columns import TEXT_COLUMNS
 from ..errors import InputError, LockedError, StorageError
 from ..lsm import recovery
 from ..lsm.writer import Writer
@@ -18,13 +19,13 @@ from .salvage import DamagedIndex
 from .samples import SampleRescue
 from .series import SeriesRescue
 
-_MEMORY = 256 << 20
+_WRITER_MEMORY_BYTES = 256 << 20
 
 
 def repair(
     path: str | os.PathLike[str], destination: str | os.PathLike[str], *, threads: int | None = None
 ) -> dict[str, Any]:
-    """Copy all that is intact in a damaged index to a new one, and report on the rest.
+    """Copy everything that is intact in a damaged index to a new one, and report what was lost.
 
     Args:
         path: an index of series or of recordings. It is only read.
@@ -32,20 +33,21 @@ def repair(
         threads: as for `open`.
 
     Returns:
-        A report that is ready for JSON.
+        A dictionary that can be written as JSON, with these keys.
 
-        - `kept`: how many series, or samples, the new index holds;
-        - `lost_ids` and `lost_labels`: the series that are gone, and those kept without their
-          label;
-        - `lost_samples`: [recording, start, stop] for each stretch that is now a gap;
-        - `exact`: whether those lists are all that differs. If not, writes that can no longer be
-          read are missing too, and what they deleted or replaced may be back;
-        - `problems`: a line for each fault found.
+        - `kept`: the number of series, or of samples, in the new index;
+        - `lost_ids`: the ids of the series that could not be copied;
+        - `lost_labels`: the ids of the series that were copied without their label;
+        - `lost_samples`: [recording, start, stop] for each range of samples that is now a gap;
+        - `exact`: whether these lists describe every difference between the two indexes. If it is
+          False, some writes could not be read at all. Their data is missing too, and data that
+          they deleted or replaced may have reappeared;
+        - `problems`: a line of text for each fault that was found.
 
     Raises:
         LockedError: a writer has the index open.
-        InputError: there is no index, or it is a static tree; or `destination` is inside it or
-            holds something already.
+        InputError: `path` holds no index, or holds a static tree. Or `destination` is inside the
+            index, or is not empty.
 
     Example:
         >>> with coconut_lsm.open("old.coconut", length=4) as index:
@@ -57,21 +59,21 @@ def repair(
     source, target = inputs.path(path), inputs.path(destination)
     if inputs.is_inside(target, source):
         raise InputError(f"{target} is inside the damaged index. Choose a folder elsewhere.")
-    with clear_errors(source), _no_writer(Folder(source)):
+    with clear_errors(source), _without_writer(Folder(source)):
         damaged = DamagedIndex(Folder(source), inputs.thread_count(threads))
         if damaged.settings.kind not in ("series", "recordings"):
             raise InputError(
                 f"{source} is a static {damaged.settings.kind}. Build it again from its source."
             )
-        report: dict[str, Any] = {"lost_ids": [], "lost_labels": [], "lost_samples": []}
-        rescue = (SeriesRescue if damaged.settings.kind == "series" else SampleRescue)(
-            damaged, report
-        )
-        with _errors_of(target), staged(target) as folder:
+        losses = ["ids", *(column.name for column in TEXT_COLUMNS), "samples"]
+        report: dict[str, Any] = {f"lost_{name}": [] for name in losses}
+        rescue_class = SeriesRescue if damaged.settings.kind == "series" else SampleRescue
+        rescue = rescue_class(damaged, report)
+        with _errors_with_repair_advice(target), staged(target) as folder:
             content = Manifest(damaged.settings, catalog=rescue.catalog)
             manifest.commit(folder, content)
             version = recovery.recover(folder, content, rescue.kind, damaged.summarizer)
-            writer = Writer(folder, version, _MEMORY, True)
+            writer = Writer(folder, version, _WRITER_MEMORY_BYTES, sync=True)
             writer.start()
             try:
                 report["kept"] = rescue.write(writer)
@@ -81,11 +83,11 @@ def repair(
 
 
 @contextlib.contextmanager
-def _no_writer(folder: Folder) -> Iterator[None]:
-    """A merge would take files away, and they would be reported as lost."""
+def _without_writer(folder: Folder) -> Iterator[None]:
+    """Keep writers out. A merge would remove files, which would then be reported as lost."""
     try:
-        if LOCK in folder.names():  # locking would create it
-            with contextlib.suppress(OSError):  # a read-only disk
+        if LOCK in folder.names():  # Locking would create the file, and repair must only read.
+            with contextlib.suppress(OSError):  # The disk may be read-only.
                 folder.lock()
     except LockedError:
         raise LockedError(
@@ -98,8 +100,8 @@ def _no_writer(folder: Folder) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _errors_of(target: str) -> Iterator[None]:
-    """The writer's own advice is about a handle, which the caller of `repair` does not have."""
+def _errors_with_repair_advice(target: str) -> Iterator[None]:
+    """Replace the advice in storage errors. The writer's advice is about a handle to reopen."""
     try:
         yield
     except OSError as error:

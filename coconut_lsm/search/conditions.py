@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels import spans
 from ..kernels.layout import HIGHEST, LOWEST, OFFSET_BITS, OFFSET_MASK, Array, set_bits
-from ..storage.record import label_hashes
+from ..storage import texts
 from ..storage.run import SCAN_ROWS, LiveRun, Run
 
 SCANNED_ROWS = 1024  # a run this small is scanned sooner than its order is made or searched
@@ -27,16 +27,16 @@ class Condition:
     def matches(self, values: Array) -> Array:
         raise NotImplementedError
 
-    def _has_order(self, run: Run) -> bool:
-        return run.rows > SCANNED_ROWS and run.has_order(self.column)
+    def _has_secondary_index(self, run: Run) -> bool:
+        return run.rows > SCANNED_ROWS and run.has_secondary_index(self.column)
 
     def most_rows(self, run: Run) -> int:
         """A quick upper bound on the rows that match."""
         if self.column not in run.columns:
             return 0
-        if not self._has_order(run):
+        if not self._has_secondary_index(run):
             return run.rows
-        order = run.order(self.column)
+        order = run.secondary_index(self.column)
         return sum([end - begin for span in self.spans for begin, end in order.places(*span)])
 
     def rows(self, live: LiveRun) -> Iterator[Array]:
@@ -44,7 +44,7 @@ class Condition:
         run = live.run
         if self.column not in run.columns:
             return
-        if self._has_order(run):
+        if self._has_secondary_index(run):
             for span in self.spans:
                 for rows in run.rows_between(self.column, *span):
                     yield self.among(run, rows)
@@ -109,7 +109,7 @@ class Labels(Condition):
     column = "labels"
 
     def __init__(self, labels: list[bytes]) -> None:
-        hashes = label_hashes(list(set(labels)))
+        hashes = texts.hashes(list(set(labels)))
         self._first, self._second = hashes[np.argsort(hashes[:, 0])].T
         self.spans = [(word, word) for word in self._first.tolist()]
         self.key = frozenset(labels)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import inputs, timestamps
+from ..columns import fields_of
 from ..errors import InputError
 from ..inputs import is_path as is_path
 from ..kernels.layout import Array
@@ -71,11 +72,8 @@ class Rows:
     def record(self, summarizer: Summarizer, first_row: int = 0) -> Record:
         """Missing ids and times are left empty, for the writer to fill."""
         values = inputs.stored(self.values)
-        ids = b"" if self.ids is None else self.ids.tobytes()
-        times = b"" if self.times is None else self.times.tobytes()
-        return Record(
-            values, ids, times, summarizer.checks(values, first_row), self.labels, self.clock
-        )
+        given = {name: column for name, column in fields_of(self).items() if column is not None}
+        return Record.of_rows(values, given, summarizer.checks(values, first_row), self.clock)
 
 
 _Piece = TypeVar("_Piece", Rows, Record)

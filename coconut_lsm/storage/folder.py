@@ -91,10 +91,10 @@ class Folder:
 
         Every new file and manifest needs one, so a writer that has lost its lock is stopped here.
         """
-        self.confirm()
+        self.require_lock()
         return next(self._numbers)
 
-    def confirm(self) -> None:
+    def require_lock(self) -> None:
         if self.lost():
             raise StorageError(
                 f"{self.file(LOCK)} was removed or replaced while this handle had the index open, "

@@ -1,13 +1,13 @@
-"""A log record: one atomic write, and its bytes. docs/design/formats.md draws the layout."""
+"""A log record, which is one atomic write. docs/design/formats.md shows the layout of its bytes."""
 
 import struct
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-from xxhash import xxh3_128_digest, xxh64_intdigest
+from xxhash import xxh64_intdigest
 
+from ..columns import INTEGER_COLUMNS, LABELS, TEXT_COLUMNS, Checked, Texts, texts_in
 from ..kernels.layout import (
     DTYPE_CODES,
     HAS_LABELS,
@@ -23,34 +23,56 @@ from ..kernels.layout import (
 )
 from ..kernels.log_record import read_record
 from ..timestamps import TimeKind
+from . import texts
 
 _CHECKSUM = struct.Struct("<Q")
-_ONE_ROW = struct.Struct(RECORD_HEAD.format + "qq4s")  # then the id, time and check
+_ONE_ROW = struct.Struct(RECORD_HEAD.format + "qq4s")  # The head, then the id, time and checksum.
+_NO_VALUES = np.empty((0, 0))
 
 
 @dataclass(slots=True)
 class Record:
-    """Tombstones, then rows to add. A chunk of a recording is one row, labelled with its name.
+    """Tombstones to apply, and then rows to add.
 
-    The columns are kept as bytes, which costs a small write much less than arrays would.
+    The integer columns are kept as bytes, which cost a small write much less than arrays would.
+    In an index of recordings, a row is a chunk of samples, and its label names the recording.
     """
 
-    values: Array  # (rows, width)
-    ids: bytes  # int64
-    times: bytes  # int64
-    checks: bytes | bytearray  # uint32
-    labels: Sequence[bytes | None] | None = None
+    values: Array  # The shape is (rows, values per row).
+    ids: bytes  # An int64 per row.
+    times: bytes  # An int64 per row.
+    checks: bytes | bytearray  # A uint32 per row, which is the checksum of its values.
+    texts: Mapping[str, Texts] = field(default_factory=dict)  # The text columns, by name.
     clock: TimeKind = TimeKind.ARRIVAL
     tombstones: bytes = b""
-    sequence: int = 0  # of the first row; the others count on, unless `sequences` has them
+    # Rows are numbered from `sequence` upward, unless `sequences` gives an int64 for each.
+    sequence: int = 0
     sequences: bytes = b""
-    # Where the values and each label lie in the log, once written or read.
+    # These offsets in the log are known once the record has been encoded or decoded.
     values_at: int = 0
-    labels_at: Array | None = None
+    texts_at: dict[str, Array] = field(default_factory=dict)  # 0 stands for no text.
+
+    @classmethod
+    def of_rows(
+        cls, values: Array, checked: Checked, checks: bytes | bytearray, clock: TimeKind
+    ) -> "Record":
+        """Make a record of rows. Ids and times that are absent stay empty, for the writer to fill.
+
+        `checked` may also hold the rows' sequence numbers, under the name "sequences".
+        """
+        return cls(
+            values,
+            ids=checked["ids"].tobytes() if "ids" in checked else b"",
+            times=checked["times"].tobytes() if "times" in checked else b"",
+            checks=checks,
+            texts=texts_in(checked) if checked else {},
+            clock=clock,
+            sequences=checked["sequences"].tobytes() if "sequences" in checked else b"",
+        )
 
     @classmethod
     def of_tombstones(cls, tombstones: bytes, sequence: int = 0) -> "Record":
-        return cls(np.empty((0, 0)), b"", b"", b"", tombstones=tombstones, sequence=sequence)
+        return cls(_NO_VALUES, b"", b"", b"", tombstones=tombstones, sequence=sequence)
 
     def id_array(self) -> Array:
         return np.frombuffer(self.ids, np.int64)
@@ -61,31 +83,48 @@ class Record:
         return np.arange(self.sequence, self.sequence + len(self.values))
 
     def next_sequence(self) -> int:
-        return self.sequence + (len(self.values) or 1)
+        """Return the sequence number after this write. Any `sequences` must be ascending."""
+        if self.sequences:
+            return int(self.sequence_array()[-1]) + 1
+        return self.sequence + (len(self.values) or 1)  # Tombstones alone take one number.
 
     def encode(self, offset: int, salt: int) -> bytes:
-        """All that goes before the values, for a record at `offset`."""
-        values, rest = self.values, self.sequences + self.tombstones
-        flags, heap = HAS_SEQUENCES if self.sequences else 0, b""
-        dead = len(self.tombstones) // TOMBSTONE_BYTES
-        if self.labels is not None:
-            relative, heap = _pack_labels(self.labels)
-            flags, rest = flags | HAS_LABELS, rest + relative.tobytes() + heap
-        (rows, width), code = values.shape, DTYPE_CODES[values.dtype]
+        """Return the bytes that come before the values, for a record at `offset` in its log.
+
+        This also sets `values_at` and `texts_at`.
+        """
+        flags = HAS_SEQUENCES if self.sequences else 0
+        heap = bytearray()
+        heap_offsets = {}
+        for column in TEXT_COLUMNS:
+            if column.name in self.texts:
+                flags |= column.record_flag
+                heap_offsets[column.name] = texts.add_to_heap(self.texts[column.name], heap)
+
+        rows, width = self.values.shape
         head = RECORD_HEAD.pack(
-            RECORD_MAGIC, code, flags, self.clock, rows, width, dead, len(heap), self.sequence
-        )
-        body = b"".join((head, self.ids, self.times, self.checks, rest))
+            RECORD_MAGIC, DTYPE_CODES[self.values.dtype], flags, self.clock, rows, width,
+            len(self.tombstones) // TOMBSTONE_BYTES, len(heap), self.sequence,
+        )  # fmt: skip
+        parts = [head, self.ids, self.times, self.checks, self.sequences, self.tombstones]
+        for offsets in heap_offsets.values():
+            parts.append(offsets.tobytes())
+        parts.append(heap)
+        body = b"".join(parts)
+
         end = offset + len(body)
-        self.values_at = end + 8
-        if self.labels is not None:
-            self.labels_at = label_offsets(relative, end - len(heap))
+        self.values_at = end + _CHECKSUM.size
+        for name, offsets in heap_offsets.items():
+            self.texts_at[name] = label_offsets(offsets, end - len(heap))
         return body + _CHECKSUM.pack(xxh64_intdigest(body, salt + offset))
 
 
 @dataclass(slots=True)
 class OneRow:
-    """A record of one row. It has the bytes of a Record, and is quicker to make."""
+    """A record of one row, which is the fast path of single adds.
+
+    It encodes to the same bytes as a `Record`. For speed, it names each column and has no loops.
+    """
 
     values: Array
     check: bytearray
@@ -97,98 +136,107 @@ class OneRow:
     tombstones: bytes
 
     def encode(self, seed: int) -> bytes:
-        """The whole record. `seed` is the log's salt plus the record's offset."""
-        values, rest, flags, heap = self.values, self.tombstones, 0, b""
-        dead = len(rest) // TOMBSTONE_BYTES if rest else 0
+        """Return the whole record. `seed` is the log's salt plus the record's offset."""
+        values = self.values
+        tail = self.tombstones
+        tombstone_count = len(tail) // TOMBSTONE_BYTES if tail else 0
+        flags = 0
+        heap = b""
         if (label := self.label) is not None:
-            flags, heap = HAS_LABELS, len(label).to_bytes(2, "little") + label
-            rest += bytes(8) + heap  # it is at place 0
+            flags = HAS_LABELS
+            heap = len(label).to_bytes(2, "little") + label
+            tail += bytes(8) + heap  # The label is at offset 0 of the heap.
         body = _ONE_ROW.pack(
-            RECORD_MAGIC, DTYPE_CODES[values.dtype], flags, self.clock, 1, values.size, dead,
-            len(heap), self.sequence, self.id, self.time, self.check
-        ) + rest  # fmt: skip
+            RECORD_MAGIC, DTYPE_CODES[values.dtype], flags, self.clock, 1, values.size,
+            tombstone_count, len(heap), self.sequence, self.id, self.time, self.check
+        ) + tail  # fmt: skip
         return body + _CHECKSUM.pack(xxh64_intdigest(body, seed)) + values.tobytes()
 
 
-def decode(data: Array, offset: int, salt: int) -> Record | None:
-    """The record at `offset`, or None if no whole one is there. Its values are not checked."""
-    if (found := read_record(data, offset, salt)) is None:
+def decode(log: Array, offset: int, salt: int) -> Record | None:
+    """Return the record at `offset`, or None if there is no complete and intact one.
+
+    The values of its rows are not checked against their checksums.
+    """
+    stored = read_record(log, offset, salt)
+    if stored is None:
         return None
-    labels = None if found.labels_at is None else labels_at(data, found.labels_at)
-    parts: dict[str, Any] = found._asdict() | {"labels": labels, "clock": TimeKind(found.clock)}
-    return Record(**parts)
+    texts_at = {} if stored.labels_at is None else {LABELS.name: stored.labels_at}
+    return Record(
+        values=stored.values,
+        ids=stored.ids,
+        times=stored.times,
+        checks=stored.checks,
+        texts={name: texts.texts_at(log, offsets) for name, offsets in texts_at.items()},
+        clock=TimeKind(stored.clock),
+        tombstones=stored.tombstones,
+        sequence=stored.sequence,
+        sequences=stored.sequences,
+        values_at=stored.values_at,
+        texts_at=texts_at,
+    )
 
 
 @dataclass(slots=True)
 class Logged:
-    """Many records, read at once and checked."""
+    """The checked contents of consecutive records, which a kernel has read in one call."""
 
-    rows: Array  # LOGGED_ROW_DTYPE
+    rows: Array  # The dtype is LOGGED_ROW_DTYPE.
     tombstones: bytes
-    end: int  # in the log
+    end: int  # The offset in the log after the last record.
     next_sequence: int
     clock: int
 
 
-def logged_columns(rows: Array, data: Array) -> Columns:
-    """As `row_columns`, for LOGGED_ROW_DTYPE rows of the log whose bytes are `data`."""
-    columns = {name: rows[name] for name in ("ids", "times", "checks", "sequences")}
+def logged_columns(rows: Array, log: Array) -> Columns:
+    """Return a run's columns, without summaries, for `Logged` rows. The log is its store 0."""
+    columns = {column.name: rows[column.name] for column in INTEGER_COLUMNS}
+    columns["checks"] = rows["checks"]
+    columns["sequences"] = rows["sequences"]
     columns["locations"] = np.ascontiguousarray(rows["locations"])
-    if np.count_nonzero(places := rows["label_at"]):
-        labels = columns["labels"] = np.empty((len(rows), 3), np.int64)
-        labels[:, 0], labels[:, 1:] = location(0, places), label_hashes(labels_at(data, places))
+    return columns | logged_text_columns(rows, log)
+
+
+def logged_text_columns(rows: Array, log: Array) -> Columns:
+    """Return a run's entries for each text column in which some of the `Logged` rows have text."""
+    columns = {}
+    for column in TEXT_COLUMNS:
+        offsets = rows[column.logged_field]
+        if np.count_nonzero(offsets):
+            columns[column.name] = texts.entries(texts.texts_at(log, offsets), offsets, store=0)
     return columns
 
 
-def _pack_labels(labels: Sequence[bytes | None]) -> tuple[Array, bytes]:
-    """Each distinct label once, after its size; and where each row's is, or -1."""
-    places: dict[bytes | None, int] = {None: -1}
-    heap = bytearray()
-    for label in dict.fromkeys(labels):
-        if label is not None:
-            places[label] = len(heap)
-            heap += len(label).to_bytes(2, "little") + label
-    return np.array([places[label] for label in labels], np.int64), bytes(heap)
-
-
-def label_at(data: memoryview, at: int) -> bytes:
-    return bytes(data[at + 2 : at + 2 + int.from_bytes(data[at : at + 2], "little")])
-
-
-def labels_at(data: Array, offsets: Array) -> list[bytes | None]:
-    view, places = data.data, offsets.tolist()
-    known = {at: label_at(view, at) if at else None for at in set(places)}
-    return [known[at] for at in places]
-
-
-def label_hashes(labels: Sequence[bytes | None]) -> Array:
-    """Two int64 for each label, by which a run tells labels apart; zeros for None."""
-    known = {label: bytes(16) if label is None else xxh3_128_digest(label) for label in set(labels)}
-    return np.frombuffer(b"".join([known[label] for label in labels]), np.int64).reshape(-1, 2)
-
-
 def row_columns(records: Sequence[Record], store: int = 0) -> Columns:
-    """What a run keeps of the rows of written records, apart from their summaries."""
+    """Return a run's columns, without summaries, for records in the store numbered `store`.
+
+    The records must have been encoded or decoded, and their rows must be of equal width.
+    """
     counts = np.array([len(record.values) for record in records])
-    ends, width = np.cumsum(counts), records[0].values.shape[1]
-    codes = np.array([DTYPE_CODES[record.values.dtype] for record in records])
-    firsts = location(store, np.array([record.values_at for record in records]), codes)
-    steps = location(0, width * ITEM_SIZES[codes])
-    within = np.arange(ends[-1]) - np.repeat(ends - counts, counts)
+    ends = np.cumsum(counts)
+    starts = ends - counts
+    row_in_record = np.arange(ends[-1]) - np.repeat(starts, counts)
+
+    dtype_codes = np.array([DTYPE_CODES[record.values.dtype] for record in records])
+    value_offsets = np.array([record.values_at for record in records])
+    first_locations = np.repeat(location(store, value_offsets, dtype_codes), counts)
+    row_bytes = records[0].values.shape[1] * ITEM_SIZES[dtype_codes]
+    location_steps = np.repeat(location(0, row_bytes), counts)
+
     columns = {
         "ids": np.frombuffer(b"".join([record.ids for record in records]), np.int64),
         "times": np.frombuffer(b"".join([record.times for record in records]), np.int64),
         "checks": np.frombuffer(b"".join([record.checks for record in records]), np.uint32),
-        "sequences": np.repeat([record.sequence for record in records], counts) + within,
-        "locations": np.repeat(firsts, counts) + np.repeat(steps, counts) * within,
+        "sequences": np.repeat([record.sequence for record in records], counts) + row_in_record,
+        "locations": first_locations + location_steps * row_in_record,
     }
-    for place in [n for n, record in enumerate(records) if record.sequences or record.labels]:
-        record, rows = records[place], slice(ends[place] - counts[place], ends[place])
+    for number, record in enumerate(records):
+        if not record.sequences and not record.texts:
+            continue
+        rows = slice(starts[number], ends[number])
         columns["sequences"][rows] = record.sequence_array()
-        if record.labels and record.labels_at is not None:
-            if "labels" not in columns:
-                columns["labels"] = np.zeros((len(within), 3), np.int64)
-            places = np.where(record.labels_at, location(store, record.labels_at), 0)
-            columns["labels"][rows, 0] = places
-            columns["labels"][rows, 1:] = label_hashes(record.labels)
+        for name, offsets in record.texts_at.items():
+            if name not in columns:
+                columns[name] = texts.empty_entries(len(row_in_record))
+            columns[name][rows] = texts.entries(record.texts[name], offsets, store)
     return columns

@@ -20,15 +20,14 @@ from .locations import read_series, read_texts
 from .log import Log, Store
 from .texts import FIRST_HASH_WORD
 
-read_labels = read_texts
 MAGIC = b"COCONUTR"
 SCAN_ROWS = 1 << 18  # A scan reads a column in chunks of this many rows.
 
 # A secondary index sorts each section of this many rows by itself, which bounds the memory needed.
-ORDER_SECTION = 1 << 20
+INDEX_SECTION_ROWS = 1 << 20
 # For each column that has a secondary index, this gives the name of the column that stores the
 # index, and which int64 of a row's entry is sorted.
-ORDERS = {
+SECONDARY_INDEXES = {
     "sequences": ("sequence_order", 0),
     **{c.name: (c.index_name, FIRST_HASH_WORD if c.is_text else 0) for c in COLUMNS},
 }
@@ -42,7 +41,7 @@ DERIVED = (
     "copies",
     *FITTED_COLUMNS,
     *SAMPLE_COLUMNS,
-    *(index_name for index_name, _ in ORDERS.values()),
+    *(index_name for index_name, _ in SECONDARY_INDEXES.values()),
 )
 
 _NO_EXTENTS = np.empty((0, 3), np.int64)
@@ -131,10 +130,10 @@ class Run:
         framing.check_stamp(data, MAGIC, path)
         if read_description(data, path) != description:
             raise framing.damaged(path, "is not the file that the manifest names")
-        return cls.over(data, path, description, stores, summarizer, verified_map)
+        return cls.from_map(data, path, description, stores, summarizer, verified_map)
 
     @classmethod
-    def over(
+    def from_map(
         cls,
         data: Array,
         path: str,
@@ -263,44 +262,48 @@ class Run:
         rows = from_blocks(self.read("codes", first, -(-stop // BLOCK)))
         return rows[start - first * BLOCK : stop - first * BLOCK]
 
-    def has_order(self, name: str) -> bool:
+    def has_secondary_index(self, name: str) -> bool:
         """Tell whether a column has a secondary index.
 
         A file of format version 1 has one only for ids. A run of series in memory builds each
         index when it is first used.
         """
-        return ORDERS[name][0] in self.columns if self.path else "sequences" in self.columns
+        return (
+            SECONDARY_INDEXES[name][0] in self.columns if self.path else "sequences" in self.columns
+        )
 
-    def order(self, name: str) -> SecondaryIndex:
+    def secondary_index(self, name: str) -> SecondaryIndex:
         return (self._secondary_indexes.get(name) or self._open_secondary_index(name))[0]
 
     def _open_secondary_index(self, name: str) -> tuple[SecondaryIndex, Array]:
         """Return the kernels' index of a column, and the sorted row numbers that it uses."""
         column = self.columns[name]
-        index_name, word = ORDERS[name]
+        index_name, word = SECONDARY_INDEXES[name]
         order = self.columns.get(index_name)
         if order is None:
             # Only a memtable's buffer has equal ids. The newest of them must come first.
             parts = [len(v) - 1 - v[::-1].argsort(kind="stable") for v in sections(column, word)]
             order = np.concatenate(parts).astype(np.uint32)
         damaged = functools.partial(framing.damaged, self.path, _BAD_PAGE)
-        index = self.summarizer.new_order(column, word, order, ORDER_SECTION, self._pages, damaged)
+        index = self.summarizer.new_order(
+            column, word, order, INDEX_SECTION_ROWS, self._pages, damaged
+        )
         return self._secondary_indexes.setdefault(name, (index, order))
 
     def rows_between(self, name: str, low: int, high: int) -> Iterator[Array]:
         """Yield, in chunks, the rows whose value in an indexed column is in [low, high]."""
-        for section, (begin, end) in enumerate(self.order(name).places(low, high)):
+        for section, (begin, end) in enumerate(self.secondary_index(name).places(low, high)):
             for start in range(begin, end, SCAN_ROWS):
                 stop = min(end, start + SCAN_ROWS)
                 if self.path:
-                    rows = self.read(ORDERS[name][0], start, stop)
+                    rows = self.read(SECONDARY_INDEXES[name][0], start, stop)
                 else:
                     rows = self._secondary_indexes[name][1][start:stop]
-                yield np.add(rows, section * ORDER_SECTION, dtype=np.int64)
+                yield np.add(rows, section * INDEX_SECTION_ROWS, dtype=np.int64)
 
     def find(self, ids: Array) -> Array:
         """Return the row of each id, even if it was deleted, or -1 if the run lacks the id."""
-        return np.frombuffer(self.order("ids").rows_of(ids), np.int64)
+        return np.frombuffer(self.secondary_index("ids").rows_of(ids), np.int64)
 
     def series(self, rows: Array) -> Iterator[tuple[Array, Array]]:
         """Yield (places in `rows`, values as they were given) for groups of rows of one dtype."""
@@ -314,7 +317,10 @@ class Run:
 def sections(column: Array, word: int) -> Iterator[Array]:
     """Yield the values that a secondary index sorts, one section at a time."""
     values = column.reshape(len(column), -1)[:, word]
-    return (values[start : start + ORDER_SECTION] for start in range(0, len(values), ORDER_SECTION))
+    return (
+        values[start : start + INDEX_SECTION_ROWS]
+        for start in range(0, len(values), INDEX_SECTION_ROWS)
+    )
 
 
 def read_description(data: Array, path: str) -> Description:

@@ -14,7 +14,7 @@ from . import files, fitted, framing
 from .copies import copies_column, key_order
 from .fences import Cut, Fences, RunKeys
 from .log import Store, new_salt
-from .run import MAGIC, ORDERS, Description, Run, sections
+from .run import MAGIC, SECONDARY_INDEXES, Description, Run, sections
 from .tiles import tiles_column
 
 # A run's description gives the lowest and highest value of each of these columns.
@@ -95,7 +95,7 @@ def write_run(
         if rows:
             _write_envelopes_and_fences(writer, written["codes"], rows, cut, summarizer)
         if "sequences" in written:
-            indexed = ["ids"] if spill else [name for name in ORDERS if name in written]
+            indexed = ["ids"] if spill else [name for name in SECONDARY_INDEXES if name in written]
             _write_secondary_indexes(writer, written, indexed)
         if samples:
             for name, sample_chunks in samples.columns.items():
@@ -228,7 +228,7 @@ def _write_secondary_indexes(writer: _ColumnWriter, written: Columns, names: Ite
     orders: dict[str, Array] = {}
     for name in names:
         column = written[name]
-        index_name, word = ORDERS[name]
+        index_name, word = SECONDARY_INDEXES[name]
         for earlier_name, order in orders.items():
             if is_sorted_by(order, column, word):
                 writer.columns[index_name] = writer.columns[earlier_name]

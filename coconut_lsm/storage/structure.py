@@ -10,7 +10,7 @@ from ..kernels.layout import BLOCK, from_blocks
 from . import fitted
 from .copies import copies_column
 from .fences import RunKeys
-from .run import ORDERS, SCAN_ROWS, Run, sections
+from .run import SCAN_ROWS, SECONDARY_INDEXES, Run, sections
 from .run_writer import is_sorted_by
 from .tiles import tiles_column
 
@@ -91,7 +91,7 @@ def _check_ids(run: Run) -> str | None:
 
 
 def _check_secondary_indexes(run: Run) -> str | None:
-    for name, (index_name, word) in ORDERS.items():
+    for name, (index_name, word) in SECONDARY_INDEXES.items():
         if index_name not in run.columns:
             continue
         order = run.read(index_name)

@@ -13,7 +13,8 @@ from ..kernels.layout import Columns, set_bits
 from ..series.sources import Rows, counted
 from ..storage.fences import Cut, Fences, RunKeys
 from ..storage.folder import Folder
-from ..storage.log import Log, LogSeries, Store
+from ..storage.log import Log, Store
+from ..storage.log_writer import RollingLogWriter
 from ..storage.record import Record, row_columns
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import write_run
@@ -57,13 +58,13 @@ def write_tree(
     raw_digest = xxh64()
     raw_offset = raw.entry["offset"] if raw else 0
     with (
-        LogSeries(folder, settings, stores) as logs,
+        RollingLogWriter(folder, settings, stores) as logs,
         ExternalSort(folder, summarizer, budget, stores) as sort,
     ):
         for record in records:
             count = len(record.values)
             record.sequence = kept_rows + sort.rows
-            record.labels = None
+            record.texts = {}
             record.ids = counted(record.sequence, count)
             record.times = bytes(8 * count)
             columns: Columns = {"ids": record.id_array(), **summarizer.of_series(record.values)}

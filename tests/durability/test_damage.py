@@ -26,8 +26,8 @@ def right_or_named(name, outcomes):
 def in_live_mark(image, name, how, specimen_name):
     """The mark of an unflushed log may be torn by a power cut, so a bad one is not damage."""
     newest = max(other for other in image if other.endswith(".log"))
-    in_mark = how[0] == "flip" and log.HEADER_AT - 16 <= how[1] < log.HEADER_AT
-    return specimen_name.endswith("open") and name == newest and in_mark
+    in_synced_offset = how[0] == "flip" and log.SYNCED_OFFSET_AT <= how[1] < log.FRAME_AT
+    return specimen_name.endswith("open") and name == newest and in_synced_offset
 
 
 @pytest.mark.parametrize("which", SPECIMENS)

@@ -10,7 +10,7 @@ import pytest
 import coconut_lsm
 from coconut_lsm import StorageError
 from coconut_lsm.lsm import writer
-from coconut_lsm.storage import log
+from coconut_lsm.storage import log_writer
 from tests.durability.disk import FORGET, Disk, Tear, lay_out
 from tests.durability.file_systems import Recorder, Watched, failure
 from tests.durability.test_power_cuts import moments
@@ -23,7 +23,7 @@ BATCHES = np.split(ROWS, 3)
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(log, "_SYNC_STEP", PIECE)
+    monkeypatch.setattr(log_writer, "_SYNC_STEP", PIECE)
     monkeypatch.setattr(writer, "OVERLAP_BYTES", PIECE)
 
 
@@ -47,8 +47,10 @@ def wait_for_syncs():
 
 def test_a_cut_between_pieces_leaves_whole_batches(root, monkeypatch):
     (root / "first").mkdir()
-    sync_soon = log.LogWriter._sync_soon
-    monkeypatch.setattr(log.LogWriter, "_sync_soon", lambda *a: (sync_soon(*a), wait_for_syncs()))
+    start_sync = log_writer.LogWriter._sync_in_background
+    monkeypatch.setattr(
+        log_writer.LogWriter, "_sync_in_background", lambda *a: (start_sync(*a), wait_for_syncs())
+    )
     with (
         Recorder(root / "first") as recorder,
         coconut_lsm.open(root / "first/index", 16, threads=2) as index,
@@ -59,7 +61,7 @@ def test_a_cut_between_pieces_leaves_whole_batches(root, monkeypatch):
             recorder.progress(number + 1, number + 1)
         assert batches_in(index) == 3 and index.search(ROWS[-1]).labels.tolist() == ["2"]
         trace = list(recorder.trace)
-    assert sum(event[0] == "sync" and event[2][0][0] == "_follow" for event in trace) == 12
+    assert sum(event[0] == "sync" and event[2][0][0] == "_sync_to_target" for event in trace) == 12
     for _, disk, allowed in moments(trace, Disk(), None):
         for fate in (FORGET, Tear(random.Random(len(trace)))) if allowed else ():
             lay_out(disk.image(fate), root / "after")

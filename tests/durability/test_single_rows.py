@@ -114,7 +114,7 @@ def test_an_interrupted_row_is_whole_or_absent(root, monkeypatch, earlier, step)
 @pytest.mark.parametrize("tombstones", [b"", bytes(range(24))])
 def test_one_row_has_the_bytes_of_any_other_record(label, tombstones):
     row = OneRow(ROWS[:1], bytearray(b"1234"), TimeKind.INTEGERS, label, -7, 99, 5, tombstones)
-    id_and_time, labels = np.int64([[-7], [99]]), None if label is None else [label]
+    id_and_time, labels = np.int64([[-7], [99]]), {} if label is None else {"labels": [label]}
     record = Record(
         row.values, *map(bytes, id_and_time), row.check, labels, row.clock, tombstones, 5
     )

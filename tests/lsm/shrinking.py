@@ -14,7 +14,7 @@ SIZES = {
     "FEW_ROWS": 3,
     "SMALL_LOG": 1500,
     "WASTEFUL_LOG": 2000,
-    "ORDER_SECTION": 16,
+    "INDEX_SECTION_ROWS": 16,
     "SCAN_ROWS": 64,
     "FAN_IN": 3,
 }

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ...bulk.budget import Budget
-from ...kernels.layout import TOMBSTONE_BYTES, Columns, split_location
+from ...kernels.layout import TOMBSTONE_BYTES, Array, Columns, split_location
 from ...storage.folder import Folder
-from ...storage.log import Contents, Log, LogSeries, Store
-from ...storage.merge import merge
-from ...storage.record import Record, row_columns
-from ...storage.run import LiveRun, Run, read_labels, read_series
+from ...storage.log import Contents, Log, Store
+from ...storage.log_writer import RollingLogWriter
+from ...storage.merge import merge, move_rows
+from ...storage.record import Record
+from ...storage.run import LiveRun, Run
 from ...storage.run_writer import write_run
 from ..catalog import Catalog
 from ..tombstones import Tombstones
@@ -52,13 +53,13 @@ class Job:
         kept, rewritten = self._split_kept_and_rewritten_logs()
         old_logs = [*kept, *rewritten]
         stores: list[Store] = list(kept)
-        with LogSeries(folder, catalog.settings, stores, catalog.next_sequence) as new_logs:
+        with RollingLogWriter(folder, catalog.settings, stores, catalog.next_sequence) as new_logs:
 
             def chunks() -> Iterator[Columns]:
                 for chunk in merge(self.sources, old_logs, budget.merge_step_rows):
                     if rewritten:
-                        step = budget.input_batch_rows
-                        self._move_series(chunk, old_logs, len(kept), new_logs, step)
+                        for rows in _rows_to_move(chunk, len(kept), budget.input_batch_rows):
+                            move_rows(chunk, rows, old_logs, new_logs, catalog.summarizer)
                     yield chunk
                     after_step()
                 surviving = [*self._other_logs, *(log.contents for log in kept)]
@@ -94,24 +95,12 @@ class Job:
         kept = [log for log, rewrite in choices if not rewrite]
         return kept, [log for log, rewrite in choices if rewrite]
 
-    def _move_series(
-        self, chunk: Columns, old: Sequence[Store], kept: int, fresh: LogSeries, step: int
-    ) -> None:
-        """Copy rows out of the logs after the first `kept`, and point the chunk at the copies."""
-        moving = np.flatnonzero(split_location(chunk["locations"])[0] >= kept)
-        for start in range(0, len(moving), step):
-            piece = moving[start : start + step]
-            places = {name: chunk[name][piece] for name in ("locations", "checks")}
-            for which, values in read_series(places, old, self._catalog.summarizer):
-                rows = piece[which]
-                ids, times, checks, sequences = (
-                    chunk[name][rows].tobytes() for name in ("ids", "times", "checks", "sequences")
-                )
-                labels = read_labels(chunk["labels"][rows], old) if "labels" in chunk else None
-                record = Record(values, ids, times, checks, labels, sequences=sequences)
-                placed = row_columns([record], fresh.append(record))
-                for name in placed.keys() & {"locations", "labels"}:
-                    chunk[name][rows] = placed[name]
+
+def _rows_to_move(chunk: Columns, kept_logs: int, step: int) -> Iterator[Array]:
+    """Yield, `step` at a time, the rows that point into a log after the first `kept_logs`."""
+    rows = np.flatnonzero(split_location(chunk["locations"])[0] >= kept_logs)
+    for start in range(0, len(rows), step):
+        yield rows[start : start + step]
 
 
 def _tombstones_in_batches(logs: Sequence[Log]) -> Iterator[Tombstones]:
