@@ -27,7 +27,7 @@ from .assemble.stations import sorted_ids
 from .assemble.templates import join_as_template, stored_sensor_order, trace_ids
 from .batch import Array, Batch
 from .source.channel_order import ChannelOrder
-from .source.file import listed
+from .source.quoting import shown_list
 
 _JoinTraces = Callable[[list[Batch]], Array]  # Joins the traces of one series as `(channels, n)`.
 
@@ -48,7 +48,7 @@ def as_series(values: Any, channels: int, name: str = "series") -> Any:
         ids = trace_ids(traces)
         if len(ids) != channels:
             raise InputError(
-                f"{name} has the traces {listed(ids)}, but the index has {channels} channels. "
+                f"{name} has the traces {shown_list(ids)}, but the index has {channels} channels. "
                 "Select one trace per channel, each with an id of its own."
             )
         return join_as_template(traces).values
@@ -160,7 +160,7 @@ def _wrong_trace_count(ids: list[str], wanted: int, channels_chosen: bool) -> In
     noun = "channels" if len(ids) > 1 else "channel"
     expected = "channels names" if channels_chosen else "the index has"
     return InputError(
-        f"the query has {len(ids)} {noun}, {listed(ids)}, but {expected} {wanted}. {advice}"
+        f"the query has {len(ids)} {noun}, {shown_list(ids)}, but {expected} {wanted}. {advice}"
     )
 
 
@@ -168,8 +168,8 @@ def _refuse_ambiguous_channels(chosen: list[int], given: list[str], taken: list[
     """Refuse a choice of channels that could refer to the traces before or after sorting."""
     if chosen != sorted(chosen) and given != taken:
         raise InputError(
-            f"channels is {chosen}, which may follow the traces as given, {listed(given)}, or "
-            f"as they are taken, {listed(taken)}. Put the traces in the second order, and "
+            f"channels is {chosen}, which may follow the traces as given, {shown_list(given)}, or "
+            f"as they are taken, {shown_list(taken)}. Put the traces in the second order, and "
             "give channels to match."
         )
 

@@ -14,7 +14,7 @@ from .batch import Batch, channel_count
 from .reading import read_with
 from .source.channel_order import ChannelOrder
 from .source.file import Progress, Source
-from .source.options import Options
+from .source.options import AS_RECORDINGS, Options
 from .source.paths import as_given, wfdb_header
 
 
@@ -102,7 +102,7 @@ class Files:
                 raise input_error(
                     f"{inputs.shown(batch.recording)} is a recording, and this index holds series. "
                     "Add it to another index with ",
-                    Option("recordings", True),
+                    AS_RECORDINGS,
                     ", or if it is one series, use ",
                     Option("resample"),
                     ".",

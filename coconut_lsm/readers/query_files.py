@@ -26,9 +26,10 @@ from .assemble.templates import (
 from .batch import Batch, channel_count
 from .files import is_stream
 from .reading import read, read_source
-from .source.file import Source, listed
+from .source.file import Source
 from .source.options import Options
 from .source.paths import as_given, wfdb_header
+from .source.quoting import shown_list
 
 _DOTS_IN_TRACE_ID = 3  # An id is network.station.location.channel.
 
@@ -162,8 +163,9 @@ class _QueryFile:
             if stored != sensors and sorted(stored) == sorted(sensors):
                 raise self._error(
                     Option("channels"),
-                    f" gives {listed(sensors)}, but the index has them as {listed(stored)}, and "
-                    "channels are matched by position. Give them in that order.",
+                    f" gives {shown_list(sensors)}, but the index has them as "
+                    f"{shown_list(stored)}, and channels are matched by position. Give them in "
+                    "that order.",
                 )
 
     def queries(self, batches: Iterable[Batch], length: int | None) -> Iterator[Batch]:

@@ -22,9 +22,10 @@ from .assemble.traces import from_traces
 from .batch import Array, Batch
 from .reading import read_with
 from .source.channel_order import ChannelOrder
-from .source.file import Progress, Source, listed
+from .source.file import Progress, Source
 from .source.options import Options
 from .source.paths import as_given, wfdb_header
+from .source.quoting import shown_list
 
 _KEYWORDS = {"name", "report", *(field.name for field in fields(Options))}
 _KEYWORDS_FOR_OBJECTS = ("channel", "channels", "rate", "start", "missing")
@@ -180,9 +181,9 @@ class _SourceReader:
         query_order = sorted_ids(stored_order, named_sensors)
         if stored_order != query_order:
             warn(
-                f"the channels are stored as {listed(stored_order)}, but traces given as a query "
-                f"are taken as {listed(query_order)}, and channels are matched by position. Give "
-                "every query as an array; or start a new index, and give ",
+                f"the channels are stored as {shown_list(stored_order)}, but traces given as a "
+                f"query are taken as {shown_list(query_order)}, and channels are matched by "
+                "position. Give every query as an array; or start a new index, and give ",
                 Option("channels"),
                 " in the second order.",
             )

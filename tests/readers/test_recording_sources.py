@@ -141,7 +141,7 @@ def test_one_channel_makes_a_recording_of_each_component():
     assert [p.recording for p in pieces(stream, channel="HHN")] == [SENSOR + "N"]
     assert [p.recording for p in pieces(stream[0], name="z")] == ["z"]
     assert "several recordings, which `name` would join" in refusal(stream, name="z")
-    assert "Leave out rate=" in refusal(stream, rate=5)
+    assert "Leave out `rate`" in refusal(stream, rate=5)
     assert "format is not an option" in refusal(stream, format="mseed")
 
 

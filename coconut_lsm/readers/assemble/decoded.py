@@ -1,4 +1,4 @@
-"""From the rows that a format holds to batches: lengths, missing values and recordings."""
+"""The two forms in which a format reader hands over its values: rows, and chunks of a signal."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,15 +8,16 @@ import numpy as np
 from ..batch import Array
 from .sample_times import sample_time
 
+# Given a row and a position in it, says where that value is in the file, as in "line 3, column 2".
+# If the position is None, it says where the row is.
 Place = Callable[[int, int | None], str]
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Series as the file has them: perhaps of several lengths, perhaps with NaN.
+    """Some series as the file has them. They may differ in length, and may hold NaN.
 
-    A series of several channels is `(channels, length)`.
-    `place(row, position)` says where a value is in the file, or the row if position is None.
+    A series of several channels has the shape `(channels, length)`.
     """
 
     values: Array | Sequence[Array]
@@ -28,9 +29,9 @@ class Rows:
 
 @dataclass(frozen=True)
 class SignalChunk:
-    """The next samples of one signal. `place(position)` says where one is in the file.
+    """The next samples of one signal. `place(position)` says where a sample is in the file.
 
-    The shape of `values`, and the clock, are as in `Batch`.
+    The shape of `values`, and the fields after `place`, are as in a `Batch` of a recording.
     """
 
     name: str
@@ -47,19 +48,22 @@ class SignalChunk:
         name: str,
         values: Array,
         first: int,
-        origin: int | None = None,
+        signal_start: int | None = None,
         rate: float | None = None,
     ) -> "SignalChunk":
-        """Make a piece of a file that has no lines, `first` samples into its signal.
+        """Make a chunk of a file that has no lines, so that errors count its samples instead.
 
-        `origin` is the time of the signal's first sample, in nanoseconds.
+        The chunk begins at sample `first` of its signal. `signal_start` is the time of sample 0, in
+        nanoseconds.
         """
-        start = None if origin is None or rate is None else sample_time(origin, first, rate)
+        start = None
+        if signal_start is not None and rate is not None:
+            start = sample_time(signal_start, first, rate)
         return cls(name, values, lambda position: f"position {first + position}", start, rate)
 
 
 def stacked(channels: Sequence[Array]) -> Array:
-    """Give one channel as it is, and several as rows, with the shorter padded with NaN."""
+    """Stack channels as rows, padding the shorter ones with NaN. A single channel stays 1-D."""
     if len(channels) == 1:
         return channels[0]
     if len(set(map(len, channels))) == 1:
@@ -68,3 +72,10 @@ def stacked(channels: Sequence[Array]) -> Array:
     for row, channel in zip(padded, channels, strict=True):
         row[: len(channel)] = channel
     return padded
+
+
+def without_padding(series: Array) -> Array:
+    """Drop the positions at the end of a series at which every channel is NaN."""
+    present = np.flatnonzero(~np.isnan(np.atleast_2d(series)).all(axis=0))
+    length = present[-1] + 1 if len(present) else 0
+    return series[..., :length]

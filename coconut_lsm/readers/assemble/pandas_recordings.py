@@ -10,9 +10,10 @@ import numpy as np
 from ... import inputs, timestamps
 from ..batch import Array, Batch
 from ..source.file import Source
-from .batches import from_signal, own_dates_error
+from .batches import from_signal
 from .decoded import SignalChunk, stacked
 from .library_objects import is_instance
+from .recordings import own_dates_error
 
 
 def from_pandas(source: Source, item: Any, *, name_given: bool) -> Iterator[Batch]:

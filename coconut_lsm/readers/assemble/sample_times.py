@@ -1,4 +1,4 @@
-"""The times of samples, and temporary files in which batches wait to be put in order."""
+"""Work out the times of samples, in whole nanoseconds since 1970."""
 
 import numpy as np
 
@@ -7,12 +7,13 @@ from ...errors import InputError
 
 
 def nanoseconds(time: np.datetime64 | None) -> int:
+    """Convert a `datetime64[ns]` to an integer. The time must not be None."""
     assert time is not None
     return int(time.astype(np.int64))
 
 
 def sample_time(start: int, offset: int, rate: float) -> np.datetime64:
-    """The time of the sample that comes `offset` after the one at `start` nanoseconds."""
+    """Return the time of sample `offset`, if sample 0 is at `start` nanoseconds."""
     time = start + timestamps.elapsed(int(offset), rate)
     if abs(time) >= 2**63:
         raise InputError(
@@ -23,5 +24,8 @@ def sample_time(start: int, offset: int, rate: float) -> np.datetime64:
 
 
 def name_at(name: str, time: np.datetime64) -> str:
-    """Name a recording that cannot continue `name`, with the time as ObsPy spells it."""
+    """Name a recording that starts at `time` because its samples cannot continue recording `name`.
+
+    The time is spelled as ObsPy spells it, as in "CH.DAVOX..HHZ@2024-01-01T00:00:00.000000Z".
+    """
     return f"{name}@{np.datetime_as_string(time, 'us')}Z"

@@ -1,4 +1,4 @@
-"""The times of samples, and temporary files in which batches wait to be put in order."""
+"""Temporary files in which objects wait, so that reading a large file takes bounded memory."""
 
 import os
 import pickle
@@ -15,7 +15,7 @@ _Spool = TypeVar("_Spool", bound="Spool")
 
 
 @contextmanager
-def _temporary_folder() -> Iterator[None]:
+def _raising_storage_error() -> Iterator[None]:
     try:
         yield
     except (OSError, sqlite3.OperationalError) as error:
@@ -23,7 +23,7 @@ def _temporary_folder() -> Iterator[None]:
 
 
 class Spool:
-    """Copies of objects, which go to a nameless file once they outgrow one batch."""
+    """Keeps copies of objects. They move from memory to a temporary file beyond `BATCH_BYTES`."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(BATCH_BYTES)  # noqa: SIM115
@@ -32,46 +32,53 @@ class Spool:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with _temporary_folder():
+        with _raising_storage_error():
             self._file.close()
 
     def put(self, item: object) -> int:
-        with _temporary_folder():
+        """Store a copy of the item, and return the position to pass to `get`."""
+        with _raising_storage_error():
             position = self._file.seek(0, os.SEEK_END)
             pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
         return position
 
     def get(self, position: int) -> Any:
-        with _temporary_folder():
+        with _raising_storage_error():
             self._file.seek(position)
             return pickle.load(self._file)
 
 
 class TimeSortedSpool(Spool):
-    """Objects filed under a name and a time. Memory grows only with `names`, oldest first."""
+    """A spool whose objects each have a name and a time, and are read back in time order.
+
+    The sorting is done on disk. Only `names`, which numbers the names in order of appearance, is
+    kept in memory.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.names: dict[str, int] = {}
-        self._table = sqlite3.connect("", check_same_thread=False)  # "" is a temporary file
-        self._table.execute(
+        # With an empty path, SQLite uses a temporary file.
+        self._database = sqlite3.connect("", check_same_thread=False)
+        self._database.execute(
             "create table items (name, time, position, primary key (name, time, position)) "
             "without rowid"
         )
 
     def __exit__(self, *_: object) -> None:
-        self._table.close()
+        self._database.close()
         super().__exit__()
 
     def add(self, name: str, time: int, item: object) -> None:
-        row = self.names.setdefault(name, len(self.names)), time, self.put(item)
-        with _temporary_folder():
-            self._table.execute("insert into items values (?, ?, ?)", row)
+        number = self.names.setdefault(name, len(self.names))
+        position = self.put(item)
+        with _raising_storage_error():
+            self._database.execute("insert into items values (?, ?, ?)", (number, time, position))
 
     def ordered(self, names: Iterable[str]) -> Iterator[Any]:
-        """Give what these names have, by time and then in order of arrival."""
+        """Yield the objects of these names, sorted by time and then by order of arrival."""
         numbers = ",".join(str(self.names[name]) for name in names)
         query = f"select position from items where name in ({numbers}) order by time, position"
-        with _temporary_folder():
-            for (position,) in self._table.execute(query):
+        with _raising_storage_error():
+            for (position,) in self._database.execute(query):
                 yield self.get(position)

@@ -15,7 +15,8 @@ import numpy as np
 from ...messages import Option
 from ...timestamps import same_rate
 from ..batch import Batch
-from ..source.file import Source, listed, shown
+from ..source.file import Source
+from ..source.quoting import shown, shown_list
 from .sample_times import name_at, nanoseconds, sample_time
 from .spool import TimeSortedSpool
 
@@ -100,7 +101,7 @@ class Stations(TimeSortedSpool):
     def _check_joinable(self, source: Source, name: str, ids: ChannelIds) -> None:
         present = list(filter(None, ids))
         if len(set(present)) < len(present):
-            raise source.error(Option("channels"), f" picks one of {listed(present)} twice.")
+            raise source.error(Option("channels"), f" picks one of {shown_list(present)} twice.")
         if not self._share_a_rate(present):
             rates = [f"{id_} at {max(self._rates_by_id[id_]):g} Hz" for id_ in present]
             raise source.error(
@@ -110,7 +111,7 @@ class Stations(TimeSortedSpool):
             )
         if source.index_channels not in (None, len(ids)):
             raise source.error(
-                f"{shown(name)} has {listed(present)}, but the index has channels="
+                f"{shown(name)} has {shown_list(present)}, but the index has channels="
                 f"{source.index_channels}. Give the files of all its components at once, "
                 "or name those to read with ",
                 Option("channels"),
@@ -170,7 +171,7 @@ def _groups_of_channels(source: Source, ids: list[str]) -> list[ChannelIds]:
     for word in wanted:
         if not any(matches_channel(trace_id, word, ids) for trace_id in ids):
             raise source.error(
-                f"there is no channel {word!r}. ", Option("channels"), f" takes {listed(ids)}."
+                f"there is no channel {word!r}. ", Option("channels"), f" takes {shown_list(ids)}."
             )
     groups = [group for group in map(pick, ids_by_sensor.values()) if any(group)]
     if any(map(all, groups)):
@@ -179,9 +180,10 @@ def _groups_of_channels(source: Source, ids: list[str]) -> list[ChannelIds]:
     across_sensors = pick(ids)
     if len(across_sensors) > len(wanted):
         raise source.error(
-            f"no sensor has all of {listed(wanted)}. To join channels of several sensors, give ",
+            f"no sensor has all of {shown_list(wanted)}. To join channels of several sensors, "
+            "give ",
             Option("channels"),
-            f" whole ids from {listed(ids)}.",
+            f" whole ids from {shown_list(ids)}.",
         )
     return [across_sensors]
 

@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...messages import Option, input_error, warn
 from ...timestamps import same_rate
 from ..batch import Array, Batch
-from ..source.file import listed
+from ..source.quoting import shown_list
 from .sample_times import nanoseconds, sample_time
 from .stations import Stations, sensors_in_name, sensors_of, sorted_ids
 
@@ -38,7 +38,7 @@ def join_as_template(traces: Sequence[Batch], sensors: Sequence[str] = ()) -> Ba
         chunks = list(stations.joined("", ids))
     if not all(_continues(chunk, following, rate) for chunk, following in pairwise(chunks)):
         raise InputError(
-            f"the traces {listed(ids)} make several stretches. Select one span, with no gap "
+            f"the traces {shown_list(ids)} make several stretches. Select one span, with no gap "
             "or overlap."
         )
     _warn_of_staggered_samples(traces, rate)
@@ -89,9 +89,9 @@ def _warn_of_staggered_samples(traces: Sequence[Batch], rate: float) -> None:
     widest_gap = max(np.diff([*phases, phases[0] + 1]))
     if widest_gap <= _HALF_A_SAMPLE + _ROUNDING_ERROR:
         warn(
-            f"the samples of {listed(trace_ids(traces))} are staggered by half a sample or more, "
-            "so a channel may lie one sample off from how it was stored. Interpolate the data and "
-            "the template to one grid of times first, or cut the template from the index."
+            f"the samples of {shown_list(trace_ids(traces))} are staggered by half a sample or "
+            "more, so a channel may lie one sample off from how it was stored. Interpolate the "
+            "data and the template to one grid of times first, or cut the template from the index."
         )
 
 
@@ -119,7 +119,7 @@ def stored_sensor_order(ids: Iterable[str], recordings: Collection[str]) -> list
     if not recording_by_order:
         warn(
             "the query has several sensors, and no recording is named after them, so they are "
-            f"taken in order of id: {listed(sensors)}. Channels are matched by position. For "
+            f"taken in order of id: {shown_list(sensors)}. Channels are matched by position. For "
             "another order, give the query as an array."
         )
         return sensors

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...kernels.layout import LOWEST
 from ..batch import Batch
+from .gaps import MAX_GAP
 from .sample_times import name_at, nanoseconds, sample_time
 from .spool import TimeSortedSpool
 from .stations import Component
-from .traces import MAX_GAP
 
 # A chunk's origin is the position of its file or object among the sources, or one of these:
 CALLER_BATCHES = -1  # any `Batch` that the caller made

@@ -1,4 +1,4 @@
-"""Seismic traces, which come in any order and with gaps and overlaps, as recordings."""
+"""Read seismic traces as recordings. Traces come in any order, and may have gaps and overlaps."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -6,137 +6,191 @@ from itertools import count
 
 import numpy as np
 
+from ...messages import Option
 from ...timestamps import same_rate
-from ..batch import BATCH_BYTES, Array, Batch
-from ..source.file import Source, listed
+from ..batch import Array, Batch
+from ..source.file import Source
+from ..source.quoting import shown_list
 from .batches import from_signal
 from .decoded import SignalChunk
+from .gaps import MAX_GAP, nan_blocks
 from .sample_times import name_at, nanoseconds
 from .spool import TimeSortedSpool
 from .stations import Component, Stations, matches_channel
 
-MAX_GAP = 10_000_000
+# A short overlap is taken for a correction of the logger's clock, and is dropped without comparing
+# its samples. It may be one sample, or else no longer than either of these limits.
+_CORRECTION_SECONDS = 1
+_CORRECTION_SHARE_OF_TRACE = 0.25
 
-_PIECE_SAMPLES = BATCH_BYTES // 8
-_CORRECTION_SECONDS = 1  # the longest overlap that may be no more than a clock being set right
-
-
-@dataclass
-class _Stretch:
-    """A recording so far. Times are nanoseconds; `end` is when its next sample is due."""
-
-    name: str
-    rate: float
-    origin: int
-    end: int
-    latest: Array  # the trace that its last samples came from
-    count: int = 0
-
-    def gap_to(self, trace: Batch) -> int | None:
-        """Count the samples that lack before the trace; None if it cannot follow on."""
-        assert trace.rate
-        gap = round((nanoseconds(trace.start) - self.end) * trace.rate / 1e9)
-        if gap > MAX_GAP or -gap > self.latest.shape[-1] or not same_rate(trace.rate, self.rate):
-            return None
-        if -gap > max(min(_CORRECTION_SECONDS * self.rate, trace.values.shape[-1] / 4), 1):
-            again = trace.values[..., :-gap]
-            if not np.array_equal(self.latest[..., gap:][..., : again.shape[-1]], again, True):
-                return None
-        return gap
+_MOST_OVERLAPPING_RECORDINGS = 3  # how many earlier recordings of an id can still be continued
 
 
 def from_traces(source: Source, traces: Iterable[Batch], one_file: bool = True) -> Iterator[Batch]:
-    """Give traces as recordings, or to an index as a `Component` each.
+    """Yield traces as recordings.
 
-    Those of one file are sorted, have their overlaps dropped, and are laid on one grid of samples.
+    The traces of one file are sorted, lose their overlaps, and are placed on one time grid per id.
+    Traces from elsewhere must be sorted already. If an index is reading, each chunk is yielded as a
+    `Component`, so that it can be sorted and joined with those of the other sources.
     """
-    options, traces = source.options, _picked(source, traces)
-    traces = _in_time_order(source, traces) if one_file else traces
+    options = source.options
+    traces = _of_picked_channel(source, traces)
+    if one_file:
+        traces = _in_time_order(source, traces)
     if source.index_channels is None:
-        traces = traces if options.channels is None else _joined(source, traces)
-        return from_signal(source, _continued(source, traces, filled=True), recording=True)
-    filled = options.missing == "interpolate"
-    pieces = _continued(source, traces, filled) if one_file or filled else map(_piece, traces)
-    return (Component(**vars(batch)) for batch in from_signal(source, pieces, recording=True))
+        if options.channels is not None:
+            traces = _with_components_joined(source, traces)
+        return from_signal(source, _end_to_end(source, traces, fill_gaps=True), recording=True)
+    fill_gaps = options.missing == "interpolate"
+    if one_file or fill_gaps:
+        chunks = _end_to_end(source, traces, fill_gaps=fill_gaps)
+    else:
+        chunks = map(_as_chunk, traces)
+    return (Component(**vars(batch)) for batch in from_signal(source, chunks, recording=True))
 
 
-def gap_blocks(channels: tuple[int, ...], count: int) -> Iterator[Array]:
-    """Give `count` samples of NaN, a batch at a time. `channels` is empty for one."""
-    step = max(_PIECE_SAMPLES // max((1, *channels)), 1)
-    for done in range(0, count, step):
-        yield np.full((*channels, min(step, count - done)), np.nan, np.float32)
+def _of_picked_channel(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
+    wanted = source.options.channel
+    seen_ids: dict[str, None] = {}
+    found = False
+    for trace in traces:
+        trace_id = trace.recording or ""
+        seen_ids[trace_id] = None
+        if wanted is None or matches_channel(trace_id, str(wanted), list(seen_ids)):
+            found = True
+            yield trace
+    if seen_ids and not found:
+        raise source.error(
+            f"there is no channel {wanted!r}. ",
+            Option("channel"),
+            f" takes {shown_list(list(seen_ids))}.",
+        )
 
 
 def _in_time_order(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
-    with TimeSortedSpool() as timeline:
+    """Yield the traces of one id after another, each id's sorted by start."""
+    with TimeSortedSpool() as spool:
         for trace in traces:
-            timeline.add(trace.recording or "", nanoseconds(trace.start), trace)
-        source.note(listed(list(timeline.names)))
-        for id_ in timeline.names:
-            yield from timeline.ordered([id_])
+            spool.add(trace.recording or "", nanoseconds(trace.start), trace)
+        source.note(shown_list(list(spool.names)))
+        for trace_id in spool.names:
+            yield from spool.ordered([trace_id])
 
 
-def _picked(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
-    seen: dict[str, None] = {}
-    wanted, found = source.options.channel, False
-    for trace in traces:
-        seen[id_ := trace.recording or ""] = None
-        if wanted is None or matches_channel(id_, str(wanted), list(seen)):
-            found = True
-            yield trace
-    if seen and not found:
-        raise source.error(f"there is no channel {wanted!r}. --channel takes {listed(list(seen))}.")
+def _as_chunk(trace: Batch) -> SignalChunk:
+    start = nanoseconds(trace.start)
+    return SignalChunk.counted(trace.recording or "", trace.values, 0, start, trace.rate)
 
 
-def _piece(trace: Batch) -> SignalChunk:
-    return SignalChunk.counted(
-        trace.recording or "", trace.values, 0, nanoseconds(trace.start), trace.rate
-    )
-
-
-def _joined(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
+def _with_components_joined(source: Source, traces: Iterable[Batch]) -> Iterator[Batch]:
     with Stations() as stations:
-        for piece in _continued(source, traces, filled=False):
+        for chunk in _end_to_end(source, traces, fill_gaps=False):
             stations.add_trace(
-                Batch(piece.values, recording=piece.name, start=piece.start, rate=piece.rate)
+                Batch(chunk.values, recording=chunk.name, start=chunk.start, rate=chunk.rate)
             )
         for name, ids in stations.recordings(source).items():
             yield from stations.joined(name, ids)
 
 
-def _continued(source: Source, traces: Iterable[Batch], filled: bool) -> Iterator[SignalChunk]:
-    """Join each trace to its channel's recording, a whole number of samples after the last.
+@dataclass
+class _OpenRecording:
+    """A recording that later traces may continue. Times are in nanoseconds."""
 
-    If `filled`, a gap is NaN, and what cannot follow on gets another name. If not, only the
-    start of each piece tells, and only what runs beside other samples gets another name.
+    name: str
+    rate: float
+    start: int
+    end: int  # when its next sample is due
+    last_trace: Array  # the samples of the trace that it received last
+    size: int = 0
+
+    def gap_before(self, trace: Batch) -> int | None:
+        """Return how many samples are missing before a trace, or None if it cannot follow.
+
+        The number is negative if the trace overlaps the recording.
+        """
+        assert trace.rate
+        gap = round((nanoseconds(trace.start) - self.end) * trace.rate / 1e9)
+        overlap = -gap
+        if gap > MAX_GAP or overlap > self.last_trace.shape[-1]:
+            return None
+        if not same_rate(trace.rate, self.rate):
+            return None
+        longest_correction = min(
+            _CORRECTION_SECONDS * self.rate, _CORRECTION_SHARE_OF_TRACE * trace.values.shape[-1]
+        )
+        if overlap > max(longest_correction, 1) and not self._is_repeated_by(trace, overlap):
+            return None
+        return gap
+
+    def _is_repeated_by(self, trace: Batch, overlap: int) -> bool:
+        new = trace.values[..., :overlap]
+        old = self.last_trace[..., -overlap:][..., : new.shape[-1]]
+        return np.array_equal(old, new, equal_nan=True)
+
+    def append(self, samples: Array) -> SignalChunk:
+        """Count the samples, and return them as the recording's next chunk."""
+        chunk = SignalChunk.counted(self.name, samples, self.size, self.start, self.rate)
+        self.size += samples.shape[-1]
+        return chunk
+
+
+def _end_to_end(
+    source: Source, traces: Iterable[Batch], *, fill_gaps: bool
+) -> Iterator[SignalChunk]:
+    """Append each trace to the recording of its id, a whole number of samples after the last.
+
+    With `fill_gaps`, a gap is filled with NaN, and a trace that cannot follow starts a recording
+    under a new name. Without it, a gap shows only in the start of the next chunk, and a new name is
+    needed only for a trace that overlaps other samples.
     """
-    recent: dict[str, list[_Stretch]] = {}  # two clocks may run side by side, each in many traces
-    serial = count(2)
+    # An id can have several open recordings, since two streams of traces may cover the same time.
+    open_by_id: dict[str, list[_OpenRecording]] = {}
+    suffixes = count(2)
     for trace in traces:
-        assert trace.recording and trace.rate and trace.start is not None
-        id_, rate, samples = trace.recording, trace.rate, trace.values
-        start, stretches = nanoseconds(trace.start), recent.setdefault(id_, [])
-        fits = [(gap, one) for one in stretches if (gap := one.gap_to(trace)) is not None]
+        assert trace.recording and trace.rate
+        candidates = open_by_id.setdefault(trace.recording, [])
+        fits = [(gap, one) for one in candidates if (gap := one.gap_before(trace)) is not None]
         if fits:
-            gap, stretch = min(fits, key=lambda fit: abs(fit[0]))
+            gap, recording = min(fits, key=lambda fit: abs(fit[0]))
         else:
-            beside = [one for one in stretches[:3] if one.end - start > 1e9 / rate]
-            name = name_at(id_, trace.start) if beside or (filled and stretches) else id_
-            if name != id_:
-                source.note("a new recording at each jump in time or rate")
-                name += f":{next(serial)}" if stretches[0].name.startswith(name) else ""
-            gap, stretch = 0, _Stretch(name, rate, start, start, samples)
-            stretches[:] = [stretch, *beside]
-        clock = stretch.origin, stretch.rate
+            gap = 0
+            recording = _open_recording(source, trace, candidates, suffixes, fill_gaps)
+        samples = trace.values
         if gap < 0:
             samples = samples[..., -gap:]
             source.note("dropped samples that overlap earlier ones")
-        for hole in gap_blocks(samples.shape[:-1], gap if filled else 0):
-            yield SignalChunk.counted(stretch.name, hole, stretch.count, *clock)
-            stretch.count += hole.shape[-1]
-        stretch.count += 0 if filled else max(gap, 0)
+        elif fill_gaps:
+            yield from map(recording.append, nan_blocks(samples.shape[:-1], gap))
+        else:
+            recording.size += gap
         if samples.size:
-            yield SignalChunk.counted(stretch.name, samples, stretch.count, *clock)
-            stretch.count += samples.shape[-1]
-            stretch.end = start + round(trace.values.shape[-1] * 1e9 / rate)
-            stretch.latest = trace.values
+            yield recording.append(samples)
+            duration = round(trace.values.shape[-1] * 1e9 / trace.rate)
+            recording.end = nanoseconds(trace.start) + duration
+            recording.last_trace = trace.values
+
+
+def _open_recording(
+    source: Source,
+    trace: Batch,
+    open_recordings: list[_OpenRecording],
+    suffixes: Iterator[int],
+    fill_gaps: bool,
+) -> _OpenRecording:
+    """Start a recording for a trace that follows none of its id's `open_recordings`.
+
+    The new recording goes to the front of that list, and those that end before it are removed.
+    """
+    assert trace.recording and trace.rate and trace.start is not None
+    start = nanoseconds(trace.start)
+    recent = open_recordings[:_MOST_OVERLAPPING_RECORDINGS]
+    overlapping = [other for other in recent if other.end - start > 1e9 / trace.rate]
+    name = trace.recording
+    if overlapping or (fill_gaps and open_recordings):
+        source.note("a new recording at each jump in time or rate")
+        name = name_at(name, trace.start)
+        if open_recordings[0].name.startswith(name):
+            name += f":{next(suffixes)}"
+    recording = _OpenRecording(name, trace.rate, start, start, trace.values)
+    open_recordings[:] = [recording, *overlapping]
+    return recording

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from coconut_lsm.errors import InputError
 from coconut_lsm.readers import mapped, read
-from coconut_lsm.readers.assemble import batches as assembly
+from coconut_lsm.readers.assemble import series
 from coconut_lsm.readers.formats import arrays
 
 ROWS = np.arange(60, dtype=np.float32).reshape(12, 5) ** 2
@@ -16,7 +16,7 @@ ROWS = np.arange(60, dtype=np.float32).reshape(12, 5) ** 2
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     monkeypatch.setattr(arrays, "BATCH_BYTES", 100)
-    monkeypatch.setattr(assembly, "BATCH_BYTES", 100)
+    monkeypatch.setattr(series, "BATCH_BYTES", 100)
 
 
 @pytest.mark.parametrize("dtype", ["<f4", ">f8", "<i2", ">u4", "<f2"])
