@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import coconut_lsm
-from coconut_lsm import cli, cluster, estimators, summary
+from coconut_lsm import cli, cluster, estimators, readers, summary
 
 PACKAGE = Path(coconut_lsm.__file__).parent
 ORDER = (
@@ -271,6 +271,27 @@ def test_only_the_kernels_package_imports_the_reference_kernels():
         if any(name.startswith("coconut_lsm.kernels.reference") for name in imported_names(file))
     }
     assert importers == {"kernels"}
+
+
+def test_other_packages_use_only_the_entry_points_of_the_readers():
+    """Importing `readers` itself is refused too, since its submodules are then attributes."""
+    allowed = {f"coconut_lsm.readers.{name}" for name in readers.__all__}
+    used = {
+        (str(file.relative_to(PACKAGE)), name)
+        for file in PACKAGE.rglob("*.py")
+        if file.relative_to(PACKAGE).parts[0] != "readers"
+        for name in imported_names(file)
+        if name.split(".")[:2] == ["coconut_lsm", "readers"]
+    }
+    assert {(file, name) for file, name in used if name not in allowed} == set()
+    assert {name for _, name in used} == allowed
+
+
+def test_each_entry_point_of_the_readers_is_described_in_their_list():
+    assert [
+        name for name in readers.__all__ if not re.search(rf"\b{name}\b", readers.__doc__)
+    ] == []
+    assert not any(inspect.ismodule(getattr(readers, name)) for name in readers.__all__)
 
 
 @pytest.mark.parametrize("front", ["server", "cluster", "cli"])

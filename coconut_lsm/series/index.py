@@ -16,7 +16,7 @@ from ..handles.queries import prepare_search
 from ..handles.watch import Watch
 from ..lsm.catalog import Catalog
 from ..lsm.engine import Engine, HandleOptions
-from ..readers.assemble.objects import as_series
+from ..readers import as_series
 from ..search.options import SearchOptions
 from ..storage import settings
 from . import ingest, sources, updates

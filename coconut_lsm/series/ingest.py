@@ -11,10 +11,10 @@ from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import Array
 from ..lsm.writer import Writer
-from ..readers.source.channel_order import ChannelOrder
+from ..readers import ChannelOrder
 from ..summary._summarizer import Summarizer
 from . import updates
-from .sources import Rows, is_path
+from .sources import Rows
 
 _LONGEST_WAIT_SECONDS = 0.5
 
@@ -82,7 +82,7 @@ def ingest(writer: Writer, items: Iterable[Any]) -> int:
 
 def stream(add: Callable[[Rows], Array], summarizer: Summarizer, most_rows: int, items: Any) -> int:
     """Store each item through `add`, which returns the ids of a batch. Return how many series."""
-    if is_path(items) or not isinstance(items, Iterable):
+    if inputs.is_path(items) or not isinstance(items, Iterable):
         raise InputError(
             f"ingest takes an iterable of series or batches, not {inputs.shown(items)}. "
             "For a file, use load()."

@@ -16,7 +16,7 @@ from coconut_lsm.readers.formats import edf, wav
 from coconut_lsm.readers.formats import wfdb as physionet
 
 from ..assemble.test_channels import whole
-from ..assemble.test_clocks import MS, T0, assert_unbroken
+from ..assemble.test_sample_times import MS, T0, assert_unbroken
 
 LEADS = np.random.default_rng(0).standard_normal((3, 1000)) * 50 + 20
 

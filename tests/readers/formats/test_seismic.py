@@ -16,8 +16,8 @@ from coconut_lsm.readers import read
 from coconut_lsm.readers.formats import miniseed
 
 from ..assemble.test_channels import whole
-from ..assemble.test_clocks import MS, T0, assert_unbroken
-from ..assemble.test_signals import SAMPLES, Z, mseed
+from ..assemble.test_sample_times import MS, T0, assert_unbroken
+from ..assemble.test_traces import SAMPLES, Z, mseed
 
 SHIPPED = Path(obspy.__file__).parent / "io"
 

@@ -15,7 +15,7 @@ from coconut_lsm.readers.formats import wfdb as physionet
 from coconut_lsm.readers.tables import long_form
 
 from .test_channels import whole, write
-from .test_signals import SAMPLES, Z, mseed
+from .test_traces import SAMPLES, Z, mseed
 
 T0 = np.datetime64("2024-01-01", "ns")
 MS = np.timedelta64(1, "ms")
