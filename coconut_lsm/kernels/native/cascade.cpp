@@ -67,18 +67,18 @@ void Cascade::visit(const QuerySet& wanting, const FilteredRun& source, size_t b
         }
         return;
     }
-    if (loops_.shuffles && has_slices(run)) {
+    if (loops_.has_fast_lookup && has_slices(run)) {
         return queue_first_slices({wanting, &source, block, rows});
     }
     queue_summaries(wanting, source, block, rows, count_bits(rows));
 }
 
 void Cascade::finish() {
-    if (loops_.shuffles) {
+    if (loops_.has_fast_lookup) {
         drain_slices();
     }
     blocks_.drain([&](const Block& at) { test_summaries(at, nullptr); });
-    if (!loops_.shuffles) {
+    if (!loops_.has_fast_lookup) {
         drain_slices();
     }
     dense_.drain([&](const BlockRows& block) { test_coarse_block(block, {}); });
@@ -117,13 +117,14 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
             ++limits.fruitless % 8 == 0) {
             const Query& query = *limits.query;
             if (crowded) {
-                rows &= loops_.codes_transposed(transposed_codes_[0].bytes, segments, query.point,
-                                                limits.near.transposed);
+                rows &= loops_.transposed_codes_near_point(transposed_codes_[0].bytes, segments,
+                                                           query.point, limits.near.transposed);
             } else if (needs_gaps) {
                 rows &=
-                    loops_.codes_block(codes, ahead, segments, query.box, limits.most_gap, gaps);
+                    loops_.codes_near_box(codes, ahead, segments, query.box, limits.most_gap, gaps);
             } else {
-                rows &= loops_.codes_near(codes, ahead, segments, query.point, limits.near.square);
+                rows &= loops_.codes_near_point(codes, ahead, segments, query.point,
+                                                limits.near.square);
             }
             limits.fruitless = count_bits(rows) >= kBlock - 4 ? limits.fruitless + 1 : 0;
             if (!rows) {
@@ -133,7 +134,7 @@ void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
         BlockRows block{&limits, at.source, at.block, rows};
         block.rows = filtered(block, codes, gaps);
         const size_t passed = count_bits(block.rows);
-        if (!loops_.shuffles && passed >= kDense && has_slices(run) &&
+        if (!loops_.has_fast_lookup && passed >= kDense && has_slices(run) &&
             queue_after_summaries(block)) {
             return;
         }
@@ -236,7 +237,7 @@ void Cascade::test_coarse(const Row& at) {
     const Cone cone =
         shape_.normalize ? at.limits->cone : at.query().cone(at.query().reach(moments(at)));
     const uint8_t* coarse = half(at, at.source->run->coarse);
-    const auto terms = read_as<CoarseTerms>(coarse);
+    const auto terms = read_as<CoarseHeader>(coarse);
     const float dot = float(loops_.plane_dot(coarse + sizeof terms, shape_.plane, cone.steps));
     if (!cone.excludes(terms.base, terms.scale, terms.along, terms.across, dot)) {
         queue_fine(at);
@@ -245,16 +246,16 @@ void Cascade::test_coarse(const Row& at) {
 
 void Cascade::queue_coarse_block(const BlockRows& block) {
     const size_t bytes = shape_.sketch_bytes();
-    const Halves ahead{block.source->run->coarse + block.block * kBlock * bytes, block.rows};
+    const SketchRows ahead{block.source->run->coarse + block.block * kBlock * bytes, block.rows};
     block.source->run->announce(ahead.block, (kBlock - __builtin_clzll(block.rows)) * bytes);
     dense_.push(block, [&](const BlockRows& next) { test_coarse_block(next, ahead); });
 }
 
-void Cascade::test_coarse_block(const BlockRows& block, Halves ahead) {
+void Cascade::test_coarse_block(const BlockRows& block, SketchRows ahead) {
     block.limits->catch_up();
-    const Halves coarse{halves(block, block.source->run->coarse), block.rows};
+    const SketchRows coarse{halves(block, block.source->run->coarse), block.rows};
     queue_fine(BlockRows{block.limits, block.source, block.block,
-                         loops_.coarse_block(coarse, ahead, shape_.plane, block.limits->cone)});
+                         loops_.coarse_in_cone(coarse, ahead, shape_.plane, block.limits->cone)});
 }
 
 // Several queries want most of one block, so arithmetic is the limit, and memory has time to spare.
@@ -264,13 +265,13 @@ void Cascade::test_crowded_block(BlockRows* blocks, size_t count) {
     const size_t bytes = held * shape_.sketch_bytes();
     const uint8_t *coarse = halves(*blocks, run.coarse),
                   *fine = run.fine + first * shape_.sketch_bytes();
-    transposed_coarse_.resize(sizeof(CoarseTerms) + 2 * shape_.plane);
+    transposed_coarse_.resize(sizeof(CoarseHeader) + 2 * shape_.plane);
     loops_.transpose_coarse(coarse, held, shape_.plane, transposed_coarse_[0].bytes);
     size_t fetched = 0, passed = 0;
     for (BlockRows* block = blocks; block < blocks + count; ++block) {
         block->limits->catch_up();
-        block->rows &= loops_.coarse_transposed(transposed_coarse_[0].bytes, shape_.plane,
-                                                block->limits->cone);
+        block->rows &= loops_.transposed_coarse_in_cone(transposed_coarse_[0].bytes, shape_.plane,
+                                                        block->limits->cone);
         passed += count_bits(block->rows);
         for (const size_t end = std::min(bytes, fetched + 256); fetched < end; fetched += 64) {
             __builtin_prefetch(fine + fetched, 0, 2),
@@ -284,8 +285,8 @@ void Cascade::test_crowded_block(BlockRows* blocks, size_t count) {
     for (BlockRows* block = blocks; block < blocks + count; ++block) {
         const QueryLimits& limits = *block->limits;
         if (at_once && block->rows) {
-            block->rows = loops_.fine_block({coarse, block->rows}, fine, shape_.plane,
-                                            limits.query->probe, limits.reach);
+            block->rows = loops_.fine_within_reach({coarse, block->rows}, fine, shape_.plane,
+                                                   limits.query->probe, limits.reach);
         }
         queue_fine(*block);
     }
@@ -306,13 +307,13 @@ void Cascade::test_fine(const Row& at) {
     Query& query = at.query();
     const uint8_t *coarse = half(at, at.source->run->coarse),
                   *fine = half(at, at.source->run->fine);
-    const Terms terms = read_as<Terms>(fine);
+    const FineHeader terms = read_as<FineHeader>(fine);
     const Moments row = moments(at);
     if (query.band) {
         // LB_Keogh is a distance to a box, so it moves by no more than the series does.
-        loops_.unsketch(coarse, fine, shape_.points, shape_.plane, row, distances_.row());
-        const double gap =
-            loops_.square_gap(distances_.row(), query.low.data(), query.high.data(), shape_.points);
+        loops_.decode_sketch(coarse, fine, shape_.points, shape_.plane, row, distances_.row());
+        const double gap = loops_.squared_lb_keogh(distances_.row(), query.low.data(),
+                                                   query.high.data(), shape_.points);
         const double error =
             row.deviation * terms.error + 1e-14 * std::abs(row.mean) * shape_.points;
         return keep(at, std::sqrt(gap) - error);
@@ -333,7 +334,7 @@ void Cascade::test_fine(const Row& at) {
         return;
     }
     // A row with a flat channel has no coarse scale, if the index normalises.
-    if (!query.skip_flat || (shape_.normalize && read_as<CoarseTerms>(coarse).scale > 0)) {
+    if (!query.skip_flat || (shape_.normalize && read_as<CoarseHeader>(coarse).scale > 0)) {
         query.best.promise(query.distance_from(std::sqrt(estimate + probe.slack) + error, row, +1));
     }
     keep(at, bound);
@@ -463,7 +464,8 @@ void Cascade::offer(const Row& at, double distance, bool flat) {
 // Work is reckoned from counts and not from a clock, so that a busy machine changes no choice.
 void Cascade::poll() {
     call_.poll();
-    const size_t slice_cost = kSliceBytes * (loops_.shuffles ? 2 : 12);  // a byte holds two terms
+    const size_t slice_cost =
+        kSliceBytes * (loops_.has_fast_lookup ? 2 : 12);  // a byte holds two terms
     const double work =
         (summaries_swept_ * kBlock * shape_.segments + slices_swept_ * slice_cost) / 32.0 +
         counts.passed_summary * 15.0 + counts.series_read * (60.0 + shape_.points);

@@ -202,7 +202,7 @@ private:
     void pass_rows(const BlockRows& block, const uint16_t* gaps);
     void test_coarse(const Row& at);
     void queue_coarse_block(const BlockRows& block);
-    void test_coarse_block(const BlockRows& block, Halves ahead);
+    void test_coarse_block(const BlockRows& block, SketchRows ahead);
     void test_crowded_block(BlockRows* blocks, size_t count);
     void queue_fine(const BlockRows& block);
     void queue_fine(const Row& at);

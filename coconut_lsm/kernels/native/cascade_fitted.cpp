@@ -109,7 +109,7 @@ void Cascade::resume(SlicedRows& at, size_t slice) {
 void Cascade::pass_fitted(const BlockRows& block) {
     const bool few =
         block.source->run->coarse && shape_.normalize && count_bits(block.rows) < kWorthSummary;
-    if (loops_.shuffles && !few) {
+    if (loops_.has_fast_lookup && !few) {
         return queue_summaries(QuerySet::only(block.limits - limits_.data()), *block.source,
                                block.block, block.rows, 0);
     }

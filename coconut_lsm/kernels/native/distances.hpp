@@ -42,8 +42,8 @@ public:
             return found(tag, std::sqrt(square_distance(query)), false);
         }
 
-        if (std::sqrt(shape_.loops.square_gap(row, query.low.data(), query.high.data(),
-                                              shape_.points)) > query.worth_reading()) {
+        if (std::sqrt(shape_.loops.squared_lb_keogh(row, query.low.data(), query.high.data(),
+                                                    shape_.points)) > query.worth_reading()) {
             return;
         }
         if (warping_ != &query) {
@@ -71,10 +71,11 @@ public:
         cells_.resize((length + 1) * kLanes);
         const double limit = warping_->best.limit();
         double squares[kLanes];
-        shape_.loops.warp({warping_->values.data(), lanes_.data(), ahead_.data(), cells_.data(),
-                           length, shape_.channels, warping_->band, limit * limit,
-                           [](void* call) { static_cast<CallThreads*>(call)->poll(); }, &call_},
-                          squares);
+        shape_.loops.dtw_distances(
+            {warping_->values.data(), lanes_.data(), ahead_.data(), cells_.data(), length,
+             shape_.channels, warping_->band, limit * limit,
+             [](void* call) { static_cast<CallThreads*>(call)->poll(); }, &call_},
+            squares);
         for (size_t lane = 0; lane < tags_.size(); ++lane) {
             found(tags_[lane], std::sqrt(squares[lane]), false);
         }
@@ -83,7 +84,7 @@ public:
 
 private:
     double square_distance(const Query& query) const {
-        return shape_.loops.square_distance(row_.data(), query.values.data(), shape_.points);
+        return shape_.loops.squared_distance(row_.data(), query.values.data(), shape_.points);
     }
 
     bool has_flat_channel() const {

@@ -30,20 +30,20 @@ void FittedEncoder::encode(const uint8_t* coarse, const uint8_t* fine, size_t ro
     uint8_t unbounded[kBlock];
     for (size_t row = 0; row < kBlock; ++row) {
         const size_t at = std::min(row, rows - 1) * shape_.sketch_bytes();
-        const auto terms = read_as<Terms>(fine + at);
-        shape_.loops.sketch_steps(coarse + at + sizeof terms, fine + at + sizeof terms,
+        const auto terms = read_as<FineHeader>(fine + at);
+        shape_.loops.unpack_steps(coarse + at + sizeof terms, fine + at + sizeof terms,
                                   shape_.plane, &steps_[row * width]);
         block.base[row] = terms.base, block.scale[row] = terms.scale / kBasisUnit,
         block.rest[row] = terms.square;
-        const bool on_sphere = read_as<CoarseTerms>(coarse + at).scale > 0;
+        const bool on_sphere = read_as<CoarseHeader>(coarse + at).scale > 0;
         unbounded[row] = on_sphere && terms.error <= *fitted_.error ? 0 : kUnbounded << 4;
     }
     for (size_t slice = 0; slice < fitted_.slices; ++slice, out += stride) {
         int32_t dots[kTerms * kBlock];
-        shape_.loops.products(steps_.data(), kBlock, fitted_.basis + slice * kTerms * width, kTerms,
-                              width, dots);
-        shape_.loops.slice_cells(block, dots, &sums_[slice * kTerms],
-                                 fitted_.edges + slice * kCells * (kCells - 1), out);
+        shape_.loops.dot_products(steps_.data(), kBlock, fitted_.basis + slice * kTerms * width,
+                                  kTerms, width, dots);
+        shape_.loops.encode_slice(block, dots, &sums_[slice * kTerms],
+                                  fitted_.edges + slice * kCells * (kCells - 1), out);
         for (size_t row = 0; row < kBlock; ++row) {
             out[kSliceBytes - kBlock + row] |= unbounded[row];
         }
@@ -107,8 +107,8 @@ void CellTables::scale_to(size_t end) {
             gaps[kTerms * kCells + cell] = std::max(slice.rest_lows[cell] - c * slice.most_rest,
                                                     c * slice.least_rest - slice.rest_highs[cell]);
         }
-        shape_.loops.cell_tables(slice.terms, c, slice.edges, gaps, float(per_unit_),
-                                 tables_[scaled_]);
+        shape_.loops.fill_cell_tables(slice.terms, c, slice.edges, gaps, float(per_unit_),
+                                      tables_[scaled_]);
     }
 }
 
@@ -120,7 +120,7 @@ void CellTables::project(size_t number) {
     const float* edges =
         run_.checked(run_.fitted.edges + number * kCells * edge_count, kCells * edge_count);
     int32_t dots[kTerms];
-    shape_.loops.products(basis, kTerms, probe_.steps.data(), 1, width, dots);
+    shape_.loops.dot_products(basis, kTerms, probe_.steps.data(), 1, width, dots);
 
     Slice& slice = slices_.emplace_back();
     for (size_t term = 0; term < kTerms; ++term) {

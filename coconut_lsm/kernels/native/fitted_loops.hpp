@@ -1,55 +1,59 @@
-// The loops over fitted terms, for loops.cpp. AVX-512 gains nothing here, and runs AVX2's.
+// The loops over fitted terms. `Loops` documents the entry points.
+//
+// These loops gain nothing from registers of more than 32 bytes, so they use the narrow backend.
 #pragma once
 
-#include "sketch_loops.hpp"
+#include "loops.hpp"
+#include "simd/operations.hpp"
 
 namespace coconut {
 namespace {
 
-#ifdef __AVX2__
+namespace narrow = simd::narrow;
 
-constexpr bool kShuffles = true;
+// The number of edges between the cells of one term.
+constexpr size_t kEdges = kCells - 1;
+// The number of pairs in a slice. The rest completes the last pair.
+constexpr size_t kTermPairs = (kTerms + 1) / 2;
+// The size of all the tables of one slice.
+constexpr size_t kTableBytes = (kTerms + 1) * kCells;
 
-inline __m256i load_32(const void* at) {
-    return _mm256_loadu_si256(static_cast<const __m256i*>(at));
-}
-inline void store_32(void* at, __m256i value) {
-    _mm256_storeu_si256(static_cast<__m256i*>(at), value);
-}
-
-// Four rows by two columns at a time, which fills the registers.
-void products(const int16_t* rows, size_t count, const int16_t* columns, size_t column_count,
-              size_t width, int32_t* out) {
-    for (size_t row = 0; row < count; row += 4) {
-        const int16_t* four[4];
+// Multiplies four rows by two columns at a time, which fills the registers. A tile that would
+// pass the last row or column repeats its first one.
+void dot_products(const int16_t* rows, size_t row_count, const int16_t* columns,
+                  size_t column_count, size_t width, int32_t* out) {
+    constexpr size_t kStep = sizeof(narrow::I16s) / sizeof(int16_t);
+    for (size_t row = 0; row < row_count; row += 4) {
+        const int16_t* tile_rows[4];
         for (size_t i = 0; i < 4; ++i) {
-            four[i] = rows + (row + i < count ? row + i : row) * width;
+            tile_rows[i] = rows + (row + i < row_count ? row + i : row) * width;
         }
         for (size_t column = 0; column < column_count; column += 2) {
-            const size_t next = column + 1 < column_count ? column + 1 : column;
-            const int16_t *first = columns + column * width, *second = columns + next * width;
-            __m256i sums[2][4] = {};
-            for (size_t at = 0; at < width; at += 16) {
-                const __m256i a = load_32(first + at), b = load_32(second + at);
+            const size_t tile_columns[] = {column, column + 1 < column_count ? column + 1 : column};
+            const int16_t* left_column = columns + tile_columns[0] * width;
+            const int16_t* right_column = columns + tile_columns[1] * width;
+            narrow::I16Sums sums[2][4] = {};
+            for (size_t offset = 0; offset < width; offset += kStep) {
+                const auto left = load<narrow::I16s>(left_column + offset);
+                const auto right = load<narrow::I16s>(right_column + offset);
 #pragma GCC unroll 4
                 for (size_t i = 0; i < 4; ++i) {
-                    __m256i values = load_32(four[i] + at);
-                    asm("" : "+x"(values));  // one load, and not one for each product
-                    sums[0][i] = _mm256_add_epi32(sums[0][i], _mm256_madd_epi16(values, a));
-                    sums[1][i] = _mm256_add_epi32(sums[1][i], _mm256_madd_epi16(values, b));
+                    // Both products share one load.
+                    const auto values =
+                        narrow::pin_to_register(load<narrow::I16s>(tile_rows[i] + offset));
+                    sums[0][i] += narrow::multiply_groups(values, left);
+                    sums[1][i] += narrow::multiply_groups(values, right);
                 }
             }
 #pragma GCC unroll 2
             for (size_t side = 0; side < 2; ++side) {
-                const __m256i* s = sums[side];
-                const __m128i totals = folded(_mm256_hadd_epi32(_mm256_hadd_epi32(s[0], s[1]),
-                                                                _mm256_hadd_epi32(s[2], s[3])));
-                int32_t* to = out + (side ? next : column) * count + row;
-                if (row + 4 <= count) {
-                    std::memcpy(to, &totals, sizeof totals);
+                const I32x4 totals = narrow::sum_lanes_of_four(sums[side]);
+                int32_t* results = out + tile_columns[side] * row_count + row;
+                if (row + 4 <= row_count) {
+                    store(results, totals);
                 } else {
-                    for (size_t i = 0; row + i < count; ++i) {
-                        to[i] = __v4si(totals)[i];
+                    for (size_t i = 0; row + i < row_count; ++i) {
+                        results[i] = totals[i];
                     }
                 }
             }
@@ -57,119 +61,111 @@ void products(const int16_t* rows, size_t count, const int16_t* columns, size_t 
     }
 }
 
-size_t cells_within(const Slices& given, bool first, uint64_t& rows, uint8_t* sums) {
-    const __m256i nibble = _mm256_set1_epi8(15), top = _mm256_set1_epi8(char(given.most));
-    const uint8_t *cells = given.cells, *ahead = given.ahead, *tables = given.tables;
-    __m256i front{}, back{};
-    if (!first) {
-        front = load_32(sums), back = load_32(sums + 32);
+// Implements `cells_within` for all 64 rows at once, with their sums in registers.
+inline size_t test_cells_by_vector(const Slices& slices, bool from_zero, uint64_t& rows,
+                                   uint8_t* saved_sums) {
+    using Bytes = narrow::U8s;
+    constexpr size_t kVectors = kBlock / sizeof(Bytes);
+    const Bytes limit = broadcast<Bytes>(slices.most);
+    const uint8_t* cells = slices.cells;
+    const uint8_t* ahead = slices.ahead;
+    const uint8_t* tables = slices.tables;
+    Bytes sums[kVectors];
+    for (size_t v = 0; v < kVectors; ++v) {
+        sums[v] = from_zero ? Bytes{} : load_item<Bytes>(saved_sums, v);
     }
     uint64_t alive = rows;
-    size_t survived = 0;
-    for (size_t left = given.count; left;
-         --left, cells += given.stride, ahead += given.stride, tables += kCells * kCells) {
-        const auto table = [&](size_t term) {
-            return _mm256_broadcastsi128_si256(load_lane(tables + term * kCells));
+    size_t slices_survived = 0;
+    for (size_t remaining = slices.count; remaining; --remaining) {
+        const auto add_gaps = [&](Bytes so_far, size_t term, Bytes term_cells) {
+            const Bytes table = narrow::load_table(tables + term * kCells);
+            return narrow::saturating_add(so_far, narrow::lookup(table, term_cells));
         };
-        const auto add = [](__m256i sums, __m256i gaps, __m256i some) {
-            return _mm256_adds_epu8(sums, _mm256_shuffle_epi8(gaps, some));
-        };
-        __m256i odd_front, odd_back;
+        Bytes bounds[kVectors];
 #pragma GCC unroll 8
-        for (size_t pair = 0; pair < kCells / 2; ++pair) {
+        for (size_t pair = 0; pair < kTermPairs; ++pair) {
             __builtin_prefetch(ahead + pair * kBlock);
-            const __m256i first = load_32(cells + pair * kBlock),
-                          second = load_32(cells + pair * kBlock + 32);
-            const __m256i even = table(2 * pair), odd = table(2 * pair + 1);
-            front = add(front, even, first & nibble), back = add(back, even, second & nibble);
-            odd_front = _mm256_srli_epi16(first, 4) & nibble,
-            odd_back = _mm256_srli_epi16(second, 4) & nibble;
-            if (pair + 1 < kCells / 2) {
-                front = add(front, odd, odd_front), back = add(back, odd, odd_back);
+#pragma GCC unroll 4
+            for (size_t v = 0; v < kVectors; ++v) {
+                const Bytes both = load_item<Bytes>(cells + pair * kBlock, v);
+                const Bytes odd_cells = narrow::high_nibbles(both);
+                sums[v] = add_gaps(sums[v], 2 * pair, both & 15);
+                const Bytes with_odd = add_gaps(sums[v], 2 * pair + 1, odd_cells);
+                if (pair + 1 < kTermPairs) {
+                    sums[v] = with_odd;
+                } else {
+                    // The rest counts only towards this slice's bound, and not towards the sum.
+                    bounds[v] = with_odd & ~Bytes(odd_cells == kUnbounded);
+                }
             }
         }
-        const auto passing = [&](__m256i terms, __m256i rest) {
-            const __m256i whole = _mm256_andnot_si256(_mm256_cmpeq_epi8(rest, nibble),
-                                                      add(terms, table(kTerms), rest));
-            return uint64_t(uint32_t(
-                _mm256_movemask_epi8(_mm256_cmpeq_epi8(_mm256_max_epu8(whole, top), top))));
-        };
-        alive &= passing(front, odd_front) | passing(back, odd_back) << 32;
-        survived += alive != 0;
+        alive &= narrow::mask_at_most(bounds, limit);
+        slices_survived += alive != 0;
+        cells += slices.stride;
+        ahead += slices.stride;
+        tables += kTableBytes;
     }
-    store_32(sums, front), store_32(sums + 32, back);
-    return rows = alive, survived;
+    for (size_t v = 0; v < kVectors; ++v) {
+        store(saved_sums + v * sizeof(Bytes), sums[v]);
+    }
+    rows = alive;
+    return slices_survived;
 }
 
-#else
-
-constexpr bool kShuffles = false;
-
-void products(const int16_t* rows, size_t count, const int16_t* columns, size_t column_count,
-              size_t width, int32_t* out) {
-    for (size_t row = 0; row < count; ++row) {
-        for (size_t column = 0; column < column_count; ++column) {
-            uint32_t sum = 0;
-            for (size_t i = 0; i < width; ++i) {
-                sum += uint32_t(rows[row * width + i] * columns[column * width + i]);
-            }
-            out[column * count + row] = int32_t(sum);
-        }
-    }
-}
-
-size_t cells_within(const Slices& given, bool first, uint64_t& rows, uint8_t* sums) {
-    size_t survived = 0;
-    for (size_t slice = 0; slice < given.count; ++slice, first = false) {
-        const uint8_t *cells = given.cells + slice * given.stride,
-                      *tables = given.tables + slice * kCells * kCells;
-        for (size_t pair = 0; pair < kCells / 2; ++pair) {
-            __builtin_prefetch(given.ahead + slice * given.stride + pair * kBlock);
+// Implements `cells_within` one row at a time. Each lookup is a separate load, so it visits only
+// the rows that are still alive.
+inline size_t test_cells_by_row(const Slices& slices, bool from_zero, uint64_t& rows,
+                                uint8_t* saved_sums) {
+    size_t slices_survived = 0;
+    for (size_t slice = 0; slice < slices.count; ++slice) {
+        const uint8_t* cells = slices.cells + slice * slices.stride;
+        const uint8_t* tables = slices.tables + slice * kTableBytes;
+        for (size_t pair = 0; pair < kTermPairs; ++pair) {
+            __builtin_prefetch(slices.ahead + slice * slices.stride + pair * kBlock);
         }
         uint64_t alive = 0;
-        for (uint64_t left = rows; left; left &= left - 1) {
-            const size_t row = __builtin_ctzll(left);
-            unsigned sum = first ? 0 : sums[row];
+        for (uint64_t remaining = rows; remaining; remaining &= remaining - 1) {
+            const size_t row = __builtin_ctzll(remaining);
+            const auto cell_of = [&](size_t term) -> unsigned {
+                return (cells[term / 2 * kBlock + row] >> (term % 2 * 4)) & 15;
+            };
+            unsigned sum = from_zero ? 0 : saved_sums[row];
 #pragma GCC unroll 15
             for (size_t term = 0; term < kTerms; ++term) {
-                sum +=
-                    tables[term * kCells + (cells[term / 2 * kBlock + row] >> term % 2 * 4 & 15)];
+                sum += tables[term * kCells + cell_of(term)];
             }
-            const unsigned rest = cells[kTerms / 2 * kBlock + row] >> 4,
-                           whole = sum + tables[kTerms * kCells + rest];
-            sums[row] = uint8_t(sum < 255 ? sum : 255);
-            alive |= uint64_t(((whole < 255 ? whole : 255) <= given.most) | (rest == kUnbounded))
-                     << row;
+            const unsigned rest_cell = cell_of(kTerms);
+            const unsigned bound = minimum(sum + tables[kTerms * kCells + rest_cell], 255u);
+            saved_sums[row] = uint8_t(minimum(sum, 255u));
+            alive |= uint64_t((bound <= slices.most) | (rest_cell == kUnbounded)) << row;
         }
-        survived += (rows = alive) != 0;
+        rows = alive;
+        slices_survived += alive != 0;
+        from_zero = false;
     }
-    return survived;
+    return slices_survived;
 }
 
-#endif
-
-void sketch_steps(const uint8_t* __restrict high, const uint8_t* __restrict low, size_t plane,
-                  int16_t* __restrict out) {
-    for (size_t at = 0; at < plane; at += 32) {
-        for (size_t i = at; i < at + 32; ++i) {
-            out[i] = uint8_t(high[i] << 4 | (low[i] & 15));
-            out[plane + i] = uint8_t((high[i] & 0xF0) | low[i] >> 4);
-        }
+size_t cells_within(const Slices& slices, bool from_zero, uint64_t& rows, uint8_t* sums) {
+    if (narrow::kFastLookup) {
+        return test_cells_by_vector(slices, from_zero, rows, sums);
     }
+    return test_cells_by_row(slices, from_zero, rows, sums);
 }
 
-// Adds each value's cell, shifted, to a byte of `out`.
+// Finds the cell of each of 64 values, which is the number of edges at or below it. It sets that
+// cell, shifted left by `shift` bits, in the value's byte of `out`.
 inline void add_cells(const float* values, const float* edges, int shift, uint8_t* out) {
-    typedef float Floats __attribute__((vector_size(kShuffles ? 32 : 16)));
-    constexpr size_t width = sizeof(Floats) / sizeof(float), vectors = 4;
+    constexpr size_t kVectors = 4;
+    constexpr size_t kStep = kVectors * sizeof(narrow::F32s) / sizeof(float);
     int32_t cells[kBlock];
-    for (size_t first = 0; first < kBlock; first += vectors * width) {
-        Floats some[vectors];
-        decltype(some[0] < some[0]) counts[vectors] = {};
-        std::memcpy(some, values + first, sizeof some);
-        for (size_t edge = 0; edge < kCells - 1; ++edge) {
-            for (size_t v = 0; v < vectors; ++v) {
-                counts[v] -= some[v] >= edges[edge];
+    for (size_t first = 0; first < kBlock; first += kStep) {
+        narrow::F32s batch[kVectors];
+        std::memcpy(batch, values + first, sizeof batch);
+        narrow::I32s counts[kVectors] = {};
+        for (size_t edge = 0; edge < kEdges; ++edge) {
+            for (size_t v = 0; v < kVectors; ++v) {
+                counts[v] -= batch[v] >= edges[edge];  // A true lane is -1.
             }
         }
         std::memcpy(cells + first, counts, sizeof counts);
@@ -179,8 +175,8 @@ inline void add_cells(const float* values, const float* edges, int shift, uint8_
     }
 }
 
-void slice_cells(SketchedBlock& block, const int32_t* dots, const double* sums, const float* edges,
-                 uint8_t* out) {
+void encode_slice(SketchedBlock& block, const int32_t* dots, const double* sums, const float* edges,
+                  uint8_t* out) {
     float values[kBlock];
     uint8_t cells[kSliceBytes] = {};
     for (size_t term = 0; term <= kTerms; ++term) {
@@ -188,36 +184,41 @@ void slice_cells(SketchedBlock& block, const int32_t* dots, const double* sums, 
             for (size_t row = 0; row < kBlock; ++row) {
                 const double value =
                     block.base[row] * sums[term] + block.scale[row] * dots[term * kBlock + row];
-                block.rest[row] -= value * value, values[row] = float(value);
+                block.rest[row] -= value * value;
+                values[row] = float(value);
             }
         } else {
             for (size_t row = 0; row < kBlock; ++row) {
                 values[row] = float(block.rest[row]);
             }
         }
-        add_cells(values, edges + term * (kCells - 1), term % 2 * 4, cells + term / 2 * kBlock);
+        add_cells(values, edges + term * kEdges, term % 2 * 4, cells + term / 2 * kBlock);
     }
     std::memcpy(out, cells, sizeof cells);
 }
 
-void cell_tables(const float* terms, float stretch, const float* __restrict edges,
-                 float* __restrict gaps, float per_unit, uint8_t* __restrict tables) {
-    for (size_t term = 0; term < kTerms; ++term, edges += kCells - 1) {
-        // The last row of edges is the rest's, so reading one past a term's own stays within them.
+void fill_cell_tables(const float* terms, float stretch, const float* __restrict edges,
+                      float* __restrict gaps, float per_unit, uint8_t* __restrict tables) {
+    for (size_t term = 0; term < kTerms; ++term) {
         const float value = stretch * terms[term];
-        float above[kCells + 1];
+        // The cell c lies from heights[c] to heights[c + 1] above the value. The loop reads one
+        // edge too many, so that it fills whole vectors. The edges of the rest come last, which
+        // keeps that read inside the array.
+        float heights[kCells + 1];
         for (size_t cell = 0; cell < kCells; ++cell) {
-            above[cell + 1] = edges[cell] - value;
+            heights[cell + 1] = edges[cell] - value;
         }
-        above[0] = above[kCells] = 0;
+        heights[0] = 0;  // The first and last cells are open on their outer sides.
+        heights[kCells] = 0;
         for (size_t cell = 0; cell < kCells; ++cell) {
-            gaps[term * kCells + cell] =
-                above[cell] > -above[cell + 1] ? above[cell] : -above[cell + 1];
+            gaps[term * kCells + cell] = maximum(heights[cell], -heights[cell + 1]);
         }
+        edges += kEdges;
     }
-    for (size_t i = 0; i < kCells * kCells; ++i) {
-        const float gap = gaps[i] > 0 ? gaps[i] : 0, units = gap * gap * per_unit;
-        tables[i] = uint8_t(int32_t(units < 255 ? units : 255));
+    for (size_t i = 0; i < kTableBytes; ++i) {
+        const float gap = maximum(gaps[i], 0.0f);
+        const float units = gap * gap * per_unit;
+        tables[i] = uint8_t(int32_t(minimum(units, 255.0f)));
     }
 }
 

@@ -13,7 +13,7 @@ nb::bytearray products(const Kernels& shape, nb::handle first, nb::handle second
     const int16_t *rows = a.as<int16_t>(count * width, "rows"),
                   *columns = b.as<int16_t>(others * width, "columns");
     std::vector<int32_t> out(count * others);
-    shape.loops.products(rows, count, columns, others, width, out.data());
+    shape.loops.dot_products(rows, count, columns, others, width, out.data());
     return bytes_of(out);
 }
 

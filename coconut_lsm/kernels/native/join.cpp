@@ -19,7 +19,7 @@ double pair_distance(const Shape& shape, const double* a, Channels flat_a, const
                      Channels flat_b, double* scratch) {
     const Channels one = flat_a ^ flat_b;
     if (one.none()) {
-        return std::sqrt(shape.loops.square_distance(a, b, shape.points));
+        return std::sqrt(shape.loops.squared_distance(a, b, shape.points));
     }
     // Against a flat channel all others tie, and rounding must not decide their order.
     std::copy_n(a, shape.padded(), scratch);
@@ -28,7 +28,7 @@ double pair_distance(const Shape& shape, const double* a, Channels flat_a, const
             std::copy_n(b + c * shape.length, shape.length, scratch + c * shape.length);
         }
     }
-    return std::sqrt(shape.loops.square_distance(scratch, b, shape.points) +
+    return std::sqrt(shape.loops.squared_distance(scratch, b, shape.points) +
                      double(one.count() * shape.length));
 }
 
@@ -133,7 +133,7 @@ private:
             const ptrdiff_t end = std::min(rows.size, columns.size - band.diagonal);
             ptrdiff_t row = std::max<ptrdiff_t>(0, 1 - kBand - band.diagonal);
             loops_.set_floors(band, row, end);
-            for (; (row = loops_.descend(band, row, end)) < end; ++row) {
+            for (; (row = loops_.next_passing_row(band, row, end)) < end; ++row) {
                 for (uint32_t lanes = band.passed; lanes; lanes &= lanes - 1) {
                     const int lane = __builtin_ctz(lanes);
                     const ptrdiff_t column = row + band.diagonal + lane;
@@ -185,7 +185,7 @@ private:
         for (size_t c = 0; c < shape_.channels; ++c) {
             const ptrdiff_t i = c * rows.pitch + row, j = c * columns.pitch + column;
             high += 4 * errors_[c] * rows.scale[i] * columns.scale[j];
-            if (!band.levels) {
+            if (!band.offsets) {
                 continue;
             }
             const auto [apart, error] = levels_[c];
@@ -298,7 +298,7 @@ private:
     CallThreads& call_;
     const size_t k_;
     std::vector<double> one_, other_, scratch_, covariances_, errors_, floors_;
-    std::vector<Levels> levels_;
+    std::vector<ChannelOffset> levels_;
     int64_t in_one_ = -1;  // the place of the window in `one_`, whose flat channels are `flat_`
     Channels flat_;
     size_t measured_ = 0;

@@ -1,54 +1,29 @@
-// Compiled once for each instruction set. As in loops.cpp, nothing instantiates a standard
-// template.
+// One backend's table of `JoinLoops`. CMakeLists.txt compiles this file once per backend.
 #include "join_loops.hpp"
 
-#include <cstring>
-
-#ifdef __AVX2__
-#include <immintrin.h>
-#endif
+#include "simd/operations.hpp"
 
 namespace coconut {
 namespace {
 
-#ifdef __AVX2__
-constexpr ptrdiff_t kWidth = 4;
-#else
-constexpr ptrdiff_t kWidth = 2;
-#endif
+constexpr ptrdiff_t kWidth = kF64Lanes;  // signed, because a column can be negative
 constexpr ptrdiff_t kVectors = kBand / kWidth;
-typedef double Reals __attribute__((vector_size(kWidth * sizeof(double))));
-typedef int64_t Bits __attribute__((vector_size(kWidth * sizeof(double))));
 
-inline Reals get(const double* at) {
-    Reals value;
-    std::memcpy(&value, at, sizeof value);
-    return value;
-}
-inline void put(double* at, Reals value) { std::memcpy(at, &value, sizeof value); }
-inline Reals all(double value) { return value - Reals{}; }
-inline Reals greatest(Reals a, Reals b) { return a > b ? a : b; }
-
-inline uint32_t signs(Bits bits) {
-#ifdef __AVX2__
-    return _mm256_movemask_pd(__m256d(bits));
-#else
-    return (bits[0] < 0) | (bits[1] < 0) << 1;
-#endif
-}
+ALWAYS_INLINE F64s absolute(F64s values) { return F64s(I64s(values) & INT64_MAX); }
 
 double covariance(const double* a, double mean_a, const double* b, double mean_b, size_t length) {
-    Reals sums[4] = {};
+    F64s sums[4] = {};
     size_t i = 0;
     while (i + 4 * kWidth <= length) {
-        for (int v = 0; v < 4; ++v, i += kWidth) {
-            sums[v] += (get(a + i) - mean_a) * (get(b + i) - mean_b);
+        for (size_t v = 0; v < 4; ++v) {
+            sums[v] += (load<F64s>(a + i) - mean_a) * (load<F64s>(b + i) - mean_b);
+            i += kWidth;
         }
     }
-    const Reals lanes = sums[0] + sums[1] + sums[2] + sums[3];
+    const F64s lanes = sums[0] + sums[1] + sums[2] + sums[3];
     double sum = 0;
-    for (ptrdiff_t l = 0; l < kWidth; ++l) {
-        sum += lanes[l];
+    for (ptrdiff_t lane = 0; lane < kWidth; ++lane) {
+        sum += lanes[lane];
     }
     for (; i < length; ++i) {
         sum += (a[i] - mean_a) * (b[i] - mean_b);
@@ -56,111 +31,146 @@ double covariance(const double* a, double mean_a, const double* b, double mean_b
     return sum;
 }
 
+// A row's floor is the smallest covariance with which any pair of the band could pass.
 void set_floors(Band& band, ptrdiff_t row, ptrdiff_t end) {
-    const WindowTerms rows = *band.rows, columns = *band.columns;
+    const WindowTerms rows = *band.rows;
+    const WindowTerms columns = *band.columns;
+    const ptrdiff_t diagonal = band.diagonal;
     double* const floors = band.floors;
-    for (ptrdiff_t i = row, j = row + band.diagonal; i < end; i += kWidth, j += kWidth) {
-        const Reals limit = greatest(get(rows.limit + i), get(columns.most_limit + j));
-        const Reals needed = get(rows.weight + i) + get(columns.least_weight + j) - limit;
-        const Reals floor = needed * get(rows.spread + i) * get(columns.least_spread + j) * 0.5;
-        put(floors + i, (needed > 0) & (floor >= 0) ? floor : all(-__builtin_inf()));
+    const F64s no_floor = broadcast<F64s>(-__builtin_inf());
+    for (; row < end; row += kWidth) {
+        const ptrdiff_t column = row + diagonal;
+        const F64s limit =
+            maximum(load<F64s>(rows.limit + row), load<F64s>(columns.most_limit + column));
+        const F64s needed =
+            load<F64s>(rows.weight + row) + load<F64s>(columns.least_weight + column) - limit;
+        const F64s floor = needed * load<F64s>(rows.spread + row) *
+                           load<F64s>(columns.least_spread + column) * 0.5;
+        store(floors + row, (needed > 0) & (floor >= 0) ? floor : no_floor);
     }
 }
 
-// Most rows of one channel end here, with the band in registers.
+// Steps a band of one channel into each row in turn, and returns the first row in which some
+// covariance reaches the floor, or `end`. Most rows go no further than this loop, which keeps the
+// covariances in registers.
 inline ptrdiff_t next_above_floor(Band& band, ptrdiff_t row, ptrdiff_t end) {
-    const double *rise = band.rows->rise, *swing = band.rows->swing, *floors = band.floors;
-    const double *rises = band.columns->rise + row + band.diagonal,
-                 *swings = band.columns->swing + row + band.diagonal;
-    Reals sums[kVectors];
+    const double* row_rises = band.rows->rise;
+    const double* row_swings = band.rows->swing;
+    const double* column_rises = band.columns->rise + row + band.diagonal;
+    const double* column_swings = band.columns->swing + row + band.diagonal;
+    const double* floors = band.floors;
+    F64s covariances[kVectors];
 #pragma GCC unroll 16
     for (ptrdiff_t v = 0; v < kVectors; ++v) {
-        sums[v] = get(band.covariances + v * kWidth);
+        covariances[v] = load<F64s>(band.covariances + v * kWidth);
     }
-    for (; row < end; ++row, ++rises, ++swings) {
-        Reals highest[2];
+    for (; row < end; ++row) {
+        F64s highest[2];  // Two running maxima halve the chain of dependent instructions.
 #pragma GCC unroll 16
         for (ptrdiff_t v = 0; v < kVectors; ++v) {
-            sums[v] += rise[row] * get(swings + v * kWidth);
-            sums[v] += swing[row] * get(rises + v * kWidth);
-            highest[v % 2] = v < 2 ? sums[v] : greatest(highest[v % 2], sums[v]);
+            covariances[v] += row_rises[row] * load<F64s>(column_swings + v * kWidth);
+            covariances[v] += row_swings[row] * load<F64s>(column_rises + v * kWidth);
+            highest[v % 2] = v < 2 ? covariances[v] : maximum(highest[v % 2], covariances[v]);
         }
-        if (signs(greatest(highest[0], highest[1]) >= floors[row])) {
+        if (simd::any_true(maximum(highest[0], highest[1]) >= floors[row])) {
             break;
         }
+        ++column_rises;
+        ++column_swings;
     }
 #pragma GCC unroll 16
     for (ptrdiff_t v = 0; v < kVectors; ++v) {
-        put(band.covariances + v * kWidth, sums[v]);
+        store(band.covariances + v * kWidth, covariances[v]);
     }
     return row;
 }
 
-template <bool kStep>
-inline bool passes(Band& band, ptrdiff_t row) {
-    const WindowTerms &rows = *band.rows, &columns = *band.columns;
+enum Position { kAtPreviousRow, kAtThisRow };
+
+// Bounds every pair of the band in one row, and returns whether any is below a limit. If so, it
+// sets `band.lower` and `band.passed`. Covariances that are at the previous row take a step first.
+template <Position kCovariances>
+inline bool row_passes(Band& band, ptrdiff_t row) {
+    const WindowTerms& rows = *band.rows;
+    const WindowTerms& columns = *band.columns;
     const ptrdiff_t column = row + band.diagonal;
-    Reals lower[kVectors];
+    F64s lower[kVectors];
 #pragma GCC unroll 16
     for (ptrdiff_t v = 0; v < kVectors; ++v) {
-        lower[v] = rows.weight[row] + get(columns.weight + column + v * kWidth);
+        lower[v] = rows.weight[row] + load<F64s>(columns.weight + column + v * kWidth);
     }
-    for (size_t c = 0; c < band.channels; ++c) {
-        const ptrdiff_t i = c * rows.pitch + row, j = c * columns.pitch + column;
-        const double rise = rows.rise[i], swing = rows.swing[i], scale = 2 * rows.scale[i];
-        const double *rises = columns.rise + j, *swings = columns.swing + j,
-                     *scales = columns.scale + j;
-        double* sums = band.covariances + c * kBand;
-#pragma GCC unroll 16
-        for (ptrdiff_t v = 0, l = 0; v < kVectors; ++v, l += kWidth) {
-            Reals sum = get(sums + l);
-            if (kStep) {
-                put(sums + l, sum = sum + rise * get(swings + l) + swing * get(rises + l));
-            }
-            lower[v] -= sum * get(scales + l) * scale;
-        }
-        if (!band.levels) {
-            continue;
-        }
-        const double mean = band.levels[c].apart + rows.mean[i], error = band.levels[c].error;
+    for (size_t channel = 0; channel < band.channels; ++channel) {
+        const ptrdiff_t row_item = channel * rows.pitch + row;
+        const ptrdiff_t column_item = channel * columns.pitch + column;
+        const double row_rise = rows.rise[row_item];
+        const double row_swing = rows.swing[row_item];
+        const double twice_row_scale = 2 * rows.scale[row_item];
+        const double* column_rises = columns.rise + column_item;
+        const double* column_swings = columns.swing + column_item;
+        const double* column_scales = columns.scale + column_item;
+        double* covariances = band.covariances + channel * kBand;
 #pragma GCC unroll 16
         for (ptrdiff_t v = 0; v < kVectors; ++v) {
-            const Reals gap = mean - get(columns.mean + j + v * kWidth);
-            const Reals least = greatest(Reals(Bits(gap) & INT64_MAX) - error, Reals{});
-            lower[v] += least * least * band.level_weight;
+            const ptrdiff_t lane = v * kWidth;
+            F64s current = load<F64s>(covariances + lane);
+            if (kCovariances == kAtPreviousRow) {
+                current += row_rise * load<F64s>(column_swings + lane);
+                current += row_swing * load<F64s>(column_rises + lane);
+                store(covariances + lane, current);
+            }
+            lower[v] -= current * load<F64s>(column_scales + lane) * twice_row_scale;
+        }
+        if (!band.offsets) {
+            continue;
+        }
+        const double row_mean = band.offsets[channel].apart + rows.mean[row_item];
+        const double error = band.offsets[channel].error;
+#pragma GCC unroll 16
+        for (ptrdiff_t v = 0; v < kVectors; ++v) {
+            const F64s gap = row_mean - load<F64s>(columns.mean + column_item + v * kWidth);
+            const F64s least_gap = maximum(absolute(gap) - error, F64s{});
+            lower[v] += least_gap * least_gap * band.offset_weight;
         }
     }
+
     uint32_t passed = 0;
 #pragma GCC unroll 16
-    for (ptrdiff_t v = 0, l = 0; v < kVectors; ++v, l += kWidth) {
-        passed |= signs((lower[v] < rows.limit[row]) | (lower[v] < get(columns.limit + column + l)))
-                  << l;
+    for (ptrdiff_t v = 0; v < kVectors; ++v) {
+        const ptrdiff_t lane = v * kWidth;
+        const F64s column_limits = load<F64s>(columns.limit + column + lane);
+        const I64s wanted = I64s((lower[v] < rows.limit[row]) | (lower[v] < column_limits));
+        passed |= simd::mask_bits(wanted) << lane;
     }
     if (!passed) {
         return false;
     }
 #pragma GCC unroll 16
     for (ptrdiff_t v = 0; v < kVectors; ++v) {
-        put(band.lower + v * kWidth, lower[v]);
+        store(band.lower + v * kWidth, lower[v]);
     }
-    return band.passed = passed, true;
+    band.passed = passed;
+    return true;
 }
 
-ptrdiff_t descend(Band& band, ptrdiff_t row, ptrdiff_t end) {
-    if (band.channels > 1 || band.levels) {
-        while (row < end && !passes<true>(band, row)) {
+ptrdiff_t next_passing_row(Band& band, ptrdiff_t row, ptrdiff_t end) {
+    const bool floors_apply = band.channels == 1 && !band.offsets;
+    if (!floors_apply) {
+        while (row < end && !row_passes<kAtPreviousRow>(band, row)) {
             ++row;
         }
-    } else {
-        while ((row = next_above_floor(band, row, end)) < end && !passes<false>(band, row)) {
-            ++row;
-        }
+        return row;
     }
-    return row;
+    while (true) {
+        row = next_above_floor(band, row, end);
+        if (row >= end || row_passes<kAtThisRow>(band, row)) {
+            return row;
+        }
+        ++row;
+    }
 }
 
 }  // namespace
 
-const JoinLoops LOOPS_NAME = {covariance, set_floors, descend};
+extern const JoinLoops TABLE_NAME = {covariance, set_floors, next_passing_row};
 
 }  // namespace coconut

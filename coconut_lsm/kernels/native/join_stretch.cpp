@@ -60,7 +60,7 @@ std::vector<WindowStretch> WindowStretch::cut(const Shape& shape, const Samples&
     for (size_t c = 0; c < count; ++c) {
         double* values = &piece.values[c * span];
         if (!samples.read(shape.loops, piece.first, span, c, values) ||
-            !shape.loops.bounded(reinterpret_cast<const uint8_t*>(values), F8, span, DBL_MAX)) {
+            !shape.loops.all_within(reinterpret_cast<const uint8_t*>(values), F8, span, DBL_MAX)) {
             throw std::invalid_argument("kernel argument does not fit: a window touches a gap");
         }
         for (size_t w = 0; w < windows; ++w) {

@@ -3,14 +3,15 @@
 
 #include <cstring>
 
+#include "backends.hpp"
 #include "binding.hpp"
 #include "run.hpp"
-#include "scan_loops.hpp"
 
 namespace coconut {
 
 struct Kernels : Shape {
     const ScanLoops* scan_loops;
+    const JoinLoops* join_loops;
     std::vector<uint64_t> key_table;
 };
 
@@ -62,10 +63,10 @@ struct SummaryColumns {
             return;
         }
         const size_t at = row * shape.sketch_bytes();
-        shape.loops.sketch(series, shape.points, shape.plane, coarse + at, fine + at);
+        shape.loops.encode_sketch(series, shape.points, shape.plane, coarse + at, fine + at);
         // Such a row lies inside the sphere, where its angle says nothing. No cone excludes zeros.
         if (flat.any()) {
-            std::memset(coarse + at, 0, sizeof(CoarseTerms));
+            std::memset(coarse + at, 0, sizeof(CoarseHeader));
         }
     }
 

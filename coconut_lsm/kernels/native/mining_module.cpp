@@ -69,16 +69,6 @@ nb::bytearray pair_distances(const Kernels& index, nb::handle values, size_t len
     return bytes_of(distances);
 }
 
-// The join needs the instructions that the scan does.
-const JoinLoops& join_loops([[maybe_unused]] const Kernels& index) {
-#ifdef COCONUT_X86
-    if (index.scan_loops != &baseline_scan_loops) {
-        return avx2_join_loops;
-    }
-#endif
-    return baseline_join_loops;
-}
-
 void run_join(const Kernels& index, nb::handle asked) {
     const HeldSamples samples(asked.attr("samples"), index.channels);
     const Shape shape = shape_of(index, field<size_t>(asked, "length"));
@@ -118,7 +108,7 @@ void run_join(const Kernels& index, nb::handle asked) {
     }
     reporting_damage(samples, [&] {
         without_gil(std::min<size_t>(field<size_t>(asked, "threads"), 256),
-                    [&](CallThreads& call) { join(shape, join_loops(index), request, call); });
+                    [&](CallThreads& call) { join(shape, *index.join_loops, request, call); });
     });
 }
 

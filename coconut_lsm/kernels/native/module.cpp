@@ -13,29 +13,6 @@ using namespace coconut;
 
 namespace {
 
-struct KernelSet {
-    std::string name;
-    const Loops* loops;
-    const ScanLoops* scan_loops;
-};
-
-std::vector<KernelSet> runnable() {
-    std::vector<KernelSet> sets{{"baseline", &baseline_loops, &baseline_scan_loops}};
-#ifdef COCONUT_X86
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("bmi")) {
-        return sets;
-    }
-    const ScanLoops* scan_loops =
-        __builtin_cpu_supports("fma") ? &avx2_scan_loops : &baseline_scan_loops;
-    sets.push_back({"avx2", &avx2_loops, scan_loops});
-    if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl")) {
-        sets.push_back({"avx512", &avx512_loops, scan_loops});
-    }
-#endif
-    return sets;
-}
-
 struct BoundRun : Bound<Run> {
     size_t points = 0, segments = 0;
 };
@@ -51,12 +28,14 @@ void make_kernels(Kernels* self, const std::string& name, nb::handle basis, size
             "segments");
     const uint64_t* bits = table.as<uint64_t>(256, "key table");
     const double* values = rows.as<double>(terms * length, "basis");
-    for (const KernelSet& set : runnable()) {
-        if (set.name != name) {
+    for (const Backend& backend : runnable_backends()) {
+        if (backend.name != name) {
             continue;
         }
-        new (self)
-            Kernels{{*set.loops, length, channels, normalize}, set.scan_loops, {bits, bits + 256}};
+        new (self) Kernels{{*backend.loops, length, channels, normalize},
+                           backend.scan_loops,
+                           backend.join_loops,
+                           {bits, bits + 256}};
         return self->set_basis(values, terms, groups);
     }
     require(false, "kernel set");
@@ -122,7 +101,7 @@ nb::tuple check_rows(const Kernels& shape, nb::handle values, unsigned dtype, do
     in_slices(rows, bytes, threads, [&](size_t begin, size_t end) {
         for (size_t row = begin; row < end; ++row) {
             checks[row] = uint32_t(xxh64(data + row * bytes, bytes, 0));
-            if (!shape.loops.bounded(data + row * bytes, dtype, shape.points, most)) {
+            if (!shape.loops.all_within(data + row * bytes, dtype, shape.points, most)) {
                 bounded = false;
             }
         }
@@ -146,7 +125,7 @@ const uint8_t* summarize_into(const Kernels& shape, Span source, size_t count, L
         for (size_t i = begin; i < end; ++i) {
             const uint8_t* at = source.data + (location(i) >> 4);
             const unsigned dtype = location(i) & 15;
-            if (!shape.loops.bounded(at, dtype, shape.points, __DBL_MAX__)) {
+            if (!shape.loops.all_within(at, dtype, shape.points, __DBL_MAX__)) {
                 require(false, "a value is not finite");
             }
             shape.loops.widen(at, dtype, shape.points, series.data());
@@ -282,7 +261,7 @@ nb::tuple run_search(const Kernels& shape, nb::handle asked) {
                           samples};
     require(request.epsilon >= 0 && request.epsilon <= 1e6, "epsilon");
     require(k >= 1 && band < shape.length && gap < uint64_t(1) << kOffsetBits, "k, band or gap");
-    require(shape.loops.bounded(values.span().data, F8, count * shape.points, __DBL_MAX__),
+    require(shape.loops.all_within(values.span().data, F8, count * shape.points, __DBL_MAX__),
             "queries");
 
     std::vector<Found> found;
@@ -332,8 +311,8 @@ NB_MODULE(_native, module) {
     nb::set_leak_warnings(false);  // an index may well be alive at exit
     module.def("runnable", [] {
         std::vector<std::string> names;
-        for (const auto& set : runnable()) {
-            names.push_back(set.name);
+        for (const Backend& backend : runnable_backends()) {
+            names.push_back(backend.name);
         }
         return names;
     });

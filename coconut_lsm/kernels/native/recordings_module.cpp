@@ -51,8 +51,8 @@ nb::bytearray summarize_windows(const Kernels& shape, nb::object runs, nb::handl
             std::vector<double> window(shape.padded()), scratch;
             for (size_t row = begin; row < end; ++row) {
                 whole[row] = samples.read_window(shape, ids[row], nullptr, window.data()) &&
-                             shape.loops.bounded(reinterpret_cast<const uint8_t*>(window.data()),
-                                                 F8, shape.points, __DBL_MAX__);
+                             shape.loops.all_within(reinterpret_cast<const uint8_t*>(window.data()),
+                                                    F8, shape.points, __DBL_MAX__);
                 if (whole[row]) {
                     summaries.write(row, window.data(), scratch);
                 }
@@ -91,7 +91,7 @@ nb::tuple run_scan(const Kernels& index, nb::handle asked) {
     require(request.k >= 1 && request.band < length, "k or band");
     require(request.stride >= 1 && request.stride <= int64_t(1) << 31, "stride");
     require(request.exclusion >= 0 && request.exclusion <= kOffsetMask / 2, "exclusion");
-    require(shape.loops.bounded(values.span().data, F8, count * shape.points, __DBL_MAX__),
+    require(shape.loops.all_within(values.span().data, F8, count * shape.points, __DBL_MAX__),
             "queries");
 
     ScanAnswer answer;

@@ -139,7 +139,7 @@ struct Patterns {
                                 lanes[j].at[n + 9] = float(re[n] * w.im + im[n] * w.re);
             }
         }
-        loops.transform(lanes, quarter, &layout.twiddles[0] + 3 * quarter);
+        loops.fft(lanes, quarter, &layout.twiddles[0] + 3 * quarter);
         const float scale = 1.0f / layout.size;
         for (size_t n = 0; n < 4; ++n) {
             for (size_t j = 0; j < quarter; ++j) {
@@ -199,10 +199,10 @@ public:
             }
             loops_.interleave(stretch_samples, stride, size, samples);
             if (query.band) {
-                loops_.warped(samples, size, scalings, patterns.each[c], scratch, bounds_);
+                loops_.add_dtw_bounds(samples, size, scalings, patterns.each[c], scratch, bounds_);
             } else {
-                loops_.euclidean(samples, size, scalings, patterns.each[c], layout_.twiddles.data(),
-                                 scratch, bounds_);
+                loops_.add_euclidean_bounds(samples, size, scalings, patterns.each[c],
+                                            layout_.twiddles.data(), scratch, bounds_);
             }
         }
         for (size_t lane = 0; lane < kStretches; ++lane) {
@@ -283,7 +283,7 @@ private:
         request_.samples.read(shape_.loops, stretch.begin, count, request_.channels[channel],
                               values_.data());
         samples_scanned += channel ? 0 : count;
-        if (loops_.scale(values, count, layout_.size, out, scaling)) {
+        if (loops_.scale_stretch(values, count, layout_.size, out, scaling)) {
             for (int64_t i = 0, end = 0; i < count; ++i) {
                 if (values[i] != values[i]) {
                     left_out_[lane].push_back(
@@ -337,7 +337,7 @@ private:
         for (size_t i = first; i < count;
              i = loops_.next_within(bounds_, std::min(count, i + together), count, most)) {
             Lanes values, places;
-            loops_.lowest(bounds_ + i, std::min(together, count - i), values, places);
+            loops_.find_lowest(bounds_ + i, std::min(together, count - i), values, places);
             for (size_t lane = 0; lane < kStretches; ++lane) {
                 if (values.at[lane] <= most) {
                     take(i + size_t(places.at[lane]), lane);

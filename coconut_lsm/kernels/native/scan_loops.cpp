@@ -1,362 +1,405 @@
-// Compiled once for each instruction set, so nothing here instantiates a standard template.
+// One backend's table of `ScanLoops`. CMakeLists.txt compiles this file once per backend.
 //
-// Let B be the norm of the two stretches that share a transform. A window's product with a unit
-// vector, and its norm about its mean, are together off by less than slack = B * error(size):
-// three transforms of at most nine stages lose 150 float32 roundings of B, and the running sums
-// lose 8 * size float64 roundings of B^2. So a spike loosens only the bounds near it.
+// The bounds allow for rounding as follows. Let B be the norm of the two stretches that share a
+// transform. A window's product with a unit vector, and its norm after subtracting its mean, are
+// together off by less than a slack that is proportional to B. Three transforms of at most nine
+// stages lose 150 float32 roundings of B, and the running sums lose 8 * size float64 roundings of
+// B^2. A spike therefore loosens only the bounds near it.
+//
+// The compiler vectorises the plain loops over the kStretches lanes.
 #include "scan_loops.hpp"
 
-#include <cstdint>
-#include <cstring>
-
-#define EACH_LANE for (size_t l = 0; l < kStretches; ++l)
-#define INLINE inline __attribute__((always_inline))
+#include "scan_fft_loops.hpp"
+#include "simd/operations.hpp"
 
 namespace coconut {
 namespace {
 
-template <class T>
-INLINE T least(T a, T b) {
-    return a < b ? a : b;
-}
-template <class T>
-INLINE T greatest(T a, T b) {
-    return a > b ? a : b;
-}
+constexpr double kInfinity = __builtin_inf();
+// A channel's share of a bound is capped at this, so that the sum of all shares fits a float32.
+constexpr double kLargestBound = 1e35;
 
-bool scale(const double* __restrict values, size_t count, size_t size, float* __restrict out,
-           Scaling& scaling) {
-    constexpr double infinity = __builtin_inf();
-    typedef double Four __attribute__((vector_size(32), aligned(8)));
-    Four lows[2] = {Four{} + infinity, Four{} + infinity}, highs[2] = {-lows[0], -lows[0]},
-         sums[2] = {};
+// The extremes and the sum of the values that are not NaN.
+struct ValueSummary {
+    double low;
+    double high;
+    double sum;
+    double count;
+};
+
+// The sum runs in eight stripes, whatever the vector width.
+ALWAYS_INLINE ValueSummary summarize(const double* values, size_t count) {
+    constexpr size_t kStripes = 8;
+    constexpr size_t kVectors = kStripes / kF64Lanes;
+    F64s lows[kVectors];
+    F64s highs[kVectors];
+    F64s sums[kVectors];
+    for (size_t v = 0; v < kVectors; ++v) {
+        lows[v] = broadcast<F64s>(kInfinity);
+        highs[v] = broadcast<F64s>(-kInfinity);
+        sums[v] = F64s{};
+    }
     size_t i = 0;
-    for (; i + 8 <= count; i += 8) {
-        for (size_t v = 0; v < 2; ++v) {
-            const Four value = *reinterpret_cast<const Four*>(values + i + 4 * v);
-            lows[v] = value < lows[v] ? value : lows[v],
-            highs[v] = value > highs[v] ? value : highs[v];
+    for (; i + kStripes <= count; i += kStripes) {
+        for (size_t v = 0; v < kVectors; ++v) {
+            const F64s value = load<F64s>(values + i + v * kF64Lanes);
+            lows[v] = minimum(value, lows[v]);
+            highs[v] = maximum(value, highs[v]);
             sums[v] += value;
         }
     }
-    double low = infinity, high = -infinity, sum = 0, known = double(count);
+
+    ValueSummary summary{kInfinity, -kInfinity, 0, double(count)};
     for (; i < count; ++i) {
-        low = least(values[i], low), high = greatest(values[i], high), sum += values[i];
+        summary.low = minimum(values[i], summary.low);
+        summary.high = maximum(values[i], summary.high);
+        summary.sum += values[i];
     }
-    for (i = 0; i < 8; ++i) {
-        low = least<double>(lows[i / 4][i % 4], low),
-        high = greatest<double>(highs[i / 4][i % 4], high), sum += sums[i / 4][i % 4];
-    }
-    if (sum != sum) {
-        for (i = 0, sum = known = 0; i < count; ++i) {
-            if (values[i] == values[i]) {
-                sum += values[i], ++known;
-            }
+    for (size_t v = 0; v < kVectors; ++v) {
+        for (size_t lane = 0; lane < kF64Lanes; ++lane) {
+            summary.low = minimum<double>(lows[v][lane], summary.low);
+            summary.high = maximum<double>(highs[v][lane], summary.high);
+            summary.sum += sums[v][lane];
         }
     }
 
-    const bool flat = !(low < high),
-               unknown = !flat && (greatest(-low, high) > 1e150 || high - low < 1e-150);
+    // The extremes have skipped any NaN, but the sum has not.
+    if (__builtin_isnan(summary.sum)) {
+        summary.sum = 0;
+        summary.count = 0;
+        for (i = 0; i < count; ++i) {
+            if (!__builtin_isnan(values[i])) {
+                summary.sum += values[i];
+                ++summary.count;
+            }
+        }
+    }
+    return summary;
+}
+
+bool scale_stretch(const double* __restrict values, size_t count, size_t size,
+                   float* __restrict out, Scaling& scaling) {
+    constexpr double kLargestValue = 1e150;
+    constexpr double kSmallestRange = 1e-150;
+    constexpr float kSmallestSample = 1e-18f;  // A smaller square could be subnormal, and slow.
+    const auto [low, high, sum, numbers] = summarize(values, count);
+    const bool flat = !(low < high);
+    const bool unknown =
+        !flat && (maximum(-low, high) > kLargestValue || high - low < kSmallestRange);
     if (flat || unknown) {
-        scaling = {flat && known ? low : 0, 0, flat, unknown};
+        const double centre = flat && numbers > 0 ? low : 0;
+        scaling = {centre, 0, flat, unknown};
         std::memset(out, 0, size * sizeof *out);
     } else {
-        const double centre = least(high, greatest(low, sum / known)), inverse = 1 / (high - low);
+        const double centre = minimum(high, maximum(low, sum / numbers));
+        const double inverse = 1 / (high - low);
         scaling = {centre, high - low, false, false};
-        for (i = 0; i < count; ++i) {
+        for (size_t i = 0; i < count; ++i) {
             const float sample = float((values[i] - centre) * inverse);
-            out[i] = __builtin_fabsf(sample) > 1e-18f ? sample : 0;  // not NaN, nor slow to square
+            out[i] = __builtin_fabsf(sample) > kSmallestSample ? sample : 0;  // NaN becomes 0 too.
         }
         std::memset(out + count, 0, (size - count) * sizeof *out);
     }
-    return known < count;
+    return numbers < count;
 }
-
-typedef float Quad __attribute__((vector_size(16), aligned(4)));
 
 void interleave(const float* stretches, size_t stride, size_t size, Lanes* out) {
     for (size_t i = 0; i < size; i += 4) {
-        for (size_t l = 0; l < kStretches; l += 4) {
-            Quad in[4];
+        for (size_t lane = 0; lane < kStretches; lane += 4) {
+            F32x4 tile[4];
             for (size_t n = 0; n < 4; ++n) {
-                in[n] = *reinterpret_cast<const Quad*>(stretches + (l + n) * stride + i);
+                tile[n] = load<F32x4>(stretches + (lane + n) * stride + i);
             }
-            const Quad a{in[0][0], in[1][0], in[0][1], in[1][1]},
-                b{in[2][0], in[3][0], in[2][1], in[3][1]};
-            const Quad c{in[0][2], in[1][2], in[0][3], in[1][3]},
-                d{in[2][2], in[3][2], in[2][3], in[3][3]};
-            *reinterpret_cast<Quad*>(out[i].at + l) = Quad{a[0], a[1], b[0], b[1]};
-            *reinterpret_cast<Quad*>(out[i + 1].at + l) = Quad{a[2], a[3], b[2], b[3]};
-            *reinterpret_cast<Quad*>(out[i + 2].at + l) = Quad{c[0], c[1], d[0], d[1]};
-            *reinterpret_cast<Quad*>(out[i + 3].at + l) = Quad{c[2], c[3], d[2], d[3]};
+            transpose_4x4(tile);
+            for (size_t n = 0; n < 4; ++n) {
+                store(out[i + n].at + lane, tile[n]);
+            }
         }
     }
 }
 
-typedef float Eight __attribute__((vector_size(32)));
-struct __attribute__((may_alias)) Pair {
-    Eight re, im;
-};
-
-INLINE Pair operator+(const Pair& a, const Pair& b) { return {a.re + b.re, a.im + b.im}; }
-INLINE Pair operator-(const Pair& a, const Pair& b) { return {a.re - b.re, a.im - b.im}; }
-INLINE Pair times_i(const Pair& a) { return {-a.im, a.re}; }
-INLINE Pair times(const Pair& a, Complex w) {
-    return {a.re * w.re - a.im * w.im, a.re * w.im + a.im * w.re};
-}
-INLINE Pair times_conjugate(const Pair& a, Complex w) {
-    return {a.re * w.re + a.im * w.im, a.im * w.re - a.re * w.im};
-}
-
-// A radix-4 butterfly, in place. The inverse has the opposite `kForward`.
-template <bool kForward>
-INLINE void butterfly(Pair& a, Pair& b, Pair& c, Pair& d) {
-    const Pair even = a + c, odd = b + d, near = a - c, far = times_i(b - d);
-    a = even + odd, c = even - odd;
-    b = kForward ? near - far : near + far, d = kForward ? near + far : near - far;
-}
-
-INLINE void split(const Pair* from, Pair* x, size_t quarter, const Complex* w) {
-    for (size_t j = 0; j < quarter; ++j, w += 3) {
-        Pair a = from[j], b = from[j + quarter], c = from[j + 2 * quarter],
-             d = from[j + 3 * quarter];
-        butterfly<true>(a, b, c, d);
-        x[j] = a, x[j + quarter] = times(b, w[0]), x[j + 2 * quarter] = times(c, w[1]),
-        x[j + 3 * quarter] = times(d, w[2]);
-    }
-}
-
-INLINE void join(Pair* x, size_t quarter, const Complex* w) {
-    for (size_t j = 0; j < quarter; ++j, w += 3) {
-        Pair a = x[j], b = times_conjugate(x[j + quarter], w[0]),
-             c = times_conjugate(x[j + 2 * quarter], w[1]),
-             d = times_conjugate(x[j + 3 * quarter], w[2]);
-        butterfly<false>(a, b, c, d);
-        x[j] = a, x[j + quarter] = b, x[j + 2 * quarter] = c, x[j + 3 * quarter] = d;
-    }
-}
-
-void forward(Pair* x, size_t size, const Complex* twiddles) {
-    if (size == 2) {
-        const Pair a = x[0], b = x[1];
-        x[0] = a + b, x[1] = a - b;
-    } else if (size > 2) {
-        split(x, x, size / 4, twiddles);
-        for (size_t q = 0; q < 4; ++q) {
-            forward(x + q * size / 4, size / 4, twiddles + size / 4 * 3);
-        }
-    }
-}
-
-void transform(Lanes* samples, size_t size, const Complex* twiddles) {
-    forward(reinterpret_cast<Pair*>(samples), size, twiddles);
-}
-
-// Forward, times the spectrum's conjugate, and back, depth first so that small parts stay in cache.
-void correlate(const Pair* from, Pair* x, size_t size, const Complex* twiddles,
-               const Complex* spectrum) {
-    const size_t quarter = size / 4;
-    split(from, x, quarter, twiddles);
-    for (size_t at = 0; at < size; at += quarter) {
-        Pair* y = x + at;
-        const Complex* s = spectrum + at;
-        if (quarter == 2) {
-            const Pair a = times_conjugate(y[0] + y[1], s[0]),
-                       b = times_conjugate(y[0] - y[1], s[1]);
-            y[0] = a + b, y[1] = a - b;
-        } else if (quarter == 4) {
-            Pair a = y[0], b = y[1], c = y[2], d = y[3];
-            butterfly<true>(a, b, c, d);
-            a = times_conjugate(a, s[0]), b = times_conjugate(b, s[1]),
-            c = times_conjugate(c, s[2]), d = times_conjugate(d, s[3]);
-            butterfly<false>(a, b, c, d);
-            y[0] = a, y[1] = b, y[2] = c, y[3] = d;
-        } else {
-            correlate(y, y, quarter, twiddles + 3 * quarter, s);
-        }
-    }
-    join(x, quarter, twiddles);
-}
-
-// The sum and the sum of squares of each lane's window, as it slides.
-struct Windows {
-    Windows(const Lanes* samples, size_t size, size_t length, const Scaling* scalings)
-        : inverse(1.0 / length) {
+// The running sums of each lane's window as it slides, and the slack that covers rounding.
+struct SlidingWindows {
+    // The sums start with all of the first window but its last sample.
+    SlidingWindows(const Lanes* samples, size_t size, size_t length, const Scaling* scalings)
+        : inverse_length(1.0 / length) {
+        constexpr double kTransformError = 1e-5;  // over 150 float32 roundings
+        constexpr double kFloat64Rounding = 1.2e-16;
+        constexpr double kEnergyMargin = 1.05;  // covers the rounding of `energy` itself
+        constexpr float kUnknownSlack = 1e30f;
         float energy[kStretches] = {};
         for (size_t i = 0; i < size; ++i) {
-            EACH_LANE energy[l] += samples[i].at[l] * samples[i].at[l];
+            for (size_t lane = 0; lane < kStretches; ++lane) {
+                energy[lane] += samples[i].at[lane] * samples[i].at[lane];
+            }
         }
         const double error =
-            1.05 * (1e-5 + __builtin_sqrt(8 * 1.2e-16 * size));  // `energy` is rounded too
-        EACH_LANE slack[l] =
-            scalings[l].unknown ? 1e30f : float(error * __builtin_sqrt(energy[l] + energy[l ^ 8]));
+            kEnergyMargin * (kTransformError + __builtin_sqrt(8 * kFloat64Rounding * size));
+        for (size_t lane = 0; lane < kStretches; ++lane) {
+            const size_t partner = lane ^ (kStretches / 2);  // the lane that shares its transform
+            slack[lane] = scalings[lane].unknown
+                              ? kUnknownSlack
+                              : float(error * __builtin_sqrt(energy[lane] + energy[partner]));
+        }
         for (size_t i = 0; i + 1 < length; ++i) {
             add(samples[i]);
         }
     }
-    INLINE void add(const Lanes& in) {
-        EACH_LANE {
-            const double x = in.at[l];
-            sum[l] += x, squares[l] += x * x;
-        }
-    }
-    INLINE void remove(const Lanes& out) {
-        EACH_LANE {
-            const double x = out.at[l];
-            sum[l] -= x, squares[l] -= x * x;
-        }
-    }
-    INLINE double spread(size_t l) const {
-        return squares[l] - sum[l] * sum[l] * inverse;
-    }  // the squared norm
 
-    double sum[kStretches] = {}, squares[kStretches] = {};
+    ALWAYS_INLINE void add(const Lanes& entering) {
+        for (size_t lane = 0; lane < kStretches; lane += kF64Lanes) {
+            const F64s sample = simd::load_widened(entering.at + lane);
+            store(sum + lane, load<F64s>(sum + lane) + sample);
+            store(squares + lane, load<F64s>(squares + lane) + sample * sample);
+        }
+    }
+
+    ALWAYS_INLINE void remove(const Lanes& leaving) {
+        for (size_t lane = 0; lane < kStretches; lane += kF64Lanes) {
+            const F64s sample = simd::load_widened(leaving.at + lane);
+            store(sum + lane, load<F64s>(sum + lane) - sample);
+            store(squares + lane, load<F64s>(squares + lane) - sample * sample);
+        }
+    }
+
+    // Returns the squared norm of a window after subtracting its mean. `T` is either double, for
+    // one lane, or F64s, for the lanes that start at `lane`.
+    template <class T = double>
+    ALWAYS_INLINE T centred_square(size_t lane) const {
+        const T total = load<T>(sum + lane);
+        return load<T>(squares + lane) - total * total * inverse_length;
+    }
+
+    double sum[kStretches] = {};
+    double squares[kStretches] = {};
     float slack[kStretches];
-    const double inverse;
+    const double inverse_length;
 };
 
-// With distances off by at most t, (d - t)^2 >= (1 - kShare) d^2 - t^2 / kShare needs no root.
-constexpr double kShare = 1e-4, kLargest = 1e35;
-
-void euclidean(const Lanes* __restrict samples, size_t size, const Scaling* scalings,
-               const Pattern& pattern, const Complex* twiddles, Lanes* __restrict products,
-               Lanes* __restrict bounds) {
-    const size_t length = pattern.length, count = size - length + 1;
-    correlate(reinterpret_cast<const Pair*>(samples), reinterpret_cast<Pair*>(products), size,
-              twiddles, pattern.spectrum);
-    Windows windows(samples, size, length, scalings);
-    const float points = float(length);
-    // The roots and divisions have a loop of their own, in which many are under way at once.
-    const auto slide_with_norms = [&](auto bound) __attribute__((always_inline)) {
-        constexpr size_t kStep = 32;
-        Lanes spreads[kStep];
-        for (size_t first = 0; first < count; first += kStep) {
-            const size_t some = least(kStep, count - first);
-            for (size_t n = 0, i = first; n < some; ++n, ++i) {
-                windows.add(samples[i + length - 1]);
-                EACH_LANE spreads[n].at[l] = float(windows.spread(l));
-                windows.remove(samples[i]);
+// Adds bound(product, norm, lane) to the bound of each window, where `norm` is the window's norm
+// after subtracting its mean. The roots and divisions have a loop of their own, so that many of
+// them are under way at once.
+template <class Bound>
+ALWAYS_INLINE void add_bounds_from_norms(const Lanes* samples, size_t size, size_t length,
+                                         const Lanes* products, SlidingWindows& windows,
+                                         Lanes* bounds, Bound bound) {
+    constexpr size_t kBatch = 32;
+    constexpr float kSmallestSquare = 1e-36f;
+    const size_t count = size - length + 1;
+    Lanes squares[kBatch];
+    for (size_t first = 0; first < count; first += kBatch) {
+        const size_t batch = minimum(kBatch, count - first);
+        for (size_t n = 0; n < batch; ++n) {
+            windows.add(samples[first + n + length - 1]);
+            for (size_t lane = 0; lane < kStretches; lane += kF64Lanes) {
+                simd::store_narrowed(squares[n].at + lane, windows.centred_square<F64s>(lane));
             }
-            for (size_t n = 0, i = first; n < some; ++n, ++i) {
-                EACH_LANE bounds[i].at[l] += bound(
-                    products[i].at[l], __builtin_sqrtf(greatest(spreads[n].at[l], 1e-36f)), l);
-            }
+            windows.remove(samples[first + n]);
         }
-    };
-    if (pattern.normalize && pattern.flat) {
-        slide_with_norms([&](float, float norm, size_t l) {
-            return norm > windows.slack[l] + 1e-17f ? points : 0.0f;
-        });
-    } else if (pattern.normalize) {
-        // A flat window lies where a correlation of a half would.
-        float lowest[kStretches], highest[kStretches];
-        EACH_LANE lowest[l] = scalings[l].flat ? 0.5f : -1,
-                  highest[l] = scalings[l].flat ? 0.5f : 1;
-        slide_with_norms([&](float product, float norm, size_t l) {
-            const float correlation = (product + windows.slack[l]) / norm;
-            return 2 * points * (1 - least(greatest(correlation, lowest[l]), highest[l]));
-        });
-    } else {
-        double level[kStretches], scale[kStretches], margin[kStretches];
-        EACH_LANE {
-            const Scaling& own = scalings[l];
-            const double slack = own.scale * windows.slack[l];
-            const double off =
-                slack +
-                1e-14 * length * (__builtin_fabs(own.centre) + __builtin_fabs(pattern.mean));
-            level[l] = own.centre - pattern.mean, scale[l] = own.scale;
-            margin[l] = own.unknown ? __builtin_inf()
-                                    : (2 * slack + 1e-10 * pattern.norm) * pattern.norm +
-                                          slack * slack + off * off / kShare;
-        }
-        for (size_t i = 0; i < count; windows.remove(samples[i++])) {
-            windows.add(samples[i + length - 1]);
-            EACH_LANE {
-                const double gap = level[l] + scale[l] * windows.sum[l] * windows.inverse;
-                const double shape = scale[l] * (scale[l] * windows.spread(l) -
-                                                 2 * pattern.norm * products[i].at[l]);
-                const double square = gap * gap * points + shape + pattern.norm * pattern.norm;
-                bounds[i].at[l] +=
-                    float(least(greatest(square * (1 - kShare) - margin[l], 0.0), kLargest));
+        for (size_t n = 0; n < batch; ++n) {
+            for (size_t lane = 0; lane < kStretches; ++lane) {
+                const float norm = __builtin_sqrtf(maximum(squares[n].at[lane], kSmallestSquare));
+                bounds[first + n].at[lane] += bound(products[first + n].at[lane], norm, lane);
             }
         }
     }
 }
 
-// LB_Keogh of the means over each box, from running sums.
-void warped(const Lanes* __restrict samples, size_t size, const Scaling* scalings,
-            const Pattern& pattern, Lanes* scratch, Lanes* __restrict bounds) {
+// Adds the Euclidean bounds for normalised windows, from their correlations with the query.
+ALWAYS_INLINE void add_normalized_bounds(const Lanes* samples, size_t size, const Scaling* scalings,
+                                         const Pattern& pattern, const Lanes* products,
+                                         SlidingWindows& windows, Lanes* bounds) {
+    const float points = float(pattern.length);
+    if (pattern.flat) {
+        // A flat query is at a squared distance of `points` from every window that is not flat.
+        const auto bound = [&](float, float norm, size_t lane) {
+            const bool certainly_varies = norm > windows.slack[lane] + 1e-17f;
+            return certainly_varies ? points : 0.0f;
+        };
+        add_bounds_from_norms(samples, size, pattern.length, products, windows, bounds, bound);
+        return;
+    }
+    // A flat window is as far from the query as a window with a correlation of one half.
+    float lowest[kStretches];
+    float highest[kStretches];
+    for (size_t lane = 0; lane < kStretches; ++lane) {
+        lowest[lane] = scalings[lane].flat ? 0.5f : -1;
+        highest[lane] = scalings[lane].flat ? 0.5f : 1;
+    }
+    const auto bound = [&](float product, float norm, size_t lane) {
+        const float correlation = (product + windows.slack[lane]) / norm;
+        return 2 * points * (1 - minimum(maximum(correlation, lowest[lane]), highest[lane]));
+    };
+    add_bounds_from_norms(samples, size, pattern.length, products, windows, bounds, bound);
+}
+
+// Adds the Euclidean bounds for windows that are not normalised. A squared distance is the sum of a
+// part for the gap between the means, and a part for the centred shapes.
+ALWAYS_INLINE void add_raw_bounds(const Lanes* samples, size_t size, const Scaling* scalings,
+                                  const Pattern& pattern, const Lanes* products,
+                                  SlidingWindows& windows, Lanes* bounds) {
+    // A distance d that is off by at most t is bounded with no square root, because
+    // (d - t)^2 >= (1 - kShare) d^2 - t^2 / kShare.
+    constexpr double kShare = 1e-4;
+    const size_t length = pattern.length;
+    const size_t count = size - length + 1;
+    const float points = float(length);
+    double offset[kStretches];
+    double scale[kStretches];
+    double margin[kStretches];
+    for (size_t lane = 0; lane < kStretches; ++lane) {
+        const Scaling& scaling = scalings[lane];
+        const double slack = scaling.scale * windows.slack[lane];
+        const double magnitude = __builtin_fabs(scaling.centre) + __builtin_fabs(pattern.mean);
+        const double error = slack + 1e-14 * length * magnitude;
+        const double shape_margin =
+            (2 * slack + 1e-10 * pattern.norm) * pattern.norm + slack * slack;
+        offset[lane] = scaling.centre - pattern.mean;
+        scale[lane] = scaling.scale;
+        margin[lane] = scaling.unknown ? kInfinity : shape_margin + error * error / kShare;
+    }
+    for (size_t i = 0; i < count; ++i) {
+        windows.add(samples[i + length - 1]);
+        for (size_t lane = 0; lane < kStretches; ++lane) {
+            const double mean_gap =
+                offset[lane] + scale[lane] * windows.sum[lane] * windows.inverse_length;
+            const double shape = scale[lane] * (scale[lane] * windows.centred_square(lane) -
+                                                2 * pattern.norm * products[i].at[lane]);
+            const double square =
+                mean_gap * mean_gap * points + shape + pattern.norm * pattern.norm;
+            const double bound = maximum(square * (1 - kShare) - margin[lane], 0.0);
+            bounds[i].at[lane] += float(minimum(bound, kLargestBound));
+        }
+        windows.remove(samples[i]);
+    }
+}
+
+void add_euclidean_bounds(const Lanes* __restrict samples, size_t size, const Scaling* scalings,
+                          const Pattern& pattern, const Complex* twiddles,
+                          Lanes* __restrict products, Lanes* __restrict bounds) {
+    correlate(reinterpret_cast<const Complexes*>(samples), reinterpret_cast<Complexes*>(products),
+              size, twiddles, pattern.spectrum);
+    SlidingWindows windows(samples, size, pattern.length, scalings);
+    if (pattern.normalize) {
+        add_normalized_bounds(samples, size, scalings, pattern, products, windows, bounds);
+    } else {
+        add_raw_bounds(samples, size, scalings, pattern, products, windows, bounds);
+    }
+}
+
+// How each lane's window maps to the query's units. A point is offset + scale * sample, and the
+// whole window is then off by a distance of at most `error`.
+struct WindowUnits {
+    double scale[kStretches];
+    double offset[kStretches];
+    double error[kStretches];
+};
+
+ALWAYS_INLINE void find_normalized_units(const SlidingWindows& windows, double root_length,
+                                         WindowUnits& units) {
+    for (size_t lane = 0; lane < kStretches; ++lane) {
+        const double slack = windows.slack[lane];
+        const double norm = __builtin_sqrt(maximum(windows.centred_square(lane), 1e-60));
+        const double scale = root_length / maximum(norm, slack);
+        units.scale[lane] = scale;
+        units.offset[lane] = -windows.sum[lane] * windows.inverse_length * scale;
+        units.error[lane] = 2 * slack * scale + 1e-9;
+    }
+}
+
+ALWAYS_INLINE void find_raw_units(const SlidingWindows& windows, const Scaling* scalings,
+                                  const Pattern& pattern, WindowUnits& units) {
+    for (size_t lane = 0; lane < kStretches; ++lane) {
+        const Scaling& scaling = scalings[lane];
+        const double magnitude =
+            __builtin_fabs(scaling.centre) + __builtin_fabs(pattern.mean) + pattern.norm;
+        const double error =
+            scaling.scale * windows.slack[lane] + 1e-14 * pattern.length * magnitude;
+        units.scale[lane] = scaling.scale;
+        units.offset[lane] = scaling.centre;
+        units.error[lane] = scaling.unknown ? kInfinity : error;
+    }
+}
+
+// The bound is the LB_Keogh of the window's means over the boxes, which come from prefix sums.
+void add_dtw_bounds(const Lanes* __restrict samples, size_t size, const Scaling* scalings,
+                    const Pattern& pattern, Lanes* scratch, Lanes* __restrict bounds) {
     struct __attribute__((may_alias)) Sums {
         double at[kStretches];
     };
-    Sums* __restrict before = reinterpret_cast<Sums*>(scratch);
-    before[0] = {};
+    Sums* __restrict prefix_sums = reinterpret_cast<Sums*>(scratch);
+    prefix_sums[0] = {};
     for (size_t i = 0; i < size; ++i) {
-        EACH_LANE before[i + 1].at[l] = before[i].at[l] + samples[i].at[l];
+        for (size_t lane = 0; lane < kStretches; ++lane) {
+            prefix_sums[i + 1].at[lane] = prefix_sums[i].at[lane] + samples[i].at[lane];
+        }
     }
+
     const size_t length = pattern.length;
-    const double root = __builtin_sqrt(double(length));
-    Windows windows(samples, size, length, scalings);
-    for (size_t i = 0; i + length <= size; windows.remove(samples[i++])) {
+    const double root_length = __builtin_sqrt(double(length));
+    SlidingWindows windows(samples, size, length, scalings);
+    for (size_t i = 0; i + length <= size; ++i) {
         windows.add(samples[i + length - 1]);
-        double scale[kStretches], level[kStretches], off[kStretches], square[kStretches] = {};
+        WindowUnits units;
+        double squares[kStretches] = {};
         if (pattern.normalize) {
-            EACH_LANE {
-                const double slack = windows.slack[l];
-                scale[l] =
-                    root / greatest(__builtin_sqrt(greatest(windows.spread(l), 1e-60)), slack);
-                level[l] = -windows.sum[l] * windows.inverse * scale[l],
-                off[l] = 2 * slack * scale[l] + 1e-9;
-            }
+            find_normalized_units(windows, root_length, units);
         } else {
-            EACH_LANE {
-                scale[l] = scalings[l].scale, level[l] = scalings[l].centre;
-                const double sizes =
-                    __builtin_fabs(level[l]) + __builtin_fabs(pattern.mean) + pattern.norm;
-                off[l] = scalings[l].unknown ? __builtin_inf()
-                                             : scale[l] * windows.slack[l] + 1e-14 * length * sizes;
-            }
+            find_raw_units(windows, scalings, pattern, units);
         }
         for (size_t box = 0; box < pattern.boxes; ++box) {
-            const Sums &from = before[i + pattern.edges[box]],
-                       &to = before[i + pattern.edges[box + 1]];
-            const double points = double(pattern.edges[box + 1] - pattern.edges[box]),
-                         inverse = 1 / points;
-            const double low = pattern.low[box], high = pattern.high[box];
-            EACH_LANE {
-                const double mean = level[l] + scale[l] * inverse * (to.at[l] - from.at[l]);
-                const double gap = mean - least(greatest(mean, low), high);
-                square[l] += points * gap * gap;
+            const Sums& before = prefix_sums[i + pattern.edges[box]];
+            const Sums& after = prefix_sums[i + pattern.edges[box + 1]];
+            const double points = double(pattern.edges[box + 1] - pattern.edges[box]);
+            const double inverse = 1 / points;
+            const double low = pattern.low[box];
+            const double high = pattern.high[box];
+            for (size_t lane = 0; lane < kStretches; ++lane) {
+                const double sum = after.at[lane] - before.at[lane];
+                const double mean = units.offset[lane] + units.scale[lane] * inverse * sum;
+                const double gap = mean - minimum(maximum(mean, low), high);
+                squares[lane] += points * gap * gap;
             }
         }
-        EACH_LANE {
-            const double distance = greatest(__builtin_sqrt(square[l]) - off[l], 0.0);
-            bounds[i].at[l] += float(least(distance * distance, kLargest));
+        for (size_t lane = 0; lane < kStretches; ++lane) {
+            const double distance = maximum(__builtin_sqrt(squares[lane]) - units.error[lane], 0.0);
+            bounds[i].at[lane] += float(minimum(distance * distance, kLargestBound));
         }
+        windows.remove(samples[i]);
     }
 }
 
-void lowest(const Lanes* bounds, size_t count, Lanes& values, Lanes& places) {
-    Eight least[2] = {Eight{} + __builtin_inff(), Eight{} + __builtin_inff()}, at[2] = {},
-          place = {};
-    for (size_t i = 0; i < count; ++i, place += 1) {
-        for (size_t half = 0; half < 2; ++half) {
-            const Eight bound = *reinterpret_cast<const Eight*>(bounds[i].at + 8 * half);
-            at[half] = bound < least[half] ? place : at[half],
-            least[half] = bound < least[half] ? bound : least[half];
-        }
+constexpr size_t kBoundVectors = kStretches / kF32Lanes;
+
+void find_lowest(const Lanes* bounds, size_t count, Lanes& values, Lanes& indexes) {
+    F32s lowest[kBoundVectors];
+    F32s lowest_index[kBoundVectors];
+    for (size_t v = 0; v < kBoundVectors; ++v) {
+        lowest[v] = broadcast<F32s>(__builtin_inff());
+        lowest_index[v] = F32s{};
     }
-    std::memcpy(&values, least, sizeof values);
-    std::memcpy(&places, at, sizeof places);
+    F32s index{};
+    for (size_t i = 0; i < count; ++i) {
+        for (size_t v = 0; v < kBoundVectors; ++v) {
+            const F32s bound = load<F32s>(bounds[i].at + v * kF32Lanes);
+            lowest_index[v] = bound < lowest[v] ? index : lowest_index[v];
+            lowest[v] = minimum(bound, lowest[v]);
+        }
+        index += 1;
+    }
+    for (size_t v = 0; v < kBoundVectors; ++v) {
+        store(values.at + v * kF32Lanes, lowest[v]);
+        store(indexes.at + v * kF32Lanes, lowest_index[v]);
+    }
 }
 
-size_t next_within(const Lanes* bounds, size_t start, size_t end, float most) {
+size_t next_within(const Lanes* bounds, size_t start, size_t end, float limit) {
     for (; start < end; ++start) {
-        const Pair& both = *reinterpret_cast<const Pair*>(bounds + start);
-        const auto within = (both.re <= most) | (both.im <= most);
-        uint64_t words[4];
-        std::memcpy(words, &within, sizeof words);
-        if (words[0] | words[1] | words[2] | words[3]) {
+        I32s within{};
+        for (size_t v = 0; v < kBoundVectors; ++v) {
+            within |= load<F32s>(bounds[start].at + v * kF32Lanes) <= limit;
+        }
+        if (simd::any_true(within)) {
             break;
         }
     }
@@ -365,6 +408,8 @@ size_t next_within(const Lanes* bounds, size_t start, size_t end, float most) {
 
 }  // namespace
 
-const ScanLoops LOOPS_NAME = {scale, interleave, transform, euclidean, warped, lowest, next_within};
+extern const ScanLoops TABLE_NAME = {
+    scale_stretch, interleave, fft, add_euclidean_bounds, add_dtw_bounds, find_lowest, next_within,
+};
 
 }  // namespace coconut

@@ -230,8 +230,8 @@ private:
         for (size_t group = stretch.begin; group < stretch.end; ++group) {
             const uint8_t* low = run.checked(run.envelopes + group * 2 * side, 2 * side);
             for (size_t q = 0; q < queries_.size(); ++q) {
-                shape_.loops.gaps(low, low + side, shape_.segments, queries_[q].box,
-                                  &gaps_[slot(q, *stretch.source, group) * kBlock]);
+                shape_.loops.envelope_gaps(low, low + side, shape_.segments, queries_[q].box,
+                                           &gaps_[slot(q, *stretch.source, group) * kBlock]);
             }
         }
     }
@@ -249,14 +249,15 @@ private:
                 const size_t at = slot(q, source, group);
                 const uint16_t most = query.most_gap(query.reach(query.shares.envelope));
                 uint64_t blocks =
-                    shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * portion)) & present;
+                    shape_.loops.mask_at_most(&gaps_[at * kBlock], uint16_t(most * portion)) &
+                    present;
                 // Where envelopes tell little, the first sweep takes only a sample. The second
                 // takes the rest, which one pass in order reads fastest.
                 if (samples && count_bits(blocks) > kBlock / 2) {
                     blocks &= kSampled;
                 }
-                if (completes &&
-                    !(present & ~shape_.loops.at_most(&gaps_[at * kBlock], uint16_t(most * 0.7)))) {
+                if (completes && !(present & ~shape_.loops.mask_at_most(&gaps_[at * kBlock],
+                                                                        uint16_t(most * 0.7)))) {
                     blocks = present;
                 }
                 if (!blocks) {

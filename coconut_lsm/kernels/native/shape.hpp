@@ -25,7 +25,7 @@ struct Shape {
     void set_basis(const double* rows, size_t terms, size_t groups);
 
     size_t padded() const { return 2 * plane + kLanes; }  // the size of a float64 buffer for a row
-    size_t sketch_bytes() const { return sizeof(Terms) + plane; }
+    size_t sketch_bytes() const { return sizeof(FineHeader) + plane; }
     const double* term(size_t t) const { return &basis[t * length]; }
 
     // Normalises each channel by itself, and says which were flat. An index that does not normalise
