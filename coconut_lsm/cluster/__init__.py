@@ -1,4 +1,4 @@
-"""One index spread over the workers of a Dask cluster. Needs the `cluster` extra."""
+"""One index spread over the workers of a Dask cluster. It needs the `cluster` extra."""
 
 from .index import ShardedIndex
 
@@ -6,5 +6,5 @@ __all__ = ["ShardedIndex"]
 
 
 def __dir__() -> list[str]:
-    """Importing a private module makes it an attribute too."""
+    """List only the public names. Importing a private module also makes it an attribute."""
     return [name for name in globals() if name in __all__ or name.startswith("__")]

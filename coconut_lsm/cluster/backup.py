@@ -1,4 +1,4 @@
-"""A backup of a sharded index: each shard copies itself, and one rename shows them all."""
+"""Backing up a sharded index. Each shard copies itself, and one rename then publishes them all."""
 
 import contextlib
 import functools
@@ -16,62 +16,66 @@ from .shard import Shard
 
 
 def backup(lease: Lease, target: str) -> None:
-    """No write may run meanwhile, or the shards would be copied at different moments."""
-    described = catalog.Catalog(lease.settings, lease.shards, catalog.new_owner())
-    copy: Copy = lease.once(Copy.begin, lease.path, target, described)
+    """Copy the index to `target`. No write may run meanwhile, or the shards would not agree."""
+    new_catalog = catalog.Catalog(lease.settings, lease.shards, catalog.new_owner())
+    copy: PendingBackup = lease.on_any_worker(PendingBackup.begin, lease.path, target, new_catalog)
     try:
-        lease.on_shards({n: functools.partial(copy.take, n) for n in range(lease.shards)})
-        lease.once(copy.finish)
+        lease.on_shards({n: functools.partial(copy.copy_shard, n) for n in range(lease.shards)})
+        lease.on_any_worker(copy.finish)
     except BaseException:
-        with contextlib.suppress(CoconutError):  # or else the next backup to that path clears it
-            lease.once(copy.remove)
+        with contextlib.suppress(CoconutError):  # If this fails, the next such backup removes it.
+            lease.on_any_worker(copy.remove)
         raise
 
 
 @dataclass(frozen=True)
-class Copy:
-    """Its steps run on workers, and each may run twice.
+class PendingBackup:
+    """The steps of one backup. They run on workers, and Dask may run each of them twice.
 
-    `partial` has a new name in each backup, so a late task of an earlier one cannot add to it.
+    The shards are copied into the folder `partial`, which is then renamed to `target`. That folder
+    has a new name in each backup, so that a late task of an earlier backup cannot add to it.
     """
 
     partial: str
     target: str
-    described: catalog.Catalog
+    new_catalog: catalog.Catalog
 
     @classmethod
-    def begin(cls, source: str, target: str, described: catalog.Catalog) -> "Copy":
-        real = os.path.realpath(inputs.backup_path(target, source))
+    def begin(cls, source: str, target: str, new_catalog: catalog.Catalog) -> "PendingBackup":
+        """Create the partial folder, and remove any that earlier attempts left behind."""
+        real_target = os.path.realpath(inputs.backup_path(target, source))
         if Folder(target).names():
             raise InputError(f"{target} already holds files. Choose a new or empty folder.")
-        parent, prefix = Folder(os.path.dirname(real)), f".{os.path.basename(real)}.partial-"
+        parent = Folder(os.path.dirname(real_target))
+        prefix = f".{os.path.basename(real_target)}.partial-"
         for name in parent.names():
             if name.startswith(prefix):
                 shutil.rmtree(parent.file(name), ignore_errors=True)
         partial = Folder(parent.file(prefix + uuid.uuid4().hex))
         partial.make()
-        return cls(partial.path, real, described)
+        return cls(partial.path, real_target, new_catalog)
 
-    def take(self, number: int, shard: Shard) -> None:
+    def copy_shard(self, number: int, shard: Shard) -> None:
         path = catalog.shard_path(self.partial, number)
-        if os.path.isdir(self.partial) and not os.path.isdir(path):  # it appears whole
+        # A shard's copy appears atomically, so if it exists, it is complete.
+        if os.path.isdir(self.partial) and not os.path.isdir(path):
             shard.index.backup(path)
 
     def finish(self) -> None:
-        if not self._in_place():
-            paths = (catalog.shard_path(self.partial, n) for n in range(self.described.shards))
+        if not self._is_published():
+            paths = (catalog.shard_path(self.partial, n) for n in range(self.new_catalog.shards))
             if not all(Folder(path).holds_index() for path in paths):
                 raise StorageError(
                     f"{self.partial} lacks shards that were copied there. Every worker must share "
                     f"the folder that holds {self.target}, and no other backup may go to it."
                 )
-            catalog.write(Folder(self.partial), self.described)
+            catalog.write(Folder(self.partial), self.new_catalog)
             files.system.rename(self.partial, self.target)
         files.system.sync_directory(os.path.dirname(self.target))
 
-    def _in_place(self) -> bool:
-        there = catalog.NAME in Folder(self.target).names()
-        return there and catalog.read(self.target) == self.described
+    def _is_published(self) -> bool:
+        has_catalog = catalog.NAME in Folder(self.target).names()
+        return has_catalog and catalog.read(self.target) == self.new_catalog
 
     def remove(self) -> None:
         shutil.rmtree(self.partial, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""A sharded index's folder, and its SHARDS file. Only workers touch them."""
+"""The folder of a sharded index, and its file SHARDS. This code runs only on workers."""
 
 import contextlib
 import dataclasses
@@ -13,20 +13,24 @@ from typing import Any
 from ..errors import InputError, LockedError
 from ..internal import LOCK, Folder, Settings, files, framing, write_file
 
-NAME, NEXT_NAME, STAGING = "SHARDS", "SHARDS.next", "staging"
+NAME = "SHARDS"
+NEXT_NAME = "SHARDS.next"
+STAGING = "staging"
 _MAGIC = b"COCONUTS"
-_LOCK_SECONDS = 10
+_LOCK_TIMEOUT_SECONDS = 10
+_LOCK_RETRY_SECONDS = 0.01
 
 
 class Superseded(LockedError):
-    """The handle is no longer the owner, so waiting will not help."""
+    """The handle no longer owns the index. Unlike with a busy lock, waiting will not help."""
 
 
 @dataclass(frozen=True)
 class Catalog:
-    """`owner` changes at each opening and closing, which shuts out the tasks of earlier handles.
+    """The content of SHARDS.
 
-    It is empty until every shard has been created.
+    `owner` is a token that changes whenever the index is opened or closed, which shuts out the late
+    tasks of earlier handles. It is empty until every shard has been created.
     """
 
     settings: Settings
@@ -50,10 +54,12 @@ def read(path: str) -> Catalog:
 
 
 def read_or_create(path: str, asked: dict[str, Any], shards: int | None, workers: int) -> Catalog:
+    """Read the catalog, creating it if there is none, and check it against what was asked for."""
     folder = Folder(path)
-    if NAME not in (names := folder.names()):
+    names = folder.names()
+    if NAME not in names:
         if os.path.basename(shard_path(path, 0)) in names:
-            read(path)  # raises, unless it was created just now
+            read(path)  # This reports the missing file, unless another handle has just created it.
         elif others := sorted(set(names) - {LOCK, NEXT_NAME, "lost+found"}):
             raise InputError(
                 f"{path} is not a sharded index: it holds other files, such as {others[0]!r}. "
@@ -78,17 +84,19 @@ def read_or_create(path: str, asked: dict[str, Any], shards: int | None, workers
     return stored
 
 
-def confirm_owner(path: str, *owners: str) -> None:
+def require_owner(path: str, *owners: str) -> None:
+    """Raise unless one of `owners` owns the index."""
     if read(path).owner not in owners:
         raise Superseded(f"{path} has been closed, or opened by another handle. Open it again.")
 
 
 def hand_over(path: str, old: str, new: str) -> None:
-    """Change the owner, and clear away the loads that the old one left unfinished."""
+    """Change the owner, and remove the old owner's unfinished loads. It is safe to repeat."""
     folder = Folder(path)
     with _locked(folder):
-        confirm_owner(path, old, new)
-        if (stored := read(path)).owner == old:
+        require_owner(path, old, new)
+        stored = read(path)
+        if stored.owner == old:
             shutil.rmtree(folder.file(STAGING), ignore_errors=True)
             write(folder, dataclasses.replace(stored, owner=new))
 
@@ -106,8 +114,8 @@ def write(folder: Folder, catalog: Catalog) -> None:
 
 @contextlib.contextmanager
 def _locked(folder: Folder) -> Iterator[None]:
-    """The lock is held only for one small write, so it is worth waiting for."""
-    deadline = time.monotonic() + _LOCK_SECONDS
+    """Hold the folder's lock. Others hold it only for one small write, so this waits for it."""
+    deadline = time.monotonic() + _LOCK_TIMEOUT_SECONDS
     while True:
         try:
             folder.lock()
@@ -115,7 +123,7 @@ def _locked(folder: Folder) -> Iterator[None]:
         except LockedError:
             if time.monotonic() > deadline:
                 raise
-            time.sleep(0.01)
+            time.sleep(_LOCK_RETRY_SECONDS)
     try:
         yield
     finally:

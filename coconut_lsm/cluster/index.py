@@ -1,4 +1,4 @@
-"""ShardedIndex: the public front of an index on a Dask cluster."""
+"""`ShardedIndex`, the public handle of an index on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -18,33 +18,35 @@ from ..internal import Progress, Rows, SearchOptions, settings, sources
 from . import backup, catalog, searching, writing
 from .dispatch import Dispatcher
 from .lease import Lease
-from .pieces import by_shard
+from .routing import by_shard
 from .searching import ShardedSearch
 from .shard import Shard
 
-MOST_SHARDS = 4096
+MAX_SHARDS = 4096
 
 
 class ShardedIndex:
-    """An index cut into shards by a hash of the id, which gives the answers of one `Index`.
+    """An index that is divided into shards by a hash of the id. It answers as one `Index` would.
 
-    Each method takes the arguments, and gives the results and errors, of the `Index` method of its
-    name. One handle may be shared between threads. A batch is atomic within each shard. The options
-    that are not listed are those of `coconut_lsm.open`.
+    Each method has the same arguments, results and errors as the `Index` method of the same name.
+    Threads may share one handle. A batch is atomic within each shard, but not across shards. The
+    options that are not listed here are those of `coconut_lsm.open`.
 
     Args:
         client: a `dask.distributed.Client`.
         path: a folder that all its workers share. It is created if `length` is given.
-        shards: from 1 to 4,096, stored at creation. The default is one for each worker.
-        memory: for each shard. By default a worker's shards share a quarter of its memory limit, up
-            to 1 GB each.
-        threads: for each shard. By default a worker's shards share its threads.
+        shards: the number of shards, from 1 to 4,096. It is fixed at creation, and the default is
+            one per worker.
+        memory: the memory per shard. By default, a worker's shards share a quarter of its memory
+            limit, up to 1 GB each.
+        threads: the threads per shard. By default, a worker's shards share its threads.
 
     Raises:
-        InputError: there is no index and no `length`, or an option is bad or disagrees.
+        InputError: there is no index and no `length`, or an option is invalid or differs from the
+            stored one.
         LockedError: another handle has the index open.
-        CoconutError: the scheduler or a worker lacks this package; or, from any call, the cluster
-            has made no progress for 60 seconds. The message gives the cause.
+        CoconutError: the scheduler or a worker lacks this package. Any call also raises this if
+            the cluster makes no progress for 60 seconds. The message gives the cause.
 
     Example:
         >>> from dask.distributed import Client
@@ -82,19 +84,20 @@ class ShardedIndex:
             segments=segments,
             leaf_size=leaf_size,
         )
-        count = None if shards is None else inputs.whole("shards", shards, 1, MOST_SHARDS)
+        count = None if shards is None else inputs.whole("shards", shards, 1, MAX_SHARDS)
         options: dict[str, Any] = {"sync": inputs.flag("sync", sync)}
         if memory is not None:
             options["memory"] = f"{inputs.memory_bytes(memory)}B"
         if threads is not None:
             options["threads"] = inputs.thread_count(threads)
         self._opened = Lease(Dispatcher(client, inputs.path(path)), asked, count, options)
-        self._writes, self._writing = threading.RLock(), False
+        self._write_lock = threading.RLock()
+        self._writing = False
 
     @contextlib.contextmanager
-    def _turn(self) -> Iterator[None]:
-        """Shards rely on getting writes in order, so none may start inside another."""
-        with self._writes:
+    def _exclusive_write(self) -> Iterator[None]:
+        """Wait for other threads' writes, and refuse a nested one. Shards need writes in order."""
+        with self._write_lock:
             if self._writing:
                 raise InputError(
                     f"this thread is in the middle of a write to {self._opened.path}, so a load's "
@@ -108,7 +111,7 @@ class ShardedIndex:
 
     @property
     def _lease(self) -> Lease:
-        self._opened.confirm_open()
+        self._opened.require_open()
         return self._opened
 
     @property
@@ -118,7 +121,7 @@ class ShardedIndex:
 
     @property
     def settings(self) -> Mapping[str, Any]:
-        """As `Index.settings`."""
+        """The options that were stored at creation, as in `Index.settings`."""
         return self._lease.settings.options()
 
     def add(
@@ -129,33 +132,34 @@ class ShardedIndex:
         times: Any = None,
         labels: str | Iterable[str | None] | None = None,
     ) -> NDArray[np.int64]:
-        """As `Index.add`. Bad input changes no shard."""
+        """Store series and return their ids, as `Index.add` does. Bad input changes no shard."""
         rows = Rows.checked(self._lease.settings.shape, series, ids, times, labels)
-        with self._turn():
+        with self._exclusive_write():
             return writing.add(self._lease, rows)
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
-        """As `Index.load`, or from a Dask array, whose rows never pass through the client.
+        """Bulk-load a source, as `Index.load` does. The source may also be a Dask array.
 
-        `progress` is not called for a Dask array: Dask's dashboard shows its tasks.
+        The rows of a Dask array never pass through the client. `progress` is not called for them,
+        because Dask's dashboard shows the tasks.
         """
         batches = sources.batches(source, self._lease.settings.shape, progress, read_options)
-        if hasattr(source, "dask") and hasattr(source, "to_delayed") and hasattr(source, "chunks"):
-            fill = functools.partial(writing.stage_dask_array, source)
+        if _is_dask_array(source):
+            stage_rows = functools.partial(writing.stage_dask_array, source)
         else:
-            fill = functools.partial(writing.stage_batches, batches)
-        with self._turn():
-            return writing.load(self._lease, fill)
+            stage_rows = functools.partial(writing.stage_batches, batches)
+        with self._exclusive_write():
+            return writing.load(self._lease, stage_rows)
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
-        """Delete by id, and return how many series went. Unknown ids are ignored."""
+        """Delete series by id, and return how many were deleted. Unknown ids are ignored."""
         checked = inputs.integers(ids, "ids")
-        with self._turn():
+        with self._exclusive_write():
             return writing.delete(self._lease, checked)
 
     def expire(self, before: Any) -> int:
-        """As `Index.expire`: delete the series whose time is before a moment, and count them."""
-        with self._turn():
+        """Delete the series with a time before `before`, and count them, as `Index.expire` does."""
+        with self._exclusive_write():
             return writing.expire(self._lease, before)
 
     def ids(
@@ -166,17 +170,19 @@ class ShardedIndex:
         last: int | None = None,
         label: str | Iterable[str] | None = None,
     ) -> NDArray[np.int64]:
-        """As `Index.ids`: those that pass every filter, in ascending order."""
+        """List the ids that pass every filter, in ascending order, as `Index.ids` does."""
         options = SearchOptions.checked(since=since, until=until, last=last, label=label)
         return searching.ids(self._lease, options)
 
     def get(self, ids: ArrayLike | Iterable[int]) -> NDArray[Any]:
-        """As `Index.get`: the values as they were given, or KeyError."""
-        lease, wanted = self._lease, inputs.wanted_ids(ids, self.__len__)
+        """Return series as they were given, as `Index.get` does. An unknown id raises KeyError."""
+        lease = self._lease
+        wanted = inputs.wanted_ids(ids, self.__len__)
         places = by_shard(wanted, lease.shards)
         jobs = {n: functools.partial(Shard.get, ids=wanted[at]) for n, at in places.items()}
         found = lease.on_shards(jobs)
-        dtype = np.result_type(*{values.dtype for values in found.values()} or [np.float64])
+        dtypes = {values.dtype for values in found.values()}
+        dtype = np.result_type(*dtypes) if dtypes else np.dtype(np.float64)
         out = np.empty((len(wanted), *lease.settings.shape.array_shape), dtype)
         for shard, values in found.items():
             out[places[shard]] = values
@@ -197,7 +203,7 @@ class ShardedIndex:
         skip_flat: bool = False,
         epsilon: float = 0,
     ) -> Hits:
-        """As `Index.search`. `leaves` counts for each run of each shard."""
+        """Find the k nearest series, as `Index.search` does. `leaves` is per run of each shard."""
         options = SearchOptions.checked(
             k=k,
             since=since,
@@ -227,7 +233,7 @@ class ShardedIndex:
         correlation: float | None = None,
         skip_flat: bool = False,
     ) -> Any:
-        """As `Index.search_within`: Hits, or a list of Hits for several queries."""
+        """Find the series within a radius of each query, as `Index.search_within` does."""
         options = SearchOptions.checked(
             radius=radius,
             limit=limit,
@@ -243,44 +249,48 @@ class ShardedIndex:
         return ShardedSearch(self._lease, queries, options).within()
 
     def flush(self) -> None:
-        """As `Index.flush`, on every shard."""
+        """Call `Index.flush` on every shard."""
         self._lease.on_all(Shard.flush)
 
     def compact(self) -> None:
-        """As `Index.compact`, on every shard."""
+        """Call `Index.compact` on every shard."""
         self._lease.on_all(Shard.compact)
 
     def verify(self) -> None:
-        """As `Index.verify`, on every shard and on the file that lists them."""
+        """Call `Index.verify` on every shard, and check the file that lists the shards."""
         lease = self._lease
-        lease.once(catalog.confirm_owner, lease.path, lease.ticket.owner)
+        lease.on_any_worker(catalog.require_owner, lease.path, lease.ticket.owner)
         lease.on_all(Shard.verify)
 
     def backup(self, path: str | os.PathLike[str]) -> None:
-        """As `Index.backup`, to a folder that all workers share. It opens as a `ShardedIndex`.
+        """Copy the index to a folder that all workers share, as `Index.backup` does.
 
-        Writes wait for it, so that every shard is copied as of one moment. Searches may go on.
+        The copy opens as a `ShardedIndex`. Writes wait for the backup, so that every shard is
+        copied as of one moment. Searches can continue.
         """
         target = inputs.path(path)
-        with self._turn():
+        with self._exclusive_write():
             backup.backup(self._lease, target)
 
     def stats(self) -> dict[str, Any]:
-        """The settings; the totals of `series`, `memtable_rows`, `run_bytes`, `log_bytes` and
-        `disk_bytes`; and under `shards`, each one's `worker` and `Index.stats`.
+        """Return the settings, some totals, and the statistics of each shard.
+
+        The totals are `series`, `memtable_rows`, `run_bytes`, `log_bytes` and `disk_bytes`. The key
+        `shards` has a list with each shard's `worker` and its `Index.stats`.
         """
         lease = self._lease
-        each, homes = lease.on_all(Shard.stats), lease.dispatcher.homes
-        summed = "series", "memtable_rows", "run_bytes", "log_bytes", "disk_bytes"
+        per_shard = lease.on_all(Shard.stats)
+        homes = lease.dispatcher.homes
+        summed = ("series", "memtable_rows", "run_bytes", "log_bytes", "disk_bytes")
         return {
             **lease.settings.shown(),
-            **{name: sum(stats[name] for stats in each) for name in summed},
-            "shards": [{"worker": homes[n], **stats} for n, stats in enumerate(each)],
+            **{name: sum(stats[name] for stats in per_shard) for name in summed},
+            "shards": [{"worker": homes[n], **stats} for n, stats in enumerate(per_shard)],
         }
 
     def close(self) -> None:
-        """Close every shard, and release its lock. The client stays open. Harmless to repeat."""
-        with self._turn():
+        """Close every shard and release its lock. The client stays open. It is safe to repeat."""
+        with self._exclusive_write():
             self._opened.close()
 
     def __len__(self) -> int:
@@ -310,3 +320,8 @@ class ShardedIndex:
         lease = self._opened
         shape = f"length {lease.settings.length}, {lease.shards} shards"
         return f"<ShardedIndex {lease.path!r}, {shape}>"
+
+
+def _is_dask_array(source: Any) -> bool:
+    """Recognise a Dask array by its attributes, without importing dask.array."""
+    return all(hasattr(source, name) for name in ("dask", "to_delayed", "chunks"))

@@ -13,43 +13,46 @@ from ..internal import Folder, framing
 from . import catalog, progress, resources
 from .shard import Shard
 
-_open: dict[tuple[str, str, int], Shard] = {}  # by handle, real path and shard number
-_changing = threading.Lock()
-_droppers: list[resources.PageDropper] = []  # one while any shard is open under a memory limit
+_open: dict[tuple[str, str, int], Shard] = {}  # The key is (handle, real path, shard number).
+_changing = threading.Lock()  # This is held while shards are opened or closed.
+# This holds one item while any shard is open on a worker with a memory limit, and otherwise none.
+_droppers: list[resources.PageDropper] = []
 
 
 @dataclass(frozen=True)
 class Ticket:
-    """What a task needs to find its shard, or to open it if the last worker died."""
+    """What a task needs to find its shard, or to open it if its previous worker died."""
 
     path: str
     handle: str
-    owner: str  # whom the catalog must name: the handle, or while that opens, the one before it
-    options: dict[str, Any]
-    shards_a_worker: int
+    # The catalog must name this owner. It is the handle, or the previous owner while it is opening.
+    owner: str
+    options: dict[str, Any]  # The keywords for `coconut_lsm.open`.
+    shards_per_worker: int
 
 
 def call(ticket: Ticket, number: int, job: Callable[[Shard], Any]) -> Any:
-    key = ticket.handle, os.path.realpath(ticket.path), number
+    """Run a job with a shard, which is opened first if this worker does not have it open."""
+    key = (ticket.handle, os.path.realpath(ticket.path), number)
     if (shard := _open.get(key)) is None:
         with _changing:
             if (shard := _open.get(key)) is None:
-                shard = _open[key] = _opened(ticket, number)
+                shard = _open[key] = _open_shard(ticket, number)
     for dropper in _droppers[:]:
         dropper.wake()
     return job(shard)
 
 
-def _opened(ticket: Ticket, number: int) -> Shard:
+def _open_shard(ticket: Ticket, number: int) -> Shard:
     path = catalog.shard_path(ticket.path, number)
-    catalog.confirm_owner(ticket.path, ticket.owner)
+    catalog.require_owner(ticket.path, ticket.owner)
     if ticket.owner and not Folder(path).holds_index():
         raise framing.damaged(path, "is missing")
     threads, limit = resources.worker_limits()
-    options = resources.shares(threads, limit, ticket.shards_a_worker) | ticket.options
+    options = resources.default_options(threads, limit, ticket.shards_per_worker) | ticket.options
     with contextlib.ExitStack() as undo:
         undo.callback(_stop_dropping_if_unused)
-        if limit and not _droppers:  # recovery reads logs too
+        if limit and not _droppers:  # Start now, because recovery maps logs too.
             _droppers.append(resources.PageDropper(limit, lambda: not progress.jobs.idle_seconds()))
         try:
             opened = undo.enter_context(open_series(path, **options))
@@ -58,7 +61,8 @@ def _opened(ticket: Ticket, number: int) -> Shard:
                 f"{path} is open for writing elsewhere. Close that handle, or stop the worker "
                 "that holds it."
             ) from None
-        catalog.confirm_owner(ticket.path, ticket.owner)  # only now can it no longer change
+        # Check again. No other handle can take over now that this one holds the shard's lock.
+        catalog.require_owner(ticket.path, ticket.owner)
         undo.pop_all()
     return Shard(opened, _droppers[0] if _droppers else None)
 
@@ -69,13 +73,13 @@ def _stop_dropping_if_unused() -> None:
 
 
 def holders(path: str) -> set[str]:
-    """The handles that have shards of this index open here."""
+    """Return the handles that have shards of an index open in this process."""
     real = os.path.realpath(path)
     return {handle for handle, folder, _ in list(_open) if folder == real}
 
 
 def release(handles: Collection[str]) -> None:
-    """Close all their shards, even if one fails to."""
+    """Close all the shards of these handles, even if closing one of them fails."""
     with _changing, contextlib.ExitStack() as closing:
         closing.callback(_stop_dropping_if_unused)
         for key in [key for key in _open if key[0] in handles]:

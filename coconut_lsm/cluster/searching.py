@@ -12,7 +12,7 @@ from .. import Hits
 from ..internal import Filter, SearchOptions, make_hits, prepare_search
 from ..kernels.layout import HIGHEST, LOWEST, Array, Columns
 from .lease import Lease
-from .pieces import shard_of
+from .routing import shard_of
 from .shard import Shard, ShardHits
 
 SEED_LEAVES = 8  # The first round of a search reads this many leaves in each run.
@@ -31,7 +31,7 @@ class ShardedSearch:
 
     def __init__(self, lease: Lease, queries: Any, options: SearchOptions) -> None:
         self._lease = lease
-        self._search = prepare_search(lease.empty, queries, options)
+        self._search = prepare_search(lease.empty_view, queries, options)
         self._shard_options, self._first_sequence = _filters_for_shards(lease, options)
 
     def nearest(self) -> Hits:
@@ -131,10 +131,10 @@ def _filters_for_shards(lease: Lease, options: SearchOptions) -> tuple[list[Sear
     Returns the options for each shard, and the least sequence number that passes `last`. Times
     become integers here, since an empty shard does not know which kind of times the index keeps.
     """
-    whole_index = dataclasses.replace(lease.empty, clock=lease.counters.clock)
+    whole_index = dataclasses.replace(lease.empty_view, clock=lease.counters.clock)
     Filter.of(whole_index, options)  # This raises InputError for bad times.
-    since = None if options.since is None else lease.moment(options.since, "since")
-    until = None if options.until is None else lease.moment(options.until, "until")
+    since = None if options.since is None else lease.parse_time_bound(options.since, "since")
+    until = None if options.until is None else lease.parse_time_bound(options.until, "until")
     first_sequence = LOWEST if options.last is None else _oldest_of_last(lease, options.last)
     options = options.changed(since=since, until=until, last=None)
     among = options.among

@@ -23,8 +23,8 @@ from ..internal import (
 )
 from ..kernels.layout import LOWEST, Array, Columns
 from ..timestamps import TimeKind
-from .pieces import Counters, Piece, aligned
 from .resources import PageDropper
+from .routing import Counters, Piece, aligned
 
 
 @dataclass

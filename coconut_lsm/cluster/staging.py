@@ -15,7 +15,7 @@ from .. import inputs
 from ..errors import StorageError
 from ..internal import Rows, Settings
 from ..timestamps import TimeKind
-from .pieces import Counters, Piece, aligned
+from .routing import Counters, Piece, aligned
 from .shard import Shard
 
 _COLUMNS = ("values", "ids", "times", "sequences")

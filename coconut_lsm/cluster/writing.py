@@ -18,7 +18,7 @@ from ..internal import Rows
 from ..kernels.layout import Array
 from . import catalog, dispatch
 from .lease import Lease
-from .pieces import Counters, Piece, by_shard
+from .routing import Counters, Piece, by_shard
 from .shard import Shard
 from .staging import Stage
 
@@ -43,7 +43,7 @@ def add(lease: Lease, rows: Rows) -> Array:
     if not count:
         return np.empty(0, np.int64)
     rows.values = inputs.stored(rows.values)
-    lease.empty.summarizer.checks(rows.values)
+    lease.empty_view.summarizer.checks(rows.values)
     # The numbers are spent even if the call fails, for some shard may have taken its piece.
     lease.counters = before.after(count, rows.ids, rows.clock)
     whole = Piece.numbered(rows, before, time.time_ns())
@@ -64,7 +64,7 @@ def delete(lease: Lease, ids: Array) -> int:
 
 def expire(lease: Lease, before: Any) -> int:
     """Counts first, as `delete` does."""
-    moment = lease.moment(before, "before")
+    moment = lease.parse_time_bound(before, "before")
     sequence = _spend_sequence(lease)
     counts = lease.on_all(functools.partial(Shard.count_expired, before=moment, sequence=sequence))
     job = functools.partial(Shard.expire, before=moment, sequence=sequence)
@@ -82,7 +82,7 @@ def load(lease: Lease, fill: Callable[[Lease, Stage], Staged]) -> int:
     first = lease.counters.next_sequence
     folder = os.path.join(lease.path, catalog.STAGING, uuid.uuid4().hex)
     stage = Stage(folder, lease.settings, lease.shards, first)
-    lease.once(stage.make)
+    lease.on_any_worker(stage.make)
     try:
         staged = fill(lease, stage)
         batches: dict[int, list[int]] = {}
@@ -98,7 +98,7 @@ def load(lease: Lease, fill: Callable[[Lease, Stage], Staged]) -> int:
         lease.on_shards({n: functools.partial(stage.load, n, batches[n]) for n in batches})
     finally:
         with contextlib.suppress(CoconutError):  # or else it goes at the next opening or closing
-            lease.once(stage.remove)
+            lease.on_any_worker(stage.remove)
     return staged.after.next_sequence - first
 
 

@@ -103,7 +103,7 @@ def test_late_duplicates_of_old_writes_change_nothing(client, index, path, monke
 def test_other_workers_reopen_it_and_with_none_a_call_says_so(index, path, monkeypatch):
     index.add(ROWS)
     index.close()
-    monkeypatch.setattr(dispatch, "PATIENCE", 0.3)
+    monkeypatch.setattr(dispatch, "TIMEOUT_SECONDS", 0.3)
     with (
         local_cluster(3) as cluster,
         Client(cluster, set_as_default=False) as few,

@@ -9,7 +9,7 @@ import pytest
 import coconut_lsm
 from coconut_lsm import InputError
 from coconut_lsm.cluster import ShardedIndex
-from coconut_lsm.cluster.pieces import shard_of
+from coconut_lsm.cluster.routing import shard_of
 from tests.cluster.conftest import LENGTH, assert_same
 from tests.fixtures import released
 from tests.oracle import assert_exact, walks

@@ -16,7 +16,7 @@ ROWS = walks(60, LENGTH)
 
 
 def test_a_second_handle_is_refused_and_the_first_goes_on(client, index, path, monkeypatch):
-    monkeypatch.setattr(lease, "_FORGETTING", 0)
+    monkeypatch.setattr(lease, "_EVICTION_WAIT_SECONDS", 0)
     with pytest.raises(LockedError, match="another ShardedIndex"):
         ShardedIndex(client, path)
     assert index.add(ROWS[0]).tolist() == [0]
@@ -47,7 +47,7 @@ def test_a_closed_index_leaves_ordinary_unlocked_shards(client, index, path):
 
 
 def test_the_locks_of_a_lost_client_or_a_dropped_handle_are_taken_over(client, path, monkeypatch):
-    monkeypatch.setattr(lease, "_FORGETTING", 120)  # the scheduler may be slow to notice
+    monkeypatch.setattr(lease, "_EVICTION_WAIT_SECONDS", 120)  # the scheduler may be slow to notice
     with Client(client.scheduler.address, set_as_default=False) as other:
         lost = ShardedIndex(other, path, length=LENGTH)
         lost.add(ROWS[:30])

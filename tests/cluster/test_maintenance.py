@@ -42,9 +42,9 @@ def test_a_backup_opens_as_the_index_was(client, index, path, tmp_path, monkeypa
     index.delete(range(250, 300))
     (tmp_path / ".copy.partial-killed").mkdir()
     lease, target = index._lease, tmp_path / "copy"
-    once, on_shards = lease.once, lease.on_shards
+    once, on_shards = lease.on_any_worker, lease.on_shards
     with monkeypatch.context() as twice:  # as after the death of a worker
-        twice.setattr(lease, "once", lambda *job: (once(*job), once(*job))[1])
+        twice.setattr(lease, "on_any_worker", lambda *job: (once(*job), once(*job))[1])
         twice.setattr(lease, "on_shards", lambda jobs: (on_shards(jobs), on_shards(jobs))[1])
         index.backup(target)
     index.delete(range(100))

@@ -27,7 +27,7 @@ ROWS = walks(90, LENGTH)
 @contextlib.contextmanager
 def patience(seconds):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dispatch, "PATIENCE", seconds)
+        patch.setattr(dispatch, "TIMEOUT_SECONDS", seconds)
         yield
 
 
@@ -123,14 +123,14 @@ def test_a_scheduler_that_has_gone_is_named(client, index, monkeypatch):
 def test_a_scheduler_or_worker_without_the_package_is_named(client, path, monkeypatch):
     for package, where in (("absent", "the scheduler"), ("only_here", r"the worker tcp://\S+")):
         monkeypatch.setitem(sys.modules, "only_here", os)  # the scheduler runs in this process
-        monkeypatch.setattr(dispatch, "_PACKAGE", package)
+        monkeypatch.setattr(dispatch, "_RELEASE_MARKER", package)
         with pytest.raises(CoconutError, match=f"{where} cannot import this release.*pip install"):
             ShardedIndex(client, path, LENGTH)
     assert not path.exists()
 
 
 def test_a_worker_that_still_has_release_0_1_is_named(client, path):
-    def swap(name="coconut_lsm.cluster.open_shards"):
+    def swap(name="coconut_lsm.cluster.routing"):
         sys.modules[name], sys.modules["aside"] = sys.modules.get("aside"), sys.modules[name]
 
     old = [min(client.nthreads())]

@@ -58,7 +58,9 @@ def test_under_a_small_limit_one_row_maps_little_of_its_log(client, path):
 def test_where_the_maps_do_not_fit_a_batch_looks_after_each_query(single, monkeypatch):
     rows, looks, dropper = walks(300, LENGTH), [], resources.PageDropper(LIMIT, lambda: False)
     dropper.stop()
-    monkeypatch.setattr(dropper, "_look", lambda: looks.append(threading.get_ident()) or 0)
+    monkeypatch.setattr(
+        dropper, "_drop_if_needed", lambda: looks.append(threading.get_ident()) or 0
+    )
     single.add(rows, labels=[str(row) for row in range(300)])
     search = prepare_search(view_of(single), rows[:5], SearchOptions.checked(radius=4))
     answers = []
@@ -78,12 +80,12 @@ def test_near_the_limit_pages_are_dropped_however_little_the_last_drop_gained(mo
     drops, dropper = [], resources.PageDropper(LIMIT, lambda: False)
     dropper.stop()
     monkeypatch.setattr(files, "drop_resident_pages", lambda: drops.append(threading.get_ident()))
-    monkeypatch.setattr(resources, "_LINGER", 3600)
+    monkeypatch.setattr(resources, "_RECENT_SECONDS", 3600)
     for share, expected in (0.6, 0), (0.75, 1):
         memory = SimpleNamespace(rss=share * LIMIT)
         dropper._process = SimpleNamespace(memory_info=lambda memory=memory: memory)
-        dropper._lowest = memory.rss
-        dropper._look()
+        dropper._lowest_resident = memory.rss
+        dropper._drop_if_needed()
         assert drops.count(threading.get_ident()) == expected
 
 
@@ -98,7 +100,7 @@ def test_near_the_limit_pages_are_dropped_however_little_the_last_drop_gained(mo
 )
 def test_a_workers_shards_share_what_it_has(threads, limit, shards, expected, monkeypatch):
     monkeypatch.setattr(cores, "usable", lambda: 16)
-    assert resources.shares(threads, limit, shards) == expected
+    assert resources.default_options(threads, limit, shards) == expected
 
 
 def test_shards_open_with_their_share_unless_they_are_given_more(client, path):
