@@ -1,4 +1,4 @@
-"""Coconut-Tree and Coconut-Trie: one run, bulk-loaded, searched like any other."""
+"""Coconut-Tree and Coconut-Trie: each is one bulk-loaded run, searched like any other."""
 
 from __future__ import annotations
 
@@ -34,25 +34,32 @@ from .building import write_tree
 from .raw_file import RawFile
 
 _Tree = TypeVar("_Tree", bound="_StaticIndex")
-_MOST_SORTED_ROWS = 1 << 26
+_MAX_ROWS_SORTED_IN_MEMORY = 1 << 26
 
 
-def _load(folder: Folder, kind: str, threads: int, source: str | None) -> View:
-    def use(content: Manifest) -> View:
-        stored = content.settings
-        summarizer, first = stored.summarizer(threads), []
+def _load_view(folder: Folder, kind: str, threads: int, moved_source: str | None) -> View:
+    """Open the tree that is in the folder. `moved_source` is the new path of its raw file."""
+
+    def open_run(content: Manifest) -> View:
+        summarizer = content.settings.summarizer(threads)
+        raw_files = []
         if entry := content.source:
-            first = [RawFile({**entry, "path": source, "modified": None} if source else entry)]
-            first[0].confirm(summarizer)
-        run = content.runs[0].open(folder, summarizer, first)
-        return View(stored, summarizer, [LiveRun(run)])
+            if moved_source:
+                # With no modification time, `confirm` must check the contents of the file.
+                entry = {**entry, "path": moved_source, "modified": None}
+            raw = RawFile(entry)
+            raw.confirm(summarizer)
+            raw_files.append(raw)
+        run = content.runs[0].open(folder, summarizer, raw_files)
+        return View(content.settings, summarizer, [LiveRun(run)])
 
     with clear_errors(folder.path):
         manifest.stored_settings(folder).confirm(folder.path, kind, {})
-        return manifest.consistently(folder, use)
+        return manifest.consistently(folder, open_run)
 
 
 def _raw_file(run: Run) -> RawFile | None:
+    """Return the user's file that the run points into, if there is one."""
     return run.stores[0] if run.stores and isinstance(run.stores[0], RawFile) else None
 
 
@@ -63,14 +70,17 @@ def _commit(folder: Folder, stored: Settings, run: Run) -> None:
 
 
 class _StaticIndex(Searchable):
+    """The methods that a tree and a trie share."""
+
     _kind: ClassVar[str]
 
-    def __init__(self, path: str, memory: int, threads: int, source: str | None) -> None:
-        self._folder, self._memory = Folder(path), memory
-        self._load = functools.partial(_load, self._folder, self._kind, threads, source)
+    def __init__(self, path: str, memory: int, threads: int, moved_source: str | None) -> None:
+        self._folder = Folder(path)
+        self._memory = memory
+        self._load = functools.partial(_load_view, self._folder, self._kind, threads, moved_source)
         super().__init__(self._load)
         view = self._load()
-        self._loaded: View | None = view
+        self._loaded: View | None = view  # None once the handle is closed
         self._length = view.settings.length
         self._adding = threading.Lock()
 
@@ -102,8 +112,8 @@ class _StaticIndex(Searchable):
             source: an array, a memmap or the path of a file. Its row numbers are the ids.
             path: a new folder for the index.
             materialized: keep the series in the leaves. Otherwise the index points into a .npy or
-                .bin file, or a memmap's file, which must then stay as it is; other sources it
-                copies.
+                .bin file, or a memmap's file, which must then stay as it is. Other sources are
+                copied.
             leaf_size: the most rows in a leaf.
             fill_factor: the share of each leaf of a tree to fill, above 0 and at most 1.
             memory: for the sort: bytes, or text such as "256MB".
@@ -121,11 +131,9 @@ class _StaticIndex(Searchable):
             ...     len(tree)
             4
         """
-        target, size, workers = (
-            inputs.path(path),
-            inputs.memory_bytes(memory),
-            inputs.thread_count(threads),
-        )
+        target = inputs.path(path)
+        memory_bytes = inputs.memory_bytes(memory)
+        thread_count = inputs.thread_count(threads)
         layout = "full" if inputs.flag("materialized", materialized) else "summary"
         options = settings.checked(
             length=length,
@@ -138,31 +146,32 @@ class _StaticIndex(Searchable):
         if not inputs.real("fill_factor", fill_factor, 1):
             raise InputError("fill_factor must be above 0, and at most 1.")
         with clear_errors(target):
-            if (named := inputs.is_path(source)) and not read_options:
-                mapped = _mapped(source, length, channels)
-                source = source if mapped is None else mapped
+            given_as_path = inputs.is_path(source)
+            if given_as_path and not read_options:
+                mapped = _map_in_place(source, length, channels)
+                if mapped is not None:
+                    source = mapped
             raw = None if materialized else RawFile.of_memmap(source)
-            items = iter(
-                read_series(raw.rows if raw else source, length, channels, progress, read_options)
-            )
+            readable = raw.rows if raw else source
+            items = iter(read_series(readable, length, channels, progress, read_options))
             first = list(itertools.islice(items, 1))
             if length is None:
                 options |= settings.checked(length=_length_of(first, channels))
             stored = Settings(cls._kind, layout=layout, fill_factor=float(fill_factor), **options)
-            summarizer = stored.summarizer(workers)
-            budget = Budget.of(size, summarizer, _MOST_SORTED_ROWS)
+            summarizer = stored.summarizer(thread_count)
+            budget = Budget.of(memory_bytes, summarizer, _MAX_ROWS_SORTED_IN_MEMORY)
             order = ChannelOrder()
             batches = (Rows.of(stored.shape, item, order) for item in itertools.chain(first, items))
             records = sources.records(batches, summarizer, budget.input_batch_rows)
-            if raw and not named:
+            if raw and not given_as_path:
                 records = raw.require_same_rows(source, records)
+            # For a file that is not mapped, the reader reports the progress.
             if progress and not inputs.is_path(source):
                 records = sources.reported(records, progress, source)
             with staged(target) as folder:
-                _commit(
-                    folder, stored, write_tree(folder, stored, summarizer, budget, records, raw=raw)
-                )
-        return cls(target, size, workers, None)
+                run = write_tree(folder, stored, summarizer, budget, records, raw=raw)
+                _commit(folder, stored, run)
+        return cls(target, memory_bytes, thread_count, None)
 
     @classmethod
     def open(
@@ -264,10 +273,10 @@ class _StaticIndex(Searchable):
             [4]
         """
         with self._adding, clear_errors(self._folder.path):
-            self._view()
+            self._view()  # This raises if the handle is closed or the raw file has changed.
             self._folder.lock()
             try:
-                view = self._load()  # another handle may have added rows, or built it anew
+                view = self._load()  # Another handle may have added rows, or rebuilt the tree.
                 rows = Rows.checked(view.settings.shape, batch)
                 if len(rows.values):
                     self._merge_in(rows, view)
@@ -276,9 +285,11 @@ class _StaticIndex(Searchable):
         return view.rows + np.arange(len(rows.values))
 
     def _merge_in(self, rows: Rows, view: View) -> None:
-        folder, summarizer = self._folder, view.summarizer
+        """Write and commit a run with the old and new rows. The folder must be locked."""
+        folder = self._folder
+        summarizer = view.summarizer
         folder.number_from(manifest.read(folder).next_file)
-        budget = Budget.of(self._memory, summarizer, _MOST_SORTED_ROWS)
+        budget = Budget.of(self._memory, summarizer, _MAX_ROWS_SORTED_IN_MEMORY)
         records = sources.records([rows], summarizer, budget.input_batch_rows)
         run = write_tree(folder, view.settings, summarizer, budget, records, view.runs[0].run)
         _commit(folder, view.settings, run)
@@ -294,7 +305,7 @@ class _StaticIndex(Searchable):
         Example:
             >>> coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree").verify()
         """
-        self._view()
+        self._view()  # This raises if the handle is closed.
         with self._adding, clear_errors(self._folder.path):
             run = self._load().runs[0].run
             verify_run(run)
@@ -315,11 +326,12 @@ class _StaticIndex(Searchable):
             (2, 1.0)
         """
         view = self._view()
-        run, raw = view.runs[0].run, _raw_file(view.runs[0].run)
+        run = view.runs[0].run
+        raw = _raw_file(run)
         return {
             **view.settings.shown(),
             "materialized": view.summarizer.materialized,
-            "source": raw and raw.path,
+            "source": raw.path if raw else None,
             "series": run.rows,
             "leaves": run.leaves,
             "leaf_fill": run.rows / max(1, run.leaves * view.settings.leaf_size),
@@ -328,7 +340,7 @@ class _StaticIndex(Searchable):
         }
 
     def close(self) -> None:
-        """Release the files. Harmless to repeat.
+        """Release the files. Calling it again does nothing.
 
         Example:
             >>> coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree").close()
@@ -346,27 +358,30 @@ class _StaticIndex(Searchable):
         raise TypeError(f"an open {self._kind} cannot be pickled. Open it in each process.")
 
     def _view(self) -> View:
-        if (view := self._loaded) is None:
+        view = self._loaded
+        if view is None:
             raise InputError(f"{self._folder.path} is closed. Open it again.")
         if raw := _raw_file(view.runs[0].run):
             raw.confirm(view.summarizer)
         return view
 
 
-def _mapped(path: Any, length: int | None, channels: int) -> Array | None:
-    """The file as an array, if its rows can be read in place."""
+def _map_in_place(path: Any, length: int | None, channels: int) -> Array | None:
+    """Map a file as an array, or return None if its rows cannot be read in place."""
     if channels == 1:
         return map_file(path, length)
-    with contextlib.suppress(OSError, ValueError):  # `read` says what is wrong
-        if (
-            inputs.path(path).endswith(".npy")
-            and (array := np.load(inputs.path(path), "r")).ndim == 3
-        ):
-            return cast(Array, array)
+    # If the file cannot be mapped, the ordinary reader tries it next, and explains any error.
+    with contextlib.suppress(OSError, ValueError):
+        file = inputs.path(path)
+        if file.endswith(".npy"):
+            array = np.load(file, "r")
+            if array.ndim == 3:
+                return cast(Array, array)
     return None
 
 
 def _length_of(first: list[Any], channels: int) -> int:
+    """Return the length of a source's series. `first` holds its first item, if it has any."""
     values = getattr(first[0], "values", first[0]) if first else []
     shape = inputs.numbers(values, "the source").shape
     if not shape or not shape[-1]:
