@@ -1,1 +1,1 @@
-"""Private: neighbours, motifs and discords. docs/design/mining.md gives the method."""
+"""Private: finds neighbours, motifs and discords. docs/design/mining.md explains the method."""

@@ -1,4 +1,4 @@
-"""What `motifs` and `discords` return."""
+"""Pairs, the result of `motifs` and `discords`."""
 
 import os
 from collections.abc import Callable
@@ -21,12 +21,13 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_OF_THE_PAIR = ("query", "rank", "distance", "correlation")
+# These columns of `Hits` are not repeated for each end of a pair.
+_NOT_PER_END = ("query", "rank", "distance", "correlation")
 
 
 @dataclass(slots=True)
 class PairOrigin:
-    """As `Origin`: it gives the index as it is now, so kept pairs pin no files."""
+    """What `Pairs.plot` needs. `source` reads the current index, so Pairs hold no files open."""
 
     noun: str  # "motif" or "discord"
     shape: Shape
@@ -40,8 +41,8 @@ class Pairs(Table):
     Attributes:
         first: `Hits` with one entry for each pair: the discord, or the motif's lower id or earlier
             window. Its `correlations` are those of the pairs.
-        second: the same for the other end: the discord's nearest neighbour, or the motif's twin.
-        distances: float64, between the two ends.
+        second: `Hits` for the other end of each pair, such as the discord's nearest neighbour.
+        distances: the float64 distance between the two ends of each pair.
 
     Example:
         >>> index = coconut_lsm.open(None, length=4)
@@ -65,8 +66,9 @@ class Pairs(Table):
     def _columns(self) -> Columns:
         columns: dict[str, Array] = {"rank": np.arange(len(self)) + 1, "distance": self.distances}
         for end, hits in (("first", self.first), ("second", self.second)):
-            own = hits._columns().items()
-            columns |= {f"{end}_{name}": one for name, one in own if name not in _OF_THE_PAIR}
+            for name, values in hits._columns().items():
+                if name not in _NOT_PER_END:
+                    columns[f"{end}_{name}"] = values
         if (correlations := self.first.correlations) is not None:
             columns["correlation"] = correlations
         return columns
@@ -99,12 +101,14 @@ class Pairs(Table):
             >>> ids = index.add(np.eye(4))
             >>> figure = index.discords(k=2).plot("discords.png")
         """
-        if (origin := self._origin) is None:
+        origin = self._origin
+        if origin is None:
             raise InputError(
                 "these pairs were pickled, so their series cannot be read. Draw the rows of get()."
             )
         if not len(self):
             raise InputError(f"there are no {origin.noun}s, so there is nothing to draw.")
-        first, second = (hits._columns() | {"id": hits.ids} for hits in (self.first, self.second))
+        first = self.first._columns() | {"id": self.first.ids}
+        second = self.second._columns() | {"id": self.second.ids}
         panel = pictures.panel(origin.source(), origin.shape, origin.noun, first, second)
         return plot.draw([panel], None if path is None else inputs.path(path))

@@ -53,26 +53,28 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
     ) -> None:
         """Add samples to a recording, or start it, atomically. Windows span appends.
 
-        A chunk has a clock of one kind, `rate` and `start` or `times`, or none. With none it
-        follows on at the recording's rate, or else its times are unknown.
+        To give the samples times, pass either `rate` and `start`, or `times`. With neither, they
+        continue at the recording's rate if it has one, and otherwise their times are unknown.
 
         Args:
             name: the recording.
             samples: `(n,)`, or with channels `(channels, n)`. NaN and masked samples are gaps:
-                windows that touch one are skipped. Channels go by position. For an ObsPy `Stream`,
-                or a list of traces, use `load`.
+                windows that touch one are skipped. Channels are matched by position. For an ObsPy
+                `Stream`, or a list of traces, use `load`.
             start: the time of the first sample; in UTC, if it has no zone. By default the chunk
                 follows the last, or begins at 1970-01-01. A later time leaves a gap, which takes no
                 space. Samples that are already stored at their times are dropped, so sending them
                 again is safe.
-            rate: samples a second. A recording keeps its first rate. Another counts as the same
-                within a relative 1e-6, or 1e-4 if the chunk drifts by under half a sample.
+            rate: samples per second. A recording keeps its first rate. A later rate is accepted if
+                it is within a relative 1e-6 of that, or within 1e-4 if the chunk then drifts by
+                less than half a sample.
             times: a date for each sample, or one for all. They imply no gaps and no order, so
                 samples that are sent again are stored again.
 
         Raises:
-            InputError: an infinity, a wrong number of channels or of times, another rate or kind of
-                clock, or samples before the end that differ from those stored. Nothing is stored.
+            InputError: an infinity, a wrong number of channels or of times, a different rate,
+                `times` for a recording with a rate or the reverse, or samples before the end that
+                differ from those stored. Nothing is stored.
 
         Example:
             >>> signals = coconut_lsm.open_recordings(None, length=4)
@@ -82,7 +84,8 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
             >>> signals.get("a").tolist()
             [1.0, 2.0, 3.0, 4.0, nan, nan, 7.0]
         """
-        writer, channels = self._engine.writer, self._engine.settings.channels
+        writer = self._engine.writer
+        channels = self._engine.settings.channels
         updates.append(writer, [Chunk.checked(channels, name, samples, start, rate, times)])
 
     def append_many(
@@ -99,9 +102,10 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
 
         Args:
             chunks: the samples for each name, as for `append`.
-            start: as for `append`, for all the chunks; or a mapping from names to their own.
-            rate: likewise.
-            times: likewise. A name that a mapping lacks has a chunk with no clock.
+            start: as for `append`. Give one value for all the chunks, or a mapping from names to
+                values. A name that the mapping lacks gets no value.
+            rate: as for `append`. It may also be one value or a mapping.
+            times: as for `append`. It may also be one value or a mapping.
 
         Raises:
             InputError: as for `append`. Nothing is stored.
@@ -112,17 +116,18 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
             >>> hosts.recordings()
             {'web-1': 1, 'web-2': 1}
         """
-        writer, channels = self._engine.writer, self._engine.settings.channels
+        writer = self._engine.writer
+        channels = self._engine.settings.channels
         updates.append(writer, Chunk.many(channels, chunks, start=start, rate=rate, times=times))
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
         """Append the recordings of a file, within `memory`: all of them or nothing.
 
-        Files, and pieces with a `start`, are put in order of time. Such pieces are dropped if they
-        are stored already; those with `times`, or only a rate, are appended again.
-        One that `append` would refuse for its time or rate starts a recording named `name@time`.
+        Files, and batches that have a `start`, are put in order of time. Such a batch is dropped if
+        it is stored already. A batch with `times`, or with only a rate, is appended again. If
+        `append` would refuse a batch for its time or rate, it starts a recording named `name@time`.
 
-        Channels go by position: an index keeps no names for them. `channels=["MLII", "V1"]` picks
+        An index knows its channels by position, and keeps no names. `channels=["MLII", "V1"]` picks
         them by name, in that order, so give the same list to every load. Without it, a sensor's
         components are stored as Z, N, E, and other channels as the first source has them; a later
         source of the same load that has them in another order is aligned, with a warning.
@@ -144,7 +149,8 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
             >>> coconut_lsm.open_recordings(None, length=4).load("signal.npy")
             100
         """
-        writer, channels = self._engine.writer, self._engine.settings.channels
+        writer = self._engine.writer
+        channels = self._engine.settings.channels
 
         def chunks() -> Iterator[Chunk]:
             try:
@@ -175,7 +181,7 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
         """Delete a recording, atomically. Merges free its space later.
 
         Returns:
-            How far `len` fell.
+            The number by which `len(index)` decreased.
 
         Raises:
             KeyError: there is no such recording. It is an `InputError` too.
@@ -212,7 +218,7 @@ class RecordingIndex(RecordingQueries, RecordingMining, IndexHandle):
             patterns: one query of any length, or several of one length.
             cursor: the `cursor` of an earlier watch, to go on from there. The default is now: the
                 windows that later samples complete.
-            among: only the recording with this name, or those with these. They may start later.
+            among: the name or names of the recordings to watch. They need not exist yet.
 
         Returns:
             A `Watch`, to poll or to loop over.
@@ -278,9 +284,10 @@ def open_recordings(
 
     Args:
         path: the index's folder. None makes a temporary index, which is removed on close.
-        length: the query length that an index of windows speeds up, from 2 to 65,536. Every other
-            length is exact too, by a scan. "any" stores only the samples, and always scans.
-        stride: a window starts every `stride` samples, at any length. By default 1. Stored.
+        length: from 2 to 65,536. Queries of this length use an index of the windows. Other lengths
+            use a slower exact scan. With "any", only the samples are stored, and all queries scan.
+        stride: a window starts every `stride` samples, whatever its length. The default is 1. It
+            is stored at creation.
         segments: the numbers in a summary for each channel, up to 64 in all. By default 32.
 
     Returns:
@@ -302,6 +309,7 @@ def open_recordings(
         segments=segments,
         leaf_size=leaf_size,
     )
-    asked |= {"length": settings.ANY_LENGTH} if any_length else {}
+    if any_length:
+        asked["length"] = settings.ANY_LENGTH
     options = HandleOptions.checked(memory=memory, threads=threads, sync=sync, read_only=read_only)
     return RecordingIndex(Engine(path, RecordingCatalog, asked, options))

@@ -1,4 +1,4 @@
-"""The windows that match a pattern better than all others within an exclusion on both sides."""
+"""Finds *peaks*: windows that match a pattern better than all others within an exclusion."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,55 +10,68 @@ from ..kernels.layout import Array
 from ..search.fan_out import Search
 from .extents import move_back
 
-# From a search and spans of starts: HIT_DTYPE records, and the pattern of each. They come pattern
-# after pattern, in order of distance and then id.
+# Scans the windows that start in some spans of ids. It returns HIT_DTYPE records, and the number of
+# each hit's pattern. The hits are sorted by pattern, then by distance, and then by id.
 Scan = Callable[[Search, Array], tuple[Array, Array]]
 
-_LONG = 16  # exclusions
+_EXCLUSIONS_PER_LONG_SPAN = 16
 
 
-def peaks(
+def find_peaks(
     scan: Scan, search: Search, starts: Array, exclusion: int, stride: int
 ) -> tuple[Array, Array]:
-    """Of the windows that begin in `starts`, HIT_DTYPE records and their patterns.
+    """Return the peaks among the windows that start in `starts`, in the form that `scan` does.
 
-    Few beat even the two beside them, so only those few are compared with the whole exclusion.
-    Long spans need no such care, since the exclusion adds little to them.
+    Judging a span takes a scan of one exclusion on each side of it. That adds little to long spans.
+    For short spans, windows are first compared with only the two beside them. Few pass that test,
+    and only those are compared with the whole exclusion.
     """
-    if spans.size(starts) >= _LONG * exclusion * len(starts):
+    if spans.size(starts) >= _EXCLUSIONS_PER_LONG_SPAN * exclusion * len(starts):
         return _best_within(scan, search, starts, exclusion)
-    found, patterns = _best_within(scan, search, starts, min(stride, exclusion))
+    candidates, patterns = _best_within(scan, search, starts, min(stride, exclusion))
     if exclusion <= stride:
-        return found, patterns
-    kept = np.zeros(len(found), bool)
+        return candidates, patterns
+    is_peak = np.zeros(len(candidates), bool)
     for pattern in np.unique(patterns).tolist():
-        own, row = slice(*patterns.searchsorted([pattern, pattern + 1])), [pattern]
-        ids, farthest = found["id"][own], found["distance"][own].max(keepdims=True)
-        one = replace(search, queries=search.queries[row], radii=farthest)
-        best, _ = _best_within(scan, one, spans.united(ids[:, None] + [0, 1]), exclusion)
-        kept[own] = np.isin(ids, best["id"])
-    return found[kept], patterns[kept]
+        own = slice(*patterns.searchsorted([pattern, pattern + 1]))
+        ids = candidates["id"][own]
+        farthest = candidates["distance"][own].max(keepdims=True)
+        one_pattern = replace(search, queries=search.queries[[pattern]], radii=farthest)
+        peaks, _ = _best_within(scan, one_pattern, spans.united(ids[:, None] + [0, 1]), exclusion)
+        is_peak[own] = np.isin(ids, peaks["id"])
+    return candidates[is_peak], patterns[is_peak]
 
 
 def _best_within(scan: Scan, search: Search, starts: Array, reach: int) -> tuple[Array, Array]:
-    """A window that beats a hit is within the threshold too, so the hits alone decide."""
-    around = np.stack([move_back(starts[:, 0], reach), starts[:, 1] + reach], axis=1)
-    found, patterns = scan(search, spans.united(around))
-    best = _first_of_their_neighbours(found["id"], patterns, reach)
-    best = best[spans.contain(starts, found["id"][best])]
-    return found[best], patterns[best]
+    """Return the hits in `starts` that are better than every window within `reach` samples.
+
+    A window that is better than a hit is a hit too, so only the hits need to be compared.
+    """
+    widened = np.stack([move_back(starts[:, 0], reach), starts[:, 1] + reach], axis=1)
+    hits, patterns = scan(search, spans.united(widened))
+    best = _locally_first(hits["id"], patterns, reach)
+    best = best[spans.contain(starts, hits["id"][best])]
+    return hits[best], patterns[best]
 
 
-def _first_of_their_neighbours(ids: Array, patterns: Array, reach: int) -> Array:
-    """The places of the hits that are listed before all others of their pattern within reach."""
-    places, far = np.lexsort((ids, patterns)), reach + 1
-    # All patterns go on one line, on which every distance beyond reach is as good as any.
-    apart = np.minimum(np.diff(ids[places], prepend=0), far)
-    line = np.where(np.diff(patterns[places], prepend=-1), far, apart).cumsum()
-    # Only the first of each stretch of `far` can win, which keeps the work linear.
-    stretches = np.flatnonzero(np.diff(line // far, prepend=-1))
-    leaders = np.minimum.reduceat(places, stretches)
-    at = line[places == np.repeat(leaders, np.diff(stretches, append=len(places)))]
-    sides = np.searchsorted(line, at[:, None] + [-reach, far])
-    first = np.minimum.reduceat(np.append(places, 0), sides.ravel())[::2]
-    return np.asarray(leaders[first == leaders])
+def _locally_first(ids: Array, patterns: Array, reach: int) -> Array:
+    """Return the indices of the hits that are listed before every nearby hit of their pattern.
+
+    Two hits are nearby if their ids differ by at most `reach`.
+    """
+    beyond_reach = reach + 1
+    ranks = np.lexsort((ids, patterns))  # each hit's index in the list, in order of pattern and id
+    # The hits of all patterns get coordinates on one line. Any step beyond the reach, including the
+    # step to the next pattern, is shortened to `beyond_reach`.
+    steps = np.minimum(np.diff(ids[ranks], prepend=0), beyond_reach)
+    coordinates = np.where(np.diff(patterns[ranks], prepend=-1), beyond_reach, steps).cumsum()
+    # The line is cut into cells whose hits are all nearby. Only the best hit of a cell can win, so
+    # the work stays linear.
+    cell_starts = np.flatnonzero(np.diff(coordinates // beyond_reach, prepend=-1))
+    candidates = np.minimum.reduceat(ranks, cell_starts)
+    is_candidate = ranks == np.repeat(candidates, np.diff(cell_starts, append=len(ranks)))
+    nearby = np.searchsorted(coordinates, coordinates[is_candidate, None] + [-reach, beyond_reach])
+    # `reduceat` also reduces the ranges between those of `nearby`, and `[::2]` drops them. The
+    # appended 0 lets a range end after the last hit.
+    best_nearby = np.minimum.reduceat(np.append(ranks, 0), nearby.ravel())[::2]
+    return np.asarray(candidates[best_nearby == candidates])

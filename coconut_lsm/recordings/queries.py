@@ -49,14 +49,14 @@ class RecordingQueries(Searchable):
 
         Args:
             queries: one query, `(length,)`, or several, `(queries, length)`. With channels,
-                `(channels, length)` or `(queries, channels, length)`. Channels go by position. An
-                ObsPy `Stream`, a `Trace`, or a list of a Trace for each channel is one query,
-                ordered as `load` orders it by default: Z, N, E. Several stations go in the order
-                of the recording that is named after them. A list of Streams is several queries.
-                So is a Stream on an index of one channel: one for each trace.
+                `(channels, length)` or `(queries, channels, length)`. Channels are matched by
+                position. An ObsPy `Stream`, a `Trace`, or a list with one Trace per channel is one
+                query, ordered as `load` orders it by default: Z, N, E. Several stations take the
+                order of the recording that is named after them. A list of Streams is several
+                queries. On an index of one channel, each trace of a Stream is a query.
             k: how many matches to give for each query.
             exclusion: in samples. The default is a quarter of the query's length; 0 turns it off.
-            among: only the recording with this name, or those with these. Each must exist.
+            among: the name or names of the recordings to search. Each must exist.
             since: only windows whose first sample has this time or a later one.
             until: only windows whose first sample has an earlier time than this.
             channels: the positions, from 0, of the channels that the query has; an index keeps no
@@ -143,7 +143,7 @@ class RecordingQueries(Searchable):
             name: the recording.
             start: the offset of the first sample. That of a time is
                 `np.flatnonzero(index.times(name) >= np.datetime64(time))[0]`.
-            stop: the offset after the last. The default, and the most, is the recording's end.
+            stop: the offset after the last. It is limited to the recording's end, the default.
 
         Returns:
             `(samples,)`, or with channels `(channels, samples)`. Gaps and expired samples are NaN,

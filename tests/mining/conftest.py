@@ -21,7 +21,7 @@ def only(method):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Windows, "_plan_join", planned)
-        patch.setattr(profile, "LEAST_ROW_SECONDS", 0)
+        patch.setattr(profile, "MIN_SEARCH_SECONDS", 0)
         yield
 
 
