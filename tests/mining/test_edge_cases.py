@@ -234,7 +234,7 @@ def test_damaged_samples_are_never_an_answer(path, method):
         (WALK, {"progress": True}, "progress must be a function"),
         (WALK, {"among": "b"}, "no recording named 'b'"),
         (WALK, {"among": []}, "no recordings to mine"),
-        (WALK, {"length": None}, "needs length="),
+        (WALK, {"length": None}, "needs `length`"),
         (WALK[:50], {"length": 51}, "longer than every recording: the longest has 50 samples"),
         (WALK[:20], {}, "all start within the exclusion, 4 samples"),
         (WALK, {"exclusion": 2**62}, "all start within the exclusion"),
