@@ -46,7 +46,8 @@ void set_floors(Band& band, ptrdiff_t row, ptrdiff_t end) {
             load<F64s>(rows.weight + row) + load<F64s>(columns.least_weight + column) - limit;
         const F64s floor = needed * load<F64s>(rows.spread + row) *
                            load<F64s>(columns.least_spread + column) * 0.5;
-        store(floors + row, (needed > 0) & (floor >= 0) ? floor : no_floor);
+        const auto usable = (needed > 0) & (floor >= 0);
+        store(floors + row, usable ? floor : no_floor);
     }
 }
 
