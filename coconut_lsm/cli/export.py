@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import RecordingSnapshot, Snapshot, inputs, internal
+from .. import Batch, RecordingSnapshot, Snapshot, columns, inputs, internal
 from ..errors import InputError
 from ..internal import View
 from ..kernels.layout import Array
@@ -71,15 +71,20 @@ def export(args: Args) -> None:
 
 
 def _of_series(snapshot: Snapshot) -> Contents:
+    def piece(batch: Batch) -> Piece:
+        fields = columns.fields_of(batch)
+        keys = {
+            column.singular: np.asarray(fields[column.name], object if column.is_text else None)
+            for column in columns.COLUMNS
+        }
+        return Piece(keys, batch.values)
+
     def pieces() -> Iterator[Piece]:
-        for batch in snapshot.scan():
-            keys = {"id": np.asarray(batch.ids), "time": np.asarray(batch.times)}
-            yield Piece(keys | {"label": np.array(batch.labels, object)}, batch.values)
+        yield from map(piece, snapshot.scan())
         if not len(snapshot):
-            none = np.empty(0, np.int64)
             view = internal.view_of(snapshot)
-            keys = {"id": none, "time": view.clock.show(none), "label": none.astype(object)}
-            yield Piece(keys, np.empty((0, *view.settings.shape.array_shape)))
+            no_values = np.empty((0, *view.settings.shape.array_shape))
+            yield piece(Batch(no_values, **columns.empty_fields(view.clock)))
 
     return Contents(len(snapshot), "series", pieces)
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .. import Hits, Pairs, internal
+from ..columns import COLUMNS, TEXT_COLUMNS
 from ..kernels.layout import Columns
 from .cells import csv_cell, time_cells
 from .terminal import printable, say, say_table
@@ -16,6 +17,7 @@ Hit = dict[str, Any]
 
 _IN_EVERY_HIT = ("query", "rank", "id", "distance", "time", "label")
 SERIES_FIELDS = (*_IN_EVERY_HIT, "correlation")
+_TEXT_FIELDS = ("recording", *(column.singular for column in TEXT_COLUMNS))
 WINDOW_FIELDS = ("query", "rank", "recording", "offset", "distance", "time", "correlation")
 
 
@@ -28,9 +30,10 @@ def rows(hits: Hits, first_query: int) -> Iterable[Hit]:
 
 def of_pairs(pairs: Pairs) -> tuple[list[Hit], tuple[str, ...]]:
     """The rows, and their fields."""
-    own = (
-        ("id", "time", "label") if pairs.first.offsets is None else ("recording", "offset", "time")
-    )
+    if pairs.first.offsets is None:
+        own = [column.singular for column in COLUMNS]
+    else:
+        own = ["recording", "offset", "time"]
     ends = [f"{end}_{name}" for end in ("first", "second") for name in own]
     fields = ("rank", "distance", *ends, "correlation")
     return list(_rows(internal.pair_columns(pairs), fields)), fields
@@ -62,7 +65,7 @@ def _show_csv(found: list[Hit], fields: tuple[str, ...]) -> None:
     def cell(name: str, value: Any) -> str:
         if value is None:
             return ""
-        is_text = _kind(name) in ("label", "recording")
+        is_text = _kind(name) in _TEXT_FIELDS
         return csv_cell(printable(value, "\n\t")) if is_text else str(value)
 
     say(",".join(fields))
@@ -92,7 +95,7 @@ def _show_table(found: list[Hit], fields: tuple[str, ...]) -> None:
     times = (hit[name] or "" for hit in found for name in fields if _kind(name) == "time")
     milliseconds = "offset" in map(_kind, fields) and any("." in time for time in times)
     names = [name for name in fields if any(hit[name] is not None for hit in found)]
-    texts = [at for at, name in enumerate(names) if _kind(name) in ("time", "label", "recording")]
+    texts = [at for at, name in enumerate(names) if _kind(name) in ("time", *_TEXT_FIELDS)]
     say_table([names, *([cell(name, hit[name]) for name in names] for hit in found)], texts)
 
 

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 
 from .. import repair as repair_index
+from ..columns import TEXT_COLUMNS
 from . import flags, indexes
 from .flags import Args, Commands
 from .indexes import STREAMING
@@ -112,7 +113,7 @@ def repair(args: Args) -> None:
     stretches = [f"{name!r} {start} to {stop}" for name, start, stop in report["lost_samples"]]
     losses = {
         "Lost ids": report["lost_ids"],
-        "Ids kept without their labels": report["lost_labels"],
+        **{f"Ids kept without their {c.name}": report[f"lost_{c.name}"] for c in TEXT_COLUMNS},
         "Samples that are now gaps": stretches,
     }
     for title, lost in losses.items():
