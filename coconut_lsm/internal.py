@@ -38,7 +38,7 @@ from .series.sources import Progress, Rows
 from .storage import files, framing, manifest, settings
 from .storage.folder import LOCK, MANIFEST, Folder, clear_errors, write_file
 from .storage.record import Record
-from .storage.run import gathered
+from .storage.run import join_groups
 from .storage.settings import Settings
 from .summary._summarizer import Summarizer
 
@@ -65,7 +65,7 @@ __all__ = [
     "fan_out",
     "files",
     "framing",
-    "gathered",
+    "join_groups",
     "make_hits",
     "manifest",
     "prepare_search",
@@ -146,7 +146,7 @@ def stored_spans(handle: Searchable, dated: bool = False) -> dict[str, Array]:
     """
     view = cast(RecordingView, handle._view())
     ids = spans.united(
-        np.concatenate([spans.NONE, *(extents.id_spans(r.strips) for r in view.runs)])
+        np.concatenate([spans.NONE, *(extents.id_spans(r.extents) for r in view.runs)])
     )
     if dated:
         ids = spans.overlaps(ids, view.between(LOWEST, HIGHEST))[0]

@@ -97,7 +97,7 @@ def _of_tree(view: View) -> Contents:
     def pieces() -> Iterator[Piece]:
         for start in range(0, max(1, run.rows), step):
             rows = order[start : start + step]
-            series = internal.gathered(list(run.series(rows))) if len(rows) else np.empty(0)
+            series = internal.join_groups(list(run.series(rows))) if len(rows) else np.empty(0)
             yield Piece(
                 {"id": start + np.arange(len(rows))}, series.reshape(-1, *shape.array_shape)
             )

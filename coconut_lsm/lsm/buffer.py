@@ -13,7 +13,7 @@ from ..storage.fitted import with_borrowed_stage
 from ..storage.locations import read_series
 from ..storage.log import Log, Store
 from ..storage.record import OneRow, Record, logged_columns, logged_text_columns, row_columns
-from ..storage.run import Description, LiveRun, Run, gathered
+from ..storage.run import Description, LiveRun, Run, join_groups
 from ..storage.run_writer import pack_run, sorted_rows
 from ..storage.texts import empty_entries
 from ..summary._summarizer import Summarizer
@@ -210,5 +210,5 @@ class SeriesBuffer(Buffer):
         summarizer = self._summarizer
         stores = [self._log]
         if summarizer.materialized and len(columns["ids"]):
-            columns["series"] = gathered(list(read_series(columns, stores, summarizer)))
+            columns["series"] = join_groups(list(read_series(columns, stores, summarizer)))
         return pack_run(columns, summarizer, summarizer.leaf_size, stores)

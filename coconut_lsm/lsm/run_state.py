@@ -22,11 +22,11 @@ class RunState:
         self.run = live.run
         self.level = live.level
         self.dead_rows = live.dead_rows
-        self.live_samples = int(live.strips[:, 1].sum())
+        self.live_samples = int(live.extents[:, 1].sum())
         self.expired_before = LOWEST  # Every row with an earlier time is already dead.
         self._live: LiveRun | None = live  # While this is set, it holds the current bitmap.
         self._dead = bytearray()  # the current bitmap, while `_live` is None
-        self._kept_strips = live.kept_strips
+        self._kept_extents = live.kept_extents
         self._id_range = live.run.ranges.get("ids", (0, -1))
         self._sequence_range = live.run.ranges.get("sequences", (0, -1))
 
@@ -40,7 +40,7 @@ class RunState:
     def live(self) -> LiveRun:
         if self._live is None:
             dead = np.frombuffer(self._dead, np.uint8)
-            self._live = LiveRun(self.run, dead, self.dead_rows, self.level, self._kept_strips)
+            self._live = LiveRun(self.run, dead, self.dead_rows, self.level, self._kept_extents)
         return self._live
 
     def moved_to(self, level: int) -> "RunState":
@@ -49,16 +49,16 @@ class RunState:
     def remove_samples(self, removed: Array) -> None:
         """Trim the run's extents, so that they leave out these spans of sample ids."""
         live = self.live()
-        old = live.strips
+        old = live.extents
         kept, which = spans.overlaps(spans.of_counts(*old.T[:2]), spans.complement(removed))
         count = spans.size(kept)
         if count < self.live_samples:
             first, end = kept.T
             positions = old[which, 2] + first - old[which, 0]
             new = np.stack([first, end - first, positions], 1)
-            live = replace(live, kept_strips=new)
+            live = replace(live, kept_extents=new)
             # These change in one statement, so that Ctrl-C cannot fall between them.
-            self._live, self._kept_strips, self.live_samples = live, new, count
+            self._live, self._kept_extents, self.live_samples = live, new, count
 
     def sequence_of(self, id_: int) -> int:
         """Give the sequence number of the live row with this id, or -1 if there is none."""
@@ -97,7 +97,7 @@ class RunState:
 
     def _writable_bitmap(self) -> bytearray:
         if live := self._live:
-            self._dead = bytearray((live.no_bits() if live.dead is None else live.dead).data)
+            self._dead = bytearray((live.empty_bitmap() if live.dead is None else live.dead).data)
             self._live = None
         return self._dead
 

@@ -172,7 +172,7 @@ def _windows_touching(removed: Array, run: Run) -> Array:
     A window belongs to the run that holds its last sample.
     """
     reach = run.summarizer.shape.length - 1
-    lasts = spans.of_counts(*run.strips.T[:2])
+    lasts = spans.of_counts(*run.extents.T[:2])
     first = np.searchsorted(lasts[:, 1], removed[:, 0], "right")
     # The span of a deleted recording ends at the last offset, and must not reach into the next.
     ends = removed[:, 1] + np.minimum(reach, OFFSET_MASK - (removed[:, 1] & OFFSET_MASK))

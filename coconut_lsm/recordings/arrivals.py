@@ -136,7 +136,7 @@ def _runs_needed_for(view: RecordingView, ids: Array) -> list[LiveRun]:
     Older runs are not needed, because the later samples of a recording are never in an older run.
     """
     for position, live in enumerate(view.runs):
-        firsts, counts, _ = live.strips.T
+        firsts, counts, _ = live.extents.T
         ended_before_span = np.searchsorted(firsts + counts, ids[:, 0], "right")
         begun_before_span_end = np.searchsorted(firsts, ids[:, 1])
         if (ended_before_span < begun_before_span_end).any():

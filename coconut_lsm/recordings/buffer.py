@@ -106,7 +106,7 @@ def _summarize_new_windows(summarizer: Summarizer, runs: Sequence[LiveRun]) -> C
     """
     length = summarizer.shape.length
     stride = summarizer.settings["stride"]
-    firsts, counts, _ = runs[-1].strips.T
+    firsts, counts, _ = runs[-1].extents.T
     first_windows = extents.move_back(firsts, length - 1)
     first_windows += -(first_windows & OFFSET_MASK) % stride  # Round up to the stride.
     window_counts = np.maximum(0, (firsts + counts - length - first_windows) // stride + 1)

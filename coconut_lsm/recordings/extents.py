@@ -46,7 +46,7 @@ def pack(ids: Array) -> Array:
 
 def count_within(runs: Sequence[LiveRun], ids: Array) -> int:
     """Count the live samples that lie in these spans of ids."""
-    return sum(spans.size(spans.overlaps(id_spans(live.strips), ids)[0]) for live in runs)
+    return sum(spans.size(spans.overlaps(id_spans(live.extents), ids)[0]) for live in runs)
 
 
 def read_into(runs: Sequence[LiveRun], column: str, wanted: Array, out: Array) -> None:
@@ -56,9 +56,9 @@ def read_into(runs: Sequence[LiveRun], column: str, wanted: Array, out: Array) -
     """
     wanted_ids = id_spans(wanted)
     for live in runs:
-        if column not in live.run.columns or not len(live.strips):
+        if column not in live.run.columns or not len(live.extents):
             continue
-        stored = live.strips
+        stored = live.extents
         shared, which_wanted = spans.overlaps(wanted_ids, id_spans(stored))
         firsts = shared[:, 0]
         counts = shared[:, 1] - firsts
@@ -89,10 +89,10 @@ def merge_samples(
 
     `describe` returns the catalog's entries for the recordings to which some extents belong.
     """
-    runs = [live for live in runs if len(live.strips)]
+    runs = [live for live in runs if len(live.extents)]
     if not runs:
         return None
-    merged = pack(np.concatenate([id_spans(live.strips) for live in runs]))
+    merged = pack(np.concatenate([id_spans(live.extents) for live in runs]))
     positions = position_spans(merged)
     channels = runs[0].run.summarizer.shape.channels
     step = max(1, SCAN_ROWS // channels)
@@ -124,11 +124,11 @@ def with_times_between(live: LiveRun, since: int, through: int) -> Array:
     if latest < since or earliest > through:
         return spans.NONE
     if since <= earliest and latest <= through:
-        return id_spans(live.strips)
+        return id_spans(live.extents)
     matching = [spans.NONE]
     for start in range(0, len(run.columns["sample_times"]), SCAN_ROWS):
         times = run.read("sample_times", start, start + SCAN_ROWS)
         matching.append(start + spans.of_mask((times >= since) & (times <= through)))
-    firsts, _, starts = live.strips.T
-    positions, which = spans.overlaps(position_spans(live.strips), np.concatenate(matching))
+    firsts, _, starts = live.extents.T
+    positions, which = spans.overlaps(position_spans(live.extents), np.concatenate(matching))
     return np.asarray(positions + (firsts - starts)[which, None])

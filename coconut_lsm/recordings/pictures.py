@@ -118,7 +118,7 @@ def _other_recordings(hits: Columns, ranks: Array, recordings: Array) -> plot.Ot
 def _stored_spans(runs: Sequence[LiveRun], number: int) -> Array:
     """Return the id spans of all the stored samples of one recording."""
     whole = (number << OFFSET_BITS) + np.array([[0, OFFSET_MASK]])
-    per_run = [spans.overlaps(whole, extents.id_spans(live.strips))[0] for live in runs]
+    per_run = [spans.overlaps(whole, extents.id_spans(live.extents))[0] for live in runs]
     return spans.united(np.concatenate([spans.NONE, *per_run]))
 
 

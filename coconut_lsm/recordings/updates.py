@@ -159,7 +159,7 @@ def expire(writer: Writer, before: Any) -> int:
         nonlocal expired
         view = cast(RecordingView, version.view())
         too_old = view.between(LOWEST, time)
-        overlaps = [spans.overlaps(too_old, extents.id_spans(live.strips)) for live in view.runs]
+        overlaps = [spans.overlaps(too_old, extents.id_spans(live.extents)) for live in view.runs]
         expired = sum(spans.size(ids) for ids, _ in overlaps)
         if not expired:
             return None

@@ -36,7 +36,7 @@ class RecordingView(View):
 
     @functools.cached_property
     def stored_samples(self) -> int:
-        return sum(int(live.strips[:, 1].sum()) for live in self.runs)
+        return sum(int(live.extents[:, 1].sum()) for live in self.runs)
 
     @property
     def size(self) -> int:
@@ -79,7 +79,7 @@ class RecordingView(View):
                 offsets = ids[group] & OFFSET_MASK
                 times[group] = np.where(offsets >= rate.anchor, rate.time_of(offsets), NO_TIME)
         for live in self.runs:
-            if "sample_times" in live.run.columns and len(stored := live.strips):
+            if "sample_times" in live.run.columns and len(stored := live.extents):
                 firsts, counts, starts = stored[np.searchsorted(stored[:, 0], ids, "right") - 1].T
                 in_run = (ids >= firsts) & (ids - firsts < counts) & (times == NO_TIME)
                 times[in_run] = live.run.take("sample_times", (starts + ids - firsts)[in_run])

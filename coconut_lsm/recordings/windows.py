@@ -68,7 +68,7 @@ class Windows(MinedRows):
 
     def _possible_starts(self) -> Array:
         """Return the spans of ids at which a window would have all its samples stored."""
-        per_run = [extents.id_spans(live.strips) for live in self.view.runs]
+        per_run = [extents.id_spans(live.extents) for live in self.view.runs]
         stored = spans.united(np.concatenate([spans.NONE, *per_run]))
         chosen = stored[np.isin(stored[:, 0] >> OFFSET_BITS, self._numbers)]
         return spans.united(chosen - [0, self.shape.length - 1])

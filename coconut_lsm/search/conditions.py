@@ -59,7 +59,7 @@ class Condition:
         """A bit for each row that matches."""
         known = _remembered.setdefault(live.run, {}) if self.key else {}
         if (bits := known.get(self.key)) is None:
-            bits = live.no_bits()
+            bits = live.empty_bitmap()
             for rows in self.rows(live):
                 set_bits(bits, rows)
             if len(known) >= _REMEMBERED_EACH:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernels.layout import Array
 from ..kernels.requests import PreparedSamples, SearchSource
-from ..storage.run import LiveRun, Run, gathered
+from ..storage.run import LiveRun, Run, join_groups
 from ..storage.settings import Settings
 from ..summary._summarizer import Summarizer
 from ..timestamps import TimeKind
@@ -61,7 +61,7 @@ class View:
 
     def series(self, ids: Array) -> Array:
         groups = series_in(self.require(ids))
-        rows = gathered(groups) if groups else np.empty(0)
+        rows = join_groups(groups) if groups else np.empty(0)
         return rows.reshape(len(ids), *self.settings.shape.array_shape)
 
     def counts(self) -> dict[str, int]:

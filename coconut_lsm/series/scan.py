@@ -9,7 +9,7 @@ from ..kernels.layout import Array
 from ..readers import BATCH_BYTES, Batch
 from ..search.conditions import walk
 from ..search.view import View, series_in
-from ..storage.run import SCAN_ROWS, gathered, show_columns
+from ..storage.run import SCAN_ROWS, join_groups, show_columns
 
 # Joining int64 or uint64 with another dtype may round it, so each has batches of its own. All
 # other dtypes are in group 0.
@@ -40,5 +40,5 @@ def _batches(view: View, ids: Array) -> Iterator[Batch]:
         for part in np.split(ids, cuts):
             yield from _batches(view, part)
         return
-    values = gathered(series).reshape(len(ids), *view.settings.shape.array_shape)
+    values = join_groups(series).reshape(len(ids), *view.settings.shape.array_shape)
     yield Batch(values, **as_batch_fields(show_columns(found, ids, view.clock)))

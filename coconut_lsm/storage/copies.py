@@ -71,7 +71,7 @@ def _compared_values(run: Run, rows: Array) -> Array:
     if "samples" in run.columns:
         # A window that begins in an older run stays NaN, so it equals no other.
         ids = run.take("ids", rows)
-        extents = run.strips[np.searchsorted(run.strips[:, 0], ids, "right") - 1]
+        extents = run.extents[np.searchsorted(run.extents[:, 0], ids, "right") - 1]
         first_ids, counts, starts = extents.T
         inside = (ids >= first_ids) & (ids - first_ids + shape.length <= counts)
         places = (starts + ids - first_ids)[inside, None] + np.arange(shape.length)

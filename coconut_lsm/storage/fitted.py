@@ -177,7 +177,7 @@ def _sketches(run: Run, rows: Array | slice) -> Columns:
     half_bytes = SKETCH_HEADER_BYTES + plane_bytes(summarizer.shape.points)
     coarse, fine = np.zeros((2, len(ids), half_bytes), np.uint8)
     sketches = {"coarse": coarse, "fine": fine}
-    samples = (run.samples_for_kernel(run.strips),)
+    samples = (run.samples_for_kernel(run.extents),)
     output = summarizer.empty_columns(len(ids)) | sketches
     summarizer.kernels.summarize_windows(samples, ids, output, 1)
     return sketches

@@ -49,7 +49,7 @@ class RunEntry:
             dead=base64.b64encode(dead).decode(),
             dead_rows=live.dead_rows,
             level=live.level,
-            kept_strips=None if live.kept_strips is None else live.kept_strips.tolist(),
+            kept_strips=None if live.kept_extents is None else live.kept_extents.tolist(),
         )
 
     def open(self, folder: Folder, summarizer: Summarizer, first: Sequence[Store] = ()) -> Run:

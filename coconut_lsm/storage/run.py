@@ -102,7 +102,7 @@ class Run:
         self.logs = [store for store in stores if isinstance(store, Log)]  # Not a tree's raw file.
         self.rows = description.rows
         self.ranges = description.ranges
-        self.strips = np.array(description.strips, np.int64) if description.strips else _NO_EXTENTS
+        self.extents = np.array(description.strips, np.int64) if description.strips else _NO_EXTENTS
         self.leaves = len(columns.get("fences", ()))
         # The weight is the number of rows or samples that a merge of this run must move.
         self.weight = max(self.rows, len(columns.get("samples", ())))
@@ -177,13 +177,13 @@ class Run:
             self._pages_for_search,
         )
 
-    def samples_for_kernel(self, strips: Array) -> PreparedSamples:
+    def samples_for_kernel(self, extents: Array) -> PreparedSamples:
         """Return the samples of these extents in the form that the kernels take."""
         samples = self.columns["samples"]
         tiles = self.columns.get("tiles")
         damaged = functools.partial(framing.damaged, self.path, _BAD_PAGE)
         return self.summarizer.kernels.sample_run(
-            samples, DTYPE_CODES[samples.dtype], strips, tiles, self._pages, damaged
+            samples, DTYPE_CODES[samples.dtype], extents, tiles, self._pages, damaged
         )
 
     def damaged(self, store: int = -1) -> CorruptionError:
@@ -349,7 +349,7 @@ def show_columns(found: Sequence[tuple[Run, Array, Array]], ids: Array, clock: T
     return shown
 
 
-def gathered(groups: Sequence[tuple[Array, Array]]) -> Array:
+def join_groups(groups: Sequence[tuple[Array, Array]]) -> Array:
     """Join one or more groups of (row numbers, values) into one array of their common dtype."""
     dtype = np.result_type(*{values.dtype for _, values in groups})
     count = sum(len(values) for _, values in groups)
@@ -372,16 +372,16 @@ class LiveRun:
     dead: Array | None = None  # One bit per row, which is set if the row is gone. Never modified.
     dead_rows: int = 0
     level: int = 0
-    kept_strips: Array | None = None  # The extents that remain, if any samples were removed.
+    kept_extents: Array | None = None  # The extents that remain, if any samples were removed.
 
     @property
-    def strips(self) -> Array:
+    def extents(self) -> Array:
         """The extents of the live samples."""
-        return self.run.strips if self.kept_strips is None else self.kept_strips
+        return self.run.extents if self.kept_extents is None else self.kept_extents
 
     @functools.cached_property
     def samples_for_kernel(self) -> PreparedSamples:
-        return self.run.samples_for_kernel(self.strips)
+        return self.run.samples_for_kernel(self.extents)
 
     @property
     def rows(self) -> int:
@@ -392,7 +392,7 @@ class LiveRun:
     def unfiltered(self) -> SearchSource:
         return SearchSource(self.run.for_kernel, self.dead)
 
-    def no_bits(self) -> Array:
+    def empty_bitmap(self) -> Array:
         """Return a new bitmap with a clear bit for each row, padded to whole blocks."""
         return np.zeros(-(-self.run.rows // BLOCK) * (BLOCK // 8), np.uint8)
 
@@ -429,4 +429,4 @@ class LiveRun:
 
 def samples_for_kernel(runs: Iterable[LiveRun]) -> tuple[PreparedSamples, ...]:
     """Return the live samples of each run that has some, in the form that the kernels take."""
-    return tuple([live.samples_for_kernel for live in runs if len(live.strips)])
+    return tuple([live.samples_for_kernel for live in runs if len(live.extents)])

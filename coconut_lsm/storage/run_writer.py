@@ -29,7 +29,7 @@ _SYNC_STEP = 32 << 20
 class Samples:
     """The samples that a new run of recordings is to hold."""
 
-    strips: Array  # Their extents, as in `Description`.
+    extents: Array  # As in `Description.strips`.
     # The chunks of the column "samples", and of "sample_times" if any sample has its own time.
     columns: dict[str, Iterable[Array]]
     recordings: Callable[[], list[list[Any]]] = list  # Returns `Description.recordings`.
@@ -285,5 +285,5 @@ def _describe(rows: int, cut: Cut, columns: Columns, samples: Samples | None) ->
         if name in columns
     }
     leaf_size = cut if isinstance(cut, int) else 0
-    extents = samples.strips.tolist() if samples else []
+    extents = samples.extents.tolist() if samples else []
     return Description(rows, leaf_size, ranges, extents)

@@ -90,7 +90,7 @@ def write_tree(
 def _without_last_log(run: Run, log: Log) -> LiveRun:
     """Return the run, with the rows that are stored in its last log marked as dead."""
     first_id = log.contents.first_sequence  # In a tree, a row's id is its sequence number.
-    dead = LiveRun(run).no_bits()
+    dead = LiveRun(run).empty_bitmap()
     for start, ids in run.scan("ids"):
         set_bits(dead, start + np.flatnonzero(ids >= first_id))
     return LiveRun(run, dead, run.rows - first_id)

@@ -83,7 +83,7 @@ def test_arguments_that_do_not_fit_are_refused(wrong):
     index.append("a", NOISE[0, :100])
     view, nearest = internal.view_of(index), (np.full(10, np.inf), np.full(10, -1))
     own, samples = view.summarizer.kernels, view.samples_for_kernel
-    first = int(view.runs[0].strips[0, 0])
+    first = int(view.runs[0].extents[0, 0])
     request = JoinRequest(samples, 4, np.arange(10) + first, (0, 10), (0, 10), 1, *nearest, 1)
     own.join(request)
     wrong = wrong | ({"ids": wrong["ids"] + first} if "ids" in wrong else {})

@@ -42,7 +42,7 @@ def prepared(run, rows=ROWS, dtype=0, stores=None, pages=None, **changed):
 def samples_of(run, **changed):
     if "samples" not in run.columns:
         return ()
-    parts = {"samples": run.columns["samples"].copy(), "strips": run.strips, **changed}
+    parts = {"samples": run.columns["samples"].copy(), "strips": run.extents, **changed}
     return (
         run.summarizer.kernels.sample_run(
             parts["samples"], 0, parts["strips"], None, None, OSError
@@ -81,7 +81,7 @@ def test_columns_outside_their_file_and_misaligned_ones_are_refused(run):
 
 def test_garbage_in_any_column_gives_an_error_or_rows_of_the_run(run):
     random = np.random.default_rng(0)
-    for name, column in {**run.columns, "strips": run.strips}.items():
+    for name, column in {**run.columns, "strips": run.extents}.items():
         noise = random.integers(256, size=column.nbytes, dtype="u1")
         for fill in (noise, noise & 0, noise | 255, noise | 127, noise & 128):
             changed = {name: fill.view(column.dtype).reshape(column.shape)}
@@ -113,7 +113,7 @@ def test_a_location_outside_its_store_is_reported_as_damage(run):
 @pytest.mark.parametrize("run", ["recording"], indirect=True)
 def test_a_window_outside_the_samples_is_reported_as_damage(run):
     for first, count in [(0, ROWS + LENGTH - 2), (1, ROWS), (2**40, ROWS)]:
-        samples = samples_of(run, strips=run.strips * [1, 0, 0] + [first, count, 0])
+        samples = samples_of(run, strips=run.extents * [1, 0, 0] + [first, count, 0])
         assert search(run, prepared(run), samples=samples) is None
     assert search(run, prepared(run), samples=()) is None
 
