@@ -24,7 +24,7 @@ def connect(
         token: the service's `COCONUT_TOKEN`, if it has one.
         timeout: the seconds to wait for a reply, or None for no limit. `flush`, `compact`, `verify`
             and `backup` have none.
-        patience: the seconds for which a request is tried again, while the service is busy or away.
+        patience: the seconds for which a request is tried again, while the service is busy or down.
             `connect` itself tries once, so that a mistyped URL fails at once.
 
     Returns:
@@ -50,4 +50,6 @@ def connect(
     from .series import RemoteIndex
 
     link = Link(url, token, timeout, patience)
-    return (RemoteIndex if link.about["kind"] == "series" else RemoteRecordings)(link)
+    if link.description["kind"] == "series":
+        return RemoteIndex(link)
+    return RemoteRecordings(link)

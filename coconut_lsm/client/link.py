@@ -1,4 +1,4 @@
-"""Requests to the service: their retries, and its failures as the library's errors."""
+"""Sends requests to the service, retries them, and raises its failures as the library's errors."""
 
 import contextlib
 import email.utils
@@ -20,67 +20,89 @@ from ..recordings.view import UnknownRecording
 _T = TypeVar("_T")
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _CONNECT_SECONDS = 10
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2
+_FIRST_PAUSE = 0.05  # The seconds before the first retry. Each later pause is twice as long.
+_LONGEST_PAUSE = 2
+_FOR_EVER = 1e9  # A timeout of this many seconds or more means none.
+
+_NOT_CARRIED_OUT = (408, 429)  # These statuses say that the request had no effect.
+_WORTH_RETRYING = (*_NOT_CARRIED_OUT, 502, 503, 504)
 
 
 class Unreachable(CoconutError, ConnectionError):
-    pass
+    """The service gave no answer, even after retries."""
 
 
 class TooLarge(InputError):
-    """The reply would pass a limit of the service."""
+    """The reply would exceed a limit of the service."""
 
 
-class _Away(Exception):
-    """The service, or a proxy before it, says that it cannot answer now."""
+class _Unavailable(Exception):
+    """The service, or a proxy in front of it, says that it cannot answer now."""
 
-    def __init__(self, message: str, untouched: bool, pause: float) -> None:
+    def __init__(self, message: str, had_no_effect: bool, pause: float) -> None:
         super().__init__(message)
-        self.untouched, self.pause = untouched, pause
+        self.had_no_effect = had_no_effect
+        self.pause = pause  # The seconds that it asked us to wait.
 
 
 class Link:
+    """The pool of connections to one service.
+
+    Attributes:
+        description: the reply to GET /settings, with the index's kind and settings.
+        limits: the service's limits, as attributes.
+    """
+
     def __init__(self, url: Any, token: Any, timeout: Any, patience: Any) -> None:
         address = _checked_url(url)
         if token is not None and not (isinstance(token, str) and re.fullmatch("[!-~]*", token)):
             raise InputError("token must be text of printable ASCII, with no spaces or newline.")
         seconds = math.inf if timeout is None else inputs.real("timeout", timeout)
         patience = inputs.real("patience", patience)
-        self.url, self._patience = str(address).rstrip("/"), 0.0  # a mistyped URL fails at once
+        self.url = str(address).rstrip("/")
+        self._patience = 0.0  # The first request is not retried, so a mistyped URL fails at once.
         self.closed = False
         self._http = httpx.Client(
             base_url=address,
             headers={"Authorization": f"Bearer {token}"} if token else None,
-            timeout=httpx.Timeout(seconds if seconds < 1e9 else None, connect=_CONNECT_SECONDS),
-            limits=httpx.Limits(max_connections=None),  # each waiting watch holds one
-            trust_env=not wire.is_loopback(address.host),  # a proxy cannot reach this machine's
-            verify=address.scheme == "https",  # loading the certificates is slow
+            timeout=httpx.Timeout(
+                seconds if seconds < _FOR_EVER else None, connect=_CONNECT_SECONDS
+            ),
+            limits=httpx.Limits(max_connections=None),  # Each waiting watch holds a connection.
+            trust_env=not wire.is_loopback(address.host),  # A proxy cannot reach our loopback.
+            verify=address.scheme == "https",  # Loading the certificates is slow.
         )
         try:
-            self.about = self._introduced()
+            self.description = self._fetch_description()
         except BaseException:
             self._http.close()
             raise
-        self._patience, self.limits = patience, SimpleNamespace(**self.about["limits"])
+        self._patience = patience
+        self.limits = SimpleNamespace(**self.description["limits"])
 
-    def _introduced(self) -> dict[str, Any]:
+    def _fetch_description(self) -> dict[str, Any]:
         try:
-            about = self.get("/settings")
+            description = self.get("/settings")
         except Unreachable as error:
             raise Unreachable(f"{error} Is `coconut-lsm serve` running there?") from None
         except (KeyError, ValueError) as error:
+            # Errors about access say what is wrong. Any other means that this is not the service.
             if "token" in str(error) or "Host" in str(error):
                 raise
-            about = {}
-        if not isinstance(about, dict) or not {"kind", "settings", "limits"} <= about.keys():
+            description = {}
+        if (
+            not isinstance(description, dict)
+            or not {"kind", "settings", "limits"} <= description.keys()
+        ):
             raise InputError(
                 f"{self.url} does not answer as this release's `coconut-lsm serve` does. Check the "
                 "URL, or upgrade the service."
             )
-        return about
+        return description
 
     def get(self, path: str, **parameters: Any) -> dict[str, Any]:
-        return self.call("GET", path, safe=True, params=given(parameters))
+        given = {name: value for name, value in parameters.items() if value is not None}
+        return self.call("GET", path, repeatable=True, params=given)
 
     def post(
         self,
@@ -88,59 +110,70 @@ class Link:
         fields: Mapping[str, Any],
         arrays: Mapping[str, Array] | None = None,
         *,
-        safe: bool,
+        repeatable: bool,
         **options: Any,
     ) -> dict[str, Any]:
-        return self.call("POST", path, safe=safe, body=wire.pack(fields, arrays or {}), **options)
+        return self.call(
+            "POST", path, repeatable=repeatable, body=wire.pack(fields, arrays or {}), **options
+        )
 
-    def call(self, method: str, path: str, *, safe: bool, **options: Any) -> dict[str, Any]:
-        """`safe` says that carrying the request out twice does no harm."""
+    def call(self, method: str, path: str, *, repeatable: bool, **options: Any) -> dict[str, Any]:
+        """Send a request, and return its reply. `repeatable` says that sending it twice is safe."""
 
         def attempt(_: object) -> dict[str, Any]:
-            with self.opened(method, path, **options) as response:
+            with self.open_stream(method, path, **options) as response:
                 packed = response.headers.get("content-type") == wire.PACKED
                 reply: dict[str, Any] = (wire.unpack if packed else json.loads)(response.read())
             return reply
 
-        return self.retrying(attempt, safe)
+        return self.with_retries(attempt, repeatable)
 
     @contextlib.contextmanager
-    def opened(
+    def open_stream(
         self, method: str, path: str, body: bytes | None = None, **options: Any
     ) -> Iterator[httpx.Response]:
-        """A successful reply, whose body is yet to be read."""
+        """Send a request once, and yield its successful reply, with the body still unread."""
         self.require_open()
         headers = {"Accept": f"{wire.PACKED}, application/json"}
-        headers |= {} if body is None else {"Content-Type": wire.PACKED}
+        if body is not None:
+            headers["Content-Type"] = wire.PACKED
         with self._http.stream(method, path, content=body, headers=headers, **options) as response:
             if response.status_code != 200:
-                raise _failure(response)
+                raise _error_from_response(response)
             yield response
 
-    def retrying(self, attempt: Callable[[Callable[[], None]], _T], safe: bool) -> _T:
-        """`attempt` is given a function, which it may call to say that the service was there."""
-        deadline, pause = math.inf, _FIRST_PAUSE
+    def with_retries(self, attempt: Callable[[Callable[[], None]], _T], repeatable: bool) -> _T:
+        """Call `attempt` until it succeeds, or until the service has been unavailable for too long.
 
-        def start_afresh() -> None:
+        `attempt` is passed a function, which it may call to report that the service has answered.
+        That restarts the patience, which a long-lived watch needs.
+        """
+        deadline = math.inf
+        pause = _FIRST_PAUSE
+
+        def restart_patience() -> None:
             nonlocal deadline, pause
-            deadline, pause = math.inf, _FIRST_PAUSE
+            deadline = math.inf
+            pause = _FIRST_PAUSE
 
         while True:
             try:
-                return attempt(start_afresh)
+                return attempt(restart_patience)
             except httpx.InvalidURL:
                 raise InputError("a name or label is too long to send in a URL.") from None
-            except (httpx.RequestError, _Away) as error:
+            except (httpx.RequestError, _Unavailable) as error:
                 self.require_open()
-                away = error if isinstance(error, _Away) else None
-                untouched = away.untouched if away else isinstance(error, _NEVER_SENT)
-                wait, now = max(pause, away.pause if away else 0), time.monotonic()
+                if isinstance(error, _Unavailable):
+                    may_retry = repeatable or error.had_no_effect
+                    wait = max(pause, error.pause)
+                else:
+                    may_retry = repeatable or isinstance(error, _NEVER_SENT)
+                    wait = pause
+                now = time.monotonic()
                 deadline = min(deadline, now + self._patience)
-                if not (safe or untouched) or now + wait > deadline:
+                if not may_retry or now + wait > deadline:
                     cause = (str(error) or type(error).__name__).rstrip(".")
-                    doubt = " The write may have been stored, or not." * (
-                        not safe and not untouched
-                    )
+                    doubt = "" if may_retry else " The write may have been stored, or not."
                     raise Unreachable(f"no answer from {self.url}: {cause}.{doubt}") from None
             time.sleep(wait)
             pause = min(2 * pause, _LONGEST_PAUSE)
@@ -154,39 +187,39 @@ class Link:
         self._http.close()
 
 
-def given(fields: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if value is not None}
-
-
-def error_of(kind: str | None, message: str) -> Exception:
-    """The library's own error, by the name that the service gave."""
+def error_from_reply(kind: str | None, message: str) -> Exception:
+    """Rebuild one of the library's errors from the name of its class and its message."""
     if kind == "UnknownRecording":
         return UnknownRecording(message.replace("GET /recordings", "recordings()"))
     if kind == "KeyError":
         return KeyError(message.removesuffix("."))
-    if kind in ("TooLarge", *errors.__all__):
-        error: Exception = (TooLarge if kind == "TooLarge" else getattr(errors, kind))(message)
+    if kind == "TooLarge":
+        return TooLarge(message)
+    if kind is not None and kind in errors.__all__:
+        error: Exception = getattr(errors, kind)(message)
         return error
     return CoconutError(message)
 
 
-def _failure(response: httpx.Response) -> Exception:
-    status, kind = response.status_code, response.headers.get(wire.KIND_HEADER)
+def _error_from_response(response: httpx.Response) -> Exception:
+    status = response.status_code
+    kind = response.headers.get(wire.KIND_HEADER)
     try:
         message = str(json.loads(response.read())["error"])
     except (ValueError, KeyError, TypeError):
         message = f"the reply has the status {status} {response.reason_phrase}."
     if kind:
-        return error_of(kind, message)
-    if status in (408, 429, 502, 503, 504):
-        return _Away(message, status in (408, 429), _pause(response.headers.get("retry-after", "")))
+        return error_from_reply(kind, message)
+    if status in _WORTH_RETRYING:
+        pause = _retry_seconds(response.headers.get("retry-after", ""))
+        return _Unavailable(message, status in _NOT_CARRIED_OUT, pause)
     if status == 401:
         return InputError("the token is missing or wrong. Pass the service's as token=.")
     return (InputError if status < 500 else CoconutError)(message)
 
 
-def _pause(retry_after: str) -> float:
-    """The header gives seconds or a date."""
+def _retry_seconds(retry_after: str) -> float:
+    """Read a Retry-After header, which holds either seconds or a date."""
     if re.fullmatch("[0-9]{1,9}", retry_after):
         return int(retry_after)
     date = email.utils.parsedate_tz(retry_after)

@@ -22,21 +22,23 @@ from ..search.options import SearchOptions
 from ..series.sources import Progress
 from ..timestamps import same_rate
 from .fields import date_text, sendable
-from .handle import RemoteHandle, in_parts
+from .handle import RemoteHandle, reporting_earlier_parts
 from .link import Link
 from .search import RemoteSearch
 from .watch import RemoteWatch
 
-_CHUNK_BYTES = 512  # beyond its samples and name: the headers of its arrays, and its clock
+# Apart from its samples and its name, a chunk takes at most this much of a body.
+_CHUNK_ARRAY_BYTES = 512  # The headers of its arrays.
+_CHUNK_JSON_BYTES = 128  # Its start and its rate.
 
 
 class RemoteRecordings(RemoteHandle):
-    """A `RecordingIndex` behind a service. From `connect`."""
+    """A `RecordingIndex` behind a service. `connect` returns one."""
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        self._channels = self._stored.channels
-        self._empty = RecordingView(self._stored, self._summarizer, ())
+        self._channels = self._settings.channels
+        self._empty_view = RecordingView(self._settings, self._summarizer, ())
 
     def append(
         self,
@@ -61,25 +63,28 @@ class RemoteRecordings(RemoteHandle):
 
     def _append(self, chunks: list[Chunk]) -> None:
         count = 0
-        with in_parts(lambda: count, "samples were stored"):
-            for some in self._requests(list(map(self._checked, chunks)), names_repeat=False):
-                safe = all(chunk.start is not None for chunk in some)
-                self._link.post("/recordings", *_body({c.name: c for c in some}), safe=safe)
-                count += sum(len(chunk.values) for chunk in some)
+        with reporting_earlier_parts(lambda: count, "samples were stored"):
+            for request in self._requests(list(map(self._checked, chunks)), names_repeat=False):
+                repeatable = all(chunk.start is not None for chunk in request)
+                fields, arrays = _body({chunk.name: chunk for chunk in request})
+                self._link.post("/recordings", fields, arrays, repeatable=repeatable)
+                count += sum(len(chunk.values) for chunk in request)
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
-        """The source is read here. It is all or nothing only if it fits in one request."""
-        batches, count = read_recordings(source, self._channels, progress, read_options), 0
-        carried: dict[str, Any] = {}  # so that the rest of a diverted piece follows its start
+        """Read the source here, and send it. This is atomic only if it fits in one request."""
+        batches = read_recordings(source, self._channels, progress, read_options)
+        count = 0
+        carried: dict[str, Any] = {}  # It makes the rest of a diverted chunk follow its first part.
         chunks = (Chunk.of_batch(self._channels, batch) for batch in batches)
-        with in_parts(lambda: count, "samples were stored"):
-            for some in self._requests(map(self._checked, chunks), names_repeat=True):
-                keyed = {str(place): chunk for place, chunk in enumerate(some)}
+        with reporting_earlier_parts(lambda: count, "samples were stored"):
+            for request in self._requests(map(self._checked, chunks), names_repeat=True):
+                keyed = {str(place): chunk for place, chunk in enumerate(request)}
                 fields, arrays = _body(keyed)
                 fields["names"] = {key: chunk.name for key, chunk in keyed.items()}
                 fields["offsets"] = {k: c.offset for k, c in keyed.items() if c.offset is not None}
-                reply = self._link.post("/load", fields | carried, arrays, safe=False)
-                count, carried = count + reply["kept"], {"diverted": reply["diverted"]}
+                reply = self._link.post("/load", fields | carried, arrays, repeatable=False)
+                count += reply["kept"]
+                carried = {"diverted": reply["diverted"]}
         return count
 
     def _checked(self, chunk: Chunk) -> Chunk:
@@ -88,33 +93,45 @@ class RemoteRecordings(RemoteHandle):
         return chunk
 
     def _requests(self, chunks: Iterable[Chunk], names_repeat: bool) -> Iterator[list[Chunk]]:
-        """As many chunks, or parts of them, as each request holds."""
+        """Group the chunks into requests that fit the limits, and split those that are too large.
+
+        `names_repeat` says whether one request may have several chunks of one recording.
+        """
         waiting: list[Chunk] = []
         used = 0
         for chunk in chunks:
-            # The name is in the JSON for the samples and for each part of the clock.
-            fixed = self._weight(_CHUNK_BYTES, 3 * len(json.dumps(chunk.name)) + 128)
-            each_dated = chunk.times is not None and len(chunk.times) > 1
-            sample_bytes = max(4, chunk.values.itemsize) * self._channels + 8 * each_dated
-            for place, part in enumerate(self._parts(chunk, (self._room - fixed) // sample_bytes)):
+            # The JSON has the name up to three times: for the samples, the start and the rate.
+            json_bytes = 3 * len(json.dumps(chunk.name)) + _CHUNK_JSON_BYTES
+            fixed = self._body_cost(_CHUNK_ARRAY_BYTES, json_bytes)
+            sample_bytes = max(4, chunk.values.itemsize) * self._channels
+            if chunk.times is not None and len(chunk.times) > 1:
+                sample_bytes += chunk.times.itemsize
+            for place, part in enumerate(
+                self._parts(chunk, (self._body_budget - fixed) // sample_bytes)
+            ):
                 size = fixed + sample_bytes * len(part.values)
-                full = used + size > self._room or len(waiting) == self._limits.recordings
+                full = used + size > self._body_budget or len(waiting) == self._limits.recordings
                 if waiting and (full or (place and not names_repeat)):
                     yield waiting
-                    waiting, used = [], 0
+                    waiting = []
+                    used = 0
                 waiting.append(part)
                 used += size
         if waiting:
             yield waiting
 
     def _parts(self, chunk: Chunk, step: int) -> Iterator[Chunk]:
-        """Each has a `start` of its own if the chunk has one, so that it too may be sent again."""
+        """Split a chunk into parts of `step` samples.
+
+        If the chunk has a start, each part gets its own, so that a part is safe to send again.
+        """
         if len(chunk.values) <= step:
             yield chunk
             return
         hertz = chunk.rate
         if chunk.start is not None and chunk.name in self:
-            stored = self._read(chunk.name, 0, 0)["rate"]  # it may differ in its last digits
+            # The stored rate places the samples, and may differ from the given one by rounding.
+            stored = self._read(chunk.name, 0, 0)["rate"]
             if stored and (not hertz or same_rate(stored, hertz, len(chunk.values))):
                 hertz = stored
         for at in range(0, len(chunk.values), step):
@@ -128,8 +145,8 @@ class RemoteRecordings(RemoteHandle):
             yield part
 
     def delete(self, name: str) -> int:
-        self._read(name, 0, 0)  # the route would take an unknown name
-        return int(self._link.call("DELETE", _path(name), safe=False)["deleted"])
+        self._read(name, 0, 0)  # This raises for an unknown name, which DELETE would accept.
+        return int(self._link.call("DELETE", _path(name), repeatable=False)["deleted"])
 
     def search(
         self,
@@ -218,23 +235,25 @@ class RemoteRecordings(RemoteHandle):
             names = options.recordings
             return {name: rate for name, rate in of_all.items() if names is None or name in names}
 
-        search = prepare_window_search(self._empty, queries, options, rates)
+        search = prepare_window_search(self._empty_view, queries, options, rates)
         for name in options.recordings or ():
-            self._name(name)
+            self._checked_name(name)
         return RemoteSearch(self._link, search)
 
     def get(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[Any]:
-        return self._column("samples", name, start, stop)
+        return self._read_all("samples", name, start, stop)
 
     def times(self, name: str, start: int = 0, stop: int | None = None) -> NDArray[np.datetime64]:
-        return self._column("times", name, start, stop)
+        return self._read_all("times", name, start, stop)
 
-    def _column(self, column: str, name: Any, start: Any, stop: Any) -> Array:
+    def _read_all(self, column: str, name: Any, start: Any, stop: Any) -> Array:
+        """Read the "samples" or the "times" of a recording, in as many requests as that takes."""
         start, stop = inputs.offsets(start, stop)
         dated = column == "times"
         step = self._limits.values // (self._channels + dated)
         first = self._read(name, start, min(stop, start + step), dated)
-        rest = range(start + step, stop := min(stop, first["size"]), step)
+        stop = min(stop, first["size"])
+        rest = range(start + step, stop, step)
         sample_bytes = first[column].itemsize * (1 if dated else self._channels)
         if rest and (stop - start - self.stats()["samples"]) * sample_bytes > MOST_GAP_BYTES:
             raise InputError(
@@ -245,11 +264,11 @@ class RemoteRecordings(RemoteHandle):
         return np.concatenate([part[column] for part in parts], axis=-1)
 
     def _read(self, name: Any, start: int, stop: int, times: bool = False) -> dict[str, Any]:
-        return self._link.get(_path(self._name(name)), start=start, stop=stop, times=times)
+        return self._link.get(_path(self._checked_name(name)), start=start, stop=stop, times=times)
 
-    def _name(self, name: Any) -> str:
+    def _checked_name(self, name: Any) -> str:
         if not isinstance(name, str):
-            self._empty.number(name)  # raises
+            self._empty_view.number(name)  # This raises the error that a local index would.
         return sendable(name)
 
     def recordings(self) -> dict[str, int]:
@@ -267,11 +286,12 @@ class RemoteRecordings(RemoteHandle):
 
 
 def _path(name: str) -> str:
-    """Dots are escaped too, since a name such as .. would be taken for a step in the path."""
+    """Return a recording's path. Dots are escaped too, or the name ".." would mean the parent."""
     return "/recordings/" + quote(name, safe="").replace(".", "%2E")
 
 
 def _body(chunks: Mapping[str, Chunk]) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the fields and arrays that carry these chunks, each under its key."""
     fields: dict[str, Any] = {"start": {}, "rate": {}, "times": {}}
     arrays = {}
     for key, chunk in chunks.items():
@@ -284,7 +304,9 @@ def _body(chunks: Mapping[str, Chunk]) -> tuple[dict[str, Any], dict[str, Array]
             fields["times"][key] = date_text(chunk.times[0])
         elif chunk.times is not None:
             arrays[f"times/{key}"] = chunk.times.view("datetime64[ns]")
-    for part, own in fields.items():  # a date that all share is then read once
-        if len(own) == len(chunks) and len(shared := set(own.values())) == 1:
-            fields[part] = shared.pop()
+    # A value that all the chunks share is sent once, so that the service parses it once.
+    for name, by_key in fields.items():
+        distinct = set(by_key.values())
+        if len(by_key) == len(chunks) and len(distinct) == 1:
+            fields[name] = distinct.pop()
     return fields, arrays

@@ -32,7 +32,7 @@ class RemoteSearch:
         self.fields, self.arrays = encode_options(search.options.changed(channels=search.channels))
         self.fields["details"] = True
         self._search = search
-        self._columns = reply_columns(link.about["kind"], details=True)
+        self._columns = reply_columns(link.description["kind"], details=True)
 
     def nearest(self, index_size: Callable[[], int]) -> Hits:
         """Find the k nearest hits of each query.
@@ -101,7 +101,9 @@ class RemoteSearch:
         The service limits the hits of a whole reply, so fewer queries may have more hits each.
         """
         try:
-            yield self.link.post("/search", fields, {"queries": queries, **self.arrays}, safe=True)
+            yield self.link.post(
+                "/search", fields, {"queries": queries, **self.arrays}, repeatable=True
+            )
         except TooLarge:
             if len(queries) < 2:
                 raise

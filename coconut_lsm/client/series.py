@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
+from ..columns import BY_NAME
 from ..errors import InputError
 from ..handles.queries import prepare_search
 from ..kernels.layout import LOWEST, Array
@@ -18,20 +19,22 @@ from ..search.view import View
 from ..series import ingest, sources
 from ..series.sources import Progress, Rows
 from .fields import encode_options, label_text
-from .handle import RemoteHandle, in_parts
+from .handle import RemoteHandle, reporting_earlier_parts
 from .link import Link, TooLarge
 from .search import RemoteSearch
 from .watch import RemoteWatch
 
-_LABELS_A_URL = 16
+_LABELS_PER_URL = 16
+_ID_AND_TIME_BYTES = 16
 
 
 class RemoteIndex(RemoteHandle):
-    """An `Index` behind a service. From `connect`."""
+    """An `Index` behind a service. `connect` returns one."""
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        self._shape, self._empty = self._stored.shape, View(self._stored, self._summarizer, ())
+        self._shape = self._settings.shape
+        self._empty_view = View(self._settings, self._summarizer, ())  # Queries are checked on it.
 
     def add(
         self,
@@ -42,22 +45,24 @@ class RemoteIndex(RemoteHandle):
         labels: str | Iterable[str | None] | None = None,
     ) -> NDArray[np.int64]:
         added: list[Array] = []
-        with in_parts(lambda: sum(map(len, added)), "series were stored"):
-            for some in self._send(Rows.checked(self._shape, series, ids, times, labels)):
-                added.append(some)
+        with reporting_earlier_parts(lambda: sum(map(len, added)), "series were stored"):
+            for part_ids in self._send(Rows.checked(self._shape, series, ids, times, labels)):
+                added.append(part_ids)
         return np.concatenate(added)
 
     def ingest(self, iterable: Iterable[Any]) -> int:
         def add(rows: Rows) -> Array:
             return np.concatenate(list(self._send(rows)))
 
-        most = min(self._limits.rows, self._room // (8 * self._shape.points + 16))
+        most = min(
+            self._limits.rows, self._body_budget // (8 * self._shape.points + _ID_AND_TIME_BYTES)
+        )
         return ingest.stream(add, self._summarizer, most, iterable)
 
     def load(self, source: Any, *, progress: Progress | None = None, **read_options: Any) -> int:
-        """The source is read here, and sent in parts. So it is not all or nothing."""
+        """Read the source here, and send it in parts. Unlike a local load, this is not atomic."""
         count = 0
-        with in_parts(lambda: count, "series were stored"):
+        with reporting_earlier_parts(lambda: count, "series were stored"):
             for rows in sources.batches(source, self._shape, progress, read_options):
                 for ids in self._send(rows, count):
                     count += len(ids)
@@ -69,8 +74,10 @@ class RemoteIndex(RemoteHandle):
         for text in filter(None, texts.values()):
             self._require_short(text, f"the label {inputs.shown(text)}")
         label_bytes = max((len(json.dumps(text)) + 2 for text in texts.values()), default=0)
-        row_bytes = max(4, rows.values.itemsize) * self._shape.points + 16
-        step = max(1, min(self._limits.rows, self._room // self._weight(row_bytes, label_bytes)))
+        row_bytes = max(4, rows.values.itemsize) * self._shape.points + _ID_AND_TIME_BYTES
+        step = max(
+            1, min(self._limits.rows, self._body_budget // self._body_cost(row_bytes, label_bytes))
+        )
         starts = range(0, len(rows.values) or 1, step)
         for start in starts:
             values = inputs.stored(rows.values[start : start + step])
@@ -82,14 +89,14 @@ class RemoteIndex(RemoteHandle):
             if part.times is not None:
                 arrays["times"] = part.clock.show(part.times)
             fields = {"labels": [texts[label] for label in part.labels]} if part.labels else {}
-            reply = self._link.post("/series", fields, arrays, safe=part.ids is not None)
+            reply = self._link.post("/series", fields, arrays, repeatable=part.ids is not None)
             yield np.array(reply["ids"], np.int64)
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
         count = 0
-        with in_parts(lambda: count, "series were deleted"):
-            for some in self._pages(inputs.integers(ids, "ids")):
-                count += self._link.post("/delete", {}, {"ids": some}, safe=False)["deleted"]
+        with reporting_earlier_parts(lambda: count, "series were deleted"):
+            for page in self._pages(inputs.integers(ids, "ids")):
+                count += self._link.post("/delete", {}, {"ids": page}, repeatable=False)["deleted"]
         return count
 
     def search(
@@ -173,7 +180,7 @@ class RemoteIndex(RemoteHandle):
         return self._watch(self._prepare(patterns, options), cursor)
 
     def _prepare(self, queries: Any, options: SearchOptions) -> RemoteSearch:
-        return RemoteSearch(self._link, prepare_search(self._empty, queries, options))
+        return RemoteSearch(self._link, prepare_search(self._empty_view, queries, options))
 
     def ids(
         self,
@@ -187,10 +194,11 @@ class RemoteIndex(RemoteHandle):
         filters, _ = encode_options(options)
         pages = [np.empty(0, np.int64)]
         labels = filters.pop("label", [None])
-        for start in range(0, len(labels), _LABELS_A_URL):
-            some, first = None if label is None else labels[start : start + _LABELS_A_URL], LOWEST
+        for start in range(0, len(labels), _LABELS_PER_URL):
+            some_labels = None if label is None else labels[start : start + _LABELS_PER_URL]
+            first = LOWEST
             while first is not None:
-                reply = self._link.get("/series", **filters, label=some, first_id=first)
+                reply = self._link.get("/series", **filters, label=some_labels, first_id=first)
                 pages.append(reply["ids"])
                 first = reply["next"]
         return np.unique(np.concatenate(pages))
@@ -202,32 +210,35 @@ class RemoteIndex(RemoteHandle):
         return found[0] if inputs.is_one_id(ids) else found
 
     def scan(self, ids: ArrayLike | Iterable[int] | None = None) -> Iterator[Batch]:
-        """It lists the ids at the call. Those that are deleted before their turn are left out."""
+        """The ids are fixed at the call. Series that are deleted before being read are left out."""
         if ids is None:
             return self._batches(self.ids(), skip_missing=True)
         wanted = np.unique(inputs.wanted_ids(ids, self.__len__))
-        for some in self._pages(wanted):
-            self._link.post("/get", {"values": False}, {"ids": some}, safe=True)
+        for page in self._pages(wanted):  # This raises KeyError for an unknown id.
+            self._link.post("/get", {"values": False}, {"ids": page}, repeatable=True)
         return self._batches(wanted, skip_missing=True)
 
     def _batches(self, ids: Array, skip_missing: bool) -> Iterator[Batch]:
-        """`ids` are ascending."""
+        """Read the series with these ids, which must be ascending, one request at a time."""
         step = max(1, min(self._limits.rows, self._limits.values // self._shape.points))
-        while len(some := ids[:step]):
+        fields = {"skip_missing": skip_missing}
+        while len(ids):
+            page = ids[:step]
             try:
-                r = self._link.post(
-                    "/get", {"skip_missing": skip_missing}, {"ids": some}, safe=True
-                )
-            except TooLarge:  # for its labels
-                if not (step := len(some) // 2):
+                reply = self._link.post("/get", fields, {"ids": page}, repeatable=True)
+            except TooLarge:  # The labels are too long for one reply.
+                step = len(page) // 2
+                if not step:
                     raise
                 continue
-            ids = ids[len(some) if r["next"] is None else some.searchsorted(r["next"]) :]
-            if len(r["ids"]):
-                yield Batch(r["values"], labels=r["labels"], times=r["times"], ids=r["ids"])
+            done = len(page) if reply["next"] is None else page.searchsorted(reply["next"])
+            ids = ids[done:]
+            if len(reply["ids"]):
+                yield Batch(reply["values"], **{name: reply[name] for name in BY_NAME})
 
     def _pages(self, ids: Array) -> list[Array]:
-        step = min(self._limits.values, self._room // 8)
+        """Split ids into arrays that each fit in a request. There is always at least one."""
+        step = min(self._limits.values, self._body_budget // 8)
         return [ids[start : start + step] for start in range(0, len(ids) or 1, step)]
 
     def __contains__(self, id: object) -> bool:
@@ -236,7 +247,7 @@ class RemoteIndex(RemoteHandle):
         except InputError:
             return False
         fields = {"values": False, "skip_missing": True}
-        return bool(len(self._link.post("/get", fields, {"ids": ids}, safe=True)["ids"]))
+        return bool(len(self._link.post("/get", fields, {"ids": ids}, repeatable=True)["ids"]))
 
     def __len__(self) -> int:
         return int(self.stats()["series"])

@@ -3,7 +3,7 @@
 import importlib.util
 import os
 
-_EXTRA = ("fastapi", "uvicorn", "prometheus_client", "uvloop", "httptools", "orjson")
+_DEPENDENCIES = ("fastapi", "uvicorn", "prometheus_client", "uvloop", "httptools", "orjson")
 
 
 def serve(
@@ -18,10 +18,12 @@ def serve(
     backups: str | os.PathLike[str] | None = None,
 ) -> None:
     """Serve the index at `path` until SIGTERM or Ctrl-C."""
-    if missing := [name for name in _EXTRA if importlib.util.find_spec(name) is None]:
+    missing = [name for name in _DEPENDENCIES if importlib.util.find_spec(name) is None]
+    if missing:
         raise ImportError(
             f'the service needs {", ".join(missing)}. In the clone: pip install ".[server]"'
         )
-    from .process import Wanted, run
+    from .process import IndexOptions, run
 
-    run(path, Wanted(length, channels, recordings), host, port, keep, backups)
+    options = IndexOptions(length, channels, recordings)
+    run(path, options, host=host, port=port, keep=keep, backups=backups)

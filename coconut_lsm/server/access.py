@@ -1,4 +1,7 @@
-"""Who may call: anyone with the token; or, with no token set, programs on this machine."""
+"""Decides who may call the service.
+
+If a token is set, anyone who has it may call. Otherwise only programs on this machine may.
+"""
 
 import hashlib
 import hmac
@@ -12,13 +15,14 @@ from ..wire import is_loopback
 from .replies import Refusal
 
 TOKEN_VARIABLE = "COCONUT_TOKEN"
-OPEN_PATHS = ("/health", "/")  # the page holds no data, and is what asks for the token
+# These need no token. The dashboard at / holds no data, and asks the user for the token itself.
+OPEN_PATHS = ("/health", "/")
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::\d*)?")
 
 
 class Access:
     def __init__(self, host: str) -> None:
-        """Reads the token, and raises unless it is safe to listen on `host`."""
+        """Read the token. Raises InputError unless it is safe to listen on `host`."""
         token = os.environ.get(TOKEN_VARIABLE, "").strip()
         if not token and not is_loopback(host):
             raise InputError(
@@ -34,12 +38,13 @@ class Access:
         return self._digest is not None
 
     def check(self, path: str, headers: Mapping[str, str]) -> None:
+        """Raise Refusal unless the caller may make this request."""
         if self._digest is None:
             _check_local(headers)
         elif path not in OPEN_PATHS:
             scheme, _, given = headers.get("authorization", "").partition(" ")
-            right = hmac.compare_digest(_digest(given.strip()), self._digest)
-            if not right or scheme.lower() != "bearer":
+            matches = hmac.compare_digest(_digest(given.strip()), self._digest)
+            if not matches or scheme.lower() != "bearer":
                 raise Refusal(
                     401,
                     "the token is missing or wrong. Send the header Authorization: Bearer TOKEN.",
@@ -48,13 +53,15 @@ class Access:
 
 
 def _digest(token: str) -> bytes:
-    """Digests have one length, so that comparing them does not tell the token's."""
+    """Hash a token. All digests have one length, so a comparison cannot leak the token's length."""
     return hashlib.sha256(token.encode()).digest()
 
 
 def _check_local(headers: Mapping[str, str]) -> None:
+    """Refuse requests that a web page on another site made through the user's browser."""
     host = headers.get("host", "")
-    if not (match := _HOST.fullmatch(host)) or not is_loopback(match[1] or match[2]):
+    match = _HOST.fullmatch(host)
+    if not match or not is_loopback(match[1] or match[2]):
         raise Refusal(
             403,
             f"the Host header is {inputs.shown(host)}. Call the service as localhost or "

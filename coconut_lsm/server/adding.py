@@ -17,41 +17,45 @@ from .replies import reply
 from .served import Served
 from .stream import Stream
 from .uploads import JSON, LINES, NPY
-from .work import Groups
+from .work import Batcher
 
 _OTHER_BODIES = {
     NPY: "A .npy file of shape (rows, length), or (rows, channels, length).",
-    LINES: "A series a line: a list of numbers, or an object with values, id, time and label.",
+    LINES: "One series per line: a list of numbers, or an object with values, id, time and label.",
 }
 
 
 class _Add(NamedTuple):
+    """One checked request to add series."""
+
     rows: Rows
 
     @property
     def key(self) -> Hashable:
+        """Requests can share a write if their rows have the same dtype, columns and time kind."""
         rows = self.rows
         return rows.values.dtype, rows.ids is None, rows.times is None, rows.clock
 
 
 def add_routes(app: FastAPI, served: Served[Index]) -> None:
-    shape = served.stored.shape
+    shape = served.settings.shape
     form = messages.with_channels(messages.NewSeries, shape.channels)
 
     def checked(series: Any, ids: Any, times: Any, labels: Any) -> _Add:
         rows = Rows.checked(shape, series, ids, times, labels)
-        decoding.at_most(limits.ROWS, len(rows.values), "rows")
-        if served.keep:
-            served.keep.require_dates(rows.clock)
+        decoding.require_at_most(limits.ROWS, len(rows.values), "rows")
+        if served.retention:
+            served.retention.require_dates(rows.clock)
         return _Add(rows)
 
     def from_fields(body: Body, media: str) -> _Add:
-        new = decoding.parsed(body, media, form)
+        new = decoding.parse_body(body, media, form)
         return checked(new.series, new.ids, new.times, new.labels)
 
     def from_npy(body: Body, first_id: int | None, time: str | None, label: Any) -> _Add:
         series = decoding.from_npy(body)
-        decoding.at_most(limits.ROWS, count := len(inputs.rows(series, shape)[0]), "rows")
+        count = len(inputs.rows(series, shape)[0])
+        decoding.require_at_most(limits.ROWS, count, "rows")
         if first_id is not None and first_id + count - 1 > HIGHEST:
             raise InputError("first_id is so large that the ids pass 64 bits. Use a smaller one.")
         ids = None if first_id is None else first_id + np.arange(count)
@@ -62,14 +66,17 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
         ids = internal.add_checked(served.index, _joined(batches)).tolist()
         served.metrics.added.inc(len(ids))
         ends = itertools.accumulate((len(rows.values) for rows in batches), initial=0)
-        return [reply({"ids": ids[a:b], "kept": b - a}) for a, b in itertools.pairwise(ends)]
+        return [
+            reply({"ids": ids[start:end], "kept": end - start})
+            for start, end in itertools.pairwise(ends)
+        ]
 
-    groups = Groups(served.work.write, store)
+    batcher = Batcher(served.work.write, store)
 
     @app.post(
         "/series",
         response_model=results.Added,
-        openapi_extra=messages.described(form, served.stored, _OTHER_BODIES),
+        openapi_extra=messages.openapi_body(form, served.settings, _OTHER_BODIES),
     )
     async def add_series(
         request: Request,
@@ -80,20 +87,21 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
         """Store series, and return their ids once they are durable.
 
         The parameters are for a .npy body: its ids count up from `first_id`, and `time` and
-        `label` hold for every row.
+        `label` apply to every row.
         """
-        media = uploads.accepted(request, JSON, NPY, LINES, PACKED)
-        uploads.check_url(request, *(("first_id", "time", "label") if media == NPY else ()))
+        media = uploads.require_media_type(request, JSON, NPY, LINES, PACKED)
+        url_options = ("first_id", "time", "label") if media == NPY else ()
+        uploads.check_url(request, *url_options)
         if media == LINES:
             return await Stream(served).add(request)
-        body = await uploads.whole(request)
+        body = await uploads.read_body(request)
         if media == NPY:
-            return await groups.answer(len(body), lambda: from_npy(body, first_id, time, label))
-        return await groups.answer(len(body), lambda: from_fields(body, media))
+            return await batcher.answer(len(body), lambda: from_npy(body, first_id, time, label))
+        return await batcher.answer(len(body), lambda: from_fields(body, media))
 
 
 def _joined(batches: Sequence[Rows]) -> Rows:
-    """Of batches with one key."""
+    """Join the rows of requests that have the same `key`."""
     if len(batches) == 1:
         return batches[0]
     joined = Rows(np.concatenate([rows.values for rows in batches]), clock=batches[0].clock)

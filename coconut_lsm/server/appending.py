@@ -14,73 +14,80 @@ from ..internal import Chunk
 from ..kernels.layout import Array
 from ..wire import Body
 from . import decoding, limits, messages, results, uploads
-from .recordings import ONE
+from .recordings import RECORDING_PATH
 from .replies import Refusal, reply
 from .served import Served
 from .uploads import JSON, NPY
-from .work import Groups
+from .work import Batcher
 
+_OFFSET = re.compile(r" *\+?[0-9]{1,19} *")
 _NPY_BODY = {NPY: "A flat .npy array, or one of shape (channels, samples)."}
 
 
 class _Append(NamedTuple):
+    """One checked request to append to one or more recordings."""
+
     chunks: list[Chunk]
-    to_one: bool = False  # whether the URL named the recording
-    end: int | None = None  # where that one must end now
+    to_one: bool = False  # Whether the URL named the recording.
+    expected_size: int | None = None  # If set, the size that this recording must have beforehand.
 
     @property
     def key(self) -> Hashable:
-        """One write stores its chunks in their common dtype."""
+        """Requests share a write only if their dtypes agree, since a write has a single dtype."""
         return frozenset(chunk.values.dtype for chunk in self.chunks if len(chunk.values))
 
 
-class _Writes:
+class _RecordingWriter:
+    """Makes one change at a time, so that no size changes between its check and the append."""
+
     def __init__(self, served: Served[RecordingIndex]) -> None:
-        self._index, self._keep, self._added = served.index, served.keep, served.metrics.added
-        self._lock = threading.Lock()  # a recording's size must hold from its check to the append
+        self._index = served.index
+        self._retention = served.retention
+        self._added = served.metrics.added
+        self._lock = threading.Lock()
 
     def append(self, appends: Sequence[_Append]) -> list[Response]:
+        """Store several requests in one write, and return the reply to each."""
         chunks = [chunk for append in appends for chunk in append.chunks]
         names = [chunk.name for chunk in chunks]
         if len(set(names)) < len(names):
-            raise InputError("one write takes one chunk a recording.")  # so the group is halved
+            # No caller sees this error. It makes the Batcher split the batch.
+            raise InputError("one write takes one chunk per recording.")
         with self._lock:
             before = internal.sizes_of(self._index, names)
             for append in appends:
-                if append.end is not None and append.end != (size := before[append.chunks[0].name]):
-                    ends = f"start is {append.end}, but the recording ends at {size}."
-                    raise Refusal(409, f"{ends} Go on from there.")
+                _require_expected_size(append, before)
             self._require_times(chunks)
             internal.append_checked(self._index, chunks)
             after = internal.sizes_of(self._index, names)
-        # Neither a gap nor what was sent again counts.
+        # The metric counts neither gaps nor samples that were sent a second time.
         self._added.inc(sum(min(len(c.values), after[c.name] - before[c.name]) for c in chunks))
-        return [
-            reply({"start": before[chunks[0].name], "stop": after[chunks[0].name]})
-            if to_one
-            else reply({"recordings": {chunk.name: after[chunk.name] for chunk in chunks}})
-            for chunks, to_one, _ in appends
-        ]
+        return [_append_reply(append, before, after) for append in appends]
 
     def load(self, chunks: Sequence[Chunk], diverted: dict[str, str]) -> Response:
+        """Store one part of a load. `diverted` comes from the reply to the previous part."""
         with self._lock:
             self._require_times(chunks)
-            diverted = {  # either recording may have been deleted since the last part
+            diverted = {  # Either recording may have been deleted since the previous part.
                 name: other
                 for name, other in diverted.items()
                 if internal.rate_of(self._index, name) and internal.rate_of(self._index, other)
             }
-            stored = internal.load_chunks(self._index, chunks, diverted)
-        self._added.inc(stored)
-        return reply({"kept": stored, "diverted": diverted})
+            kept = internal.load_chunks(self._index, chunks, diverted)
+        self._added.inc(kept)
+        return reply({"kept": kept, "diverted": diverted})
 
     def delete(self, name: str) -> int:
         with self._lock:
             return self._index.delete(name) if name in self._index else 0
 
     def _require_times(self, chunks: Sequence[Chunk]) -> None:
-        """Under --keep, samples with no time would stay for ever, and those of 1970 vanish."""
-        if not self._keep:
+        """Under --keep, refuse samples that would have no true time.
+
+        Samples with no time would never expire. Those with a rate and no start would count from
+        1970, and expire at once.
+        """
+        if not self._retention:
             return
         started = set()
         for chunk in chunks:
@@ -88,42 +95,67 @@ class _Writes:
                 started.add(chunk.name)
             timed = chunk.times is not None or chunk.name in started or not len(chunk.values)
             if not timed and internal.rate_of(self._index, chunk.name) is None:
-                raise self._keep.undated(chunk.name)
+                raise self._retention.missing_times_error(chunk.name)
+
+
+def _require_expected_size(append: _Append, sizes: dict[str, int]) -> None:
+    if append.expected_size is None:
+        return
+    size = sizes[append.chunks[0].name]
+    if size != append.expected_size:
+        raise Refusal(
+            409,
+            f"start is {append.expected_size}, but the recording ends at {size}. Go on from there.",
+        )
+
+
+def _append_reply(append: _Append, before: dict[str, int], after: dict[str, int]) -> Response:
+    if append.to_one:
+        name = append.chunks[0].name
+        return reply({"start": before[name], "stop": after[name]})
+    return reply({"recordings": {chunk.name: after[chunk.name] for chunk in append.chunks}})
 
 
 def add_routes(app: FastAPI, served: Served[RecordingIndex]) -> None:
-    stored, work, writes = served.stored, served.work, _Writes(served)
-    channels, groups = stored.channels, Groups(work.write, writes.append)
-    one = messages.with_channels(messages.NewSamples, channels)
-    many = messages.with_channels(messages.ManySamples, channels)
-    pieces = messages.with_channels(messages.Pieces, channels)
+    settings = served.settings
+    channels = settings.channels
+    work = served.work
+    writer = _RecordingWriter(served)
+    batcher = Batcher(work.write, writer.append)
+    one_form = messages.with_channels(messages.NewSamples, channels)
+    many_form = messages.with_channels(messages.ManySamples, channels)
+    load_form = messages.with_channels(messages.Pieces, channels)
 
-    def to_one(name: str, body: Body, media: str, clock: dict[str, Any]) -> Chunk:
+    def parse_chunk(name: str, body: Body, media: str, url_timing: dict[str, Any]) -> Chunk:
+        """`url_timing` holds the options start, rate and times, as the URL gave them."""
         if media == NPY:
-            return Chunk.checked(channels, name, decoding.from_npy(body), **clock)
-        new = decoding.from_json(bytes(body), one)
-        for part, in_url in clock.items():
-            if in_url is not None and getattr(new, part) is not None:
-                raise InputError(f"{part} is in both the URL and the body. Give it once.")
-        clock = {part: getattr(new, part) if url is None else url for part, url in clock.items()}
-        return Chunk.checked(channels, name, _array(name, new.samples), **clock)
+            return Chunk.checked(channels, name, decoding.from_npy(body), **url_timing)
+        new = decoding.from_json(bytes(body), one_form)
+        timing = {}
+        for option, in_url in url_timing.items():
+            in_body = getattr(new, option)
+            if in_url is not None and in_body is not None:
+                raise InputError(f"{option} is in both the URL and the body. Give it once.")
+            timing[option] = in_body if in_url is None else in_url
+        return Chunk.checked(channels, name, _array(name, new.samples), **timing)
 
     @app.post(
         "/recordings",
         response_model=results.Recordings,
-        openapi_extra=messages.described(many, stored),
+        openapi_extra=messages.openapi_body(many_form, settings),
     )
     async def append_many(request: Request) -> Response:
         """Append to many recordings in one atomic write. The reply has the end of each."""
-        body, media = await decoding.received(request)
-        return await groups.answer(
-            len(body), lambda: _Append(_chunks(decoding.parsed(body, media, many), channels))
+        body, media = await decoding.receive_body(request)
+        return await batcher.answer(
+            len(body),
+            lambda: _Append(_chunks(decoding.parse_body(body, media, many_form), channels)),
         )
 
     @app.post(
-        ONE,
+        RECORDING_PATH,
         response_model=results.Appended,
-        openapi_extra=messages.described(one, stored, _NPY_BODY),
+        openapi_extra=messages.openapi_body(one_form, settings, _NPY_BODY),
     )
     async def append_samples(
         request: Request,
@@ -137,25 +169,31 @@ def add_routes(app: FastAPI, served: Served[RecordingIndex]) -> None:
         If `start` is an offset, the recording must now end there. If it is a date, it is the time
         of the first sample, as in a JSON body. `times` is one date for all the samples.
         """
-        media = uploads.accepted(request, JSON, NPY)
+        media = uploads.require_media_type(request, JSON, NPY)
         uploads.check_url(request, "start", "rate", "times")
-        end = int(start) if start and re.fullmatch(r" *\+?[0-9]{1,19} *", start) else None
-        clock = {"start": start if end is None else None, "rate": rate, "times": times}
-        body = await uploads.whole(request)
-        return await groups.answer(
-            len(body), lambda: _Append([to_one(name, body, media, clock)], True, end)
+        offset = int(start) if start and _OFFSET.fullmatch(start) else None
+        timing = {"start": start if offset is None else None, "rate": rate, "times": times}
+        body = await uploads.read_body(request)
+        return await batcher.answer(
+            len(body), lambda: _Append([parse_chunk(name, body, media, timing)], True, offset)
         )
 
     @app.post(
-        "/load", response_model=results.Loaded, openapi_extra=messages.described(pieces, stored)
+        "/load",
+        response_model=results.Loaded,
+        openapi_extra=messages.openapi_body(load_form, settings),
     )
     async def load_pieces(request: Request) -> Response:
-        """Append pieces in order, atomically. One that fits no clock starts `name@time`."""
-        sent = await decoding.received(request)
-        return await work.write(lambda: load(decoding.parsed(*sent, pieces)))
+        """Append chunks in order, atomically.
+
+        A chunk that does not fit its recording's timestamps starts a new recording, `name@time`.
+        """
+        sent = await decoding.receive_body(request)
+        return await work.write(lambda: load(decoding.parse_body(*sent, load_form)))
 
     def load(new: messages.Pieces) -> Response:
-        if unknown := (new.names.keys() | new.offsets.keys()) - new.samples.keys():
+        unknown = (new.names.keys() | new.offsets.keys()) - new.samples.keys()
+        if unknown:
             raise InputError(
                 f"names or offsets has {inputs.shown(unknown.pop())}, with no samples."
             )
@@ -163,17 +201,20 @@ def add_routes(app: FastAPI, served: Served[RecordingIndex]) -> None:
         for chunk in chunks:
             chunk.offset = new.offsets.get(chunk.name)
             chunk.name = _checked_name(new.names.get(chunk.name, chunk.name))
-        return writes.load(chunks, new.diverted)
+        return writer.load(chunks, new.diverted)
 
-    @app.delete(ONE, response_model=results.Deleted)
+    @app.delete(RECORDING_PATH, response_model=results.Deleted)
     async def delete_recording(request: Request, name: str) -> Response:
-        """Delete a whole recording. `deleted` counts its windows, or at any length its samples."""
+        """Delete a whole recording.
+
+        `deleted` counts its windows, or its samples if the index's length is "any".
+        """
         uploads.check_url(request)
-        return reply({"deleted": await work.write(lambda: writes.delete(name))})
+        return reply({"deleted": await work.write(lambda: writer.delete(name))})
 
 
 def _chunks(new: messages.ManySamples, channels: int) -> list[Chunk]:
-    decoding.at_most(limits.RECORDINGS, len(new.samples), "recordings")
+    decoding.require_at_most(limits.RECORDINGS, len(new.samples), "recordings")
     samples = {_checked_name(name): _array(name, given) for name, given in new.samples.items()}
     return Chunk.many(channels, samples, start=new.start, rate=new.rate, times=new.times)
 

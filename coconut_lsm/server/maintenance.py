@@ -13,15 +13,18 @@ from . import decoding, messages, results
 from .replies import Refusal, reply
 from .served import Served
 
-_CHORES = {
+# The routes that take no options, and call the index's method of the same name.
+_PLAIN_ROUTES = {
     "flush": "Write the memtable to a run, and wait for the merges that are due.",
-    "compact": "Merge everything into as few runs as may be, and free all dead space.",
+    "compact": "Merge everything into as few runs as possible, and free all dead space.",
     "verify": "Check every stored byte. Damage gives 503, and names the file.",
 }
 
 
 def checked_folder(backups: Any, index: str) -> str:
-    if inputs.is_inside(folder := inputs.path(backups), index):
+    """Check the option --backups against the index's path, and return it as an absolute path."""
+    folder = inputs.path(backups)
+    if inputs.is_inside(folder, index):
         raise InputError(f"--backups is {folder}, which is inside the index. Put them elsewhere.")
     if os.path.lexists(folder) and not os.path.isdir(folder):
         raise InputError(f"--backups is {folder}, which is not a folder. Name a folder.")
@@ -29,40 +32,45 @@ def checked_folder(backups: Any, index: str) -> str:
 
 
 def add_routes(app: FastAPI, served: Served[Any]) -> None:
-    index, work, stored = served.index, served.work, served.stored
+    index = served.index
+    work = served.work
+    settings = served.settings
 
     @app.post(
         "/expire",
         response_model=results.Deleted,
-        openapi_extra=messages.described(messages.Expire, stored),
+        openapi_extra=messages.openapi_body(messages.Expire, settings),
     )
     async def expire(request: Request) -> Response:
         """Delete every series, or sample, whose time is before a moment."""
-        sent = await decoding.received(request)
-        gone = work.write(lambda: index.expire(decoding.parsed(*sent, messages.Expire).before))
-        return reply({"deleted": await gone})
+        sent = await decoding.receive_body(request)
+        deleted = work.write(
+            lambda: index.expire(decoding.parse_body(*sent, messages.Expire).before)
+        )
+        return reply({"deleted": await deleted})
 
-    def chore(run: Callable[[], None]) -> Callable[..., Any]:
+    def route_for(method: Callable[[], None]) -> Callable[..., Any]:
         async def route(request: Request) -> Response:
-            sent = await decoding.received(request)
-            await work.look(lambda: decoding.parsed(*sent, messages.Message))
-            await work.maintain(run)
+            sent = await decoding.receive_body(request)
+            await work.read(lambda: decoding.parse_body(*sent, messages.Message))
+            await work.maintain(method)
             return reply({"status": "ok"})
 
         return route
 
-    for name, description in _CHORES.items():
+    for name, description in _PLAIN_ROUTES.items():
         app.post(
             f"/{name}",
             name=name,
             description=description,
             response_model=results.Health,
-            openapi_extra=messages.described(messages.Message, stored),
-        )(chore(getattr(index, name)))
+            openapi_extra=messages.openapi_body(messages.Message, settings),
+        )(route_for(getattr(index, name)))
 
     def back_up(folder: str, name: str | None) -> str:
         name = name or f"{datetime.now(timezone.utc):%Y%m%dT%H%M%S.%fZ}"
-        if os.path.lexists(path := os.path.join(folder, name)):
+        path = os.path.join(folder, name)
+        if os.path.lexists(path):
             raise Refusal(409, f"there is a backup named {name} already. Choose another name.")
         index.backup(path)
         return name
@@ -70,12 +78,13 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
     @app.post(
         "/backup",
         response_model=results.Backup,
-        openapi_extra=messages.described(messages.Backup, stored),
+        openapi_extra=messages.openapi_body(messages.Backup, settings),
     )
     async def backup(request: Request) -> Response:
         """Write a checked copy into the folder that `--backups` named. Writes may go on."""
-        sent = await decoding.received(request)
-        if (folder := served.backups) is None:
+        sent = await decoding.receive_body(request)
+        folder = served.backups
+        if folder is None:
             raise Refusal(409, "the service has no folder for backups. Start it with --backups.")
-        asked = await work.look(lambda: decoding.parsed(*sent, messages.Backup))
-        return reply({"name": await work.maintain(lambda: back_up(folder, asked.name))})
+        message = await work.read(lambda: decoding.parse_body(*sent, messages.Backup))
+        return reply({"name": await work.maintain(lambda: back_up(folder, message.name))})

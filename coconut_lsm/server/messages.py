@@ -1,6 +1,7 @@
-"""The JSON that is taken. These classes check requests, and describe them for OpenAPI.
+"""The bodies of requests. These classes check requests, and describe them for OpenAPI.
 
-They check types only. What the values mean is left to the index, whose errors say more.
+They check types only. The index checks what the values mean, since its errors say more. The name of
+each class that a route takes is published as the title of its schema.
 """
 
 import functools
@@ -25,6 +26,8 @@ HitCount = Annotated[int, Field(ge=1, le=limits.K)]
 Label = Annotated[str, Field(max_length=limits.TEXT)]
 Time = Whole | str
 
+SERIES_FIELDS = ("series", "queries", "patterns")  # The fields that hold a list of series.
+
 _LONGEST_EXAMPLE = 256
 _PACKED = "A line of JSON, then a .npy file for each field that its field `arrays` names."
 
@@ -32,8 +35,16 @@ _PACKED = "A line of JSON, then a .npy file for each field that its field `array
 class Message(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid")
 
-    ARRAYS: ClassVar[tuple[str, ...]] = ()  # in a packed body; with a slash, one for each name
-    BY_NAME: ClassVar[tuple[str, ...]] = ()  # the fields that may map names to values
+    # The fields that a packed body may send as arrays. One that ends in a slash takes an array for
+    # each recording, such as "samples/web-1".
+    ARRAYS: ClassVar[tuple[str, ...]] = ()
+    # The fields that may map the names of recordings to values.
+    BY_NAME: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def most_fields(cls) -> int:
+        """Return how many fields the JSON may have, counting those of its nested objects."""
+        return limits.FIELDS + len(cls.BY_NAME) * limits.RECORDINGS
 
 
 class NewSeries(Message):
@@ -55,17 +66,17 @@ class Line(Message):
 class NewSamples(Message):
     samples: Many[float | None] = Field(description="null is a gap.")
     start: str | None = Field(None, description="The time of the first sample, as ISO text.")
-    rate: float | None = Field(None, description="Samples a second.")
+    rate: float | None = Field(None, description="Samples per second.")
     times: Many[str] | str | None = Field(None, description="In place of start and rate.")
 
 
 class ManySamples(Message):
-    """Each part of the clock is for all the recordings, or else maps some names to their own."""
+    """Each of start, rate and times is one value for all recordings, or maps names to values."""
 
     ARRAYS = ("samples/", "times/", "times")
     BY_NAME: ClassVar[tuple[str, ...]] = ("samples", "start", "rate", "times")
 
-    samples: dict[str, Many[float | None]] = Field(description="For each name. null is a gap.")
+    samples: dict[str, Many[float | None]] = Field(description="By recording. null is a gap.")
     start: dict[str, str] | str | None = None
     rate: dict[str, float] | float | None = None
     times: dict[str, Many[str] | str] | Many[str] | str | None = None
@@ -74,18 +85,20 @@ class ManySamples(Message):
 class Pieces(ManySamples):
     BY_NAME = (*ManySamples.BY_NAME, "names", "offsets", "diverted")
 
-    names: dict[str, str] = Field({}, description="A piece's recording, if it is not its key.")
-    offsets: dict[str, Count] = Field({}, description="Where a piece with no start goes.")
-    diverted: dict[str, str] = Field({}, description="From the reply to the part before.")
+    names: dict[str, str] = Field({}, description="Each chunk's recording, if not its key.")
+    offsets: dict[str, Count] = Field({}, description="The offset of a chunk that has no start.")
+    diverted: dict[str, str] = Field({}, description="From the reply to the previous part.")
 
 
-class Question(Message):
-    radius: float | None = Field(None, ge=0, description="Everything this near.")
+class Matching(Message):
+    """The fields that searches and watches share."""
+
+    radius: float | None = Field(None, ge=0, description="Find everything within this distance.")
     correlation: float | None = Field(
-        None, ge=-1, le=1, description="Everything with at least this, in place of radius."
+        None, ge=-1, le=1, description="In place of radius: the least correlation of a hit."
     )
     dtw: int | float | None = Field(None, description="Points, or a share such as 0.05.")
-    skip_flat: bool | None = Field(None, description="Leave out what has a flat channel.")
+    skip_flat: bool | None = Field(None, description="Leave out hits that have a flat channel.")
     details: bool | None = Field(None, description="Add ids, stats and time_dtype to the reply.")
 
 
@@ -101,16 +114,20 @@ class WindowFilters(Message):
     exclusion: Count | None = None
     among: Many[str] | str | None = None
     channels: Many[Count] | None = Field(
-        None, max_length=inputs.MAX_CHANNELS, description="Those that the queries have, from 0."
+        None,
+        max_length=inputs.MAX_CHANNELS,
+        description="The positions, from 0, of the channels that the queries have.",
     )
 
 
-class Search(Question):
+class Search(Matching):
     ARRAYS: ClassVar[tuple[str, ...]] = ("queries", "among")
 
     queries: Many[Many[float]]
     k: HitCount | None = Field(None, description="The k nearest; 1 if there is no radius.")
-    limit: HitCount | None = Field(None, description="With radius or correlation: only so many.")
+    limit: HitCount | None = Field(
+        None, description="With radius or correlation: the most hits per query."
+    )
     epsilon: float | None = Field(None, ge=0, description="With k: within 1 + epsilon of exact.")
     since: Time | None = None
     until: Time | None = None
@@ -119,7 +136,7 @@ class Search(Question):
 class SeriesSearch(Search, SeriesFilters):
     last: Count | None = None
     leaves: Count | None = Field(
-        None, ge=1, description="With k: approximate, from so many leaves."
+        None, ge=1, description="With k: an approximate answer, from this many leaves per run."
     )
 
 
@@ -127,13 +144,13 @@ class WindowSearch(Search, WindowFilters):
     ARRAYS = ("queries",)
 
 
-class Watch(Question):
+class Watch(Matching):
     ARRAYS: ClassVar[tuple[str, ...]] = ("patterns", "among")
 
     patterns: Many[Many[float]]
     cursor: str | None = Field(None, description="From an earlier line. By default, from now.")
     timeout: float | None = Field(
-        None, ge=0, description="End at the first matches, or after so many seconds."
+        None, ge=0, description="End at the first matches, or after this many seconds."
     )
 
 
@@ -164,10 +181,11 @@ class Backup(Message):
     name: str | None = Field(
         None,
         pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$",
-        description="Of a new folder in the service's folder of backups. By default, the time.",
+        description="A name for the new folder among the backups. The default is the time.",
     )
 
 
+# The types of the fields that hold values, for an index of several channels.
 _BY_CHANNEL: dict[str, Any] = {
     "series": Many[Many[Many[float]]],
     "queries": Many[Many[Many[float]]],
@@ -179,7 +197,7 @@ _BY_CHANNEL: dict[str, Any] = {
 
 @functools.cache
 def with_channels(message: type[_M], channels: int) -> type[_M]:
-    """The message for an index of so many channels. With several, each has a list of its own."""
+    """Adapt a message to an index's channels. With several, each channel has a list of its own."""
     if channels == 1:
         return message
     fields: dict[str, Any] = {
@@ -193,9 +211,12 @@ def with_channels(message: type[_M], channels: int) -> type[_M]:
 
 
 @functools.cache
-def packed(message: type[_M]) -> type[_M]:
-    """The JSON of a packed body: it names its arrays, and may lack the fields that they fill."""
-    most = limits.FIELDS + len(message.BY_NAME) * limits.RECORDINGS
+def packed_form(message: type[_M]) -> type[_M]:
+    """Adapt a message to the JSON line of a packed body.
+
+    That line names the body's arrays, and may lack the required fields that those arrays fill.
+    """
+    most = message.most_fields()
     fields: dict[str, Any] = {
         name: (field.annotation, None)
         for name, field in message.model_fields.items()
@@ -211,33 +232,51 @@ def _distinct(names: list[str]) -> list[str]:
     return names
 
 
-def _example(message: type[Message], stored: Settings) -> dict[str, Any]:
-    """A body that this index takes, unless its series are too long to show."""
-    ramp = list(range(min(stored.length or 4, _LONGEST_EXAMPLE)))
-    one = ramp if stored.channels == 1 else [ramp] * stored.channels
-    known: dict[str, Any] = {name: [one] for name in ("series", "queries", "patterns")}
-    known |= {"samples": {"a": one} if message.BY_NAME else one, "ids": [0], "before": "2024-03-01"}
-    example = {name: known[name] for name, f in message.model_fields.items() if f.is_required()}
-    return example | ({"radius": 1, "timeout": 0} if "patterns" in example else {})
-
-
-def described(
-    message: type[Message], stored: Settings, more: dict[str, str] | None = None
+def openapi_body(
+    message: type[Message], settings: Settings, other_media: dict[str, str] | None = None
 ) -> dict[str, Any]:
-    """The OpenAPI of a body that the route reads itself. `more` describes more media types."""
-    schema, channels = message.model_json_schema(), stored.channels
-    fields = schema["properties"]
-    for name in {"series", "queries", "patterns"} & fields.keys():
-        row, fixed = fields[name]["items"], stored.kind == "series"
+    """Describe for OpenAPI a body that the route parses by itself.
+
+    `other_media` maps any further media types that the route takes to their descriptions.
+    """
+    schema = message.model_json_schema()
+    _add_sizes(schema["properties"], settings)
+    content = {"application/json": {"schema": schema, "example": _example(message, settings)}}
+    binary = {PACKED: _PACKED} if message.ARRAYS else {}
+    for media, text in (binary | (other_media or {})).items():
+        content[media] = {"schema": {"type": "string", "format": "binary", "description": text}}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def _add_sizes(fields: dict[str, Any], settings: Settings) -> None:
+    """Add the index's length and number of channels to the schemas of the fields."""
+    channels = settings.channels
+    if settings.kind == "series":
+        fewest_channels = channels
+        length = {"minItems": settings.length, "maxItems": settings.length}
+    else:
+        fewest_channels = 1
+        length = {"minItems": 2, "maxItems": inputs.MAX_LENGTH}
+    for name in fields.keys() & SERIES_FIELDS:
+        row = fields[name]["items"]
         if channels > 1:
-            row |= {"minItems": channels if fixed else 1, "maxItems": channels}
+            row |= {"minItems": fewest_channels, "maxItems": channels}
             row = row["items"]
-        row["minItems"], row["maxItems"] = [stored.length] * 2 if fixed else [2, inputs.MAX_LENGTH]
+        row |= length
     if "samples" in fields and channels > 1:
         samples = fields["samples"].get("additionalProperties", fields["samples"])
         samples |= {"minItems": channels, "maxItems": channels}
-    others = {PACKED: _PACKED} if message.ARRAYS else {}
-    content = {"application/json": {"schema": schema, "example": _example(message, stored)}}
-    for media, text in (others | (more or {})).items():
-        content[media] = {"schema": {"type": "string", "format": "binary", "description": text}}
-    return {"requestBody": {"required": True, "content": content}}
+
+
+def _example(message: type[Message], settings: Settings) -> dict[str, Any]:
+    """Make an example body. The index accepts it, unless its series are too long to show."""
+    ramp = list(range(min(settings.length or 4, _LONGEST_EXAMPLE)))
+    series = ramp if settings.channels == 1 else [ramp] * settings.channels
+    values: dict[str, Any] = {name: [series] for name in SERIES_FIELDS}
+    values["samples"] = {"a": series} if message.BY_NAME else series
+    values |= {"ids": [0], "before": "2024-03-01"}
+    fields = message.model_fields.items()
+    example = {name: values[name] for name, field in fields if field.is_required()}
+    if "patterns" in example:
+        example |= {"radius": 1, "timeout": 0}
+    return example

@@ -1,4 +1,4 @@
-"""The life of the service: listen, open the index, answer until a signal, and close."""
+"""Runs the service: it listens, opens the index, answers until a signal comes, and closes."""
 
 import asyncio
 import contextlib
@@ -16,32 +16,33 @@ from ..errors import InputError
 from ..internal import Folder, clear_errors, manifest
 from . import app, connections, limits, maintenance
 from .access import Access
-from .retention import Keep
+from .retention import Retention
 from .served import Served
 from .work import Work
 
 
-class Wanted(NamedTuple):
-    """What a new index is to be, and an existing one must be."""
+class IndexOptions(NamedTuple):
+    """The options with which a new index is created. An existing index must agree with them."""
 
     length: Any
     channels: int | None
     recordings: bool
 
 
-def run(path: Any, wanted: Wanted, host: str, port: int, keep: Any, backups: Any) -> None:
-    access, path = Access(host), inputs.path(path)
-    keep = None if keep is None else Keep.checked(keep)
+def run(path: Any, options: IndexOptions, *, host: str, port: int, keep: Any, backups: Any) -> None:
+    access = Access(host)
+    path = inputs.path(path)
+    retention = None if keep is None else Retention.checked(keep)
     backups = None if backups is None else maintenance.checked_folder(backups, path)
-    # The port comes first, so that finding it taken leaves no new index behind.
+    # The port is opened first, so that no new index is left behind if the port is taken.
     with (
         _listen(host, inputs.whole("port", port, 0, 65535)) as listener,
-        _open(path, wanted) as index,
-        keep.expiring(index) if keep else contextlib.nullcontext(),
+        _open(path, options) as index,
+        retention.expiring(index) if retention else contextlib.nullcontext(),
         contextlib.closing(Work()) as work,
     ):
         config = uvicorn.Config(
-            app.build(Served(index, work, keep, backups), access),
+            app.build(Served(index, work, retention, backups), access),
             loop="uvloop",
             lifespan="off",
             ws="none",
@@ -52,8 +53,9 @@ def run(path: Any, wanted: Wanted, host: str, port: int, keep: Any, backups: Any
             timeout_graceful_shutdown=limits.STOP_SECONDS,
             **connections.options(),
         )
-        server, (address, port) = _Server(config, work), listener.getsockname()[:2]
-        with _signals_stop(server):
+        server = _Server(config, work)
+        address, port = listener.getsockname()[:2]
+        with _stop_on_signals(server):
             address = f"[{address}]" if ":" in address else address
             print(f"Serving {path} at http://{address}:{port}", file=sys.stderr, flush=True)
             server.run([listener])
@@ -69,7 +71,7 @@ class _Server(uvicorn.Server):
         await super().startup(sockets)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """A stream may never end by itself, so it gets a moment and is then told what was kept."""
+        """End the streams after a short grace period, since one may never end by itself."""
         loop = asyncio.get_running_loop()
         loop.call_later(limits.STREAM_GRACE_SECONDS, self._stopping.set_result, None)
         await super().shutdown(sockets)
@@ -80,7 +82,7 @@ def _listen(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((address, port), family=family)
-    except (OSError, TypeError) as error:  # TypeError is for a name that cannot be encoded
+    except (OSError, TypeError) as error:  # A name that cannot be encoded raises TypeError.
         cause = (getattr(error, "strerror", None) or str(error)).partition(" (")[0]
         raise InputError(
             f"cannot listen on {inputs.shown(host)}, port {port}: {cause}. "
@@ -91,8 +93,9 @@ def _listen(host: str, port: int) -> socket.socket:
     return listener
 
 
-def _open(path: str, wanted: Wanted) -> Index | RecordingIndex:
-    folder, (length, channels, recordings) = Folder(path), wanted
+def _open(path: str, options: IndexOptions) -> Index | RecordingIndex:
+    folder = Folder(path)
+    length, channels, recordings = options
     with clear_errors(path):
         kind = manifest.stored_settings(folder).kind if folder.holds_index() else None
     if kind is None and length is None:
@@ -112,17 +115,21 @@ def _open(path: str, wanted: Wanted) -> Index | RecordingIndex:
 
 
 @contextlib.contextmanager
-def _signals_stop(server: uvicorn.Server) -> Iterator[None]:
-    """uvicorn raises a signal again once it has stopped, which would kill us before the close."""
+def _stop_on_signals(server: uvicorn.Server) -> Iterator[None]:
+    """Have SIGTERM and SIGINT stop the server, and not the process.
+
+    uvicorn raises the signal again after it stops, which would kill the process before the index
+    is closed.
+    """
 
     def stop(*_: object) -> None:
         server.should_exit = True
 
-    main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGTERM, signal.SIGINT) if main else ()
-    before = {number: signal.signal(number, stop) for number in numbers}
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGTERM, signal.SIGINT) if on_main_thread else ()
+    previous = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in previous.items():
             signal.signal(number, handler)

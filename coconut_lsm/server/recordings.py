@@ -13,31 +13,33 @@ from .served import Served
 
 
 class _AnyText(PathConvertor):
-    """With starlette's own, a name that ends in a newline would stand for the one without."""
+    """Matches any text. Starlette's own convertor drops a newline from the end of a name."""
 
     regex = r"[\s\S]*"
 
 
 register_url_convertor("any_text", _AnyText())
-ONE = "/recordings/{name:any_text}"  # a name may hold slashes. It is never used as a file name
+# A name may hold slashes. That is safe, since it is never used as a file name.
+RECORDING_PATH = "/recordings/{name:any_text}"
 _POSITION = Query(ge=0, le=HIGHEST)
 
 
 def add_routes(app: FastAPI, served: Served[RecordingIndex]) -> None:
-    index, work = served.index, served.work
+    index = served.index
+    work = served.work
 
     @app.get("/recordings", response_model=results.Listing)
     async def list_recordings(request: Request, rates: bool = False) -> Response:
-        """The name of each recording, and its number of samples; with `rates`, those known too."""
+        """List the recordings with their sizes. `rates` adds the sample rates that are known."""
         uploads.check_url(request, "rates")
 
         def listing() -> Response:
-            more = {"rates": internal.rates_of(index)} if rates else {}
-            return reply({"recordings": index.recordings(), **more})
+            extra = {"rates": internal.rates_of(index)} if rates else {}
+            return reply({"recordings": index.recordings(), **extra})
 
-        return await work.look(listing)
+        return await work.read(listing)
 
-    @app.get(ONE, response_model=results.Samples)
+    @app.get(RECORDING_PATH, response_model=results.Samples)
     async def get_samples(
         request: Request,
         name: str,
@@ -45,9 +47,9 @@ def add_routes(app: FastAPI, served: Served[RecordingIndex]) -> None:
         stop: Annotated[int | None, _POSITION] = None,
         times: bool = False,
     ) -> Response:
-        """The samples from `start` up to `stop`, with null for a gap; with `times`, theirs too."""
+        """Read the samples from `start` up to `stop`, with null for a gap. `times` adds times."""
         uploads.check_url(request, "start", "stop", "times")
-        return await work.look(lambda: _samples(request, index, name, start, stop, times))
+        return await work.read(lambda: _samples(request, index, name, start, stop, times))
 
 
 def _samples(
@@ -56,7 +58,9 @@ def _samples(
     with index.snapshot() as snapshot:
         size = internal.sizes_of(snapshot, [name])[name]
         end = min(size, HIGHEST if stop is None else stop)
-        if end - start > (most := limits.VALUES // (snapshot.settings["channels"] + times)):
+        values_per_sample = snapshot.settings["channels"] + int(times)
+        most = limits.VALUES // values_per_sample
+        if end - start > most:
             raise TooLarge(
                 f"that is {end - start:,} samples, and a reply holds {most:,}. "
                 "Ask for a part, with start and stop."
@@ -64,5 +68,7 @@ def _samples(
         arrays: dict[str, Any] = {"samples": snapshot.get(name, start, end)}
         if times:
             arrays["times"] = snapshot.times(name, start, end)
-        about = {"size": size, "rate": internal.rate_of(snapshot, name)}
-    return replies.with_arrays(request, about if replies.wants_packed(request) else {}, **arrays)
+        for_client = {"size": size, "rate": internal.rate_of(snapshot, name)}
+    return replies.with_arrays(
+        request, for_client if replies.wants_packed(request) else {}, **arrays
+    )

@@ -1,4 +1,4 @@
-"""The JSON that is returned. These classes only describe it, for OpenAPI."""
+"""The bodies of replies. These classes only describe them, and OpenAPI publishes their names."""
 
 from types import GenericAlias
 from typing import Any
@@ -61,7 +61,9 @@ class Appended(BaseModel):
 
 class Loaded(BaseModel):
     kept: int
-    diverted: dict[str, str] = Field(description="Where a name's last piece went, if elsewhere.")
+    diverted: dict[str, str] = Field(
+        description="For a name whose last chunk started another recording: that recording."
+    )
 
 
 class Samples(BaseModel):

@@ -30,7 +30,8 @@ Filters = Annotated[dict[str, Any], Depends(_filters)]
 
 
 def add_routes(app: FastAPI, served: Served[Index]) -> None:
-    index, work = served.index, served.work
+    index = served.index
+    work = served.work
 
     @app.get("/series", response_model=results.Ids)
     async def list_series(
@@ -38,20 +39,21 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
         filters: Filters,
         first_id: Annotated[int, Query(ge=LOWEST, le=HIGHEST)] = LOWEST,
     ) -> Response:
-        """The ids that pass the filters, in ascending order, from `first_id` on."""
+        """List the ids that pass the filters, in ascending order, from `first_id` on."""
         uploads.check_url(request, *_FILTERS, "first_id", repeatable="label")
 
         def listing() -> Response:
             ids = index.ids(**filters)
-            ids, most = ids[ids.searchsorted(first_id) :], limits.VALUES
-            following = int(ids[most]) if len(ids) > most else None
-            return replies.with_arrays(request, {"next": following}, ids=ids[:most])
+            ids = ids[ids.searchsorted(first_id) :]
+            most = limits.VALUES
+            next_id = int(ids[most]) if len(ids) > most else None
+            return replies.with_arrays(request, {"next": next_id}, ids=ids[:most])
 
-        return await work.look(listing)
+        return await work.read(listing)
 
     @app.delete("/series", response_model=results.Deleted)
     async def delete_by_filter(request: Request, filters: Filters) -> Response:
-        """Delete the series that pass the filters, of which there must be one."""
+        """Delete the series that pass the filters. At least one filter must be given."""
         uploads.check_url(request, *_FILTERS, repeatable="label")
         if not filters:
             raise InputError(f"say which series to delete, with one of {', '.join(_FILTERS)}.")
@@ -59,17 +61,18 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
 
     @app.get("/series/{id}", response_model=results.Series)
     async def get_series(request: Request, id: Id) -> Response:
-        """One series as it was given, with its time and label."""
+        """Read one series as it was given, with its time and label."""
         uploads.check_url(request)
 
-        def one() -> Response:
+        def read_one() -> Response:
             with index.snapshot() as snapshot:
-                batch = next(snapshot.scan(_stored(snapshot, np.array([id]))))
+                batch = next(snapshot.scan(_stored_ids(snapshot, np.array([id]))))
             assert batch.times is not None and batch.labels
-            values, time = batch.values[0].tolist(), replies.listed(batch.times)[0]
+            values = batch.values[0].tolist()
+            time = replies.to_json_list(batch.times)[0]
             return reply({"id": id, "values": values, "time": time, "label": batch.labels[0]})
 
-        return await work.look(one)
+        return await work.read(read_one)
 
     @app.delete("/series/{id}", response_model=results.Deleted)
     async def delete_series(request: Request, id: Id) -> Response:
@@ -80,31 +83,36 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
     @app.post(
         "/get",
         response_model=results.ManySeries,
-        openapi_extra=messages.described(messages.Get, served.stored),
+        openapi_extra=messages.openapi_body(messages.Get, served.settings),
     )
     async def get_many(request: Request) -> Response:
-        """Series with their times and labels, in order of id, as many as fit in a reply."""
-        sent = await decoding.received(request)
-        return await work.look(lambda: _many(request, served, decoding.parsed(*sent, messages.Get)))
+        """Read series with their times and labels, in order of id, as many as fit in a reply."""
+        sent = await decoding.receive_body(request)
+        return await work.read(
+            lambda: _read_many(request, served, decoding.parse_body(*sent, messages.Get))
+        )
 
     @app.post(
         "/delete",
         response_model=results.Deleted,
-        openapi_extra=messages.described(messages.Ids, served.stored),
+        openapi_extra=messages.openapi_body(messages.Ids, served.settings),
     )
     async def delete_many(request: Request) -> Response:
         """Delete series by id, atomically. Unknown ids are ignored."""
-        sent = await decoding.received(request)
-        gone = await work.write(lambda: index.delete(_ids(decoding.parsed(*sent, messages.Ids))))
-        return reply({"deleted": gone})
+        sent = await decoding.receive_body(request)
+        deleted = await work.write(
+            lambda: index.delete(_ids(decoding.parse_body(*sent, messages.Ids)))
+        )
+        return reply({"deleted": deleted})
 
 
-def _ids(asked: messages.Ids) -> Array:
-    decoding.at_most(limits.VALUES, np.size(asked.ids), "ids")
-    return inputs.integers(asked.ids, "ids")
+def _ids(message: messages.Ids) -> Array:
+    decoding.require_at_most(limits.VALUES, np.size(message.ids), "ids")
+    return inputs.integers(message.ids, "ids")
 
 
-def _stored(snapshot: Snapshot, ids: Array, skip_missing: bool = False) -> Array:
+def _stored_ids(snapshot: Snapshot, ids: Array, skip_missing: bool = False) -> Array:
+    """Return the ids that are stored. Without `skip_missing`, any other raises Refusal."""
     stored = internal.stored_ids(snapshot, ids)
     if len(stored) < len(ids) and not skip_missing:
         unknown = f"there is no series with the id {np.setdiff1d(ids, stored)[0]}."
@@ -112,23 +120,23 @@ def _stored(snapshot: Snapshot, ids: Array, skip_missing: bool = False) -> Array
     return stored
 
 
-def _many(request: Request, served: Served[Index], asked: messages.Get) -> Response:
-    shape = served.stored.shape
+def _read_many(request: Request, served: Served[Index], message: messages.Get) -> Response:
+    shape = served.settings.shape
     most = min(limits.ROWS, max(1, limits.VALUES // shape.points))
     with served.index.snapshot() as snapshot:
-        ids = _stored(snapshot, np.unique(_ids(asked)), asked.skip_missing)
-        if not asked.values:
+        ids = _stored_ids(snapshot, np.unique(_ids(message)), message.skip_missing)
+        if not message.values:
             return replies.with_arrays(request, {"next": None}, ids=ids)
-        none = Batch(np.empty((0, *shape.array_shape)), ids=ids, times=ids, labels=[])
-        batch = next(snapshot.scan(ids[:most]), none)
+        empty = Batch(np.empty((0, *shape.array_shape)), ids=ids, times=ids, labels=[])
+        batch = next(snapshot.scan(ids[:most]), empty)
     assert batch.ids is not None and batch.times is not None and batch.labels is not None
     if sum(len(label or "") for label in batch.labels) > limits.REPLY_TEXT:
         raise TooLarge(
             f"the result is too large: its labels have more than {limits.REPLY_TEXT:,} "
             "characters. Ask for fewer ids."
         )
-    following = int(ids[len(batch.ids)]) if len(batch.ids) < len(ids) else None
-    fields = {"labels": batch.labels, "next": following}
+    next_id = int(ids[len(batch.ids)]) if len(batch.ids) < len(ids) else None
+    fields = {"labels": batch.labels, "next": next_id}
     return replies.with_arrays(
         request, fields, ids=batch.ids, values=batch.values, times=batch.times
     )

@@ -1,11 +1,11 @@
-"""What every route works with."""
+"""The state that all routes share."""
 
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from .. import Index, RecordingIndex, internal
 from .metrics import Metrics
-from .retention import Keep
+from .retention import Retention
 from .work import Work
 
 _Handle = TypeVar("_Handle", bound=Index | RecordingIndex, covariant=True)
@@ -15,9 +15,9 @@ _Handle = TypeVar("_Handle", bound=Index | RecordingIndex, covariant=True)
 class Served(Generic[_Handle]):
     index: _Handle
     work: Work
-    keep: Keep | None
-    backups: str | None  # the folder that they go into
+    retention: Retention | None
+    backups: str | None  # The folder that backups go into.
     metrics: Metrics = field(default_factory=Metrics)
 
     def __post_init__(self) -> None:
-        self.stored = internal.view_of(self.index).settings
+        self.settings = internal.view_of(self.index).settings

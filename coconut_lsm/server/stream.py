@@ -1,7 +1,11 @@
-"""Adding a stream of JSON Lines. Rows are stored as they arrive, so what is kept is a prefix."""
+"""Adds series from a stream of JSON Lines.
+
+Rows are stored as they arrive, so a stream that fails has stored all the rows before the failure.
+"""
 
 import array
 import asyncio
+import codecs
 import contextlib
 import functools
 import itertools
@@ -18,22 +22,27 @@ from ..errors import CoconutError, InputError
 from ..timestamps import TimeKind
 from . import decoding, limits, uploads
 from .messages import Line, with_channels
-from .replies import Refusal, failure, reply
+from .replies import Refusal, error_reply, reply
 from .served import Served
 
-Numbered = tuple[int, Line]
+NumberedLine = tuple[int, Line]
 
-_LINES_A_WRITE = 4096
+_LINES_PER_WRITE = 4096
 _LINGER_SECONDS = 2
 
 
 class Stream:
+    """One request that streams series."""
+
     def __init__(self, served: Served[Index]) -> None:
-        self._index, self._work, self._metrics = served.index, served.work, served.metrics
-        self._keep = served.keep
-        self._ids = array.array("q")
-        self._lines = 0
-        self._length, self._channels = served.stored.length, served.stored.channels
+        self._index = served.index
+        self._work = served.work
+        self._metrics = served.metrics
+        self._retention = served.retention
+        self._length = served.settings.length
+        self._channels = served.settings.channels
+        self._ids = array.array("q")  # The ids of the rows that are stored so far.
+        self._line_count = 0
         self._message: type[Line] = with_channels(Line, self._channels)
 
     async def add(self, request: Request) -> Response:
@@ -44,54 +53,57 @@ class Stream:
             logging.getLogger(__name__).warning(
                 "A stream broke off with %d rows kept: %s", kept, error
             )
-            ended = functools.partial(failure, error, kept=kept)
-            return _Parting(await self._work.look(lambda: ended(ids=self._ids.tolist())))
-        return await self._work.look(
+            refuse = functools.partial(error_reply, error, kept=kept)
+            response = await self._work.read(lambda: refuse(ids=self._ids.tolist()))
+            return _ClosingResponse(response)
+        return await self._work.read(
             lambda: reply({"ids": self._ids.tolist(), "kept": len(self._ids)})
         )
 
     async def _receive(self, request: Request) -> None:
-        waiting = bytearray()
-        async for piece in uploads.pieces(request, self._work.stopping):
-            ended, newline, rest = piece.rpartition(b"\n")
+        unfinished = bytearray()
+        async for chunk in uploads.body_chunks(request, self._work.stopping):
+            complete, newline, rest = chunk.rpartition(b"\n")
             if newline:
-                await self._take(b"".join([waiting, ended]))
-                waiting.clear()
-            waiting += rest
-            _check_size(len(waiting), self._lines + 1)
-        await self._take(bytes(waiting))
+                await self._store_lines_in_thread(b"".join([unfinished, complete]))
+                unfinished.clear()
+            unfinished += rest
+            _check_line_size(len(unfinished), self._line_count + 1)
+        await self._store_lines_in_thread(bytes(unfinished))
 
-    async def _take(self, text: bytes) -> None:
+    async def _store_lines_in_thread(self, text: bytes) -> None:
         if text.strip():
-            await self._work.write(lambda: self._store_text(text))
+            await self._work.write(lambda: self._store_lines(text))
         else:
-            self._lines += text.count(b"\n") + 1
+            self._line_count += text.count(b"\n") + 1
 
-    def _store_text(self, text: bytes) -> None:
+    def _store_lines(self, text: bytes) -> None:
         lines = text.split(b"\n")
-        for start in range(0, len(lines), _LINES_A_WRITE):
-            rows: list[Numbered] = []
+        for start in range(0, len(lines), _LINES_PER_WRITE):
+            rows: list[NumberedLine] = []
             try:
-                for line in lines[start : start + _LINES_A_WRITE]:
-                    self._lines += 1
-                    _check_size(len(line), self._lines)
-                    if line := line.removeprefix(b"\xef\xbb\xbf").strip():
-                        rows.append((self._lines, self._parsed(line, len(self._ids) + len(rows))))
-            finally:  # the rows before a bad line are kept
-                for _, alike in itertools.groupby(rows, _form):
-                    self._store(list(alike))
+                for line in lines[start : start + _LINES_PER_WRITE]:
+                    self._line_count += 1
+                    _check_line_size(len(line), self._line_count)
+                    line = line.removeprefix(codecs.BOM_UTF8).strip()
+                    if line:
+                        row = self._parse_line(line, len(self._ids) + len(rows))
+                        rows.append((self._line_count, row))
+            finally:  # The rows before a bad line are stored too.
+                for _, batch in itertools.groupby(rows, _batch_key):
+                    self._store(list(batch))
 
-    def _parsed(self, line: bytes, before: int) -> Line:
-        decoding.at_most(limits.STREAM_ROWS, before + 1, "rows")
+    def _parse_line(self, line: bytes, rows_before: int) -> Line:
+        decoding.require_at_most(limits.STREAM_ROWS, rows_before + 1, "rows")
         if line.startswith(b"[") and line.endswith(b"]"):
             line = b'{"values":%b}' % line
         try:
             row = decoding.from_json(line, self._message)
             self._check_shape(row.values)
-            if self._keep and isinstance(row.time, int):
-                self._keep.require_dates(TimeKind.INTEGERS)
+            if self._retention and isinstance(row.time, int):
+                self._retention.require_dates(TimeKind.INTEGERS)
         except InputError as error:
-            raise InputError(f"line {self._lines}: {error}") from None
+            raise InputError(f"line {self._line_count}: {error}") from None
         return row
 
     def _check_shape(self, values: list[Any]) -> None:
@@ -108,15 +120,18 @@ class Stream:
                     f"{self._length}. Resample it."
                 )
 
-    def _store(self, rows: Sequence[Numbered]) -> None:
-        """A refused batch is halved, which finds a bad row and lets an id repeat in a stream."""
+    def _store(self, rows: Sequence[NumberedLine]) -> None:
+        """Store rows. If the index refuses them, store each half by itself.
+
+        This finds the line of a bad row, and it lets an id occur twice in a stream.
+        """
         lines = [line for _, line in rows]
         try:
             ids = self._index.add(
                 [line.values for line in lines],
                 [line.id for line in lines if line.id is not None] or None,
                 times=[line.time for line in lines if line.time is not None] or None,
-                labels=[line.label for line in lines] if _labelled(lines) else None,
+                labels=[line.label for line in lines] if _has_labels(lines) else None,
             )
         except InputError as error:
             if len(rows) == 1:
@@ -129,33 +144,36 @@ class Stream:
             self._metrics.added.inc(len(ids))
 
 
-def _form(row: Numbered) -> tuple[bool, bool]:
-    """Rows can share a batch if all have ids or none has, and likewise times."""
-    return row[1].id is None, row[1].time is None
+def _batch_key(row: NumberedLine) -> tuple[bool, bool]:
+    """Rows can share a batch if they agree in whether they have an id, and a time."""
+    _, line = row
+    return line.id is None, line.time is None
 
 
-def _labelled(lines: Sequence[Line]) -> bool:
+def _has_labels(lines: Sequence[Line]) -> bool:
     return any(line.label is not None for line in lines)
 
 
-def _check_size(size: int, line: int) -> None:
+def _check_line_size(size: int, line: int) -> None:
     if size > limits.LINE_BYTES:
         most = limits.LINE_BYTES // limits.MIB
         raise Refusal(413, f"line {line} is over {most} MiB. End each series with a newline.")
 
 
-class _Parting(Response):
-    """A reply that then hangs up, so that a sender that never reads does not go on unheard.
+class _ClosingResponse(Response):
+    """A reply that closes the connection, so that even a sender that never reads stops sending.
 
-    Closing with bytes unread would reset the connection, and could lose the reply. So the rest
-    is read and dropped for a moment first.
+    Closing with unread bytes would reset the connection, which could lose the reply. For a short
+    time, the rest of the body is therefore read and discarded.
     """
 
-    def __init__(self, said: Response) -> None:
-        super().__init__(said.body, said.status_code, {**said.headers, "connection": "close"})
+    def __init__(self, response: Response) -> None:
+        super().__init__(
+            response.body, response.status_code, {**response.headers, "connection": "close"}
+        )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def drop_the_rest() -> None:
+        async def discard_body() -> None:
             while (await receive()).get("more_body"):
                 pass
 
@@ -163,5 +181,5 @@ class _Parting(Response):
         await send({"type": "http.response.start", **start})
         await send({"type": "http.response.body", "body": self.body, "more_body": True})
         with contextlib.suppress(asyncio.TimeoutError):
-            await asyncio.wait_for(drop_the_rest(), _LINGER_SECONDS)
+            await asyncio.wait_for(discard_body(), _LINGER_SECONDS)
         await send({"type": "http.response.body", "body": b""})

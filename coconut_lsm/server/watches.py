@@ -1,7 +1,7 @@
 """The route /watch: a standing query, as a stream of JSON Lines that resumes from a cursor.
 
-A watch holds no thread and no queue. It is polled when the writer wakes it and its last line has
-been taken, so a slow reader only falls behind.
+A watch holds no thread and no queue. It is polled after the writer has woken it and the caller has
+read its last line. A slow caller therefore falls behind, and costs the service nothing.
 """
 
 import asyncio
@@ -17,26 +17,27 @@ from starlette.types import Receive, Scope, Send
 from .. import Hits, Watch, internal
 from ..errors import CoconutError, InputError
 from ..wire import Body
-from . import connections, decoding, limits, messages, questions, replies, results
+from . import connections, decoding, limits, messages, replies, results
+from .arguments import method_arguments
 from .served import Served
 from .uploads import LINES, timeout
 
-_DESCRIBED: dict[int | str, dict[str, Any]] = {
+_RESPONSES: dict[int | str, dict[str, Any]] = {
     200: {
-        "description": "A line at once, then one for each poll that finds something.",
+        "description": "One line at once, and then one for each poll that finds something.",
         "content": {LINES: {"itemSchema": results.WATCH_LINE}},
     }
 }
 
 
 def add_routes(app: FastAPI, served: Served[Any]) -> None:
-    stored, series = served.stored, served.stored.kind == "series"
-    plain: type[messages.Watch] = messages.SeriesWatch if series else messages.WindowWatch
-    form = messages.with_channels(plain, stored.channels)
+    settings = served.settings
+    plain = messages.SeriesWatch if settings.kind == "series" else messages.WindowWatch
+    form: type[messages.Watch] = messages.with_channels(plain, settings.channels)
 
     def start(body: Body, media: str) -> Response:
-        asked = decoding.parsed(body, media, form)
-        options = questions.arguments(stored, asked, "patterns", limits.PATTERNS)
+        message = decoding.parse_body(body, media, form)
+        options = method_arguments(settings, message, "patterns", limits.PATTERNS)
         if options["patterns"].size > limits.VALUES:
             raise InputError(
                 f"the patterns have more than {limits.VALUES:,} values. Share them among watches."
@@ -45,21 +46,26 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
         watch = served.index.watch(**options)
         internal.bound_polls(watch, limits.MATCHES)
         internal.bound_poll_time(watch, limits.POLL_SECONDS)
-        return _Alerts(served, watch, bool(asked.details), seconds)
+        return _Alerts(served, watch, bool(message.details), seconds)
 
     @app.post(
         "/watch",
         response_class=Response,
-        responses=_DESCRIBED,
-        openapi_extra=messages.described(form, stored),
+        responses=_RESPONSES,
+        openapi_extra=messages.openapi_body(form, settings),
     )
     async def watch(request: Request) -> Response:
-        """Each match that arrives, once. A line's `cursor` goes on from after that line."""
-        sent = await decoding.received(request)
+        """Report each match that arrives, once. A line's `cursor` resumes after that line."""
+        sent = await decoding.receive_body(request)
         return await served.work.watch(lambda: start(*sent))
 
 
 class _Alerts(Response):
+    """The streamed reply of one watch.
+
+    If `seconds` is given, the stream ends at the first matches, or after that time.
+    """
+
     def __init__(
         self,
         served: Served[Any],
@@ -67,16 +73,18 @@ class _Alerts(Response):
         details: bool,
         seconds: float | None,
     ) -> None:
-        # The last header keeps nginx from holding lines back.
+        # The last header stops nginx from buffering the lines.
         headers = {"Content-Type": LINES, "Cache-Control": "no-store", "X-Accel-Buffering": "no"}
         self.init_headers(headers)
-        self._work, self._watch, self._seconds = served.work, watch, seconds
-        self._columns = internal.reply_columns(served.stored.kind, details)
+        self._work = served.work
+        self._watch = watch
+        self._seconds = seconds
+        self._columns = internal.reply_columns(served.settings.kind, details)
         self._details = details
         self.background = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def hung_up() -> None:
+        async def wait_for_disconnect() -> None:
             while (await receive())["type"] != "http.disconnect":
                 pass
 
@@ -85,14 +93,15 @@ class _Alerts(Response):
                 await send({"type": "http.response.body", "body": line, "more_body": True})
 
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
-        following, gone = asyncio.create_task(self._follow(write)), asyncio.create_task(hung_up())
+        following = asyncio.create_task(self._follow(write))
+        disconnected = asyncio.create_task(wait_for_disconnect())
         try:
             await asyncio.wait(
-                [following, gone, self._work.stopping], return_when="FIRST_COMPLETED"
+                [following, disconnected, self._work.stopping], return_when="FIRST_COMPLETED"
             )
         finally:
             following.cancel()
-            gone.cancel()
+            disconnected.cancel()
             self._watch.close()
         try:
             if following.done():
@@ -103,44 +112,52 @@ class _Alerts(Response):
             await connections.drop(scope)
 
     async def _follow(self, write: Callable[[bytes], Awaitable[None]]) -> None:
-        loop, woken, once = asyncio.get_running_loop(), asyncio.Event(), self._seconds is not None
+        """Poll the watch and write its lines, until it times out or fails."""
+        loop = asyncio.get_running_loop()
+        woken = asyncio.Event()
+        ends_at_first_match = self._seconds is not None
 
         def wake() -> None:
-            with contextlib.suppress(RuntimeError):  # the loop has closed
+            with contextlib.suppress(RuntimeError):  # The loop may have closed.
                 loop.call_soon_threadsafe(woken.set)
 
-        await write(replies.line({"matches": [], "cursor": self._watch.cursor}))
-        said = time.monotonic()
-        deadline = math.inf if self._seconds is None else said + self._seconds
+        await write(replies.json_line({"matches": [], "cursor": self._watch.cursor}))
+        last_written = time.monotonic()
+        deadline = math.inf if self._seconds is None else last_written + self._seconds
         while True:
             woken.clear()
             with internal.waking(self._watch, wake) as pause:
                 try:
                     line, matched = await self._work.watch(self._poll)
                 except CoconutError as error:
-                    await write(replies.line({"error": str(error), "kind": replies.kind_of(error)}))
+                    await write(
+                        replies.json_line({"error": str(error), "kind": replies.error_kind(error)})
+                    )
                     return
-                now, behind = time.monotonic(), internal.ran_out_of_time(self._watch)
-                over = now >= deadline and not behind  # a timeout bounds only the waiting
-                if matched or over or now >= said + limits.HEARTBEAT_SECONDS:
+                now = time.monotonic()
+                has_backlog = internal.ran_out_of_time(self._watch)
+                # The timeout limits only the waiting, so a backlog is always searched to its end.
+                timed_out = now >= deadline and not has_backlog
+                if matched or timed_out or now >= last_written + limits.HEARTBEAT_SECONDS:
                     await write(line)
-                    said = now
-                if over or (matched and once):
+                    last_written = now
+                if timed_out or (matched and ends_at_first_match):
                     return
-                if not (matched or behind):  # or else more may be waiting
+                if not (matched or has_backlog):  # Otherwise more matches may be ready at once.
                     with contextlib.suppress(asyncio.TimeoutError):
                         async with timeout(min(pause, deadline - now)):
                             await woken.wait()
 
     def _poll(self) -> tuple[bytes, bool]:
+        """Poll once. Return the line to send, and whether it has any matches."""
         found: list[Hits] = self._watch.poll()
         keys = ["query", *(column.singular for column in self._columns)]
         matches = []
         for pattern, hits in enumerate(found):
             if len(hits):
-                lists = [replies.column(hits, column.name) for column in self._columns]
+                lists = [replies.hit_column(hits, column.name) for column in self._columns]
                 for values in zip(*lists, strict=True):
                     matches.append(dict(zip(keys, (pattern, *values), strict=True)))
         content = {"matches": matches, "cursor": self._watch.cursor}
-        more = replies.details(found) if self._details else {}
-        return replies.line(content | more), bool(matches)
+        details = replies.hit_details(found) if self._details else {}
+        return replies.json_line(content | details), bool(matches)

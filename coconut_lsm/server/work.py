@@ -13,55 +13,66 @@ from .replies import Refusal
 
 _T = TypeVar("_T")
 
-_SMALL_BYTES = 32 << 10  # parsing such a body takes less than handing it to a thread
+_SMALL_BYTES = 32 << 10  # Parsing a body this small is faster than handing it to a thread.
 
 
 class _Threads(ThreadPoolExecutor):
+    """A thread pool. Calling it runs a job there, and gives the result to await."""
+
     def __call__(self, job: Callable[[], _T]) -> Awaitable[_T]:
         return asyncio.wrap_future(self.submit(job))
 
 
 class Work:
-    """Each kind of job has threads of its own, so that slow searches delay no write or alert."""
+    """One thread pool per kind of job, so that slow searches delay neither writes nor watches."""
 
-    stopping: "asyncio.Future[None]"  # set by the process; ends streams
+    stopping: "asyncio.Future[None]"  # It is done once streams must end. The server sets it.
 
     def __init__(self) -> None:
-        self.search, self.write = _Threads(4, "search"), _Threads(4, "write")
-        self.look, self.watch = _Threads(2, "look"), _Threads(4, "watch")
+        self.search = _Threads(4, "search")
+        self.write = _Threads(4, "write")
+        self.read = _Threads(2, "read")
+        self.watch = _Threads(4, "watch")
         self.maintain = _Threads(2, "maintain")
 
     def close(self) -> None:
-        for threads in self.search, self.write, self.look, self.watch, self.maintain:
+        for threads in self.search, self.write, self.read, self.watch, self.maintain:
             threads.shutdown(cancel_futures=True)
 
 
 class _Request(Protocol):
     @property
     def key(self) -> Hashable:
-        """Requests with equal keys may share a call. None shares with no other."""
+        """Requests with equal keys may share a call. One whose key is None runs alone."""
 
 
 _R = TypeVar("_R", bound=_Request)
 
 
-class Groups(Generic[_R]):
-    """Small requests that arrive while one like them is running share the next call to the index.
+class Batcher(Generic[_R]):
+    """Lets small requests share one call to the index.
 
-    So searches share a pass over the runs, and writes a record and a sync. None waits for company.
-    `job` answers each of a group; or it raises InputError or Refusal, and has changed nothing.
+    Requests that arrive while another with their key is running form the next batch. Searches then
+    share a pass over the runs, and writes share a record and a sync. A request never waits for a
+    batch to fill.
+
+    `job` takes a batch, and returns a reply to each request. If it raises InputError or Refusal,
+    it must have changed nothing.
     """
 
     def __init__(self, threads: _Threads, job: Callable[[Sequence[_R]], list[Response]]) -> None:
-        self._threads, self._job = threads, job
+        self._threads = threads
+        self._job = job
         self._waiting: dict[Hashable, list[tuple[_R, asyncio.Future[Response]]]] = {}
         self._tasks: dict[Hashable, asyncio.Task[None]] = {}
 
     def answer(self, body_bytes: int, parse: Callable[[], _R]) -> Awaitable[Response]:
+        """Parse and answer one request. A large one is parsed in a thread, and runs alone."""
         if body_bytes > _SMALL_BYTES:
             return self._threads(lambda: self._job([parse()])[0])
         request = parse()
-        if (key := request.key) is None:
+        key = request.key
+        if key is None:
             return self._threads(lambda: self._job([request])[0])
         future = asyncio.get_running_loop().create_future()
         self._waiting.setdefault(key, []).append((request, future))
@@ -70,22 +81,30 @@ class Groups(Generic[_R]):
         return future
 
     async def _drain(self, key: Hashable) -> None:
+        """Run the batches that have this key, until no request is waiting."""
         try:
-            while group := self._waiting.pop(key, None):
-                requests, futures = zip(*group, strict=True)
+            while batch := self._waiting.pop(key, None):
+                requests, futures = zip(*batch, strict=True)
                 outcomes = await self._threads(functools.partial(self._outcomes, requests))
                 for future, outcome in zip(futures, outcomes, strict=True):
-                    if not future.done():  # it is cancelled if the service stops first
-                        failed = isinstance(outcome, Exception)
-                        (future.set_exception if failed else future.set_result)(outcome)
+                    if future.done():  # It is cancelled if the service stops first.
+                        continue
+                    if isinstance(outcome, Exception):
+                        future.set_exception(outcome)
+                    else:
+                        future.set_result(outcome)
         finally:
             del self._tasks[key]
 
     def _outcomes(self, requests: Sequence[_R]) -> list[Any]:
-        """A refused group is halved, until each refusal has reached only its own request."""
+        """Return a reply or an exception for each request.
+
+        A refused batch is split in half, again and again, so that only the bad requests fail.
+        """
         try:
             return self._job(requests)
         except Exception as error:
-            if not isinstance(error, InputError | Refusal) or not (half := len(requests) // 2):
+            if len(requests) == 1 or not isinstance(error, InputError | Refusal):
                 return [error] * len(requests)
+        half = len(requests) // 2
         return self._outcomes(requests[:half]) + self._outcomes(requests[half:])

@@ -6,7 +6,7 @@ import pytest
 import coconut_lsm
 from coconut_lsm import CorruptionError, InputError
 from coconut_lsm.server import serve
-from coconut_lsm.server.retention import Keep
+from coconut_lsm.server.retention import Retention
 from tests.oracle import walks
 from tests.server.service import LINES, Service, assert_refused, until
 
@@ -33,7 +33,7 @@ def test_flags_that_disagree_with_the_index_are_refused(path):
     with coconut_lsm.open(path, 4) as index:
         index.add(np.eye(4), times=7)
     cases = [({"recordings": True}, "holds series"), ({"channels": 2}, "channels=1")]
-    for options, cause in [*cases, ({"keep": "1h"}, "goes by dates")]:
+    for options, cause in [*cases, ({"keep": "1h"}, "needs dates")]:
         with pytest.raises(InputError, match=cause):
             serve(path, port=0, **options)
     with coconut_lsm.open(path) as index:
@@ -41,7 +41,7 @@ def test_flags_that_disagree_with_the_index_are_refused(path):
 
 
 def test_each_unit_of_keep_is_read():
-    spans = [Keep.checked(text).seconds for text in ("30s", "90m", "1.5h", "7d", "2w")]
+    spans = [Retention.checked(text).seconds for text in ("30s", "90m", "1.5h", "7d", "2w")]
     assert spans == [30, 5400, 5400, 604_800, 1_209_600]
 
 
@@ -128,6 +128,6 @@ def test_keep_goes_on_after_an_unexpected_error_and_logs_each_spell_once(monkeyp
             raise fault
 
     monkeypatch.setattr(coconut_lsm.Index, "expire", expire)
-    with coconut_lsm.open(None, 4) as index, Keep("10ms", 0.01).expiring(index):
+    with coconut_lsm.open(None, 4) as index, Retention("10ms", 0.01).expiring(index):
         until(lambda: not faults)
     assert caplog.messages == ["Expiry failed: RuntimeError('odd')"] * 2

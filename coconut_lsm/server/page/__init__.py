@@ -1,4 +1,4 @@
-"""The page at /. Its three files are joined into one reply, which loads nothing else."""
+"""The dashboard at /. Its three files are joined into one reply, which loads nothing else."""
 
 import base64
 import hashlib
@@ -11,7 +11,7 @@ from fastapi.responses import HTMLResponse
 def add_route(app: FastAPI) -> None:
     folder = resources.files(__name__)
     html = folder.joinpath("page.html").read_text("utf-8")
-    # Only these very styles and scripts may run, whatever a label holds.
+    # The policy allows only our own style and script, by their hashes, so a label cannot run code.
     policy = "default-src 'none'; connect-src 'self'; img-src data:; base-uri 'none'; "
     policy += "form-action 'none'; frame-ancestors 'none'"
     for tag, name in ("style", "page.css"), ("script", "page.js"):
@@ -22,5 +22,5 @@ def add_route(app: FastAPI) -> None:
 
     @app.get("/", response_class=HTMLResponse)
     async def page() -> HTMLResponse:
-        """A page that shows the index, searches it, and gives live alerts."""
+        """Get a dashboard that shows the index, searches it, and gives live alerts."""
         return HTMLResponse(html, headers={"Content-Security-Policy": policy})
