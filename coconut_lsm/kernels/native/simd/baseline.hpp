@@ -112,13 +112,14 @@ ALWAYS_INLINE I32x4 sum_lanes_of_four(const I16Sums* vectors) { return load<I32x
 using I16x8 = Vector<int16_t, 8>;
 using U16x8 = Vector<uint16_t, 8>;
 using U32x4 = Vector<uint32_t, 4>;
-using NibbleSums = I16x8;
+// The sums are unsigned so that they can wrap around in unused lanes, whose bytes are arbitrary.
+using NibbleSums = U16x8;
 
 // Each 16-bit lane holds two bytes, which are multiplied separately.
 ALWAYS_INLINE NibbleSums add_nibble_products(NibbleSums sums, U8s nibbles, U8s factors) {
-    const I16x8 low_factors = I16x8(U16x8(factors) << 8) >> 8;
-    const I16x8 high_factors = I16x8(factors) >> 8;
-    return sums + (I16x8(nibbles) & 0xFF) * low_factors + (I16x8(nibbles) >> 8) * high_factors;
+    const U16x8 low_factors = U16x8(I16x8(U16x8(factors) << 8) >> 8);
+    const U16x8 high_factors = U16x8(I16x8(factors) >> 8);
+    return sums + (U16x8(nibbles) & 0xFF) * low_factors + (U16x8(nibbles) >> 8) * high_factors;
 }
 
 ALWAYS_INLINE I32s widen_sums(NibbleSums sums) {
