@@ -6,7 +6,7 @@ import pytest
 from coconut_lsm.errors import InputError
 from coconut_lsm.messages import for_command_line
 from coconut_lsm.readers import Batch, read
-from coconut_lsm.readers.formats.delimited import reader
+from coconut_lsm.readers.formats.delimited import sample
 from coconut_lsm.readers.source import text
 
 
@@ -73,4 +73,4 @@ def refusal():
 def small_blocks(monkeypatch):
     """Make a few lines of text cross blocks, and run on past the sample."""
     monkeypatch.setattr(text, "BLOCK_BYTES", 64)
-    monkeypatch.setattr(reader, "SAMPLE_ROWS", 8)
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 8)

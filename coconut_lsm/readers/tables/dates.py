@@ -1,4 +1,4 @@
-"""Times as people write them, to nanoseconds since 1970 in UTC."""
+"""Parses dates and times as people write them, into nanoseconds since 1970 in UTC."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -6,50 +6,79 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from ...errors import InputError
 from ...kernels.numbers import split_table
+from ...messages import Message, Option
 from ..batch import Array
-from ..source.file import Source, shown
-from .cells import NumberParser, decimal_mark, parse_any_number, parse_number, whole_number
-from .column_names import MONTHS
+from ..source.file import Source
+from ..source.quoting import shown
+from .cells import (
+    MAX_EXACT_FLOAT,
+    NumberParser,
+    column_decimal_mark,
+    parse_any_number,
+    parse_int64,
+    parse_number,
+)
+from .column_names import DAY_PARTS, MONTHS
 
-_YEAR, _MONTH = r"(?P<year>\d{4}|\d\d)", r"(?P<month>[a-z]{3,9})\.?"
-_CLOCK = re.compile(
+_Place = Callable[[int], str]  # Given the index of a cell, it says where the cell is in the file.
+
+_TOO_LONG_FOR_A_DATE = 80  # characters
+_FIRST_SHORT_YEAR_OF_1900S = 69  # As in POSIX, 69 means 1969 and 68 means 2068.
+_LAST_MONTH = 12
+_SECONDS_PER_DAY = 86_400
+_EPOCH = datetime(1970, 1, 1)
+
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_MONTH_NAME = r"(?P<month>[a-z]{3,9})\.?"
+_OPTIONAL_WEEKDAY = r"(?:[a-z]{3,9},? )??"
+_TIME_OF_DAY = re.compile(
     r"(?:^|(?<=\d)[t_]|(?<=/\d{4}):|,?\s+(?:at )?)(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,12}))?)?"
-    r"(?:\s*(?P<half>[ap]m))?(?:\s*(?:z|utc|gmt))?(?:\s*(?P<zone>[+-]\d\d(?::?\d\d)?))?",
+    r"(?:\s*(?P<am_pm>[ap]m))?(?:\s*(?:z|utc|gmt))?(?:\s*(?P<zone>[+-]\d\d(?::?\d\d)?))?",
     re.ASCII,
 )
-_DAYS = [
-    re.compile(rf"(?:[a-z]{{3,9}},? )??{day}", re.ASCII)
+_DAY_PATTERNS = [
+    re.compile(_OPTIONAL_WEEKDAY + day, re.ASCII)
     for day in (
-        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",  # 2024-01-31
+        # In 03/04/2024, `first` and `next` are the day and the month, in an unknown order.
         r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<next>\d\d?)(?P=mark)(?P<year>\d{4}|(?<!-)\d\d)",
-        rf"(?P<day>\d\d?)\.?[-/ ]{_MONTH},?[-/ ]{_YEAR}",
-        rf"{_MONTH} (?P<day>\d\d?),? {_YEAR}",
-        rf"(?P<year>\d{{4}})[-/ ]{_MONTH}(?:[-/ ](?P<day>\d\d?))?",
-        rf"{_MONTH}[- ](?P<year>\d{{4}})",
-        r"(?P<year>\d{4})-(?P<month>\d\d)",
+        rf"(?P<day>\d\d?)\.?[-/ ]{_MONTH_NAME},?[-/ ]{_YEAR}",  # 31 Jan 2024
+        rf"{_MONTH_NAME} (?P<day>\d\d?),? {_YEAR}",  # January 31, 2024
+        rf"(?P<year>\d{{4}})[-/ ]{_MONTH_NAME}(?:[-/ ](?P<day>\d\d?))?",  # 2024 Jan 31
+        rf"{_MONTH_NAME}[- ](?P<year>\d{{4}})",  # Jan 2024
+        r"(?P<year>\d{4})-(?P<month>\d\d)",  # 2024-01
     )
 ]
 _DAY_AND_MONTH = re.compile(r"(?<![\d/-])(\d\d?)([-/])(\d\d?)\2(?:\d{4}|(?<!-)\d\d)(?!\d)")
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")
-_NO_DIGITS = str.maketrans("123456789", "0" * 9)
-_ISO = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?Z?)?")
-_EPOCH = datetime(1970, 1, 1)
+_DIGITS_TO_ZEROS = str.maketrans("123456789", "0" * 9)
+_ISO_WITH_ZEROS = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?Z?)?")
 
 
 def _date_parts(cell: str) -> dict[str, str] | None:
-    """The time of day may stand anywhere in the text. What is left must be the day."""
-    text = " ".join(cell.strip(" '[]").lower().split()) if len(cell) < 80 else ""
-    if clock := _CLOCK.search(text):
-        text = (text[: clock.start()] + text[clock.end() :]).strip()
-    for pattern in _DAYS:
-        if found := pattern.fullmatch(text):
-            parts = found.groupdict("") | (clock.groupdict("") if clock else {})
+    """Split a date into the named groups of the patterns above. Return None if it is no date.
+
+    The time of day may stand anywhere in the text. The rest of the text must be the day.
+    """
+    if len(cell) >= _TOO_LONG_FOR_A_DATE:
+        return None
+    text = " ".join(cell.strip(" '[]").lower().split())
+    if time_of_day := _TIME_OF_DAY.search(text):
+        text = (text[: time_of_day.start()] + text[time_of_day.end() :]).strip()
+    for pattern in _DAY_PATTERNS:
+        if day := pattern.fullmatch(text):
+            parts = day.groupdict("")
+            if time_of_day:
+                parts |= time_of_day.groupdict("")
             if parts.get("month", "").isalpha():
-                months = [name.startswith(parts["month"]) for name in MONTHS]
-                parts["month"] = str(months.index(True) + 1) if any(months) else ""
-            return None if parts.get("month") == "" else parts
+                matches = [name.startswith(parts["month"]) for name in MONTHS]
+                if not any(matches):
+                    return None
+                parts["month"] = str(matches.index(True) + 1)
+            return parts
     return None
 
 
@@ -57,109 +86,127 @@ def is_date(cell: str) -> bool:
     return _date_parts(cell) is not None
 
 
-def is_clock(cell: str) -> bool:
-    return len(cell) < 80 and _CLOCK.fullmatch(cell.strip(" '[]").lower()) is not None
+def is_time_of_day(cell: str) -> bool:
+    if len(cell) >= _TOO_LONG_FOR_A_DATE:
+        return False
+    return _TIME_OF_DAY.fullmatch(cell.strip(" '[]").lower()) is not None
 
 
-def day_of(cell: str) -> str:
-    """Drop the midnight that spreadsheets and data frames put after a plain date."""
+def without_midnight(cell: str) -> str:
+    """Drop the 00:00 that spreadsheets and data frames put after a plain date."""
     return _MIDNIGHT.sub("", cell)
 
 
-def joined(columns: Sequence[Sequence[str]]) -> list[str]:
-    """Join a date, or a year, a month and a day, with a time of day or with its parts."""
+def join_date_parts(columns: Sequence[Sequence[str]]) -> list[str]:
+    """Join columns that hold the parts of a date into one text per row.
 
-    def text(cells: Sequence[str]) -> str:
-        count = 3 if cells[0].isdecimal() else 1
-        day = day_of("-".join([*cells, "1"][:count]))
-        clock = ":".join(cell.zfill(2) for cell in cells[count:])
-        return f"{day} {clock}{':00' * (':' not in clock)}" if clock else day
+    The day comes first: a date, or a year, a month and perhaps a day. The time of day may follow,
+    in one column or as an hour, a minute and a second.
+    """
+
+    def join_row(cells: Sequence[str]) -> str:
+        day_cells = len(DAY_PARTS) if cells[0].isdecimal() else 1
+        day = without_midnight("-".join([*cells, "1"][:day_cells]))  # A month starts on day 1.
+        time_of_day = ":".join(cell.zfill(2) for cell in cells[day_cells:])
+        if not time_of_day:
+            return day
+        return f"{day} {time_of_day}" if ":" in time_of_day else f"{day} {time_of_day}:00"
 
     if len(columns) == 1:
         return list(columns[0])
-    return [text([cell.strip() for cell in cells]) for cells in zip(*columns, strict=True)]
+    return [join_row([cell.strip() for cell in cells]) for cells in zip(*columns, strict=True)]
 
 
-def moments(cells: Sequence[str]) -> Array | None:
-    """Read dates as evidence only, with 03/04 in whichever order keeps them closer together."""
+def approximate_dates(cells: Sequence[str]) -> Array | None:
+    """Return the dates as float nanoseconds, or None if any cell is not a date.
+
+    The result is only evidence for the layout. Dates such as 03/04/2024 are read in whichever
+    order of day and month keeps them closer together.
+    """
     parts = list(map(_date_parts, cells))
-    both = [[_nanoseconds(part, order) for part in parts] for order in ("dmy", "mdy")]
-    readings = [np.array(times, np.float64) for times in both if None not in times]
+    in_each_order = [[_nanoseconds(part, order) for part in parts] for order in ("dmy", "mdy")]
+    readings = [np.array(times, np.float64) for times in in_each_order if None not in times]
     return min(readings, key=np.ptp, default=None)
 
 
 def _nanoseconds(parts: dict[str, str] | None, order: str | None) -> int | None:
+    """Return the nanoseconds since 1970, or None if the date does not exist or exceeds int64."""
     if parts is None:
         return None
-    day, month = parts.get("first") or parts.get("day") or 1, parts.get("next") or parts["month"]
-    if "first" in parts and order == "mdy":
-        day, month = month, str(day)
+    if "first" not in parts:
+        day, month = parts.get("day") or "1", parts["month"]
+    elif order == "mdy":
+        day, month = parts["next"], parts["first"]
+    else:
+        day, month = parts["first"], parts["next"]
     year = int(parts["year"])
     if len(parts["year"]) == 2:
-        year += 1900 if year >= 69 else 2000
+        year += 1900 if year >= _FIRST_SHORT_YEAR_OF_1900S else 2000
     hour, minute, second = (int(parts.get(unit) or 0) for unit in ("hour", "minute", "second"))
-    if parts.get("half") and hour <= 12:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
-    midnight = (hour, minute, second) == (24, 0, 0)
+    if parts.get("am_pm") and hour <= 12:
+        hour %= 12
+        if parts["am_pm"] == "pm":
+            hour += 12
+    is_end_of_day = (hour, minute, second) == (24, 0, 0)
     try:
-        moment = datetime(year, int(month), int(day), 0 if midnight else hour, minute, second)
+        moment = datetime(year, int(month), int(day), 0 if is_end_of_day else hour, minute, second)
     except ValueError:
         return None
-    seconds = (moment - _EPOCH) // timedelta(seconds=1) + 86400 * midnight
+    seconds = (moment - _EPOCH) // timedelta(seconds=1)
+    if is_end_of_day:
+        seconds += _SECONDS_PER_DAY
     if zone := parts.get("zone", "").replace(":", ""):
-        seconds -= int(zone[0] + "60") * (60 * int(zone[1:3]) + int(zone[3:] or 0))
+        offset = 3600 * int(zone[1:3]) + 60 * int(zone[3:] or 0)
+        seconds -= offset if zone[0] == "+" else -offset
     nanoseconds = seconds * 10**9 + int(parts.get("fraction", "")[:9].ljust(9, "0"))
     return nanoseconds if abs(nanoseconds) < 2**63 else None
 
 
-class TimeParser:
-    """Reads the time column of one file, as datetime64[ns], int64 or float64.
+def _parse_iso_dates(cells: Sequence[str]) -> Array | None:
+    """Parse ISO 8601 dates in UTC quickly, with NumPy. Return None for any other cells."""
+    text = "\n".join(cells).replace("+00:00", "Z")
+    shapes = set(text.translate(_DIGITS_TO_ZEROS).split("\n"))
+    if not all(map(_ISO_WITH_ZEROS.fullmatch, shapes)):
+        return None
+    # NumPy overflows silently on years that do not fit in int64 nanoseconds.
+    if min(cells) <= "1700" or max(cells) >= "2200":
+        return None
+    try:
+        return np.array(text.replace("Z", "").split("\n"), "datetime64[ns]").reshape(len(cells))
+    except ValueError:
+        return None  # Some day does not exist. The slower parser will say which.
 
-    `whole_text` gives the file's text afresh, for when 03/04 needs a later date to settle it.
+
+class TimeParser:
+    """Parses the time column of one file, chunk by chunk.
+
+    `reread` yields the file's text from the start. It is called only if a date such as 03/04/2024
+    needs a later date to show whether the day comes first.
     """
 
     def __init__(
-        self, source: Source, values: NumberParser, whole_text: Callable[[], Iterable[str]] = tuple
+        self, source: Source, values: NumberParser, reread: Callable[[], Iterable[str]] = tuple
     ) -> None:
-        self._source, self._values = source, values
+        self._source = source
+        self._values = values
+        self._reread = reread
         self._decimal: str | None = None
-        self._whole_text = whole_text
-        self._order = source.options.date_order
+        self._date_order = source.options.date_order
 
-    def parse(self, cells: Sequence[str], place: Callable[[int], str]) -> Array:
+    def parse(self, cells: Sequence[str], place: _Place) -> Array:
+        """Return dates as datetime64[ns], whole numbers as int64, and other numbers as float64."""
         try:
             return np.array(list(map(int, cells)), np.int64)
         except (ValueError, OverflowError):
             pass
         if parse_any_number(cells[0]) is not None:
-            return self._numbers(cells, place)
-        try:
-            text = "\n".join(cells).replace("+00:00", "Z")
-            shapes = set(text.translate(_NO_DIGITS).split("\n"))
-            # Only years that fit in int64 nanoseconds, as NumPy wraps round in silence.
-            if all(map(_ISO.fullmatch, shapes)) and min(cells) > "1700" and max(cells) < "2200":
-                moments = np.array(text.replace("Z", "").split("\n"), "datetime64[ns]")
-                return moments.reshape(len(cells))
-        except ValueError:
-            pass  # a day that does not exist, which is found below
-        nanoseconds = []
-        for row, cell in enumerate(cells):
-            parts = _date_parts(cell)
-            if (
-                parts
-                and not self._order
-                and int(parts.get("first", 0)) != int(parts.get("next", 0))
-            ):
-                self._order = "dmy" if parts["mark"] == "." else self._settle(cells, row, place)
-                self._source.note("dates day first" if self._order == "dmy" else "month first")
-            nanoseconds.append(_nanoseconds(parts, self._order))
-            if nanoseconds[-1] is None:
-                raise self._bad(cell, place(row))
-        return np.array(nanoseconds, np.int64).view("datetime64[ns]")
+            return self._parse_numbers(cells, place)
+        dates = _parse_iso_dates(cells)
+        return self._parse_dates(cells, place) if dates is None else dates
 
-    def _numbers(self, cells: Sequence[str], place: Callable[[int], str]) -> Array:
-        # One mark for the whole column, or 1,125 would be a thousand times 1,12.
-        self._decimal = self._decimal or decimal_mark(cells, self._values.likely_decimal)
+    def _parse_numbers(self, cells: Sequence[str], place: _Place) -> Array:
+        # The whole column has one decimal mark. Otherwise 1,125 would be 1000 times 1,12.
+        self._decimal = self._decimal or column_decimal_mark(cells, self._values.likely_decimal)
         decimal = self._decimal or "."
         split = split_table("\n".join(cells), "\t", decimal, "n")
         if split and len(split[0]) == len(cells):
@@ -168,29 +215,59 @@ class TimeParser:
             numbers = np.array([parse_number(cell, decimal) for cell in cells], np.float64)
         if not np.isfinite(numbers).all():
             row = int(np.isfinite(numbers).argmin())
-            raise self._bad(cells[row], place(row))
-        if np.abs(numbers).max() < 2**53:
+            raise self._not_a_time(cells[row], place(row))
+        if np.abs(numbers).max() < MAX_EXACT_FLOAT:
             return numbers if (numbers % 1).any() else numbers.astype(np.int64)
-        whole = list(map(whole_number, cells))
-        return numbers if None in whole else np.array(whole, np.int64)
+        integers = list(map(parse_int64, cells))
+        return numbers if None in integers else np.array(integers, np.int64)
 
-    def _bad(self, cell: str, place: str) -> Exception:
-        order = f" (dates are read as --date-order {self._order})" if self._order else ""
-        return self._source.error(
-            f"{shown(cell)} is not a time{order}. Write all times as numbers, or all as dates "
-            "such as 2024-01-31 09:30:00, from 1678 to 2261. If the rows are in order, use "
-            "--time-column none; if this row is a note above the data, use --skip.",
-            place=place,
-        )
+    def _parse_dates(self, cells: Sequence[str], place: _Place) -> Array:
+        times = []
+        for row, cell in enumerate(cells):
+            parts = _date_parts(cell)
+            if parts and not self._date_order:
+                order_matters = int(parts.get("first", 0)) != int(parts.get("next", 0))
+                if order_matters:
+                    # Dates with points, such as 03.04.2024, always have the day first.
+                    order = "dmy" if parts["mark"] == "." else self._find_order(cells, row, place)
+                    self._source.note("dates day first" if order == "dmy" else "month first")
+                    self._date_order = order
+            time = _nanoseconds(parts, self._date_order)
+            if time is None:
+                raise self._not_a_time(cell, place(row))
+            times.append(time)
+        return np.array(times, np.int64).view("datetime64[ns]")
 
-    def _settle(self, cells: Sequence[str], row: int, place: Callable[[int], str]) -> str:
-        for texts in (cells, self._whole_text()):
+    def _find_order(self, cells: Sequence[str], row: int, place: _Place) -> str:
+        """Return the order of day and month, from the first date that has a day above 12."""
+        for texts in (cells, self._reread()):
             for text in texts:
                 for first, _, second in _DAY_AND_MONTH.findall(text):
-                    if (int(first) > 12) != (int(second) > 12):
-                        return "dmy" if int(first) > 12 else "mdy"
+                    first_is_day = int(first) > _LAST_MONTH
+                    second_is_day = int(second) > _LAST_MONTH
+                    if first_is_day != second_is_day:
+                        return "dmy" if first_is_day else "mdy"
         raise self._source.error(
-            f"{shown(cells[row])} could have its day or its month first. "
-            "Use --date-order dmy or --date-order mdy.",
+            f"{shown(cells[row])} could have its day or its month first. Use ",
+            Option("date_order", "dmy"),
+            " or ",
+            Option("date_order", "mdy"),
+            ".",
             place=place(row),
+        )
+
+    def _not_a_time(self, cell: str, place: str) -> InputError:
+        order = ""
+        if self._date_order:
+            order = Message(" (dates are read as ", Option("date_order", self._date_order), ")")
+        return self._source.error(
+            f"{shown(cell)} is not a time",
+            order,
+            ". Write all times as numbers, or all as dates such as 2024-01-31 09:30:00, from 1678 "
+            "to 2261. If the rows are in order, use ",
+            Option("time_column", "none"),
+            ". If this row is a note above the data, use ",
+            Option("skip"),
+            ".",
+            place=place,
         )

@@ -1,4 +1,4 @@
-"""Gathers a value a row into series, in order of time, by an external sort."""
+"""Groups the rows of a table with one sample per row into series, each in order of time."""
 
 import sqlite3
 import tempfile
@@ -6,37 +6,45 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import IO
 
 import numpy as np
 
 from ...errors import StorageError
 from ...kernels.numbers import Texts
+from ...messages import Option
 from ..assemble.batches import from_rows, from_signal
 from ..assemble.decoded import Rows, SignalChunk
 from ..batch import MAX_LENGTH, Array, Batch
-from ..source.file import Source, shown
+from ..source.file import Source
+from ..source.options import AS_RECORDINGS
+from ..source.quoting import shown
 from .layout import Layout
+from .sample_sort import (
+    PointSorter,
+    SeriesNames,
+    concatenate_points,
+    point_dtype,
+    set_times,
+    steps_between,
+    whole_times,
+)
 
-RUN_POINTS = 1 << 17
-FENCE_POINTS = 1 << 9
-CACHED_NAMES = 1 << 17
+_Place = Callable[[int], str]  # Given the line of a sample, it says where its value is in the file.
 
-# Big-endian and unsigned, so that comparing the bytes sorts by series, time and line. A time
-# that is a number is a whole part and a fraction, which keeps both int64 and float64 exact.
-_KEY = [("series", ">u8"), ("time", ">u8"), ("fraction", ">f8"), ("line", ">u8")]
-_CLOCK = [("date", "i8"), ("rate", "f8")]
-_PLAIN_POINT_BYTES = 40
-_Place = Callable[[int], str]
-_SIGN = np.uint64(1 << 63)
+_UNEVEN_RATIO = 1.5  # Steps in time are uneven if the longest is this many times the shortest.
 
 
 @dataclass(frozen=True)
-class Points:
-    """Rows of a long table. With no `keys` they are one recording.
+class Samples:
+    """Some rows of a table with one sample per row.
 
-    `values` has a column for each channel. In an exported recording with a clock, `times` are
-    its steps, `dates` are NaT where unknown, and `rates` are 0 where there is none.
+    Attributes:
+        keys: the name of each row's series, or None if all rows belong to one recording.
+        times: the time of each row. In an exported recording, these are the steps.
+        values: an array with one column per channel.
+        lines: the number of each row in the file.
+        dates: in an exported recording with times, the date of each row, or NaT.
+        rates: in an exported recording with times, the sample rate of each row, or 0.
     """
 
     keys: Texts | None
@@ -48,283 +56,221 @@ class Points:
     rates: Array | None = None
 
 
-def regrouped(
-    source: Source, chunks: Iterable[Points], place: _Place, layout: Layout
+def group_into_series(
+    source: Source, layout: Layout, chunks: Iterable[Samples], place: _Place
 ) -> Iterator[Batch]:
-    """Yield the series in the order of their first rows. `place(line)` locates a value."""
-    point = np.dtype(
-        [*_KEY, ("value", "f8", (layout.channels,)), *(_CLOCK if layout.exported_times else ())]
-    )
+    """Yield the series or recordings in the order of their first rows."""
     options = source.options
-    recordings = options.recordings or (bool(layout.exported_times) and not options.resample)
+    dtype = point_dtype(layout.channels, bool(layout.exported_times))
+    as_recordings = options.recordings or (bool(layout.exported_times) and not options.resample)
     try:
-        with tempfile.TemporaryFile() as file, closing(_Names()) as names:
-            gathered = _Gathered(source, layout, _Sorter(file, point), names, place)
+        with tempfile.TemporaryFile() as file, closing(SeriesNames()) as names:
+            grouper = _Grouper(source, layout, PointSorter(file, dtype), names, place)
             for chunk in chunks:
-                gathered.add(chunk)
-            if gathered.keyed and not recordings:
-                yield from from_rows(source, gathered.rows())
+                grouper.add(chunk)
+            if layout.series and not as_recordings:
+                yield from from_rows(source, grouper.series())
             else:
-                yield from from_signal(source, gathered.pieces(), recording=True)
+                yield from from_signal(source, grouper.recordings(), recording=True)
     except sqlite3.OperationalError as error:
         raise StorageError(f"writing to the temporary folder (TMPDIR) failed: {error}") from error
 
 
-class _Names:
-    """Numbers the series from 1 as they appear. There may be more than memory should hold."""
+class _Grouper:
+    """Takes all samples through `add`, and then returns them as `series` or as `recordings`."""
 
-    def __init__(self) -> None:
-        self._table = sqlite3.connect("", check_same_thread=False)  # "" is a temporary file
-        self._table.execute("create table names (number integer primary key, key unique, label)")
-        self._cache: dict[str, int | None] = {}
-
-    def close(self) -> None:
-        self._table.close()
-
-    def numbers(self, keys: Texts, labels: Texts | None) -> Array:
-        """Give each row the number of its series, which keeps the label of its first row."""
-        found = {key: self._cache.get(key) for key in keys.distinct}
-        others = [key for key, number in found.items() if number is None]
-        if others:
-            pairs = zip(keys.distinct, (labels or keys).cells(keys.first_rows()), strict=True)
-            self._table.executemany(
-                "insert or ignore into names (key, label) values (?, ?)",
-                (pair for pair in pairs if found[pair[0]] is None),
-            )
-        for start in range(0, len(others), 500):
-            some = others[start : start + 500]
-            query = f"select key, number from names where key in ({','.join('?' * len(some))})"
-            found.update(self._table.execute(query, some))
-        # Keeping the earliest, and not the latest, suits rows that go round all series in turn.
-        self._cache.update((key, found[key]) for key in others[: CACHED_NAMES - len(self._cache)])
-        return np.array(list(map(found.__getitem__, keys.distinct)))[keys.codes]
-
-    def between(self, first: int, last: int) -> list[tuple[str, str]]:
-        query = "select key, label from names where number between ? and ? order by number"
-        return self._table.execute(query, (first, last)).fetchall()
-
-
-class _Sorter:
-    """Writes sorted runs, then reads all of them back one range of keys at a time."""
-
-    def __init__(self, file: IO[bytes], point: np.dtype[np.void]) -> None:
-        self._file, self.point = file, point
-        self._bytes = np.dtype(f"S{point.itemsize}")
-        self._run_points = max(RUN_POINTS * _PLAIN_POINT_BYTES // point.itemsize, FENCE_POINTS)
-        self._waiting: list[Array] = []
-        self._runs: list[tuple[int, int, Array]] = []  # offset, count, fences
-
-    def add(self, points: Array) -> None:
-        self._waiting.append(_bytes(points))
-        if sum(map(len, self._waiting)) >= self._run_points:
-            run = self._drain()
-            self._runs.append((self._file.tell(), len(run), run[::FENCE_POINTS].copy()))
-            self._file.write(run.view(np.uint8).data)
-
-    def _drain(self) -> Array:
-        run = np.concatenate([np.empty(0, self._bytes), *self._waiting])
-        self._waiting.clear()
-        run.sort(kind="stable")  # takes one pass over rows that are in order already
-        return run
-
-    def sorted(self) -> Iterator[Array]:
-        last = self._drain()
-        fences = np.concatenate([last[::FENCE_POINTS], *(run[2] for run in self._runs)])
-        fences.sort()
-        step = self._run_points // FENCE_POINTS
-        for low, high in pairwise([b"", *fences[step::step], b"\xff"]):
-            self._waiting.append(last[last.searchsorted(low) : last.searchsorted(high)])
-            for offset, count, run_fences in self._runs:
-                start = max(int(run_fences.searchsorted(low)) - 1, 0) * FENCE_POINTS
-                stop = min(int(run_fences.searchsorted(high)) * FENCE_POINTS, count)
-                self._file.seek(offset + start * self.point.itemsize)
-                data = self._file.read((stop - start) * self.point.itemsize)
-                part = np.frombuffer(data, self._bytes)
-                self._waiting.append(part[part.searchsorted(low) : part.searchsorted(high)].copy())
-            if len(points := self._drain()):
-                yield points.view(self.point)
-
-
-class _Gathered:
     def __init__(
-        self, source: Source, layout: Layout, sorter: _Sorter, names: _Names, place: _Place
+        self, source: Source, layout: Layout, sorter: PointSorter, names: SeriesNames, place: _Place
     ) -> None:
-        self._layout, self._clocked, self.keyed = (
-            layout,
-            bool(layout.exported_times),
-            bool(layout.series),
-        )
-        self._source, self._sorter, self._names, self._place = source, sorter, names, place
-        self._dated: bool | None = None
-        self._dtype: np.dtype[np.generic] | None = None
-        self._signs: set[float] = set()  # of the steps in time from each row to the next
-        self._latest = np.empty(0, sorter.point)
+        self._source = source
+        self._layout = layout
+        self._sorter = sorter
+        self._names = names
+        self._place = place
+        self._has_keys = bool(layout.series)
+        self._has_exported_times = bool(layout.exported_times)
+        self._times_are_dates: bool | None = None
+        self._value_dtype: np.dtype[np.generic] | None = None
+        self._step_signs: set[float] = set()  # of the steps in time, in the order of the file
+        self._last_added = np.empty(0, sorter.dtype)
 
-    def add(self, chunk: Points) -> None:
-        points = np.zeros(len(chunk.lines), self._sorter.point)
-        points["line"], points["value"] = chunk.lines, chunk.values
-        dtype = chunk.values.dtype
-        self._dtype = dtype if self._dtype is None else np.promote_types(self._dtype, dtype)
-        if chunk.keys is not None:
-            points["series"] = self._names.numbers(chunk.keys, chunk.labels)
-        if chunk.times is not None:
-            self._set_times(points, chunk.times)
-        if chunk.dates is not None:
-            points["date"], points["rate"] = chunk.dates.view(np.int64), chunk.rates
-        if not self.keyed or self._layout.unproven:
-            self._signs.update(np.unique(np.sign(_steps(_joined(self._latest, points)))))
-            self._latest = points[-1:].copy()
+    def add(self, samples: Samples) -> None:
+        points = np.zeros(len(samples.lines), self._sorter.dtype)
+        points["line"] = samples.lines
+        points["value"] = samples.values
+        if self._value_dtype is None:
+            self._value_dtype = samples.values.dtype
+        else:
+            self._value_dtype = np.promote_types(self._value_dtype, samples.values.dtype)
+        if samples.keys is not None:
+            points["series"] = self._names.numbers(samples.keys, samples.labels)
+        if samples.times is not None:
+            self._require_one_kind_of_time(samples.times, samples.lines[0])
+            set_times(points, samples.times)
+        if samples.dates is not None:
+            points["date"] = samples.dates.view(np.int64)
+            points["rate"] = samples.rates
+        if not self._has_keys or self._layout.advice_if_split:
+            steps = steps_between(concatenate_points(self._last_added, points))
+            self._step_signs.update(np.unique(np.sign(steps)))
+            self._last_added = points[-1:].copy()
         self._sorter.add(points)
 
-    def _set_times(self, points: Array, times: Array) -> None:
-        dated = times.dtype.kind == "M"
-        if self._dated not in (None, dated):
+    def _require_one_kind_of_time(self, times: Array, line: int) -> None:
+        are_dates = times.dtype.kind == "M"
+        if self._times_are_dates not in (None, are_dates):
             raise self._source.error(
                 "some times are dates and some are numbers. Write them all one way.",
-                place=self._place(points["line"][0]),
+                place=self._place(line),
             )
-        self._dated = dated
-        if times.dtype.kind == "f":
-            whole = np.floor(times.clip(-(2.0**63), 2.0**63 - 1024))
-            points["fraction"] = np.abs(times - whole)
-            times = whole
-        points["time"] = times.astype(np.int64).view(np.uint64) ^ _SIGN
+        self._times_are_dates = are_dates
 
-    def _checked(self) -> Iterator[Array]:
-        """Give the sorted points. Only a recording that was in order may repeat a time."""
-        if self.keyed and self._layout.time and not self._dated and not self._clocked:
-            self._source.note("times are numbers, used only for order")
-        if not self.keyed and -1 in self._signs:
-            self._source.note("sorted by time")
-        before, unproven = np.empty(0, self._sorter.point), self._layout.unproven
-        runs_on = not self._layout.time or self._signs in ({1}, {-1})
-        for points in self._sorter.sorted():
-            if unproven and runs_on and points["series"][-1] > 1:
-                raise self._source.error(f"this is one recording, or several series. {unproven}")
-            if self._layout.time:
-                self._check_steps(_joined(before, points))
-                before = points[-1:].copy()
-            yield points
-
-    def _check_steps(self, points: Array) -> None:
-        within = points["series"][1:] == points["series"][:-1]
-        steps, layout = _steps(points), self._layout
-        repeats = within & (steps == 0)
-        if (
-            layout.unsorted
-            and len(np.unique((points["line"][1:] > points["line"][:-1])[within])) > 1
-        ):
-            raise self._source.error(f"later rows are out of order in time. {layout.unsorted}")
-        if repeats.any() and (self.keyed or -1 in self._signs):
-            earlier, later = points[repeats.argmax() :][:2]
-            raise self._source.error(
-                f"{self._title(later)} already has a value for this time, at "
-                f"{self._place(earlier['line'])}. Remove one; or if they are of two series, name "
-                "every column that tells those apart with --label-column; or if the rows are in "
-                "order, use --time-column none.",
-                place=self._place(later["line"]),
-            )
-        steps = steps[within]
-        if len(steps) and not self._clocked and steps.max() > 1.5 * steps.min():
-            self._source.note("uneven steps in time, which are not filled")
-
-    def _title(self, point: Array) -> str:
-        number = int(point["series"])
-        key = self._names.between(number, number)[0][0] if self.keyed else None
-        return "the recording" if key is None else f"series {shown(key)}"
-
-    def _split(self, points: Array) -> tuple[list[Array], list[tuple[str, str]], Array]:
-        """Return the values of each series, their keys and labels, and where each starts."""
-        series = points["series"]
-        starts = np.r_[0, np.flatnonzero(series[1:] != series[:-1]) + 1]
-        names = [(self._source.stem, "")]
-        if self.keyed:
-            names = self._names.between(int(series[0]), int(series[-1]))
-        values = points["value"].astype(self._dtype)
-        values = values[:, 0] if values.shape[1] == 1 else np.ascontiguousarray(values.T)
-        return np.split(values, starts[1:], axis=-1), names, starts
-
-    def pieces(self) -> Iterator[SignalChunk]:
-        name, end = None, 0  # the recording so far, and the step that would continue it
-        for points in self._checked():
-            for values, (key, _), start in zip(*self._split(points), strict=True):
-                own = points[start : start + values.shape[-1]]
-                if self._clocked:
-                    yield from self._stretches(key, values, own, end if key == name else 0)
-                    name, end = key, int(_times(own[-1:])[0]) + 1
-                else:
-                    times = _times(own).view("datetime64[ns]") if self._dated else None
-                    yield replace(self._piece(key, values, own["line"]), times=times)
-
-    def _stretches(
-        self, name: str, values: Array, points: Array, end: int
-    ) -> Iterator[SignalChunk]:
-        """Cut exported rows wherever the step jumps, or the clock changes its kind or rate."""
-        steps, rates = _times(points), points["rate"]
-        dates = points["date"].astype("datetime64[ns]")
-        unknown = np.isnat(dates)
-        cuts = (np.diff(steps) != 1) | (np.diff(rates) != 0) | np.diff(unknown)
-        for first, stop in pairwise([0, *np.flatnonzero(cuts) + 1, len(points)]):
-            rate, dated = float(rates[first]) or None, not unknown[first]
-            yield replace(
-                self._piece(name, values[..., first:stop], points["line"][first:]),
-                start=dates[first] if dated and rate else None,
-                rate=rate,
-                times=dates[first:stop] if dated and not rate else None,
-                offset=None if steps[first] == end else int(steps[first]),
-            )
-            end = steps[stop - 1] + 1
-
-    def _piece(self, name: str, values: Array, lines: Array) -> SignalChunk:
-        return SignalChunk(name, values, lambda position: self._place(lines[position]))
-
-    def rows(self) -> Iterator[Rows]:
-        unfinished = np.empty(0, self._sorter.point)
-        for points in self._checked():
-            points = _joined(unfinished, points)
-            cut = int((points["series"] == points["series"][-1]).argmax())
-            unfinished = points[cut:].copy()
+    def series(self) -> Iterator[Rows]:
+        """Yield whole series, several at a time."""
+        unfinished = np.empty(0, self._sorter.dtype)
+        for points in self._sorted_points():
+            points = concatenate_points(unfinished, points)
+            start_of_last = int((points["series"] == points["series"][-1]).argmax())
+            unfinished = points[start_of_last:].copy()
             if len(unfinished) > MAX_LENGTH:
                 raise self._source.error(
                     f"{self._title(points[-1])} has over {MAX_LENGTH:,} values, the limit for "
-                    "one series. Read long signals with --recordings."
+                    "one series. Read long signals with ",
+                    AS_RECORDINGS,
+                    ".",
                 )
-            if cut:
-                yield self._whole_series(points[:cut])
+            if start_of_last:
+                yield self._whole_series(points[:start_of_last])
         if len(unfinished):
             yield self._whole_series(unfinished)
 
     def _whole_series(self, points: Array) -> Rows:
-        values, names, starts = self._split(points)
+        values, names, starts = self._split_by_series(points)
 
         def place(row: int, position: int | None) -> str:
             line = points["line"][starts[row] + (position or 0)]
-            return f"{self._place(line)} (series {shown(names[row][0])})"
+            key, _ = names[row]
+            return f"{self._place(line)} (series {shown(key)})"
 
-        first_times = _times(points[starts]).view("datetime64[ns]")
+        first_dates = whole_times(points[starts]).view("datetime64[ns]")
         return Rows(
             values,
             place,
             [label for _, label in names] if self._layout.label else None,
-            first_times if self._dated else None,
+            first_dates if self._times_are_dates else None,
             np.array([int(key) for key, _ in names], np.int64) if self._layout.id else None,
         )
 
+    def recordings(self) -> Iterator[SignalChunk]:
+        """Yield each recording in order of time, in one chunk or several."""
+        previous_key = None
+        next_step = 0  # This step would continue the previous recording without a gap.
+        for points in self._sorted_points():
+            for values, (key, _), start in zip(*self._split_by_series(points), strict=True):
+                own = points[start : start + values.shape[-1]]
+                if self._has_exported_times:
+                    expected_step = next_step if key == previous_key else 0
+                    yield from self._exported_chunks(key, values, own, expected_step)
+                    previous_key = key
+                    next_step = int(whole_times(own[-1:])[0]) + 1
+                else:
+                    chunk = self._recording_chunk(key, values, own["line"])
+                    if self._times_are_dates:
+                        chunk = replace(chunk, times=whole_times(own).view("datetime64[ns]"))
+                    yield chunk
 
-def _joined(first: Array, second: Array) -> Array:
-    """Concatenate as bytes; NumPy would turn the fields to native order."""
-    return np.concatenate([_bytes(first), _bytes(second)]).view(first.dtype)
+    def _exported_chunks(
+        self, name: str, values: Array, points: Array, expected_step: int
+    ) -> Iterator[SignalChunk]:
+        """Cut exported rows wherever the step jumps, the rate changes, or dates start or stop."""
+        steps = whole_times(points)
+        rates = points["rate"]
+        dates = points["date"].astype("datetime64[ns]")
+        is_undated = np.isnat(dates)
+        is_cut = (np.diff(steps) != 1) | (np.diff(rates) != 0) | np.diff(is_undated)
+        for first, stop in pairwise([0, *np.flatnonzero(is_cut) + 1, len(points)]):
+            rate = float(rates[first]) or None
+            is_dated = not is_undated[first]
+            yield replace(
+                self._recording_chunk(name, values[..., first:stop], points["line"][first:]),
+                start=dates[first] if is_dated and rate else None,
+                rate=rate,
+                times=dates[first:stop] if is_dated and not rate else None,
+                offset=None if steps[first] == expected_step else int(steps[first]),
+            )
+            expected_step = steps[stop - 1] + 1
 
+    def _recording_chunk(self, name: str, values: Array, lines: Array) -> SignalChunk:
+        return SignalChunk(name, values, lambda position: self._place(lines[position]))
 
-def _steps(points: Array) -> Array:
-    steps: Array = np.diff(_times(points)).astype(float) + np.diff(points["fraction"])
-    return steps
+    def _split_by_series(self, points: Array) -> tuple[list[Array], list[tuple[str, str]], Array]:
+        """Return the values of each series, its key and label, and the index of its first point."""
+        series = points["series"]
+        starts = np.r_[0, np.flatnonzero(series[1:] != series[:-1]) + 1]
+        if self._has_keys:
+            names = self._names.keys_and_labels(int(series[0]), int(series[-1]))
+        else:
+            names = [(self._source.stem, "")]
+        values = points["value"].astype(self._value_dtype)
+        values = values[:, 0] if values.shape[1] == 1 else np.ascontiguousarray(values.T)
+        return np.split(values, starts[1:], axis=-1), names, starts
 
+    @property
+    def _times_ever_fell(self) -> bool:
+        return -1 in self._step_signs
 
-def _bytes(points: Array) -> Array:
-    return points.view(f"S{points.itemsize}")
+    def _sorted_points(self) -> Iterator[Array]:
+        """Yield the sorted points, and refuse them if they contradict the layout."""
+        layout = self._layout
+        has_numeric_times = bool(layout.time) and not self._times_are_dates
+        if self._has_keys and has_numeric_times and not self._has_exported_times:
+            self._source.note("times are numbers, used only for order")
+        if not self._has_keys and self._times_ever_fell:
+            self._source.note("sorted by time")
+        may_be_one_recording = not layout.time or self._step_signs in ({1}, {-1})
+        previous = np.empty(0, self._sorter.dtype)
+        for points in self._sorter.sorted():
+            has_second_series = points["series"][-1] > 1
+            if layout.advice_if_split and may_be_one_recording and has_second_series:
+                raise self._source.error(
+                    "this is one recording, or several series. ", layout.advice_if_split
+                )
+            if layout.time:
+                self._check_times(concatenate_points(previous, points))
+                previous = points[-1:].copy()
+            yield points
 
+    def _check_times(self, points: Array) -> None:
+        """Check the steps between sorted points. Only an ordered recording may repeat a time."""
+        in_same_series = points["series"][1:] == points["series"][:-1]
+        if advice := self._layout.advice_if_unordered:
+            is_later_line = (points["line"][1:] > points["line"][:-1])[in_same_series]
+            if is_later_line.any() and not is_later_line.all():
+                raise self._source.error("later rows are out of order in time. ", advice)
+        steps = steps_between(points)
+        repeats = in_same_series & (steps == 0)
+        if repeats.any() and (self._has_keys or self._times_ever_fell):
+            earlier, later = points[repeats.argmax() :][:2]
+            raise self._source.error(
+                f"{self._title(later)} already has a value for this time, at "
+                f"{self._place(earlier['line'])}. Remove one of the rows. If they belong to two "
+                "series, name every column that tells the series apart with ",
+                Option("label_column"),
+                ". If the rows are in order, use ",
+                Option("time_column", "none"),
+                ".",
+                place=self._place(later["line"]),
+            )
+        steps = steps[in_same_series]
+        if not len(steps) or self._has_exported_times:
+            return
+        if steps.max() > _UNEVEN_RATIO * steps.min():
+            self._source.note("uneven steps in time, which are not filled")
 
-def _times(points: Array) -> Array:
-    times: Array = (points["time"] ^ _SIGN).view(np.int64)
-    return times
+    def _title(self, point: Array) -> str:
+        """Return how a message refers to the series of a point."""
+        if not self._has_keys:
+            return "the recording"
+        number = int(point["series"])
+        ((key, _),) = self._names.keys_and_labels(number, number)
+        return f"series {shown(key)}"

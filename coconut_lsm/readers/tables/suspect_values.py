@@ -1,4 +1,7 @@
-"""Values of a table that may be none: marks of missing ones, classes, and facts above the data."""
+"""Detects numbers that may be class labels, header metadata or missing-value markers.
+
+The layout is inferred from the first rows only. These rules watch the values of every chunk.
+"""
 
 import re
 from collections import Counter
@@ -6,69 +9,131 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..advice import flags
+from ...messages import Option
 from ..batch import Array
 from ..source.file import Source
 from .layout import Layout
 
-_USUAL_MARK = re.compile(r"-99+(\.9+)?|999+(\.9+)?|99\.9+|-3276[78]|-7999|-8888|-?1e\+3\d")
-_MOST_SEARCHED = 4_000_000  # values, for such a mark
-_FEWEST_OF_OTHER_CLASSES = 5  # rows; a few whole numbers may be chance
-_MOST_FACTS = 8  # lines of bare numbers above a column
+Values = Array | Sequence[Array]  # The rows are a list if they differ in length.
+
+_MIN_ROWS_OF_OTHER_CLASSES = 5  # Fewer whole numbers than this may be chance.
+
+_MAX_METADATA_LINES = 8
+_MIN_SAMPLES_BELOW_METADATA = 20
+_METADATA_DISTANCE = 10  # Metadata lies this many times the range of the samples away from them.
+
+_COMMON_MARKER = re.compile(r"-99+(\.9+)?|999+(\.9+)?|99\.9+|-3276[78]|-7999|-8888|-?1e\+3\d")
+_MAX_VALUES_SEARCHED_FOR_MARKERS = 4_000_000
+_MARKER_CLEARANCE = 0.5  # No other value comes nearer to a marker than this share of its size.
 
 
-class Doubts:
-    def __init__(self, source: Source, layout: Layout, of_text: bool) -> None:
-        self._source, self._searched = source, 0
-        self._ends = {end: (Counter[float](), advice) for end, advice in layout.ends}
-        self._bare = of_text and layout.form == "column" and source.options.skip is None
+class _ClassAtEndOfRow:
+    """Refuses a first or last column that starts to vary, but still holds only whole numbers.
 
-    def check(self, values: Array | Sequence[Array], lines: Array) -> None:
-        """Look at the next rows, which are a list if they differ in length."""
-        if isinstance(values, np.ndarray):
-            self._refuse_classes(values)
-            if self._bare and not self._searched and values.shape[1] == 1:
-                self._point_out_facts(values[:, 0], lines)
-        else:
-            self._ends.clear()
-            values = values[0]
-        self._searched += values.size
-        if values.size and self._searched < _MOST_SEARCHED:
-            self._point_out_marks(values)
+    Example: the rows are sorted by class, so the column is 0 throughout the sample, and 1 later.
+    """
 
-    def _refuse_classes(self, values: Array) -> None:
-        """Refuse an end column that varies after all, and still holds only whole numbers."""
-        for end, (seen, advice) in list(self._ends.items()):
+    def __init__(self, source: Source, layout: Layout) -> None:
+        self._source = source
+        self._advice = layout.advice_if_class
+        self._counts_by_end = {end: Counter[float]() for end in self._advice}
+
+    def check(self, values: Values, lines: Array) -> None:
+        if not isinstance(values, np.ndarray):
+            self._counts_by_end.clear()
+            return
+        for end, counts in list(self._counts_by_end.items()):
             numbers = values[:, end]
             if not np.isfinite(numbers).all() or (numbers % 1).any():
-                del self._ends[end]
+                del self._counts_by_end[end]
                 continue
-            seen.update(numbers.tolist())
-            if seen.total() - max(seen.values()) >= _FEWEST_OF_OTHER_CLASSES:
+            counts.update(numbers.tolist())
+            rows_of_other_classes = counts.total() - max(counts.values())
+            if rows_of_other_classes >= _MIN_ROWS_OF_OTHER_CLASSES:
                 raise self._source.error(
-                    f"the {'last' if end else 'first'} column holds whole numbers that could be "
-                    f"classes or values. {advice}"
+                    f"the {'first' if end == 0 else 'last'} column holds whole numbers that could "
+                    "be classes or values. ",
+                    self._advice[end],
                 )
 
-    def _point_out_facts(self, values: Array, lines: Array) -> None:
-        """Note whole numbers above one column that dwarf it, as a start time or a count does."""
-        top, rest = values[:_MOST_FACTS], values[_MOST_FACTS:]
-        rest = rest[np.isfinite(rest)]
-        with np.errstate(all="ignore"):
-            if len(rest) < 20 or not (spread := np.ptp(rest)):
-                return
-            whole = int(np.cumprod(top % 1 == 0).sum())
-            far = np.flatnonzero(abs(top[:whole] - rest[0]) > 10 * spread)
-        if len(far):
-            count = whole if (rest % 1).any() and whole < _MOST_FACTS else far[-1] + 1
-            facts = " and ".join(f"{fact:.12g}" for fact in top[:count])
-            skip = flags(skip=int(lines[count - 1]))
-            self._source.note(f"the opening {facts} may be no samples (if none is, use {skip})")
 
-    def _point_out_marks(self, values: Array) -> None:
-        for mark in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
-            if _USUAL_MARK.fullmatch(text := str(mark).removesuffix(".0")):
-                rest = values[values != mark].astype(float)
-                if not (abs(rest - mark) < abs(float(mark)) / 2).any():
-                    advice = flags(missing_value=text)
-                    self._source.note(f"{text} looks like a mark of missing values (use {advice})")
+class _MetadataAboveColumn:
+    """Notes whole numbers at the top of a single column that are far from the rest of it.
+
+    Example: a start time of 1495437325 and a sample rate of 4 stand above values near 0.3.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._is_first_chunk = True
+
+    def check(self, values: Values, lines: Array) -> None:
+        if self._is_first_chunk and isinstance(values, np.ndarray) and values.shape[1] == 1:
+            column = values[:, 0]
+            if count := _count_metadata_lines(column):
+                numbers = " and ".join(f"{number:.12g}" for number in column[:count])
+                self._source.note(
+                    f"the opening {numbers} may be metadata and not samples (if so, use ",
+                    Option("skip", int(lines[count - 1])),
+                    ")",
+                )
+        self._is_first_chunk = False
+
+
+def _count_metadata_lines(column: Array) -> int:
+    top, samples = column[:_MAX_METADATA_LINES], column[_MAX_METADATA_LINES:]
+    samples = samples[np.isfinite(samples)]
+    if len(samples) < _MIN_SAMPLES_BELOW_METADATA:
+        return 0
+    with np.errstate(all="ignore"):
+        spread = np.ptp(samples)
+        leading_integers = int(np.cumprod(top % 1 == 0).sum())
+        distances = abs(top[:leading_integers] - samples[0])
+        far_rows = np.flatnonzero(distances > _METADATA_DISTANCE * spread)
+    if not spread or not len(far_rows):
+        return 0
+    if (samples % 1).any() and leading_integers < _MAX_METADATA_LINES:
+        return leading_integers  # The samples begin with the first fraction.
+    return int(far_rows[-1]) + 1
+
+
+class _MissingValueMarker:
+    """Notes a smallest or largest value that is a common marker, and is far from all others.
+
+    Example: -9999 stands among temperatures between 5 and 25.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._searched = 0
+
+    def check(self, values: Values, lines: Array) -> None:
+        numbers = values if isinstance(values, np.ndarray) else values[0]
+        self._searched += numbers.size
+        if not numbers.size or self._searched >= _MAX_VALUES_SEARCHED_FOR_MARKERS:
+            return
+        for extreme in (np.fmin.reduce(numbers, axis=None), np.fmax.reduce(numbers, axis=None)):
+            text = str(extreme).removesuffix(".0")
+            if _COMMON_MARKER.fullmatch(text) and _is_isolated(extreme, numbers):
+                self._source.note(
+                    f"{text} looks like a missing-value marker (use ",
+                    Option("missing_value", text),
+                    ")",
+                )
+
+
+def _is_isolated(number: float, numbers: Array) -> bool:
+    others = numbers[numbers != number].astype(float)
+    return not (abs(others - number) < _MARKER_CLEARANCE * abs(float(number))).any()
+
+
+ValueRule = _ClassAtEndOfRow | _MetadataAboveColumn | _MissingValueMarker
+
+
+def value_rules(source: Source, layout: Layout, is_text_file: bool) -> list[ValueRule]:
+    """Return the rules that apply to this table. Call `check` on each, for every chunk in turn."""
+    rules: list[ValueRule] = [_ClassAtEndOfRow(source, layout)]
+    if is_text_file and layout.form == "column" and source.options.skip is None:
+        rules.append(_MetadataAboveColumn(source))
+    rules.append(_MissingValueMarker(source))
+    return rules

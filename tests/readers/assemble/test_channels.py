@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from coconut_lsm.readers import read
 from coconut_lsm.readers.formats import arrays
-from coconut_lsm.readers.tables import long_form
+from coconut_lsm.readers.tables import sample_sort
 
 X = np.random.default_rng(0).standard_normal((5, 3, 40)).round(3)
 DATES = np.datetime64("2024-01-01", "ns") + np.arange(40) * np.timedelta64(1, "h")
@@ -35,8 +35,8 @@ def write(frame, path):
 
 @pytest.fixture(params=["csv", "parquet", "jsonl"])
 def table(request, tmp_path, monkeypatch, small_blocks):
-    monkeypatch.setattr(long_form, "RUN_POINTS", 32)
-    monkeypatch.setattr(long_form, "FENCE_POINTS", 4)
+    monkeypatch.setattr(sample_sort, "RUN_POINTS", 32)
+    monkeypatch.setattr(sample_sort, "FENCE_POINTS", 4)
     return lambda frame: write(frame, tmp_path / f"t.{request.param}")
 
 

@@ -12,7 +12,7 @@ from coconut_lsm.readers import read
 from coconut_lsm.readers.assemble import stations
 from coconut_lsm.readers.formats import arrays, miniseed
 from coconut_lsm.readers.formats import wfdb as physionet
-from coconut_lsm.readers.tables import long_form
+from coconut_lsm.readers.tables import sample_sort
 
 from .test_channels import whole, write
 from .test_traces import SAMPLES, Z, mseed
@@ -170,8 +170,8 @@ def as_rows(batches, columns):
 def test_an_export_reads_back_to_its_offsets_times_and_rates(
     tmp_path, monkeypatch, small_blocks, suffix, columns, rows
 ):
-    monkeypatch.setattr(long_form, "RUN_POINTS", 32)
-    monkeypatch.setattr(long_form, "FENCE_POINTS", 4)
+    monkeypatch.setattr(sample_sort, "RUN_POINTS", 32)
+    monkeypatch.setattr(sample_sort, "FENCE_POINTS", 4)
     frame = exported(columns)[rows].reset_index(drop=True)
     path = write(frame.dropna(axis=1, how="all"), tmp_path / f"x.{suffix}")
     for options in [{"channels": "all"}] + [{}] * (len(columns) == 1):

@@ -189,7 +189,7 @@ def test_one_line_says_what_was_detected(saved):
     list(read(path, report=lines.append))
     assert lines == [
         f"{path}: text table, cp1252, skipped 1 line above the data, semicolons, a header, "
-        "a series a row, labels in 'name', decimal commas"
+        "one series per row, labels in 'name', decimal commas"
     ]
 
 

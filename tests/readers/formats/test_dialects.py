@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from coconut_lsm.errors import InputError
 from coconut_lsm.readers import read
-from coconut_lsm.readers.formats.delimited import reader
+from coconut_lsm.readers.formats.delimited import sample
 from coconut_lsm.readers.source import text
 
 LABELS = ["Zürich", "b c", "São Paulo", 'say "hi"', "a,b", "x;y", "two\nlines", "=A1", "#4", "p|q"]
@@ -59,7 +59,7 @@ def test_table_in_a_random_dialect_is_read_back(saved, series, monkeypatch, form
     for seed in range(150):
         rng = random.Random(seed)
         monkeypatch.setattr(text, "BLOCK_BYTES", rng.choice([333, 1 << 20]))
-        monkeypatch.setattr(reader, "SAMPLE_ROWS", rng.choice([10, 200]))
+        monkeypatch.setattr(sample, "SAMPLE_ROWS", rng.choice([10, 200]))
         rows, values, labels = random_table(rng, form)
         headless = form == "wide" and rng.random() < 0.3
         found = series(saved(written(rng, rows[headless:]), f"{seed}.csv"))

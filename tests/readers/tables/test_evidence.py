@@ -111,10 +111,10 @@ def test_numbered_dates_put_the_oldest_row_first(saved, signals, name):
 def test_bare_numbers_above_a_column_are_pointed_out(saved):
     path = saved("1495437325.000000\n4.000000\n" + table(None, A))
     report = values_and_report(path)[1]
-    assert "1495437325 and 4 may be no samples (if none is, use --skip 2)" in report
+    assert "1495437325 and 4 may be metadata and not samples (if so, use --skip 2)" in report
     values, report = values_and_report(path, skip=2)
     assert_array_equal(values, A)
-    assert "no sample" not in report + values_and_report(saved(table(None, A.round())))[1]
+    assert "not samples" not in report + values_and_report(saved(table(None, A.round())))[1]
 
 
 def test_a_zone_in_the_header_is_pointed_out(saved):

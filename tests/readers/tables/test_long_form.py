@@ -3,14 +3,14 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from coconut_lsm.readers import read
-from coconut_lsm.readers.tables import long_form
+from coconut_lsm.readers.tables import sample_sort
 
 
 @pytest.fixture(autouse=True)
 def small_runs(monkeypatch, small_blocks):
-    monkeypatch.setattr(long_form, "RUN_POINTS", 32)
-    monkeypatch.setattr(long_form, "FENCE_POINTS", 4)
-    monkeypatch.setattr(long_form, "CACHED_NAMES", 3)
+    monkeypatch.setattr(sample_sort, "RUN_POINTS", 32)
+    monkeypatch.setattr(sample_sort, "FENCE_POINTS", 4)
+    monkeypatch.setattr(sample_sort, "CACHED_NAMES", 3)
 
 
 @pytest.mark.parametrize("order", ["by series", "by time", "shuffled"])

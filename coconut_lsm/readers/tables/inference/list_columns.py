@@ -1,67 +1,121 @@
-"""Tables of JSON or Parquet that hold a whole series in one cell, as a list."""
+"""The layout of a JSON or Parquet table that holds a whole series in one cell, as a list."""
 
 from collections.abc import Sequence
 
-from ...advice import flags
-from ...source.file import Source, listed, shown
+from ....messages import Option
+from ...source.file import Source
+from ...source.quoting import shown, shown_list
 from .. import column_names
-from ..columns import Column, chosen
+from ..columns import Column, columns_in_option
 from ..kinds import Kind
 from ..layout import Layout
 
-_USUAL = (*column_names.VALUE, "series", "target", "data")
+_USUAL_LIST_NAMES = (*column_names.VALUE, "series", "target", "data")
+_USABLE_OPTIONS = ("channel", "channels", "array", "label_column", "time_column", "missing_value")
 
 
 def choose_list_column(source: Source, lists: Sequence[str], scalars: list[Column]) -> str | None:
-    """Pick the list that holds the series, or None if the values are in a plain column."""
-    options = source.options
-    numbers = [column for column in scalars if column.kind == Kind.NUMBER]
-    wanted = options.array
-    if wanted is None:
-        usual = column_names.first_named(lists, range(len(lists)), _USUAL)
-        picks = options.channels if isinstance(options.channels, tuple) else [options.channel]
-        one_each = any(c.word in column_names.SERIES and c.unique and c.cells[1:] for c in scalars)
-        named = column_names.VALUE if usual is None and not one_each else ()
-        named += tuple(column_names.folded(str(pick)) for pick in picks)
-        if not lists or options.columns or any(column.word in named for column in numbers):
+    """Return the name of the list that holds the series, or None if a plain column has the values.
+
+    Args:
+        lists: the names of the columns that hold lists.
+        scalars: the other columns.
+    """
+    name = source.options.array
+    if name is None:
+        usual = column_names.find_preferred(lists, range(len(lists)), _USUAL_LIST_NAMES)
+        if not lists or _values_are_scalars(source, scalars, has_usual_list=usual is not None):
             return None
-        kinds = {column.kind for column in scalars}
-        measured = [
-            column
-            for column in numbers
-            if not (column.whole or column_names.is_role_name(column.name))
-        ]
-        if usual is None and measured and Kind.DATE in kinds and Kind.TEXT not in kinds:
-            raise source.error(
-                f"if each list is a series, use {flags(array=lists[0])}. If each row is a sample, "
-                f"use {flags(channel=measured[0].name)}."
-            )
-        wanted = lists[usual or 0] if usual is not None or len(lists) == 1 else None
-    if wanted is None or wanted not in lists:
-        choice = f"the lists are {listed(lists)}. Pick one of them with --array."
-        raise source.error(choice if lists else "there are no lists. Leave out --array.")
-    source.note(f"values in {shown(wanted)}")
-    return wanted
+        if usual is not None:
+            name = lists[usual]
+        else:
+            _refuse_if_rows_may_be_samples(source, lists, scalars)
+            name = lists[0] if len(lists) == 1 else None
+    if not lists:
+        raise source.error("there are no lists. Leave out ", Option("array"), ".")
+    if name is None or name not in lists:
+        raise source.error(
+            f"the lists are {shown_list(lists)}. Pick one of them with ", Option("array"), "."
+        )
+    source.note(f"values in {shown(name)}")
+    return name
 
 
-def list_layout(source: Source, columns: list[Column], values: str | None) -> Layout:
-    """Find the id, time and label beside the list. Columns of lists have a role already."""
-    usable = ("channel", "channels", "array", "label_column", "time_column", "missing_value")
-    source.takes_only(usable, "a list a series")
-    names, free = [c.name for c in columns], [c.position for c in columns if not c.role]
+def _values_are_scalars(source: Source, scalars: list[Column], has_usual_list: bool) -> bool:
+    """Say whether the options or the name "value" point to a plain column of numbers.
 
-    def found(option: str, usual: Sequence[str]) -> list[Column]:
-        if getattr(source.options, option, None) is not None:
-            return chosen(source, option, columns)
-        number = column_names.first_named(names, free, usual)
-        return [] if number is None else [columns[number]]
+    That name does not count if a list has a usual name too, or if each row names its own series.
+    """
+    options = source.options
+    if options.columns:
+        return True
+    picks = options.channels if isinstance(options.channels, tuple) else [options.channel]
+    names = [column_names.folded(str(pick)) for pick in picks]
+    each_row_is_a_series = any(
+        column.folded_name in column_names.SERIES and column.is_unique and len(column.cells) > 1
+        for column in scalars
+    )
+    if not has_usual_list and not each_row_is_a_series:
+        names += column_names.VALUE
+    return any(column.kind == Kind.NUMBER and column.folded_name in names for column in scalars)
 
-    ids = found("id", ["id"])
-    label = found("label_column", (*column_names.LABEL, *column_names.SERIES))
-    time = found("time_column", (*column_names.TIME, *column_names.PERHAPS_TIME))
+
+def _refuse_if_rows_may_be_samples(
+    source: Source, lists: Sequence[str], scalars: list[Column]
+) -> None:
+    """Refuse rows that have a date and a measurement beside the lists, but no text to name them."""
+    kinds = {column.kind for column in scalars}
+    measurements = [
+        column
+        for column in scalars
+        if column.kind == Kind.NUMBER
+        and not column.holds_integers
+        and not column_names.is_role_name(column.name)
+    ]
+    if measurements and Kind.DATE in kinds and Kind.TEXT not in kinds:
+        raise source.error(
+            "if each list is a series, use ",
+            Option("array", lists[0]),
+            ". If each row is a sample, use ",
+            Option("channel", measurements[0].name),
+            ".",
+        )
+
+
+def list_layout(source: Source, columns: list[Column], list_name: str | None) -> Layout:
+    """Find the id, the time and the label beside the list of values, and report the layout.
+
+    The columns of lists must have their role already. `list_name` is None if each record is a bare
+    list, with no columns.
+    """
+    source.takes_only(_USABLE_OPTIONS, "one list per series")
+    names = [column.name for column in columns]
+    scalar_positions = [column.position for column in columns if not column.role]
+
+    def by_name(preferred: Sequence[str]) -> list[Column]:
+        position = column_names.find_preferred(names, scalar_positions, preferred)
+        return [] if position is None else [columns[position]]
+
+    def by_option_or_name(option: str, preferred: Sequence[str]) -> list[Column]:
+        if getattr(source.options, option) is None:
+            return by_name(preferred)
+        return columns_in_option(source, option, columns)
+
+    ids = by_name(["id"])
+    label = by_option_or_name("label_column", (*column_names.LABEL, *column_names.SERIES))
+    time = by_option_or_name("time_column", (*column_names.TIME, *column_names.PERHAPS_TIME))
     if ids and (ids == label or not ids[0].holds_ids):
-        label, ids = label or ids * (source.options.label_column is None), []
-    series = [column for column in columns if column.name == values][:1]
-    layout = Layout("wide", columns, series, label, time, [], next(iter(ids), None))
+        if not label and source.options.label_column is None:
+            label = ids
+        ids = []
+    layout = Layout(
+        "wide",
+        columns,
+        values=[column for column in columns if column.name == list_name][:1],
+        label=label,
+        time=time,
+        series=[],
+        id=ids[0] if ids else None,
+    )
     layout.report(source)
     return layout

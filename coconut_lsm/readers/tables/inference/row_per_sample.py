@@ -1,201 +1,184 @@
-"""The layout of a table with a sample a row. A column names series only if the times say so."""
+"""Makes the layout of a table in which each row is a sample, of one signal or of several series."""
 
-import re
-from itertools import combinations
+from dataclasses import replace
 
 import numpy as np
 
-from ...advice import flags
+from ....messages import Message, Option
 from ...batch import Array
-from ...source.file import listed
-from .. import column_names
-from ..columns import Column, in_order, steps, uneven
-from ..dates import joined, moments
+from ..columns import Column
+from ..dates import approximate_dates, join_date_parts
 from ..kinds import Kind
-from ..layout import Layout
-from .roles import Roles
+from ..layout import Form, Layout
+from .channels import pick_channels
+from .measures import is_monotonic, time_steps
+from .series_keys import find_series_keys, heads_each_row, key_advice
+from .table import Table
 
-_NUMBERED = re.compile(r"(\D{0,99}?)\d{1,9}\W*")
+_NO_TIME_COLUMN = Option("time_column", "none")
 
 
-def tall_layout(roles: Roles, numbers: list[Column]) -> Layout:
-    options, values, times = roles.options, _picked(roles, numbers), _times(roles)
-    named = roles.having("series", "id")
-    others = [column for column in roles.keys if 2 * column.cells.count("") < roles.rows]
-    others += [c for c in roles.free if c.whole and c not in values and not c.unique]
-    if options.form == "recording":
-        series = []
-    elif roles.label:
-        series = named[:1] if named and not roles.label[1:] else roles.label
-    else:
-        series = [column for column in named if column.kind != Kind.NUMBER]
-        series = roles.keys[:1] if options.form == "long" else series
-        series = _keys(roles, times, series, [c for c in others if c not in series], numbers[0])
+def row_per_sample_layout(table: Table, signals: list[Column]) -> Layout:
+    """Make the layout, with those of `signals` that the options pick as its values."""
+    options = table.options
+    values = pick_channels(table, signals)
+    times = _sample_times(table)
+    candidates = _key_candidates(table, values)
+    series = _series_columns(table, times, candidates, signals[0])
     if options.form == "long" and not series:
-        raise roles.source.error("no column names the series. Use --label-column.")
+        raise table.source.error("no column names the series. Use ", Option("label_column"), ".")
 
-    unproven = unsorted = ""  # a column that has not changed yet may do so after the first rows
-    idle = [c for c in others if c.role and c.distinct == 1 and not c.is_remark]
-    time = [] if options.time_column == "none" else roles.time
-    if not roles.label and options.form != "recording":
-        doubtful = series and series == idle[:1] and not (series[0].names_series or options.form)
-        if doubtful and (time or (times is None and not _heads_rows(series[0]))):
-            unproven = _advice([], series[0])
-        spare = [c for c in idle if c not in series and (series or c.names_series)]
-        if spare and times is not None and in_order(steps(times, series)):
-            unsorted = _advice(series, spare[0])
-        sites = [c for c in others if c.names_series and c.word.endswith("no") and c not in series]
-        if doubtful and sites:  # an agency's name, which the files of all its sites share
-            unsorted = f"To tell sites apart, use {flags(label_column=sites[0].reference)}."
-            roles.source.warn(f"it is named by {series[0].title}, as others may be. {unsorted}")
-    if roles.guessed_time and not unsorted:
-        column = flags(time_column=roles.time[0].reference)
-        unsorted = f"To sort them, use {column}. To keep their order, use --time-column none."
-    passed_over = [c for c in roles.free[:1] if c.name == "t" and c not in values]
-    if passed_over and not (roles.timed or options.time_column):
-        roles.source.warn(
-            "the rows keep their order, since t is in no order and on no grid. To sort by it, use "
-            f"{flags(time_column='t')}. If it holds no times, say so with --time-column none."
-        )
-
-    ids = series if series == roles.having("id") else []
-    label = (
-        roles.label or [c for c in roles.having("label") if c not in series] or series * (not ids)
+    series_are_ids = bool(series) and series == table.with_role("id")
+    layout = Layout(
+        _form(table, series),
+        table.columns,
+        values=values,
+        label=_label_columns(table, series, series_are_ids),
+        time=[] if options.time_column == "none" else table.time,
+        series=series,
+        id=series[0] if series_are_ids else None,
+        channels=len(values),
     )
-    label = label if series and options.label_column != "none" else []
-    form = "long" if series else "recording" if roles.timed or options.form else "column"
-    keys = label, time, series, next(iter(ids), None)
-    return Layout(form, roles.columns, values, *keys, False, len(values), (), unproven, unsorted)
+    if not table.label and options.form != "recording":
+        layout = _guard_guessed_series(table, layout, times, candidates)
+    if table.time_is_guessed and not layout.advice_if_unordered:
+        layout = _guard_guessed_times(table, layout)
+    _warn_of_unused_t(table, values)
+    return layout
 
 
-def _picked(roles: Roles, numbers: list[Column]) -> list[Column]:
-    options, source = roles.options, roles.source
-    if options.channels == "all" or (len(numbers) == 1 and not options.picks_channels):
-        return [numbers[place] for place in source.arranged([column.name for column in numbers])]
-    in_place = sorted({*numbers, *roles.counted_times}, key=lambda column: column.position)
-    counted = _in_order_of_number(roles, in_place)
-    names = [column.name or str(place) for place, column in enumerate(counted)]
-    if options.picks_channels:
-        picked = [counted[place] for place in source.channels(names)]
-        if picked == counted[:1] and picked[0] not in numbers:
-            first = flags(channel=counted.index(numbers[0]))
-            source.note(f"channel 0 holds the times, so this is {first}")
-            return numbers[:1]
-        if times := [column.title for column in picked if column not in numbers]:
-            raise source.error(f"{times[0]} holds times. Pick a column of values, by its name.")
-        for column in picked:
-            if not column.sure and counted.index(column) != in_place.index(column):
-                source.warn(
-                    f"channel {counted.index(column)} is {column.title}, as the columns are "
-                    f"counted in the order {listed([c.reference for c in counted])}. "
-                    f"A name is safer: {flags(channel=column.reference)}."
-                )
-        return picked
-    if not roles.listed and (usual := roles.called(column_names.VALUE)):
-        return usual[:1]
-    likely = sorted(numbers, key=lambda column: column.distinct == 1)[:8]  # what varies comes first
-    each = [flags(channel=c.name if names.count(c.name) == 1 else counted.index(c)) for c in likely]
-    raise source.error(
-        f"there are {len(numbers)} columns of values. If each is a signal, pick one: "
-        f"{', '.join(each)}{', ...' if numbers[8:] else ''}; or read them together with "
-        "--channels all. If each row is a series, use --form wide. If one holds times or the "
-        "names of series, say which with --time-column or --label-column."
-    )
+def _form(table: Table, series: list[Column]) -> Form:
+    if series:
+        return "long"
+    return "recording" if table.has_times or table.options.form else "column"
 
 
-def _in_order_of_number(roles: Roles, columns: list[Column]) -> list[Column]:
-    """Order columns as --channel counts them. Scripts rely on these numbers, so they never change.
+def _sample_times(table: Table) -> Array | None:
+    """Return the time of each row of the sample as a number, or None if there are no times.
 
-    Numbered names such as ch1, ch2 come first if most are such, or else the bare measurements.
+    Times that cannot be parsed are numbered in the order in which they first appear.
     """
-    plain = [c for c in columns if c.bare and c.word not in column_names.LABEL]
-    stems = {c: found[1].casefold() for c in plain if (found := _NUMBERED.fullmatch(c.name))}
-    run = len(set(stems.values())) == 1 and 2 * len(stems) > max(len(plain), 2)
-    first, left = list(stems) if run else plain, columns[0]
-    keyed = any(key.position < left.position or key.role != "text" for key in roles.keys)
-    if left not in first and not keyed and (left.position == 0 or left not in plain):
-        return columns  # the table's first values are never passed over
-    return sorted(columns, key=lambda column: column not in first)
-
-
-def _times(roles: Roles) -> Array | None:
-    """The times of the first rows, as numbers. Those that cannot be read are counted."""
-    time = roles.time or roles.having("clock")
-    if not roles.time and not roles.options.time_column and any(c.kind != Kind.CLOCK for c in time):
-        raise roles.source.error(
-            f"the date is spread over {' and '.join(column.title for column in time)}. Name its "
-            "parts with --time-column, year first; or if the rows are in order, use "
-            "--time-column none."
+    columns = table.time or table.with_role("partial time")
+    if not columns:
+        return None
+    only_times_of_day = all(column.kind == Kind.TIME_OF_DAY for column in columns)
+    if not table.time and not table.options.time_column and not only_times_of_day:
+        titles = " and ".join(column.title for column in columns)
+        raise table.source.error(
+            f"the date is spread over {titles}. Name its parts with ",
+            Option("time_column"),
+            ", year first. If the rows are in order already, use ",
+            _NO_TIME_COLUMN,
+            ".",
         )
-    if not time or (len(time) == 1 and len(time[0].numbers) == roles.rows):
-        return time[0].numbers if time else None
-    cells, seen = joined([column.cells for column in time]), {"": 0}
-    found = moments(cells if roles.time else [f"2000-1-1 {cell}" for cell in time[0].cells])
-    return (
-        np.array([seen.setdefault(cell, len(seen)) for cell in cells]) if found is None else found
-    )
+    if len(columns) == 1 and len(columns[0].numbers) == table.row_count:
+        return columns[0].numbers
+    cells = join_date_parts([column.cells for column in columns])
+    if table.time:
+        dates = approximate_dates(cells)
+    else:
+        dates = approximate_dates([f"2000-1-1 {cell}" for cell in columns[0].cells])  # any one day
+    if dates is not None:
+        return dates
+    numbers = {"": 0}
+    return np.array([numbers.setdefault(cell, len(numbers)) for cell in cells])
 
 
-def _heads_rows(column: Column) -> bool:
-    return column.position == 0 and column.word not in column_names.STATE
+def _key_candidates(table: Table, values: list[Column]) -> list[Column]:
+    """Return the columns that might name series: mostly filled keys, and integers that repeat."""
+    keys = [column for column in table.keys if column.cells.count("") < table.row_count / 2]
+    integers = [
+        column
+        for column in table.unassigned
+        if column.holds_integers and column not in values and not column.is_unique
+    ]
+    return keys + integers
 
 
-def _advice(keys: list[Column], column: Column) -> str:
-    both, alone = (",".join(c.reference for c in some) for some in ([*keys, column], keys))
-    return (
-        f"If {column.title} names series, use {flags(label_column=both)}. "
-        f"If not, use {flags(label_column=alone) if keys else '--form recording'}."
-    )
-
-
-def _keys(
-    roles: Roles, times: Array | None, keys: list[Column], others: list[Column], value: Column
+def _series_columns(
+    table: Table, times: Array | None, candidates: list[Column], first_signal: Column
 ) -> list[Column]:
-    """Add to `keys`, which are certain, those of `others` that name series too."""
-    if times is not None:
-        running = in_order(steps(times)) and len(set(times)) > 1
-        others = [c for c in others if not (c.unique and running)]  # row names, or serial numbers
-        keys = [*keys, *_that_part_repeats(roles, times, keys, others)]
-    for column in sorted(others, key=lambda column: column.distinct == 1):
-        if column in keys or not column.role or (column.is_remark and column.role != "series"):
-            continue
-        leads, named = column.position < value.position, column.names_series
-        if column.distinct == 1:
-            verdict: bool | None = not keys and (leads or (named and times is None))
-        elif times is None:
-            found = steps(np.arange(roles.rows), [column])
-            heads = _heads_rows(column) and not uneven(found)
-            verdict = False if keys or not len(found) else heads or None
-        else:
-            verdict = _evens_out(times, keys, column)
-        if verdict is None and not named and (times is None or (leads and not keys)):
-            advice = _advice(keys, column)
-            raise roles.source.error(f"this is one recording, or several series. {advice}")
-        if verdict or (verdict is None and named and not keys):
-            keys = [*keys, column]
-    return sorted(keys, key=lambda column: (column.role != "series", column.position))
+    """Return the columns that group the rows into series. There are none for one signal."""
+    if table.options.form == "recording":
+        return []
+    named = table.with_role("series", "id")
+    if table.label:
+        # Beside a column that names the series, a single label column only labels them.
+        return named[:1] if named and len(table.label) == 1 else table.label
+    if table.options.form == "long":
+        certain = table.keys[:1]
+    else:
+        certain = [column for column in named if column.kind != Kind.NUMBER]
+    others = [column for column in candidates if column not in certain]
+    return find_series_keys(table, times, certain, others, first_signal)
 
 
-def _that_part_repeats(
-    roles: Roles, times: Array, keys: list[Column], others: list[Column]
-) -> tuple[Column, ...]:
-    """Where many rows share a time, give the fewest columns that tell all of them apart."""
-    repeats = (steps(times, keys, sort=True) == 0).sum()
-    if repeats > (0.1 * len(times) if in_order(steps(times, keys)) else 1):
-        for some in (some for count in (1, 2, 3) for some in combinations(others[:8], count)):
-            if steps(times, [*keys, *some], sort=True).all():
-                if numbers := [column for column in some if not column.role]:
-                    rest = [*keys, *(column for column in some if column is not numbers[0])]
-                    raise roles.source.error(f"rows share a time. {_advice(rest, numbers[0])}")
-                return some
-    return ()
+def _label_columns(table: Table, series: list[Column], series_are_ids: bool) -> list[Column]:
+    """Prefer the label that the options give, then a column named as one, then the series' name."""
+    if not series or table.options.label_column == "none":
+        return []
+    named_label = [column for column in table.with_role("label") if column not in series]
+    return table.label or named_label or ([] if series_are_ids else series)
 
 
-def _evens_out(times: Array, keys: list[Column], column: Column) -> bool | None:
-    """Say whether the steps in time are more even within the column's groups. None if unclear."""
-    before, after = steps(times, keys, sort=True), steps(times, [*keys, column], sort=True)
-    if len(after) == len(before):  # it only repeats what the keys say
-        return False
-    if uneven(before) > 0.3 * len(before) and uneven(after) >= 0.3 * len(after):
-        return None if keys or in_order(steps(times)) else True
-    return None if uneven(after) == uneven(before) else uneven(after) < uneven(before)
+def _guard_guessed_series(
+    table: Table, layout: Layout, times: Array | None, candidates: list[Column]
+) -> Layout:
+    """Add advice about the columns that are constant in the sample, but may change after it."""
+    series = layout.series
+    constant = [c for c in candidates if c.role and c.is_constant and not c.is_remark]
+
+    # A constant column that was passed over may be a key. Its series would then restart the times.
+    unused = [c for c in constant if c not in series and (series or c.has_series_name)]
+    if unused and times is not None and is_monotonic(time_steps(times, series)):
+        layout = replace(layout, advice_if_unordered=key_advice(series, unused[0]))
+
+    only_key_is_constant = bool(series) and series == constant[:1]
+    if not only_key_is_constant or series[0].has_series_name or table.options.form:
+        return layout
+
+    # Only its position made this column the key. It may be a status that changes later.
+    key = series[0]
+    if layout.time or (times is None and not heads_each_row(key)):
+        layout = replace(layout, advice_if_split=key_advice([], key))
+
+    # Before a column such as site_no, it names an agency, which the files of other sites share.
+    sites = [
+        column
+        for column in candidates
+        if column.has_series_name and column.folded_name.endswith("no")
+    ]
+    if sites:
+        advice = Message(
+            "To tell sites apart, use ", Option("label_column", sites[0].reference), "."
+        )
+        table.source.warn(f"the series is named by {key.title}, as other sites may be. ", advice)
+        layout = replace(layout, advice_if_unordered=advice)
+    return layout
+
+
+def _guard_guessed_times(table: Table, layout: Layout) -> Layout:
+    """Add advice for later rows that are out of order, which a guess must not sort silently."""
+    advice = Message(
+        "To sort them, use ",
+        Option("time_column", table.time[0].reference),
+        ". To keep their order, use ",
+        _NO_TIME_COLUMN,
+        ".",
+    )
+    return replace(layout, advice_if_unordered=advice)
+
+
+def _warn_of_unused_t(table: Table, values: list[Column]) -> None:
+    """Warn if the first column of numbers is named t, but is read neither as times nor values."""
+    if table.has_times or table.options.time_column:
+        return
+    if any(column.name == "t" and column not in values for column in table.unassigned[:1]):
+        table.source.warn(
+            "the rows keep their order, because t is neither sorted nor evenly spaced. To sort by "
+            "it, use ",
+            Option("time_column", "t"),
+            ". If it holds no times, confirm that with ",
+            _NO_TIME_COLUMN,
+            ".",
+        )
