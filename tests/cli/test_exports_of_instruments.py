@@ -221,7 +221,7 @@ def test_a_channel_is_never_the_time_axis_and_never_sorts_another(cli):
 def test_a_number_that_looks_like_a_mark_is_pointed_out(cli):
     Path("x.csv").write_text(table("time,value\n", times(), marked("-9999.0")))
     cli("add kept x.csv --length 8")
-    advice = re.search(r"looks like a mark of missing values \(use (.*)\)", cli.err)[1]
+    advice = re.search(r"looks like a missing-value marker \(use (.*)\)", cli.err)[1]
     cli(f"add new x.csv --length 8 {advice}")
     with coconut_lsm.open_recordings("new") as index:
         assert_allclose(index.get("x"), GAPS, atol=1e-5)
