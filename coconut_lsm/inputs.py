@@ -14,7 +14,7 @@ import numpy as np
 from .errors import InputError
 from .kernels import cores
 from .kernels.layout import DTYPE_CODES, HIGHEST, LOWEST, Array
-from .messages import Message, Option, per_interface
+from .messages import Message, Option, invalid_value, per_interface
 from .shape import Shape
 
 MAX_LENGTH = 65_536
@@ -42,20 +42,20 @@ def whole(name: str, value: Any, least: int, most: int = HIGHEST) -> int:
         number = None
     if number is None or not least <= number <= most:
         span = f"of at least {least}" if most == HIGHEST else f"from {least} to {most:,}"
-        raise InputError(f"{name} must be a whole number {span}, not {shown(value)}.")
+        raise invalid_value(name, f"must be a whole number {span}, not {shown(value)}.")
     return number
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         known = ", ".join(map(repr, choices))
-        raise InputError(f"{name} must be one of {known}, not {shown(value)}.")
+        raise invalid_value(name, f"must be one of {known}, not {shown(value)}.")
     return value
 
 
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {shown(value)}.")
+        raise invalid_value(name, f"must be True or False, not {shown(value)}.")
     return bool(value)
 
 
@@ -65,7 +65,7 @@ def real(name: str, value: Any, most: float = math.inf) -> float:
     )
     if not number or not 0 <= value <= most:
         span = "of at least 0" if most == math.inf else f"from 0 to {most:g}"
-        raise InputError(f"{name} must be a number {span}, not {shown(value)}.")
+        raise invalid_value(name, f"must be a number {span}, not {shown(value)}.")
     return math.inf if isinstance(value, int) and value > MAX_FLOAT else float(value)
 
 
@@ -74,7 +74,9 @@ def memory_bytes(value: Any) -> int:
         return _bare_size(whole("memory", value, 1))
     match = re.fullmatch(r"\s*(\d{1,18}(?:\.\d+)?)\s*(?:([kmgt])i?)?b?\s*", value.lower())
     if not match or not (size := int(float(match[1]) * _UNITS[match[2] or ""])):
-        raise InputError(f'memory must be bytes or a size such as "256MB", not {shown(value)}.')
+        raise invalid_value(
+            "memory", f'must be bytes or a size such as "256MB", not {shown(value)}.'
+        )
     return _bare_size(size) if value.strip()[-1].isdigit() else size
 
 

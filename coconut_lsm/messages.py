@@ -78,6 +78,26 @@ class Message(str):
         return str, (str(self),)
 
 
+class InvalidValue(Message):
+    """A complaint about the value of an argument, which begins with the argument's name.
+
+    The command line names the flag instead, if the user did give the value with that flag.
+    """
+
+    keyword: str
+
+    def __new__(cls, keyword: str, complaint: str) -> InvalidValue:
+        message = str.__new__(cls, f"{keyword} {complaint}")
+        message.on_command_line = f"{flag(keyword)} {complaint}"
+        message.keyword = keyword
+        return message
+
+
+def invalid_value(keyword: str, complaint: str) -> InputError:
+    """Make an error such as `invalid_value("k", "must be at least 1.")`."""
+    return InputError(InvalidValue(keyword, complaint))
+
+
 def per_interface(*, python: str, command_line: str) -> Message:
     """Make a message whose two wordings differ by more than the spelling of an option."""
     message = Message(python)
@@ -117,6 +137,8 @@ def for_command_line(message: object) -> str:
 
 def flag(keyword: str) -> str:
     """Give the flag that sets a keyword. The flag --format is taken by the format of the output."""
+    if keyword == "k":
+        return "-k"
     return "--input-format" if keyword == "format" else "--" + keyword.replace("_", "-")
 
 

@@ -310,7 +310,7 @@ def test_a_front_reaches_the_index_only_through_the_internal_door(front):
         "recordings",
         "repair",
     }
-    for file in (PACKAGE / front).glob("*.py"):
+    for file in (PACKAGE / front).rglob("*.py"):
         assert not behind & set(imported_layers(file)), file
         private = [
             ast.unparse(node)

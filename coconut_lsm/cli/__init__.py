@@ -1,17 +1,25 @@
-"""Private: the `coconut-lsm` command. Its flags and output are public; this code is not."""
+"""Private: the `coconut-lsm` command. Its flags and output are public, but this code is not.
+
+Each command's module has a `register` function, which adds the command and its flags to the parser.
+The function that runs the command has the command's name.
+"""
 
 import argparse
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import CoconutError, InputError, LockedError
-from ..messages import flag, for_command_line
+from ..messages import InvalidValue, for_command_line
 from . import add, build, demo, export, info, inspect, maintenance, mining, search, serve, watch
-from .terminal import note
+from .terminal import print_note
+
+_FAILED = 1
+_WRONG_USAGE = 2
+_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
+_PIPE_CLOSED = 141  # 128 + SIGPIPE
 
 _EXAMPLES = """\
 examples:
@@ -39,28 +47,32 @@ def parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status. Wrong usage raises SystemExit(2)."""
-    words, top = sys.argv[1:] if argv is None else argv, parser()
+    words = sys.argv[1:] if argv is None else argv
     if not words:
-        top.print_help(sys.stderr)
-        return 2
-    args = top.parse_args(words)
+        parser().print_help(sys.stderr)
+        return _WRONG_USAGE
+    args = parser().parse_args(words)
     try:
         _refuse_url(getattr(args, "index", ""))
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: note(f"warning: {for_command_line(text)}")
+            warnings.showwarning = _print_warning
             args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:
-        # Python flushes once more on exit, and would complain of the same closed pipe.
+        # Python flushes standard output again on exit, which would fail on the same closed pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _PIPE_CLOSED
     except KeyboardInterrupt:
-        note("coconut-lsm: interrupted.")
-        return 130
+        print_note("coconut-lsm: interrupted.")
+        return _INTERRUPTED
     except (CoconutError, OSError, ImportError, MemoryError) as error:
-        note(f"coconut-lsm: error: {_explained(error, args)}")
-        return 1
+        print_note(f"coconut-lsm: error: {_error_text(error, args)}")
+        return _FAILED
     return 0
+
+
+def _print_warning(message: Warning | str, *_where: object, **_options: object) -> None:
+    print_note(f"warning: {for_command_line(message)}")
 
 
 def _refuse_url(index: str) -> None:
@@ -71,7 +83,7 @@ def _refuse_url(index: str) -> None:
         )
 
 
-def _explained(error: Exception, args: argparse.Namespace) -> str:
+def _error_text(error: Exception, args: argparse.Namespace) -> str:
     if isinstance(error, LockedError):
         return (
             f"{args.index} is open for writing elsewhere. Wait for that writer to end. "
@@ -81,14 +93,15 @@ def _explained(error: Exception, args: argparse.Namespace) -> str:
         return "out of memory. Lower --memory, or ask for less at a time."
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
-    return _led_by_flag(for_command_line(error), args)
+    message = error.args[0] if error.args else None
+    if isinstance(message, InvalidValue) and not _was_set_by_flag(message.keyword, args):
+        return str(message)  # The value came from a file, so naming the flag would mislead.
+    return for_command_line(error)
 
 
-def _led_by_flag(message: str, args: argparse.Namespace) -> str:
-    """The library's check of a value begins with its keyword, after which the flag is named."""
-    found = re.match(r"(\w+) (?:must be|is the) ", message)
-    if not found or getattr(args, name := found[1], None) is None:
-        return message
-    if name == "channels" and isinstance(args.channels, str):  # it names them; the keyword counts
-        return message
-    return ("-k" if name == "k" else flag(name)) + message.removeprefix(name)
+def _was_set_by_flag(keyword: str, args: argparse.Namespace) -> bool:
+    value = getattr(args, keyword, None)
+    if keyword == "channels":
+        # The keyword is a count. In most commands, the flag picks channels by name instead.
+        return isinstance(value, int)
+    return value is not None

@@ -1,4 +1,4 @@
-"""`inspect`: what a file would be read as, without storing it."""
+"""The `inspect` command: show what a file would be read as, without storing it."""
 
 import itertools
 import json
@@ -13,27 +13,35 @@ from ..readers import FileDescription, describe_file
 from . import flags
 from .cells import time_cells
 from .flags import Args, Commands
-from .terminal import counted, of_shape, reading, say, say_table
+from .terminal import counted, describe_shape, print_line, print_table, progress_callback
 
-_MOST_LISTED = 20
-_Found = dict[str, Any]
+_MOST_LISTED_RECORDINGS = 20
+_MOST_LISTED_VALUE_COLUMNS = 16  # More value columns than this in a row are shown as one range.
+
+_Json = dict[str, Any]
 
 
 def register(commands: Commands) -> None:
-    parser = flags.command(
+    parser = flags.add_command(
         commands,
         inspect,
-        "show what add would read from a file, and store nothing",
+        "show what add would read from a file, without storing anything",
         "beats.csv",
         "logger.dat --channel AirT --missing-value=-9999",
         "quake.mseed --channels all --format json",
         index=False,
     )
-    parser.add_argument("file", metavar="FILE", help="a file, or - for standard input")
-    parser.add_argument("--recordings", action="store_true", help="read long signals, as add does")
-    parser.add_argument("--length", type=flags.length_or_any, metavar="N", help="as for add")
-    flags.for_output(parser, "json")
-    flags.for_reading(parser)
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a file, or - for standard input")
+    add("--recordings", action="store_true", help="read long signals, as add --recordings does")
+    add(
+        "--length",
+        type=flags.length_or_any,
+        metavar="N",
+        help="the length that would be given to add: points per series or per query, or any",
+    )
+    flags.add_format_flag(parser, "json")
+    flags.add_reading_flags(parser)
 
 
 def inspect(args: Args) -> None:
@@ -41,13 +49,27 @@ def inspect(args: Args) -> None:
     options = flags.read_options(args)
     options["length"] = None if any_length else args.length
     options["recordings"] = args.recordings or any_length
-    with reading(args.file) as progress:
+    with progress_callback(args.file) as progress:
         description = describe_file(args.file, options, progress)
     if description.error:
         if args.format == "table":  # The roles of the columns help to fix the error.
-            _say_columns(description.columns)
+            _print_columns(description.columns)
         raise description.error
-    found: _Found = {
+    report = _as_json(description)
+    if args.format == "json":
+        print_line(json.dumps(report, indent=2), allowed="\n")
+        return
+    print_line(f"{description.name}: {', '.join(report['detected'])}")
+    print_line()
+    _print_columns(description.columns)
+    if report["series"]:
+        _print_series(report["series"])
+    if report["recordings"]:
+        _print_recordings(report["recordings"])
+
+
+def _as_json(description: FileDescription) -> _Json:
+    return {
         "file": description.name,
         "detected": [for_command_line(phrase) for phrase in description.detected],
         "columns": [
@@ -57,19 +79,9 @@ def inspect(args: Args) -> None:
         "series": _series_as_json(description),
         "recordings": _recordings_as_json(description),
     }
-    if args.format == "json":
-        say(json.dumps(found, indent=2), allowed="\n")
-        return
-    say(f"{description.name}: {', '.join(found['detected'])}")
-    say()
-    _say_columns(description.columns)
-    if found["series"]:
-        _say_series(found["series"])
-    if found["recordings"]:
-        _say_recordings(found["recordings"])
 
 
-def _series_as_json(description: FileDescription) -> _Found | None:
+def _series_as_json(description: FileDescription) -> _Json | None:
     series = description.series
     if series is None:
         return None
@@ -90,7 +102,7 @@ def _series_as_json(description: FileDescription) -> _Found | None:
     }
 
 
-def _recordings_as_json(description: FileDescription) -> list[_Found]:
+def _recordings_as_json(description: FileDescription) -> list[_Json]:
     return [
         {
             "name": recording.name,
@@ -118,42 +130,50 @@ def _values_as_json(values: Array) -> list[float | None]:
     return [None if math.isnan(value) else float(str(value)) for value in values + 0]
 
 
-def _say_columns(roles: list[tuple[str, str]]) -> None:
-    """A long run of values takes one row."""
+def _print_columns(columns: list[tuple[str, str]]) -> None:
+    numbered = [[str(number), name, role] for number, (name, role) in enumerate(columns, 1)]
     rows = []
-    for role, group in itertools.groupby(enumerate(roles, 1), lambda column: column[1][1]):
-        run = [(str(number), name) for number, (name, _) in group]
-        if role in ("values", "numbers") and len(run) > 16:
-            (first, name), (last, last_name) = run[0], run[-1]
-            run = [(f"{first}:{last}", name and f"{name} to {last_name}")]
-        rows += [[number, name, role] for number, name in run]
+    for role, group in itertools.groupby(numbered, key=lambda column: column[2]):
+        same_role = list(group)
+        if role in ("values", "numbers") and len(same_role) > _MOST_LISTED_VALUE_COLUMNS:
+            first_number, first_name, _ = same_role[0]
+            last_number, last_name, _ = same_role[-1]
+            names = f"{first_name} to {last_name}" if first_name else ""
+            rows.append([f"{first_number}:{last_number}", names, role])
+        else:
+            rows += same_role
     if rows:
-        say_table([["column", "name", "role"], *rows], left=(1, 2))
-        say()
+        print_table([["column", "name", "role"], *rows], left=(1, 2))
+        print_line()
 
 
-def _spelled(values: list[float | None]) -> str:
+def _format_values(values: list[float | None]) -> str:
     return " ".join("nan" if value is None else f"{value:.10g}" for value in values)
 
 
-def _say_series(series: _Found) -> None:
-    say(f"{counted(series['count'], 'series')} {of_shape(series['length'], series['channels'])}:")
+def _print_series(series: _Json) -> None:
+    shape = describe_shape(series["length"], series["channels"])
+    print_line(f"{counted(series['count'], 'series')} {shape}:")
     keys = [key for key in series["first"][0] if key != "values"]
-    rows = [
-        [*("" if row[key] is None else str(row[key]) for key in keys), _spelled(row["values"])]
-        for row in series["first"]
-    ]
-    say_table([[*keys, "first values"], *rows], left=range(4))
+    rows = [[*keys, "first values"]]
+    for example in series["first"]:
+        cells = ["" if example[key] is None else str(example[key]) for key in keys]
+        rows.append([*cells, _format_values(example["values"])])
+    print_table(rows, left=range(len(keys) + 1))
 
 
-def _say_recordings(recordings: list[_Found]) -> None:
-    say(f"{counted(len(recordings), 'recording')}:")
+def _print_recordings(recordings: list[_Json]) -> None:
+    print_line(f"{counted(len(recordings), 'recording')}:")
     rows = [["name", "channels", "samples", "missing", "clock", "first values"]]
-    for one in recordings[:_MOST_LISTED]:
-        clock = [f"{one['rate']:g} Hz"] if one["rate"] else []
-        clock += [f"{one['first_time']} to {one['last_time']}"] if one["first_time"] else []
-        counts = [f"{one[key]:,}" for key in ("channels", "samples", "missing")]
-        rows.append([one["name"], *counts, ", ".join(clock) or "none", _spelled(one["values"])])
-    say_table(rows, left=(0, 4, 5))
-    if rest := recordings[_MOST_LISTED:]:
-        say(f"and {len(rest):,} more, which --format json lists")
+    for recording in recordings[:_MOST_LISTED_RECORDINGS]:
+        timing = []
+        if recording["rate"]:
+            timing.append(f"{recording['rate']:g} Hz")
+        if recording["first_time"]:
+            timing.append(f"{recording['first_time']} to {recording['last_time']}")
+        counts = [f"{recording[key]:,}" for key in ("channels", "samples", "missing")]
+        values = _format_values(recording["values"])
+        rows.append([recording["name"], *counts, ", ".join(timing) or "none", values])
+    print_table(rows, left=(0, 4, 5))
+    if unlisted := recordings[_MOST_LISTED_RECORDINGS:]:
+        print_line(f"and {len(unlisted):,} more, which --format json lists")

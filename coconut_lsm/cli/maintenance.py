@@ -1,21 +1,21 @@
-"""The commands that look after an index: delete, expire, compact, verify, backup and repair."""
+"""The commands that maintain an index: delete, expire, compact, verify, backup and repair."""
 
 import json
 from collections.abc import Sequence
+from typing import Any
 
+from .. import Index, RecordingIndex
 from .. import repair as repair_index
 from ..columns import TEXT_COLUMNS
 from . import flags, indexes
 from .flags import Args, Commands
-from .indexes import STREAMING
-from .terminal import counted, say, size
+from .terminal import counted, format_size, print_line
 
 _MOST_LISTED = 20
-_REBUILD = "Build it again from the series that you want."
 
 
 def register(commands: Commands) -> None:
-    parser = flags.command(
+    parser = flags.add_command(
         commands,
         delete,
         "delete series by id, or recordings by name",
@@ -23,108 +23,126 @@ def register(commands: Commands) -> None:
         "ward.coconut bed-4",
     )
     parser.add_argument("which", nargs="+", metavar="WHICH", help="an id, or a recording's name")
-    flags.for_resources(parser, "1GB")
+    flags.add_resource_flags(parser, default_memory="1GB")
 
     summary = "delete every series, or every sample of recordings, from before a time"
-    parser = flags.command(commands, expire, summary, "beats.coconut --before 2024-03-01")
-    parser.add_argument("--before", required=True, metavar="TIME", help="ISO 8601, or an integer")
-    flags.for_resources(parser, "1GB")
+    parser = flags.add_command(commands, expire, summary, "beats.coconut --before 2024-03-01")
+    parser.add_argument(
+        "--before",
+        required=True,
+        metavar="TIME",
+        help="the earliest time to keep (ISO 8601, or an integer)",
+    )
+    flags.add_resource_flags(parser, default_memory="1GB")
 
-    summary = "merge into as few runs as their size cap allows, and free all dead space"
-    flags.for_resources(flags.command(commands, compact, summary, "beats.coconut"), "1GB")
+    summary = "merge the runs as far as their size limit allows, and free the space of deleted data"
+    parser = flags.add_command(commands, compact, summary, "beats.coconut")
+    flags.add_resource_flags(parser, default_memory="1GB")
 
-    parser = flags.command(commands, verify, "check every stored byte", "beats.coconut")
-    flags.for_resources(parser)
-    flags.for_source(parser)
+    parser = flags.add_command(commands, verify, "check every stored byte", "beats.coconut")
+    flags.add_resource_flags(parser)
+    flags.add_source_flag(parser)
 
-    summary = "write a checked copy of an index, even while it is being written"
-    parser = flags.command(commands, backup, summary, "beats.coconut monday.coconut")
+    summary = "write a verified copy of an index, even while another process writes to it"
+    parser = flags.add_command(commands, backup, summary, "beats.coconut monday.coconut")
     parser.add_argument("destination", metavar="DESTINATION", help="a new folder")
 
-    summary = "copy what is intact in a damaged index to a new one, and say what was lost"
-    parser = flags.command(commands, repair, summary, "beats.coconut mended.coconut")
+    summary = "copy what is intact in a damaged index to a new one, and report what was lost"
+    parser = flags.add_command(commands, repair, summary, "beats.coconut repaired.coconut")
     parser.add_argument("destination", metavar="DESTINATION", help="a new folder")
-    flags.for_output(parser, "json")
-    flags.for_resources(parser)
+    flags.add_format_flag(parser, "json")
+    flags.add_resource_flags(parser)
 
 
 def delete(args: Args) -> None:
-    kind = indexes.kind_among(args, STREAMING, _REBUILD)
-    with indexes.opened(args, kind, write=True) as index:
+    kind = indexes.streaming_kind(args, "Build it again from the series that you want.")
+    with indexes.open_index(args, kind, write=True) as index:
         if kind == "series":
-            ids = set(flags.ids(args.which))
-            gone = index.delete(ids)
-            unknown = (
-                f", and ignored {counted(len(ids) - gone, 'unknown id')}" if gone < len(ids) else ""
-            )
-            line = f"{counted(gone, 'series')}{unknown}. {args.index} holds {len(index):,}"
+            report = _delete_series(args, index)
         else:
-            names = indexes.recording_names(index, args.which)
-            gone, unit = (
-                sum(map(index.delete, names)),
-                "sample" if index.length == "any" else "window",
-            )
-            line = f"{counted(len(names), 'recording')}, with {counted(gone, unit)}"
-    say(f"Deleted {line}.")
+            report = _delete_recordings(args, index)
+    print_line(report)
+
+
+def _delete_series(args: Args, index: Index) -> str:
+    ids = set(flags.parse_ids(args.which))
+    deleted = index.delete(list(ids))
+    report = f"Deleted {counted(deleted, 'series')}"
+    if deleted < len(ids):
+        report += f", and ignored {counted(len(ids) - deleted, 'unknown id')}"
+    return f"{report}. {args.index} holds {len(index):,}."
+
+
+def _delete_recordings(args: Args, index: RecordingIndex) -> str:
+    names = indexes.checked_recording_names(index, args.which)
+    deleted = sum(index.delete(name) for name in names)
+    unit = "sample" if index.length == "any" else "window"
+    return f"Deleted {counted(len(names), 'recording')}, with {counted(deleted, unit)}."
 
 
 def expire(args: Args) -> None:
-    kind = indexes.kind_among(args, STREAMING, "It keeps no times.")
-    with indexes.opened(args, kind, write=True) as index:
-        gone = index.expire(indexes.moment(index, "before", args.before))
-        unit, left = (
-            ("series", len(index)) if kind == "series" else ("sample", index.stats()["samples"])
-        )
-    say(f"Deleted {counted(gone, unit)}. {args.index} holds {left:,}.")
+    kind = indexes.streaming_kind(args, "It keeps no times.")
+    with indexes.open_index(args, kind, write=True) as index:
+        deleted = index.expire(indexes.checked_time(index, "before", args.before))
+        remaining = len(index) if kind == "series" else index.stats()["samples"]
+    unit = "series" if kind == "series" else "sample"
+    print_line(f"Deleted {counted(deleted, unit)}. {args.index} holds {remaining:,}.")
 
 
 def compact(args: Args) -> None:
-    kind = indexes.kind_among(args, STREAMING, "It is one run already.")
-    with indexes.opened(args, kind, write=True) as index:
-        before = index.stats()
+    kind = indexes.streaming_kind(args, "It is one run already.")
+    with indexes.open_index(args, kind, write=True) as index:
+        before = _describe_runs(index.stats())
         index.compact()
-        after = index.stats()
-    states = [f"{counted(len(s['runs']), 'run')}, {size(s['disk_bytes'])}" for s in (before, after)]
-    say(f"Compacted {args.index} from {states[0]} to {states[1]}.")
+        after = _describe_runs(index.stats())
+    print_line(f"Compacted {args.index} from {before} to {after}.")
+
+
+def _describe_runs(stats: dict[str, Any]) -> str:
+    return f"{counted(len(stats['runs']), 'run')}, {format_size(stats['disk_bytes'])}"
 
 
 def verify(args: Args) -> None:
-    with indexes.opened(args, indexes.stored(args.index).kind) as index:
+    kind = indexes.stored_settings(args.index).kind
+    with indexes.open_index(args, kind) as index:
         index.verify()
-    say(f"{args.index} is intact.")
+    print_line(f"{args.index} is intact.")
 
 
 def backup(args: Args) -> None:
-    kind = indexes.kind_among(args, STREAMING, "Copy its folder, and any file that it points into.")
-    with indexes.opened(args, kind) as index:
+    kind = indexes.streaming_kind(args, "Copy its folder, and any file that it points into.")
+    with indexes.open_index(args, kind) as index:
         index.backup(args.destination)
-    say(f"Copied {args.index} to {args.destination}, and checked every byte.")
+    print_line(f"Copied {args.index} to {args.destination}, and checked every byte.")
 
 
 def repair(args: Args) -> None:
     report = repair_index(args.index, args.destination, threads=args.threads)
     if args.format == "json":
-        say(json.dumps(report))
+        print_line(json.dumps(report))
         return
     for problem in report["problems"]:
-        say(f"Found: {problem}")
-    unit = "series" if indexes.stored(args.destination).kind == "series" else "sample"
-    say(f"Kept {counted(report['kept'], unit)} in {args.destination}.")
-    stretches = [f"{name!r} {start} to {stop}" for name, start, stop in report["lost_samples"]]
-    losses = {
-        "Lost ids": report["lost_ids"],
-        **{f"Ids kept without their {c.name}": report[f"lost_{c.name}"] for c in TEXT_COLUMNS},
-        "Samples that are now gaps": stretches,
-    }
+        print_line(f"Found: {problem}")
+    unit = "series" if indexes.stored_settings(args.destination).kind == "series" else "sample"
+    print_line(f"Kept {counted(report['kept'], unit)} in {args.destination}.")
+    gaps = [f"{name!r} {start} to {stop}" for name, start, stop in report["lost_samples"]]
+    losses = {"Lost ids": report["lost_ids"]}
+    for column in TEXT_COLUMNS:
+        losses[f"Ids kept without their {column.name}"] = report[f"lost_{column.name}"]
+    losses["Samples that are now gaps"] = gaps
     for title, lost in losses.items():
         if lost:
-            say(f"{title}: {_listed(lost)}.")
+            print_line(f"{title}: {_short_list(lost)}.")
     if not report["exact"]:
-        say("Some writes may be missing as well, and what they deleted or replaced may be back.")
+        print_line(
+            "Some writes may be missing as well, and what they deleted or replaced may be back."
+        )
     elif not any(losses.values()):
-        say("Nothing was lost.")
+        print_line("Nothing was lost.")
 
 
-def _listed(items: Sequence[object]) -> str:
-    text, more = ", ".join(map(str, items[:_MOST_LISTED])), len(items) - _MOST_LISTED
-    return f"{text} and {more:,} more, which --format json lists" if more > 0 else text
+def _short_list(items: Sequence[object]) -> str:
+    text = ", ".join(map(str, items[:_MOST_LISTED]))
+    if len(items) > _MOST_LISTED:
+        text += f" and {len(items) - _MOST_LISTED:,} more, which --format json lists"
+    return text

@@ -7,6 +7,7 @@ import numpy as np
 from .. import inputs
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
+from ..messages import invalid_value
 
 MAX_EPSILON = 1000
 
@@ -123,7 +124,9 @@ class SearchOptions(NamedTuple):
 def _correlation(value: Any) -> float:
     is_number = isinstance(value, int | float | np.integer | np.floating)
     if not is_number or isinstance(value, bool) or not -1 <= value <= 1:
-        raise InputError(f"correlation must be a number from -1 to 1, not {inputs.shown(value)}.")
+        raise invalid_value(
+            "correlation", f"must be a number from -1 to 1, not {inputs.shown(value)}."
+        )
     return float(value)
 
 
@@ -134,9 +137,10 @@ def _dtw(value: Any) -> int | float:
             return inputs.real("dtw", float(str(value)), 1)
         return inputs.whole("dtw", value, 0)
     except InputError:
-        raise InputError(
-            "dtw is the radius of the band: a whole number of points from 0, or a share of the "
-            f"length from 0.0 to 1.0. It cannot be {inputs.shown(value)}."
+        raise invalid_value(
+            "dtw",
+            "is the radius of the band: a whole number of points from 0, or a share of the "
+            f"length from 0.0 to 1.0. It cannot be {inputs.shown(value)}.",
         ) from None
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from .. import inputs, timestamps
 from ..columns import fields_of
 from ..errors import InputError
-from ..inputs import is_path as is_path
 from ..kernels.layout import Array
 from ..messages import Message, per_interface
 from ..readers import BATCH_BYTES, Batch, ChannelOrder, as_series, channels_first, read_series
@@ -88,7 +87,7 @@ def batches(
         Rows.of(shape, item, order)
         for item in read_series(source, shape.length, shape.channels, progress, options)
     )
-    if not progress or is_path(source):
+    if not progress or inputs.is_path(source):
         return checked
     step = max(1, BATCH_BYTES // (8 * shape.points))
     parts = (

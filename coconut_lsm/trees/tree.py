@@ -17,6 +17,7 @@ from ..bulk.budget import Budget
 from ..errors import InputError
 from ..handles.searchable import Searchable
 from ..kernels.layout import Array
+from ..messages import invalid_value
 from ..readers import ChannelOrder, read_series
 from ..readers import mapped as map_file
 from ..results.hits import Hits
@@ -144,7 +145,7 @@ class _StaticIndex(Searchable):
             leaf_size=leaf_size,
         )
         if not inputs.real("fill_factor", fill_factor, 1):
-            raise InputError("fill_factor must be above 0, and at most 1.")
+            raise invalid_value("fill_factor", "must be above 0, and at most 1.")
         with clear_errors(target):
             given_as_path = inputs.is_path(source)
             if given_as_path and not read_options:

@@ -28,6 +28,13 @@ def test_a_bad_value_is_named_by_its_flag(cli, beats, line, said):
     assert said in cli.refusal(line)
 
 
+def test_a_bad_value_that_came_from_the_file_names_no_flag(cli):
+    np.save("wide.npy", np.zeros((2, 70_000)))
+    assert "error: length must be" in cli.refusal("motifs wide.npy")
+    np.save("deep.npy", np.zeros((2, 300, 400)))
+    assert "error: channels must be" in cli.refusal("motifs deep.npy --channels all")
+
+
 def test_the_advice_for_a_nan_in_a_file_that_is_read_in_place_works(cli):
     np.save("gap.npy", np.where(np.arange(60)[:, None] == 7, np.nan, ROWS))
     assert "row 7 has a NaN at position 0. Use --missing skip" in cli.refusal("build tree gap.npy")

@@ -17,7 +17,7 @@ TRICKY += ["a\0b"] if sys.version_info >= (3, 11) else []
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(export, "_PIECE_VALUES", 32 * 16)
+    monkeypatch.setattr(export, "_VALUES_PER_CHUNK", 32 * 16)
 
 
 def contents(path):

@@ -19,7 +19,7 @@ def lines(text):
 
 
 def test_a_cursor_file_gives_each_match_to_one_run(cli, beats, monkeypatch):
-    monkeypatch.setattr(watch, "_MATCHES_A_POLL", 2)
+    monkeypatch.setattr(watch, "_MATCHES_PER_POLL", 2)
     command = f"watch beats {CATCH_UP} --cursor-file saved"
     assert cli(command) == ""
     with coconut_lsm.open("beats") as index:
