@@ -130,7 +130,7 @@ def _score(lines: list[str], delimiter: str) -> float:
 def _quoted_and_seldom_split(lines: _Lines) -> bool:
     """If commas within numbers are quoted, any other comma is a delimiter.
 
-    Example: `"1,5"`, `"2,5"` and `3,4`.
+    Example: the lines `7`, `8`, `9`, `"1,5"` and `3,4`, of which the last has two fields.
     """
     has_quotes = any('"' in line for line in lines.all)
     return lines.are_mostly_unsplit and has_quotes and _score(lines.scored, ",") > 0
