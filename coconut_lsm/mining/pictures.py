@@ -38,7 +38,7 @@ def panel(
         others = replace(others, ranks=others.ranks // marks_per_pair)
     curves, channel_names = pictures.curves(view, shape, channels, values)
     return plot.Panel(
-        title=_title(noun, count, drawn) + pictures.remarks(view, shape, channels),
+        title=_title(noun, count, drawn) + pictures.title_suffix(view, shape, channels),
         curves=curves[:drawn],
         captions=[_caption(view, ends, rank, drawn + rank) for rank in range(drawn)],
         channel_names=channel_names,
@@ -71,11 +71,11 @@ def _track_of_pairs(track: plot.Track, marks_per_pair: int, noun: str) -> plot.T
 
 def _caption(view: View, ends: Columns, first: int, second: int) -> str:
     """Return the caption of the pair whose ends are the rows `first` and `second` of `ends`."""
-    first_name = pictures.named(ends, first)
+    first_name = pictures.hit_name(ends, first)
     if "recording" in ends and ends["recording"][first] == ends["recording"][second]:
         names = f"{first_name} and {ends['offset'][second]:,}"
     else:
-        names = f"{first_name}\n{pictures.named(ends, second)}"
-    facts = pictures.dated(ends, first, bool(view.clock))
+        names = f"{first_name}\n{pictures.hit_name(ends, second)}"
+    facts = pictures.time_facts(ends, first, bool(view.clock))
     facts.append(f"distance {ends['distance'][first]:.3g}")
     return f"{names}\n{', '.join(facts)}"

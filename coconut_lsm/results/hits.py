@@ -1,4 +1,4 @@
-"""What a search returns."""
+"""`Hits`, which every search returns, and the one function that makes them."""
 
 import os
 from collections.abc import Callable
@@ -52,7 +52,7 @@ class Hits(Table):
             `passed_envelope`, `passed_summary`, `passed_sketch` and had their `series_read`.
             From a recording index, also `samples_scanned`, which is 0 if its index answered.
         recordings: from a recording index, the name of each hit's recording; or else None.
-        offsets: from a recording index, the place of each hit's first sample; or else None.
+        offsets: from a recording index, the position of each hit's first sample; or else None.
 
     Example:
         >>> index = coconut_lsm.open(None, length=4)

@@ -1,4 +1,4 @@
-"""What the picture of one query shows: its hits' values and captions, read from a view."""
+"""Gathers what the picture of one query shows: the values, captions and places of its hits."""
 
 from collections.abc import Sequence
 
@@ -30,28 +30,38 @@ def panel(
     drawn = {name: column[: plot.most_matches(len(channels))] for name, column in hits.items()}
     try:
         matches = source.values(drawn, shape.length, chosen)
-        overview = source.tracks(hits, channels[0])
+        tracks, elsewhere = source.tracks(hits, channels[0])
     except KeyError:
         raise InputError(
             "some of these hits were deleted, replaced or expired after the search. "
             "Search again to plot."
         ) from None
-    lanes, names = curves(view, shape, channels, [query, *matches])
-    correlated = "correlation" in hits and not np.isnan(hits["correlation"]).any()
-    score = "correlation" if correlated else "distance"
-    title = f"Query {number}, with {_found(len(matches), len(hits['id']))}"
-    title += remarks(view, shape, channels)
-    captions = [_caption(drawn, rank, bool(view.clock)) for rank in range(len(matches))]
-    seconds = source.sample_seconds(drawn["id"], shape.length)
-    return plot.Panel(title, lanes, captions, names, seconds, score, hits[score], *overview)
+    values, channel_names = curves(view, shape, channels, [query, *matches])
+    has_correlations = "correlation" in hits and not np.isnan(hits["correlation"]).any()
+    score = "correlation" if has_correlations else "distance"
+    title = f"Query {number}, with {_describe_count(len(matches), len(hits['id']))}"
+    return plot.Panel(
+        title=title + title_suffix(view, shape, channels),
+        curves=values,
+        captions=[_caption(drawn, rank, bool(view.clock)) for rank in range(len(matches))],
+        channel_names=channel_names,
+        sample_seconds=source.sample_seconds(drawn["id"], shape.length),
+        score_name=score,
+        scores=hits[score],
+        tracks=tracks,
+        other_recordings=elsewhere,
+    )
 
 
 def curves(
     view: View, shape: Shape, channels: Sequence[int], rows: list[Array]
 ) -> tuple[Array, list[str]]:
-    """The drawn channels of some rows, as they are compared, and each channel's name."""
-    values = np.array([one.reshape(-1, shape.length)[: len(channels)] for one in rows])
-    names = [f"channel {channel}" * (view.settings.channels > 1) for channel in channels]
+    """Return the drawn channels of some rows as the index compares them, and a name for each.
+
+    If the index does not normalise, each name also gives the channel's range of values.
+    """
+    values = np.array([row.reshape(-1, shape.length)[: len(channels)] for row in rows])
+    names = [f"channel {channel}" if view.settings.channels > 1 else "" for channel in channels]
     if view.settings.normalize:
         normalized = arithmetic.normalize(values.reshape(-1, shape.length))[0]
         return normalized.reshape(values.shape), names
@@ -59,37 +69,48 @@ def curves(
     return values, [f"{name}\n{low:.4g} to {high:.4g}".lstrip() for name, low, high in ranges]
 
 
-def remarks(view: View, shape: Shape, channels: Sequence[int]) -> str:
-    """The end of a title."""
-    cut = f"; the first {len(channels)} of {shape.channels} channels"
-    return ", z-normalised" * view.settings.normalize + cut * (len(channels) < shape.channels)
+def title_suffix(view: View, shape: Shape, channels: Sequence[int]) -> str:
+    """Say whether the curves are normalised, and whether any channels are left out."""
+    suffix = ", z-normalised" if view.settings.normalize else ""
+    if len(channels) < shape.channels:
+        suffix += f"; the first {len(channels)} of {shape.channels} channels"
+    return suffix
 
 
-def _found(drawn: int, count: int) -> str:
-    shown = f"the nearest {drawn} of" if count > drawn else "its"
-    return f"{shown} {plot.format_match_count(count)}" if count else "no matches"
-
-
-def _caption(hits: Columns, rank: int, clocked: bool) -> str:
-    facts = dated(hits, rank, clocked)
-    if "correlation" in hits and not np.isnan(correlation := hits["correlation"][rank]):
-        facts.append(f"correlation {correlation:.3f}")
-    if len(facts) < 2:
-        facts.append(f"distance {hits['distance'][rank]:.3g}")
-    return f"{named(hits, rank)}\n{', '.join(facts)}"
-
-
-def named(hits: Columns, rank: int) -> str:
+def hit_name(hits: Columns, rank: int) -> str:
+    """Name a hit by its recording and offset, or by its id and any label."""
     if "recording" in hits:
         return f"{plot.quoted(hits['recording'][rank])} at {hits['offset'][rank]:,}"
+    name = f"id {hits['id'][rank]}"
     label = hits["label"][rank]
-    return f"id {hits['id'][rank]}" + ("" if label is None else f" {plot.quoted(label)}")
+    return name if label is None else f"{name} {plot.quoted(label)}"
 
 
-def dated(hits: Columns, rank: int, clocked: bool) -> list[str]:
-    """A hit's time, if any. Times of arrival, in an index that is not `clocked`, are left out."""
-    if not clocked or "time" not in hits:
+def time_facts(hits: Columns, rank: int, times_given: bool) -> list[str]:
+    """Return a list with the hit's time as text, or an empty list if it has none worth showing.
+
+    `times_given` says whether the user gave the index times. Mere times of arrival are not shown.
+    """
+    if not times_given or "time" not in hits:
         return []
-    if isinstance(time := hits["time"][rank], np.datetime64):
+    time = hits["time"][rank]
+    if isinstance(time, np.datetime64):
         return [] if np.isnat(time) else [f"{plot.format_utc(time)} UTC"]
     return [f"time {time}"]
+
+
+def _describe_count(drawn: int, count: int) -> str:
+    if not count:
+        return "no matches"
+    matches = plot.format_match_count(count)
+    return f"the nearest {drawn} of {matches}" if count > drawn else f"its {matches}"
+
+
+def _caption(hits: Columns, rank: int, times_given: bool) -> str:
+    """Name a hit, and give two facts at most: its time, its correlation or its distance."""
+    facts = time_facts(hits, rank, times_given)
+    if "correlation" in hits and not np.isnan(hits["correlation"][rank]):
+        facts.append(f"correlation {hits['correlation'][rank]:.3f}")
+    if len(facts) < 2:
+        facts.append(f"distance {hits['distance'][rank]:.3g}")
+    return f"{hit_name(hits, rank)}\n{', '.join(facts)}"

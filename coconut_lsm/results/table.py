@@ -1,8 +1,7 @@
-"""Results as tables: in a terminal, in a notebook, and as a data frame."""
+"""Shows results as tables: in a terminal, in a notebook, and as a data frame."""
 
 import abc
 import html
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,9 +16,11 @@ _SHOWN_ROWS = 20
 
 
 class Table(abc.ABC):
+    """The base class of `Hits` and `Pairs`."""
+
     @abc.abstractmethod
     def _columns(self) -> Columns:
-        """One flat array a column. One of them is `rank`."""
+        """Return a flat array for each column, by its heading. One heading must be "rank"."""
 
     @abc.abstractmethod
     def _title(self) -> str: ...
@@ -33,48 +34,54 @@ class Table(abc.ABC):
             ) from None
         return pandas.DataFrame(self._columns())
 
-    def _shown(self) -> tuple[str, list[list[str]]]:
-        """The title; then the heading and the first rows, as text."""
+    def _as_text(self) -> tuple[str, list[str], list[list[str]]]:
+        """Return the title, the headings, and the cells of the first rows."""
         columns = self._columns()
-        cut = f", the first {_SHOWN_ROWS} shown" * (len(columns["rank"]) > _SHOWN_ROWS)
-        return self._title() + cut, list(_cells(columns))
+        title = self._title()
+        if len(columns["rank"]) > _SHOWN_ROWS:
+            title += f", the first {_SHOWN_ROWS} shown"
+        shown = {}
+        for heading, column in columns.items():
+            first_rows = column[:_SHOWN_ROWS]
+            no_labels = heading.endswith("label") and all(cell is None for cell in first_rows)
+            if not no_labels:
+                shown[heading] = first_rows
+        rows = [list(map(_cell_text, row)) for row in zip(*shown.values(), strict=True)]
+        return title, list(shown), rows
 
     def __repr__(self) -> str:
-        title, rows = self._shown()
+        title, headings, rows = self._as_text()
+        if not rows:
+            return title
+        rows = [headings, *rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join([title, *(lines if len(rows) > 1 else [])])
+        return "\n".join([title, *lines])
 
     def _repr_html_(self) -> str:
-        (title, shown), rows = self._shown(), []
-        for number, cells in enumerate(shown):
-            tag = "td" if number else "th"
-            # Notebooks typeset $...$ in any element but a few, of which code is one.
-            texts = (html.escape(cell) for cell in cells)
-            texts = (
-                f"<code>{text}</code>" if "$" in text or "\\" in text else text for text in texts
-            )
-            rows.append("<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>")
+        title, headings, rows = self._as_text()
+        head = _html_row("th", headings)
+        body = "".join(_html_row("td", row) for row in rows)
         return (
-            f"<table><caption>{title}</caption>"
-            f"<thead>{rows[0]}</thead><tbody>{''.join(rows[1:])}</tbody></table>"
+            f"<table><caption>{title}</caption><thead>{head}</thead><tbody>{body}</tbody></table>"
         )
 
 
-def _cells(columns: Columns) -> Iterator[list[str]]:
-    shown = {
-        name: column[:_SHOWN_ROWS]
-        for name, column in columns.items()
-        if not name.endswith("label") or any(label is not None for label in column[:_SHOWN_ROWS])
-    }
-    yield list(shown)
-    for row in zip(*shown.values(), strict=True):
-        yield [_cell_text(value) for value in row]
-
-
 def _cell_text(value: Any) -> str:
+    if value is None:
+        return ""
     if isinstance(value, str):
         return plot.quoted(value)
     if isinstance(value, np.datetime64):
         return str(value.astype("datetime64[ms]"))
-    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _html_row(tag: str, cells: list[str]) -> str:
+    elements = []
+    for cell in cells:
+        text = html.escape(cell)
+        if "$" in text or "\\" in text:  # Notebooks typeset these as mathematics, except in <code>.
+            text = f"<code>{text}</code>"
+        elements.append(f"<{tag}>{text}</{tag}>")
+    return f"<tr>{''.join(elements)}</tr>"

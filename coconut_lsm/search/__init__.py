@@ -1,1 +1,1 @@
-"""Private: filters, the fan-out over runs, and the hits that come back."""
+"""Private: the options and filters of a search, and its fan-out over the runs of a view."""

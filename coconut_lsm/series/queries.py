@@ -53,8 +53,8 @@ class SeriesQueries(Searchable):
                 share of the length.
             leaves: give an approximate answer, from this many leaves of each run around the query's
                 key, or more if it takes more to find k hits.
-            skip_flat: leave out series that have a flat channel. They have no correlation, yet lie
-                as near as one of 0.5.
+            skip_flat: leave out series that have a flat channel. They have no correlation, yet
+                their distance equals that of a series with a correlation of 0.5.
             epsilon: give a faster, approximate answer, in which the ith distance is at most
                 `1 + epsilon` times the true ith. Which hits it misses can vary from call to call.
                 It cannot be given with `leaves`.
