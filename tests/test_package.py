@@ -259,7 +259,8 @@ def test_the_engine_imports_no_reader_plot_result_or_mining_code(package):
     allowed = {*ENGINE.split(), *BELOW_THE_ENGINE.split()}
     files = [*(PACKAGE / package).rglob("*.py")]
     assert files
-    files += [PACKAGE / f"{module}.py" for module in BELOW_THE_ENGINE.split()]
+    for module in BELOW_THE_ENGINE.split():
+        files += [*(PACKAGE / module).rglob("*.py")] or [PACKAGE / f"{module}.py"]
     outside = [(f, layer) for f in files for layer in imported_layers(f) if layer not in allowed]
     assert outside == []
 

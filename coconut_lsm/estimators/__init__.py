@@ -1,6 +1,6 @@
 """Nearest-neighbour estimators for scikit-learn. They need the extra `sklearn`.
 
-They take series as a 2-D array or a data frame, a series a row, or as aeon's 3-D array of
+They take a 2-D array or a data frame with one series per row. They also take aeon's 3-D array of
 `(series, channels, length)`. The neighbours are exact, and the earlier training row wins a tie.
 """
 
@@ -16,5 +16,5 @@ from ._transformer import KNeighborsTransformer
 
 __all__ = ["KNeighborsClassifier", "KNeighborsTransformer"]
 
-# Pickles name these by their module, so it must be one that will stay.
+# A pickle names the module of its class. That must be this public module, which will not move.
 KNeighborsClassifier.__module__ = KNeighborsTransformer.__module__ = __name__

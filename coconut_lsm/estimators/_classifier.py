@@ -1,4 +1,4 @@
-"""Classifying series by their neighbours."""
+"""The nearest-neighbour classifier."""
 
 from __future__ import annotations
 
@@ -21,21 +21,22 @@ from ._neighbors import Neighbors
 class KNeighborsClassifier(base.ClassifierMixin, Neighbors):  # type: ignore[misc]
     """Classifies a series by the vote of its nearest training series.
 
-    Wherever a method takes `X`, it is `(series, length)`, as an array or a data frame, or with
-    channels `(series, channels, length)`.
+    In every method, `X` is an array or a data frame of the shape `(series, length)`. For series
+    with several channels, it is an array of the shape `(series, channels, length)`.
 
     Args:
-        n_neighbors: how many vote. For series, 1 is the usual baseline.
-        weights: "uniform"; "distance", for votes by inverse distance; or a function from an array
-            of distances to one of weights.
-        normalize: True compares shapes, by z-normalising. With False, the distance is
-            scikit-learn's Euclidean one.
-        dtw: use DTW, in a band of this radius: an int in points, or a float share of the length.
-        n_jobs: threads, as scikit-learn counts them: None is one, and -1 every core.
+        n_neighbors: the number of neighbours that vote. For series, 1 is the usual baseline.
+        weights: "uniform" counts every vote equally, and "distance" weights each by its inverse
+            distance. A function receives an array of distances, and returns their weights.
+        normalize: with True, series are z-normalised, so that only their shapes are compared. With
+            False, the distance is the Euclidean distance that scikit-learn uses.
+        dtw: if set, the distance is DTW in a band of this radius. An int is a number of points, and
+            a float is a share of the length.
+        n_jobs: the number of threads. As in scikit-learn, None means one, and -1 means every core.
 
     Attributes:
-        classes_: the labels, sorted; or with several outputs, a list with those of each.
-        n_samples_fit_: how many training rows there are.
+        classes_: the sorted labels. With several outputs, it is a list with the labels of each.
+        n_samples_fit_: the number of training rows.
 
     Example:
         >>> from coconut_lsm.estimators import KNeighborsClassifier
@@ -53,15 +54,19 @@ class KNeighborsClassifier(base.ClassifierMixin, Neighbors):  # type: ignore[mis
         dtw: float | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.n_neighbors, self.weights, self.n_jobs = n_neighbors, weights, n_jobs
-        self.normalize, self.dtw = normalize, dtw
+        self.n_neighbors = n_neighbors
+        self.weights = weights
+        self.normalize = normalize
+        self.dtw = dtw
+        self.n_jobs = n_jobs
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> KNeighborsClassifier:
         """Index the training series, and return the estimator.
 
         Args:
             X: the series.
-            y: a label for each, of any type that can be sorted; or a row of them, one an output.
+            y: one label per series, of any type that can be sorted. For several outputs, pass a
+                row of labels per series.
 
         Example:
             >>> from coconut_lsm.estimators import KNeighborsClassifier
@@ -84,14 +89,16 @@ class KNeighborsClassifier(base.ClassifierMixin, Neighbors):  # type: ignore[mis
                 f"the labels cannot be sorted ({error}). Give them one type."
             ) from None
         self._fit(series)
-        self._several_outputs, self.classes_ = several, list(classes) if several else classes[0]
+        self._several_outputs = several
+        self.classes_ = list(classes) if several else classes[0]
         self._outputs = list(zip(classes, codes, strict=True))
         return self
 
     def predict(self, X: ArrayLike | None) -> NDArray[Any]:
-        """Give the label with most votes for each series. The first in `classes_` wins a tie.
+        """Return the label with the most votes for each series.
 
-        With None, each training row is classified by the others.
+        The label that comes first in `classes_` wins a tie. If `X` is None, each training row is
+        classified by the other training rows.
 
         Example:
             >>> from coconut_lsm.estimators import KNeighborsClassifier
@@ -103,7 +110,9 @@ class KNeighborsClassifier(base.ClassifierMixin, Neighbors):  # type: ignore[mis
         return np.stack(labels, axis=1) if self._several_outputs else labels[0]
 
     def predict_proba(self, X: ArrayLike | None) -> Any:
-        """Give each class's share of the votes, `(series, classes)`; or a list, one an output.
+        """Return each class's share of the votes, shaped `(series, classes)`.
+
+        With several outputs, the result is a list with one such array per output.
 
         Example:
             >>> from coconut_lsm.estimators import KNeighborsClassifier
@@ -115,11 +124,13 @@ class KNeighborsClassifier(base.ClassifierMixin, Neighbors):  # type: ignore[mis
         return shares if self._several_outputs else shares[0]
 
     def _votes(self, X: ArrayLike | None) -> Iterator[tuple[Array, Array]]:
-        """For each output, its classes and the votes for them."""
+        """For each output, yield its classes and their votes, shaped (series, classes)."""
         distances, rows = self.kneighbors(X)
         weights = self._weights(distances)
         if not weights.any(axis=1).all():
-            raise InputError("the function in `weights` gave all the neighbours of a series 0.")
+            raise InputError(
+                "the function in `weights` gave a weight of 0 to every neighbour of a series."
+            )
         for classes, codes in self._outputs:
             votes = np.zeros((len(rows), len(classes)))
             np.add.at(votes, (np.arange(len(rows))[:, None], codes[rows]), weights)
@@ -132,11 +143,14 @@ class KNeighborsClassifier(base.ClassifierMixin, Neighbors):  # type: ignore[mis
             return np.ones_like(distances)
         with np.errstate(divide="ignore", over="ignore"):
             inverse = 1 / distances
-        equal = np.isinf(inverse)  # training rows that equal the series have the only say
+        # If some training rows equal the series, only those rows vote.
+        equal = np.isinf(inverse)
         return np.where(equal.any(axis=1, keepdims=True), equal, inverse)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = tags.classifier_tags.multi_label = True
-        tags.classifier_tags.poor_score = bool(self.normalize)  # on blobs, which differ in level
+        tags.target_tags.multi_output = True
+        tags.classifier_tags.multi_label = True
+        # scikit-learn's checks classify blobs that differ by an offset, which normalising removes.
+        tags.classifier_tags.poor_score = bool(self.normalize)
         return tags

@@ -1,4 +1,4 @@
-"""What both estimators share: the index of the training series, and searching it."""
+"""The base of both estimators, which indexes the training series and searches them."""
 
 from __future__ import annotations
 
@@ -33,13 +33,20 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
                 "X has 1 feature(s), and a series of one point has no shape. Pass normalize=False; "
                 "or, if X is (series, length, 1), pass X[:, :, 0]."
             )
-        index = self._indexed(_as_rows(series), self.normalize)
-        index.search(_as_rows(series[:0]), dtw=self.dtw)  # it checks `dtw`
-        # Only now, so that a fit that fails cannot pair new series with old labels.
-        self._index, self.n_samples_fit_, self._shape = index, len(series), series.shape[1:]
+        index = self._build_index(_as_rows(series), self.normalize)
+        index.search(_as_rows(series[:0]), dtw=self.dtw)  # A search of no queries checks `dtw`.
+        # The state changes only after every check, so that a failed fit cannot leave the new series
+        # paired with the old labels.
+        self._index = index
+        self.n_samples_fit_ = len(series)
+        self._shape = series.shape[1:]
 
-    def _indexed(self, rows: Array, normalize: bool) -> Snapshot:
-        """A snapshot outlives its folder, so that not even a killed worker leaves one behind."""
+    def _build_index(self, rows: Array, normalize: bool) -> Snapshot:
+        """Load the rows into a temporary index, and return a snapshot of it.
+
+        The snapshot still works after the index's folder has been removed. Even a worker that is
+        killed later therefore leaves no folder behind.
+        """
         _, channels, length = rows.shape
         options: dict[str, Any] = {"channels": channels, "normalize": normalize}
         with open_series(None, length, threads=effective_n_jobs(self.n_jobs), **options) as index:
@@ -51,15 +58,16 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
         return rows.reshape(len(rows), -1, rows.shape[-1])
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the training rows in place of the index, which `__setstate__` builds again."""
         state = dict(super().__getstate__())
         if index := state.pop("_index", None):
             state["_stored"] = self._training_rows(), index.settings["normalize"]
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: one for name, one in state.items() if name != "_stored"})
+        super().__setstate__({name: value for name, value in state.items() if name != "_stored"})
         if "_stored" in state:
-            self._index = self._indexed(*state["_stored"])
+            self._index = self._build_index(*state["_stored"])
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_index")
@@ -78,12 +86,14 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
         """Find the nearest training rows to each series.
 
         Args:
-            X: the series. None stands for the training rows, each of which then leaves itself out.
-            n_neighbors: how many to find for each. The default is the estimator's.
-            return_distance: whether to give the distances too.
+            X: the series. If it is None, the training rows are used, and no row counts as its own
+                neighbour.
+            n_neighbors: the number of neighbours per series. The default is the estimator's own.
+            return_distance: whether to return the distances too.
 
         Returns:
-            The distances and the rows' numbers, each `(series, n_neighbors)`; or only the latter.
+            The distances and the row numbers, each shaped `(series, n_neighbors)`. With
+            `return_distance=False`, only the row numbers.
 
         Example:
             >>> from coconut_lsm.estimators import KNeighborsTransformer
@@ -93,25 +103,34 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
         """
         check_is_fitted(self)
         k = inputs.whole("n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors, 1)
-        if k > self.n_samples_fit_ - (X is None):
+        available = self.n_samples_fit_ - 1 if X is None else self.n_samples_fit_
+        if k > available:
+            reason = ", and a row is not its own neighbour" if X is None else ""
             raise InputError(
-                f"{k} neighbours are needed, but n_samples_fit = {self.n_samples_fit_}"
-                f"{', and a row is not its own' * (X is None)}. Lower n_neighbors."
+                f"{k} neighbours are needed, but n_samples_fit = {self.n_samples_fit_}{reason}. "
+                "Lower n_neighbors."
             )
         if X is None:
-            hits = self._index.search(self._training_rows(), k + 1, dtw=self.dtw)
-            others = hits.ids != np.arange(self.n_samples_fit_)[:, None]
-            others[others.all(axis=1), -1] = False  # earlier copies of the row crowded it out
-            distances, rows = (one[others].reshape(-1, k) for one in (hits.distances, hits.ids))
+            distances, rows = self._search_training_rows(k)
         else:
-            hits = self._index.search(self._queries(X), k, dtw=self.dtw)
+            hits = self._index.search(self._checked_queries(X), k, dtw=self.dtw)
             distances, rows = hits.distances, hits.ids
         return (distances, rows) if return_distance else rows
 
-    def _queries(self, X: ArrayLike) -> Array:
+    def _search_training_rows(self, k: int) -> tuple[Array, Array]:
+        """Return the distances and row numbers of the k nearest other rows to each training row."""
+        hits = self._index.search(self._training_rows(), k + 1, dtw=self.dtw)
+        keep = hits.ids != np.arange(self.n_samples_fit_)[:, None]
+        # Earlier copies of a row can crowd it out of its own hits. Its last hit is dropped then.
+        keep[keep.all(axis=1), -1] = False
+        return hits.distances[keep].reshape(-1, k), hits.ids[keep].reshape(-1, k)
+
+    def _checked_queries(self, X: ArrayLike) -> Array:
+        # validate_data also compares the number of features. With channels, it would take the wrong
+        # axis for them.
         if len(self._shape) > 1 or getattr(X, "ndim", 2) > 2:
             series = check_array(X, allow_nd=True, estimator=self, input_name="X")
-        else:  # this also compares the features, which with channels would be the wrong axis
+        else:
             series = validate_data(self, X, reset=False, allow_nd=True)
         if series.shape[1:] != self._shape:
             raise InputError(
@@ -123,10 +142,10 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
     def kneighbors_graph(
         self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> Any:
-        """Give what `kneighbors` finds as a sparse matrix, `(series, training rows)`.
+        """Return the result of `kneighbors` as a sparse matrix of `(series, training rows)`.
 
         Args:
-            mode: "connectivity" stores 1 for each neighbour, and "distance" its distance.
+            mode: "connectivity" stores 1 for each neighbour, and "distance" stores its distance.
 
         Example:
             >>> from coconut_lsm.estimators import KNeighborsTransformer
@@ -137,15 +156,18 @@ class Neighbors(base.BaseEstimator):  # type: ignore[misc]
         connectivity = inputs.choice("mode", mode, MODES) == "connectivity"
         distances, rows = self.kneighbors(X, n_neighbors)
         values = np.ones(rows.size) if connectivity else distances.ravel()
-        arrays = get_config().get("sparse_interface") == "sparray"
-        return (sparse.csr_array if arrays else sparse.csr_matrix)(
-            (values, rows.ravel(), np.arange(0, rows.size + 1, rows.shape[1])),
-            shape=(len(rows), self.n_samples_fit_),
-        )
+        wants_array = get_config().get("sparse_interface") == "sparray"
+        csr = sparse.csr_array if wants_array else sparse.csr_matrix
+        row_starts = np.arange(0, rows.size + 1, rows.shape[1])
+        return csr((values, rows.ravel(), row_starts), shape=(len(rows), self.n_samples_fit_))
 
 
 def _as_rows(series: Array) -> Array:
-    """(series, channels, length). A second point of zero changes no distance."""
+    """Reshape series to (series, channels, length).
+
+    An index needs at least two points. A series of one point gets a zero as its second, which
+    changes no distance.
+    """
     if series.ndim > 3:
         raise InputError(
             f"X has shape {series.shape}. Pass (series, length), or (series, channels, length)."

@@ -1,4 +1,4 @@
-"""The graph of neighbours, for estimators that take precomputed distances."""
+"""The transformer that builds a graph of neighbours, for estimators that take one."""
 
 from __future__ import annotations
 
@@ -19,13 +19,14 @@ class KNeighborsTransformer(
 ):
     """Turns series into the sparse graph of their nearest training series.
 
-    The graph feeds DBSCAN, t-SNE, `LocalOutlierFactor` and the others that take
-    `metric="precomputed"`. `X`, `normalize`, `dtw` and `n_jobs` are as for `KNeighborsClassifier`.
+    The graph is the input of DBSCAN, t-SNE, `LocalOutlierFactor` and other estimators that take
+    `metric="precomputed"`. `X`, `normalize`, `dtw` and `n_jobs` mean the same as in
+    `KNeighborsClassifier`.
 
     Args:
         mode: "distance" stores each neighbour's distance, and "connectivity" stores 1.
-        n_neighbors: how many each series has. As in scikit-learn, "distance" adds one more, since a
-            training row is its own nearest.
+        n_neighbors: the number of neighbours per series. As in scikit-learn, the mode "distance"
+            adds one more, since each training row is its own nearest neighbour.
 
     Example:
         >>> from coconut_lsm.estimators import KNeighborsTransformer
@@ -43,8 +44,11 @@ class KNeighborsTransformer(
         dtw: float | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.mode, self.n_neighbors, self.n_jobs = mode, n_neighbors, n_jobs
-        self.normalize, self.dtw = normalize, dtw
+        self.mode = mode
+        self.n_neighbors = n_neighbors
+        self.normalize = normalize
+        self.dtw = dtw
+        self.n_jobs = n_jobs
 
     def fit(self, X: ArrayLike, y: Any = None) -> KNeighborsTransformer:
         """Index the training series, and return the estimator. `y` is not used.
@@ -60,7 +64,9 @@ class KNeighborsTransformer(
         return self
 
     def transform(self, X: ArrayLike) -> Any:
-        """Give the graph, `(series, training rows)`, in CSR form with each row nearest first.
+        """Return the graph as a CSR matrix of the shape `(series, training rows)`.
+
+        Each row stores its neighbours nearest first.
 
         Example:
             >>> from coconut_lsm.estimators import KNeighborsTransformer
@@ -68,4 +74,5 @@ class KNeighborsTransformer(
             >>> fitted.transform([[2, 4, 6]]).toarray().round(2).tolist()
             [[0.0, 3.46]]
         """
-        return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
+        extra = 1 if self.mode == "distance" else 0
+        return self.kneighbors_graph(X, self.n_neighbors + extra, self.mode)

@@ -1,4 +1,8 @@
-"""How bytes are laid out for the kernels. native/loops.hpp and native/run.hpp say the same."""
+"""The layout of the bytes that Python and the kernels share.
+
+The headers in native/ declare the same constants, and must agree with this file.
+docs/design/formats.md describes the files in which the bytes are stored.
+"""
 
 import math
 import struct
@@ -10,33 +14,54 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Columns: TypeAlias = dict[str, Array]
 
-BLOCK = 64  # rows that share an envelope, and envelopes that are stored together
-PAGE = 4096  # bytes of a run that share a checksum
-OFFSET_BITS = 40  # of a location, and of a window's id
-OFFSET_MASK = (1 << OFFSET_BITS) - 1
-TILE = 256  # samples of one channel that share one of the states below
-VARIED, GAP, FLAT, STILL_FLAT = range(4)  # the last has the value of the tile before it
-LOWEST, HIGHEST = -(2**63), 2**63 - 1
+# The range of int64.
+LOWEST = -(2**63)
+HIGHEST = 2**63 - 1
 
+BLOCK = 64  # This many rows share an envelope, and this many envelopes are stored together.
+PAGE = 4096  # This many bytes of a run share a checksum.
+OFFSET_BITS = 40  # The width of the offset in a location, and in the id of a sample or window.
+OFFSET_MASK = (1 << OFFSET_BITS) - 1
+_DTYPE_BITS = 4  # The width of the dtype code in a location.
+
+# A tile is this many consecutive samples of one channel. It is in one of four states.
+TILE = 256
+VARIED = 0
+GAP = 1  # Every sample is NaN.
+FLAT = 2  # Every sample has the same value.
+STILL_FLAT = 3  # The tile is flat, and has the same value as the flat tile before it.
+
+# The dtypes in which values are stored. A dtype's code is its position here.
 DTYPES = tuple(map(np.dtype, ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8")))
 DTYPE_CODES: dict[np.dtype[Any], int] = {dtype: code for code, dtype in enumerate(DTYPES)}
 ITEM_SIZES = np.array([dtype.itemsize for dtype in DTYPES])
 
-SKETCH_HEADER_BYTES = 16  # bytes before each half of a sketch: four float32
-# The fitted stage: a slice has the cells of 15 terms and of the rest, in four bits each.
-SLICE_TERMS, CELLS, MAX_SLICES, MAX_FITTED_POINTS = 15, 16, 8, 4096
-UNBOUNDED = 15  # as the cell of the rest: the row always passes
-BASIS_UNIT = 32767  # a fitted basis is stored as int16
-MAX_SKEW = 0.0004  # of a stored basis: how far from 1 the eigenvalues of its Gram matrix may be
+SKETCH_HEADER_BYTES = 16  # Each half of a sketch starts with four float32.
+
+# The fitted stage. A slice stores a cell for each of 15 terms, and one for the rest. The rest is
+# the norm of what the terms leave out.
+SLICE_TERMS = 15
+CELLS = 16  # A cell takes four bits.
+MAX_SLICES = 8
+MAX_FITTED_POINTS = 4096
+UNBOUNDED = 15  # A row that has this as the cell of its rest always passes the stage.
+BASIS_UNIT = 32767  # A fitted basis is multiplied by this, and stored as int16.
+MAX_SKEW = 0.0004  # The eigenvalues of a stored basis's Gram matrix lie within this of 1.
+
+# One hit of a search or a scan. `run` is a position in the request's sources, and `flat` tells
+# whether the row or the query has a flat channel. A scan leaves `time`, `run` and `row` at zero.
 HIT_DTYPE = np.dtype(
     [("distance", "f8"), *((name, "i8") for name in ("id", "time", "run", "row", "flat"))]
 )
+# One row that was read from a log. `label_at` is the offset of its label, or 0 if it has none.
+# `checks` is the checksum of its values, and `widths` is their number.
 LOGGED_ROW_DTYPE = np.dtype(
     [
         *((name, "i8") for name in ("ids", "times", "sequences", "locations", "label_at")),
         *((name, "u4") for name in ("checks", "widths")),
     ]
 )
+# The statistics of a search, in the order in which the kernels return them.
 SEARCH_COUNTERS = (
     "leaves_visited",
     "passed_envelope",
@@ -46,54 +71,69 @@ SEARCH_COUNTERS = (
 )
 
 RECORD_MAGIC = b"\xc0REC"
-# The magic; dtype, flags and clock; rows and width; tombstones and label bytes; sequence number.
+# The head of a log record holds the magic, the dtype code, the flags, the kind of time, the number
+# of rows, their width, the number of tombstones, the bytes of label text, and a sequence number.
 RECORD_HEAD = struct.Struct("<4sBBBxIIQQq")
-HAS_SEQUENCES, HAS_LABELS = 1, 2
-TOMBSTONE_BYTES = 24  # lsm/tombstones.py says what they mean
+HAS_SEQUENCES = 1
+HAS_LABELS = 2
+TOMBSTONE_BYTES = 24  # lsm/tombstones.py describes these bytes.
 
 
 def grid_step(length: int, terms: int) -> float:
-    """The spacing of the grid that a summary's codes lie on."""
+    """Return the spacing of the grid on which the codes of a summary lie."""
     return math.sqrt(length / terms) / 32
 
 
 def plane_bytes(length: int) -> int:
-    """The size of half a sketch, without its terms: two points a byte, in whole vectors."""
+    """Return the size of half a sketch, without its header.
+
+    It holds two points per byte, and is rounded up to whole vectors of 32 bytes.
+    """
     return -(-length // 64) * 32
 
 
 def location(store: Any, offset: Any, dtype_code: Any = 0) -> Any:
-    """Pack a place in one of a run's stores. Works on ints and on int64 arrays."""
-    return (store << OFFSET_BITS | offset) << 4 | dtype_code
+    """Pack where a row's values lie into one integer. The arguments may be ints or int64 arrays.
+
+    `store` is the position of a file among the stores of a run, and `offset` is within that file.
+    """
+    return (store << OFFSET_BITS | offset) << _DTYPE_BITS | dtype_code
 
 
 def split_location(locations: Array) -> tuple[Array, Array, Array]:
-    """The store, offset and dtype code of each location."""
-    return locations >> (OFFSET_BITS + 4), locations >> 4 & OFFSET_MASK, locations & 15
+    """Return the store, the offset and the dtype code of each location."""
+    stores = locations >> (OFFSET_BITS + _DTYPE_BITS)
+    offsets = locations >> _DTYPE_BITS & OFFSET_MASK
+    dtype_codes = locations & ((1 << _DTYPE_BITS) - 1)
+    return stores, offsets, dtype_codes
 
 
 def to_blocks(rows: Array) -> Array:
-    """Lay (rows, width) out as (blocks, width, BLOCK); the last row fills a short last block."""
-    if short := -len(rows) % BLOCK:
-        rows = np.concatenate([rows, np.repeat(rows[-1:], short, axis=0)])
+    """Rearrange (rows, width) as (blocks, width, BLOCK). The last row fills a short last block."""
+    if missing := -len(rows) % BLOCK:
+        rows = np.concatenate([rows, np.repeat(rows[-1:], missing, axis=0)])
     return np.ascontiguousarray(rows.reshape(-1, BLOCK, rows.shape[1]).transpose(0, 2, 1))
 
 
 def from_blocks(blocks: Array) -> Array:
+    """Undo `to_blocks`. The rows that filled the last block remain."""
     return np.ascontiguousarray(blocks.transpose(0, 2, 1)).reshape(-1, blocks.shape[1])
 
 
 def windows_of(values: Array, size: int) -> Array:
-    """Every stretch of `size` items of a 1-D array, as a view."""
+    """Return a read-only view of every `size` consecutive items of a 1-D array, one per row."""
     shape = (max(0, len(values) - size + 1), size)
     return np.lib.stride_tricks.as_strided(values, shape, values.strides * 2, writeable=False)
 
 
-def label_offsets(places: Array, texts_at: int) -> Array:
-    """From each label's place among a record's texts, or -1, to its offset in the log, or 0."""
-    return np.where(places < 0, 0, places + texts_at)
+def label_offsets(positions: Array, texts_at: int) -> Array:
+    """Convert the positions of labels among a record's texts to offsets in the log.
+
+    A row without a label has the position -1, and gets the offset 0.
+    """
+    return np.where(positions < 0, 0, positions + texts_at)
 
 
 def set_bits(bits: Array, rows: Array) -> None:
-    """In an array that has a bit for each row."""
+    """Set the bits of `rows` in a uint8 array that has one bit per row."""
     np.bitwise_or.at(bits, rows >> 3, (1 << (rows & 7)).astype(np.uint8))

@@ -15,13 +15,14 @@ from ..kernels.layout import Array
 
 
 def segment_edges(length: int, segments: int) -> Array:
-    """Where segments begin and end. Their sizes differ by at most one point."""
+    """Return the first point of each segment, and then the length. Sizes differ by at most one."""
     segments = min(segments, length)
     return np.arange(segments + 1) * length // segments
 
 
 @functools.cache
 def breakpoints(bits: int) -> Array:
+    """Return the values that cut the normal distribution into 2**bits equally likely parts."""
     from statistics import NormalDist
 
     return np.array([NormalDist().inv_cdf(cut / 2**bits) for cut in range(1, 2**bits)])
@@ -32,14 +33,14 @@ def paa(series: ArrayLike, segments: int = 16) -> NDArray[np.float64]:
 
     Args:
         series: one series, `(length,)`, or several, `(rows, length)`.
-        segments: how many. Their sizes differ by at most one point, and a shorter series has one
-            segment a point.
+        segments: the number of segments. Their sizes differ by at most one point. A series with
+            fewer points than this has one segment per point.
 
     Returns:
-        `(segments,)` or `(rows, segments)`.
+        The means, shaped `(segments,)` or `(rows, segments)`.
 
     Raises:
-        InputError: a NaN, an infinity or a wrong shape.
+        InputError: the series has a NaN, an infinity or a wrong shape.
 
     Example:
         >>> coconut_lsm.summary.paa([1, 1, 3, 3], segments=2).tolist()
@@ -49,9 +50,8 @@ def paa(series: ArrayLike, segments: int = 16) -> NDArray[np.float64]:
     if array.ndim not in (1, 2) or not array.shape[-1]:
         raise InputError(f"series has shape {array.shape}. Pass (rows, length) or (length,).")
     edges = segment_edges(array.shape[-1], inputs.whole("segments", segments, 1))
-    normalized, _ = arithmetic.normalize(
-        inputs.finite(np.atleast_2d(array), inputs.MAX_FLOAT, "row")
-    )
+    rows = inputs.finite(np.atleast_2d(array), inputs.MAX_FLOAT, "row")
+    normalized, _ = arithmetic.normalize(rows)
     means: Array = np.add.reduceat(normalized, edges[:-1], axis=1) / np.diff(edges)
     return means.reshape(*array.shape[:-1], len(edges) - 1)
 
@@ -59,13 +59,14 @@ def paa(series: ArrayLike, segments: int = 16) -> NDArray[np.float64]:
 def sax(series: ArrayLike, segments: int = 16, *, bits: int = 8) -> NDArray[np.uint8]:
     """Compute SAX words: each segment mean as one of `2**bits` equally likely symbols.
 
-    `series`, `segments` and the errors are as for `paa`.
+    `series` and `segments` mean the same as in `paa`, and the same errors are raised.
 
     Args:
-        bits: in a symbol, from 1 to 8. The breakpoints are quantiles of the normal distribution.
+        bits: the number of bits per symbol, from 1 to 8. The breakpoints between the symbols are
+            quantiles of the normal distribution.
 
     Returns:
-        uint8, `(segments,)` or `(rows, segments)`.
+        The words as uint8, shaped `(segments,)` or `(rows, segments)`.
 
     Example:
         >>> coconut_lsm.summary.sax([1, 1, 3, 3], segments=2, bits=3).tolist()
@@ -76,20 +77,23 @@ def sax(series: ArrayLike, segments: int = 16, *, bits: int = 8) -> NDArray[np.u
 
 
 def invsax(words: ArrayLike, *, bits: int = 8) -> NDArray[np.uint8]:
-    """Make SAX words sortable: every symbol's top bit, then every second bit, and so on.
+    """Make SAX words sortable by interleaving their bits.
 
-    An index's key is the first 64 bits of `invsax`, but not quite of `sax(x)`. The index first
-    rounds each segment mean to the middle of its cell, on a grid of steps of 1/32. Where a
-    breakpoint falls inside that cell, a symbol can be its neighbour, or at all 8 bits the next but
-    one. With uneven segments, the mean of n points is scaled by `sqrt(n * segments / length)`
-    before it is rounded, which can move a symbol further.
+    The top bit of every symbol comes first, then the second bit of every symbol, and so on.
+
+    An index's key is close to the first 64 bits of `invsax(sax(x))`, but can differ. The index
+    first rounds each segment mean to the middle of its cell, on a grid with steps of 1/32. Where a
+    breakpoint falls inside that cell, a symbol can be off by one, or by two if the key has room for
+    all 8 of its bits. With uneven segments, the mean of n points is scaled by
+    `sqrt(n * segments / length)` before it is rounded, which can move a symbol further.
 
     Args:
         words: one word, `(segments,)`, or several, `(rows, segments)`.
-        bits: in a symbol, from 1 to 8.
+        bits: the number of bits per symbol, from 1 to 8.
 
     Returns:
-        The bits of each word, packed into uint8 from the top, so that keys sort as byte strings.
+        The bits of each word, packed into uint8 with the most significant first, so that keys sort
+        as byte strings.
 
     Raises:
         InputError: a symbol does not fit in `bits`.
@@ -107,9 +111,9 @@ def sax_from_invsax(keys: ArrayLike, segments: int = 16, *, bits: int = 8) -> ND
     """Undo `invsax`.
 
     Args:
-        keys: the bytes of one key, or a row of them for each.
-        segments: the symbols in a word.
-        bits: in a symbol, from 1 to 8.
+        keys: the bytes of one key, or one row of bytes per key.
+        segments: the number of symbols per word.
+        bits: the number of bits per symbol, from 1 to 8.
 
     Returns:
         The SAX words, as uint8.
@@ -123,7 +127,8 @@ def sax_from_invsax(keys: ArrayLike, segments: int = 16, *, bits: int = 8) -> ND
     """
     packed = _symbols(keys, 8, "keys")
     count = inputs.whole("segments", segments, 1) * inputs.whole("bits", bits, 1, 8)
-    if packed.shape[-1] != (size := -(-count // 8)):
+    size = -(-count // 8)
+    if packed.shape[-1] != size:
         raise InputError(
             f"keys have {packed.shape[-1]} bytes, but {segments} symbols of {bits} bits "
             f"take {size}."
@@ -133,15 +138,15 @@ def sax_from_invsax(keys: ArrayLike, segments: int = 16, *, bits: int = 8) -> ND
 
 
 def mindist(query: ArrayLike, words: ArrayLike, *, bits: int = 8) -> NDArray[np.float64]:
-    """Bound from below the distance between a query and any series that has a given SAX word.
+    """Compute a lower bound on the distance from a query to any series with a given SAX word.
 
     Args:
         query: one series, of the length that the words were made from.
         words: one word, `(segments,)`, or several, `(rows, segments)`.
-        bits: in a symbol, from 1 to 8.
+        bits: the number of bits per symbol, from 1 to 8.
 
     Returns:
-        A bound for each word, on the Euclidean distance between the z-normalised series.
+        For each word, a lower bound on the Euclidean distance between the z-normalised series.
 
     Raises:
         InputError: the query is not one series of finite numbers, or a symbol does not fit `bits`.
@@ -150,7 +155,8 @@ def mindist(query: ArrayLike, words: ArrayLike, *, bits: int = 8) -> NDArray[np.
         >>> coconut_lsm.summary.mindist([1, 1, 3, 3], [[1, 6], [6, 1]], bits=3).round(2).tolist()
         [0.0, 3.35]
     """
-    symbols, series = _symbols(words, bits, "words"), inputs.numbers(query, "query")
+    symbols = _symbols(words, bits, "words")
+    series = inputs.numbers(query, "query")
     segments = symbols.shape[-1]
     if series.ndim != 1 or len(series) < segments:
         raise InputError(
@@ -160,12 +166,15 @@ def mindist(query: ArrayLike, words: ArrayLike, *, bits: int = 8) -> NDArray[np.
     weights = np.sqrt(np.diff(segment_edges(len(series), segments)))
     point = paa(series, segments) * weights
     low, high = cuts[:-1][symbols] * weights, cuts[1:][symbols] * weights
-    return arithmetic.box_gap(low, high, point - 1e-12 * weights, point + 1e-12 * weights)
+    rounding = 1e-12 * weights
+    return arithmetic.box_gap(low, high, point - rounding, point + rounding)
 
 
 def _symbols(values: Any, bits: int, name: str) -> Array:
-    array, top = inputs.numbers(values, name), 2 ** inputs.whole("bits", bits, 1, 8) - 1
-    shaped = array.ndim in (1, 2) and array.shape[-1]
-    if not shaped or array.dtype.kind not in "iu" or ((array < 0) | (array > top)).any():
+    """Check that the values are one or more words of `bits`-bit symbols. Return them as uint8."""
+    array = inputs.numbers(values, name)
+    top = 2 ** inputs.whole("bits", bits, 1, 8) - 1
+    has_words = array.ndim in (1, 2) and array.shape[-1] > 0
+    if not has_words or array.dtype.kind not in "iu" or ((array < 0) | (array > top)).any():
         raise InputError(f"{name} must be one or more rows of whole numbers from 0 to {top}.")
     return array.astype(np.uint8)

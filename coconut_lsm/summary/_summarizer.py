@@ -1,7 +1,7 @@
-"""What an index keeps about each series: its summary, key, sketch and checksum.
+"""Computes what an index keeps about each series: its summary, key, sketch and checksum.
 
-A kind of summary is an orthonormal basis. Projecting on one never lengthens a difference, so the
-same lower bounds, keys and kernels serve every kind.
+Each kind of summary is a projection on an orthonormal basis. Such a projection never lengthens the
+difference between two series, so the same lower bounds, keys and kernels serve every kind.
 """
 
 from collections.abc import Callable
@@ -23,61 +23,99 @@ from ..shape import Shape
 from ._keys import InvSaxKey
 from ._sax import segment_edges
 
+_MAX_SUMMARY_NUMBERS = 64
+_MAX_GROUPS = 16  # With more channels than this, neighbouring channels are summarised together.
+
+# These allowances cover the columns that are not summaries, such as ids and times.
+_OTHER_BYTES_PER_ROW = 64
+_OTHER_BYTES_PER_UNINDEXED_SAMPLE = 16
+
 
 def segment_basis(length: int, segments: int) -> Array:
-    edges, points = segment_edges(length, segments)[:, None], np.arange(length)
-    return np.asarray(
-        ((edges[:-1] <= points) & (points < edges[1:])) / np.sqrt(np.diff(edges, axis=0))
-    )
+    """Return one unit vector per segment, which is constant inside it and zero outside."""
+    edges = segment_edges(length, segments)[:, None]
+    points = np.arange(length)
+    inside = (edges[:-1] <= points) & (points < edges[1:])
+    return np.asarray(inside / np.sqrt(np.diff(edges, axis=0)))
 
 
 def fourier_basis(length: int, segments: int) -> Array:
-    """The cosine and sine of each lowest frequency. A normalised series has no constant term."""
+    """Return the cosines and sines of the lowest frequencies, as unit vectors.
+
+    The constant term is left out, since it is zero for a normalised series.
+    """
     rank = np.arange(min(segments, length - 1))[:, None]
-    angles = 2 * np.pi * ((rank // 2 + 1) * np.arange(length) % length) / length
+    frequency = rank // 2 + 1
+    angles = 2 * np.pi * (frequency * np.arange(length) % length) / length
     waves = np.where(rank % 2, np.sin(angles), np.cos(angles))
     return np.asarray(waves / np.linalg.norm(waves, axis=1, keepdims=True))
 
 
 BASES: dict[str, Callable[[int, int], Array]] = {"sax": segment_basis, "dft": fourier_basis}
-# A summary has at most 64 numbers. With more channels than this, neighbours share theirs.
-_MOST_GROUPS = 16
 
 
 class Summarizer:
+    """The kernels of one index, and the facts about its rows that follow from its settings.
+
+    Attributes:
+        step: the spacing of the grid on which codes lie.
+        materialized: whether runs hold the series themselves, and not only their locations.
+        most: the greatest magnitude that a value may have.
+        row_bytes: an upper estimate of the bytes that a run needs per row, or for recordings, per
+            sample.
+    """
+
     def __init__(self, settings: dict[str, Any], threads: int) -> None:
         self.settings = settings
-        # Recordings with no index of windows summarise nothing, but use the other kernels.
-        length, channels = settings["length"] or 2, settings["channels"]
-        normalize, layout = bool(settings["normalize"]), str(settings["layout"])
-        groups = min(channels, _MOST_GROUPS)
-        terms = BASES[settings["summary"]](length, min(settings["segments"], 64 // groups))
-        self.shape, segments = Shape(length, channels), len(terms) * groups
-        table, points = InvSaxKey.table(segments), self.shape.points
-        self.kernels, storage = kernels.load(terms, channels, groups, normalize, table)
-        self.read_log, self.new_order = storage.read_log, storage.Order
-        self._checksums = storage.checksums
-        self.step = grid_step(length, len(terms))
-        self.key = InvSaxKey(self.kernels)
-        self.threads, self.normalize = threads, normalize
+        self.threads = threads
+        self.normalize = bool(settings["normalize"])
         self.leaf_size: int = settings["leaf_size"]
-        self.materialized = layout == "full"
-        self.most = inputs.MAX_FLOAT if normalize else inputs.MAX_RAW
-        self._columns = {"codes": (segments, "u1")}
-        if layout != "summary":
-            self._columns["coarse"] = self._columns["fine"] = (
-                SKETCH_HEADER_BYTES + plane_bytes(points),
-                "u1",
-            )
-        if not normalize:
+        self.materialized = settings["layout"] == "full"
+        self.most = inputs.MAX_FLOAT if self.normalize else inputs.MAX_RAW
+
+        # Recordings without an index of windows have no length and summarise nothing. They still
+        # need the other kernels, so they get the shortest length that is allowed.
+        length = settings["length"] or 2
+        channels = settings["channels"]
+        self.shape = Shape(length, channels)
+        groups = min(channels, _MAX_GROUPS)
+        terms_per_group = min(settings["segments"], _MAX_SUMMARY_NUMBERS // groups)
+        basis = BASES[settings["summary"]](length, terms_per_group)
+        segments = len(basis) * groups
+        self.step = grid_step(length, len(basis))
+
+        key_table = InvSaxKey.table(segments)
+        self.kernels, storage = kernels.load(basis, channels, groups, self.normalize, key_table)
+        self.key = InvSaxKey(self.kernels)
+        self.read_log = storage.read_log
+        self.new_order = storage.Order
+        self._checksums = storage.checksums
+
+        self._columns = {"codes": (segments, "u1")}  # The width and the dtype of each column.
+        if settings["layout"] != "summary":
+            half_sketch_bytes = SKETCH_HEADER_BYTES + plane_bytes(self.shape.points)
+            self._columns["coarse"] = (half_sketch_bytes, "u1")
+            self._columns["fine"] = (half_sketch_bytes, "u1")
+        if not self.normalize:
             self._columns["moments"] = (2, "f8")
-        summaries = sum(width * np.dtype(kind).itemsize for width, kind in self._columns.values())
-        self.row_bytes = 64 + summaries + 8 * points * self.materialized  # at most, in a run
-        if settings["kind"] == "recordings":  # for each sample
-            self.row_bytes = (self.row_bytes if settings["length"] else 16) + 8 * channels
+        self.row_bytes = self._estimate_row_bytes()
+
+    def _estimate_row_bytes(self) -> int:
+        total = _OTHER_BYTES_PER_ROW
+        total += sum(width * np.dtype(dtype).itemsize for width, dtype in self._columns.values())
+        if self.materialized:
+            total += 8 * self.shape.points
+        if self.settings["kind"] == "recordings":
+            if not self.settings["length"]:
+                total = _OTHER_BYTES_PER_UNINDEXED_SAMPLE
+            total += 8 * self.shape.channels
+        return total
 
     def checks(self, series: Array, first_row: int = 0) -> bytearray:
-        """The uint32 checksum of each row. Raises InputError for a value that cannot be stored."""
+        """Return the uint32 checksum of each series.
+
+        Raises InputError if a value cannot be stored. The error numbers the rows from `first_row`.
+        """
         code = DTYPE_CODES[series.dtype]
         checks, bounded = self.kernels.check_rows(series, code, self.most, self.threads)
         if not bounded:
@@ -85,25 +123,27 @@ class Summarizer:
         return checks
 
     def checksums(self, rows: Array) -> bytearray:
-        """As `checks`, for rows of any width and values."""
+        """Return the uint32 checksum of each row. The rows may have any width and any values."""
         return bytearray(self._checksums(rows, len(rows)) if len(rows) else b"")
 
     def intact(self, rows: Array, checks: Array) -> Array:
-        """Which rows still have their checksum."""
+        """Return, for each row, whether it still matches its checksum."""
         return np.asarray(np.frombuffer(self.checksums(rows), np.uint32) == checks)
 
     def empty_columns(self, rows: int) -> Columns:
+        """Allocate the columns that summarising this many rows fills."""
         return {
-            name: np.empty((rows, width), kind) for name, (width, kind) in self._columns.items()
+            name: np.empty((rows, width), dtype) for name, (width, dtype) in self._columns.items()
         }
 
     def of_stored(self, data: Array, locations: Array) -> Columns:
-        """The summaries and sketches of the series that lie at `locations` in `data`."""
+        """Return the summaries and sketches of the series that lie at `locations` in `data`."""
         columns = self.empty_columns(len(locations))
         self.kernels.summarize(data, locations, columns, self.threads)
         return columns
 
     def of_series(self, series: Array) -> Columns:
+        """Summarise contiguous series. If runs hold the series, they are included as a column."""
         offsets = np.arange(0, series.nbytes, self.shape.points * series.itemsize)
         columns = self.of_stored(series, location(0, offsets, DTYPE_CODES[series.dtype]))
         return {**columns, "series": series} if self.materialized else columns

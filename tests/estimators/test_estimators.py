@@ -140,7 +140,7 @@ def test_a_grid_search_runs_in_two_processes(tmp_path, monkeypatch):
         ({"n_neighbors": 0}, TRAIN, LABELS, "n_neighbors"),
         ({"n_neighbors": 91}, TRAIN, LABELS, "91 neighbours are needed, but n_samples_fit = 90"),
         ({"weights": "near"}, TRAIN, LABELS, "weights"),
-        ({"weights": np.zeros_like}, TRAIN, LABELS, "gave all the neighbours of a series 0"),
+        ({"weights": np.zeros_like}, TRAIN, LABELS, "weight of 0 to every neighbour"),
         ({"dtw": -1}, TRAIN, LABELS, "dtw is the radius"),
         ({}, TRAIN[:, :, None], LABELS, r"pass X\[:, :, 0\]"),
         ({}, TRAIN.reshape(90, 2, 3, 4), LABELS, r"\(series, channels, length\)"),

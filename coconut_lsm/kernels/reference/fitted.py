@@ -1,38 +1,33 @@
-"""The reference for native/fitted.hpp."""
+"""The reference for the encoder in native/fitted.hpp. kernels/cell_tables.py has the bound."""
 
 import numpy as np
 
-from ..layout import (
-    BASIS_UNIT,
-    SKETCH_HEADER_BYTES,
-    UNBOUNDED,
-    Array,
-    Columns,
-    to_blocks,
-)
+from .. import arithmetic
+from ..layout import BASIS_UNIT, UNBOUNDED, Array, Columns, to_blocks
 
 
 def products(rows: Array, columns: Array) -> Array:
-    """(columns, rows). Float64 holds these sums exactly; BLAS could hang a fork meanwhile."""
+    """Return the dot products of integer vectors, shaped (columns, rows).
+
+    Float64 holds these sums exactly. This avoids BLAS, whose threads can make a fork hang.
+    """
     return np.asarray(np.einsum("ij,kj->ki", rows.astype("f8"), columns.astype("f8")))
 
 
-def cells_of(columns: Columns, points: int) -> Array:
-    basis, high, low = columns["fitted_basis"], columns["coarse"], columns["fine"]
-    base, scale, error, rest = (
-        np.ascontiguousarray(low[:, :SKETCH_HEADER_BYTES]).view("f4").astype("f8").T
-    )
-    on_sphere = np.ascontiguousarray(high[:, :SKETCH_HEADER_BYTES]).view("f4")[:, 1] > 0
-    high, low = high[:, SKETCH_HEADER_BYTES:], low[:, SKETCH_HEADER_BYTES:]
-    steps = np.hstack([high << 4 | low & 15, high & 0xF0 | low >> 4])
+def compute_cells(columns: Columns, points: int) -> Array:
+    """Return the cells of the sketches in `columns`: all blocks of one slice after another."""
+    coarse, fine = columns["coarse"], columns["fine"]
+    base, scale, error, squared_rest = arithmetic.sketch_headers(fine).T
+    steps = arithmetic.sketch_steps(coarse, fine)
+    bounded = arithmetic.has_full_norm(coarse) & (error <= columns["fitted_error"][0])
     slices = []
-    for vectors, edges in zip(basis, columns["fitted_edges"], strict=True):
-        sums = vectors[:, :points].sum(axis=1, keepdims=True) / BASIS_UNIT
-        terms = base * sums + scale / BASIS_UNIT * products(steps, vectors)
+    for vectors, edges in zip(columns["fitted_basis"], columns["fitted_edges"], strict=True):
+        vector_sums = vectors[:, :points].sum(axis=1, keepdims=True) / BASIS_UNIT
+        terms = base * vector_sums + scale / BASIS_UNIT * products(steps, vectors)
         for term in terms:
-            rest = rest - term * term
-        values = np.vstack([terms, rest]).astype("f4")
+            squared_rest = squared_rest - term * term
+        values = np.vstack([terms, squared_rest]).astype("f4")
         cells = (values[:, None] >= edges[:, :, None]).sum(axis=1).astype("u1")
-        cells[-1, ~(on_sphere & (error <= columns["fitted_error"][0]))] = UNBOUNDED
+        cells[-1, ~bounded] = UNBOUNDED
         slices.append(to_blocks((cells[0::2] | cells[1::2] << 4).T))
     return np.concatenate(slices)

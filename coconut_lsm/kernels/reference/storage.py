@@ -1,90 +1,105 @@
-"""The reference for native/storage_module.cpp: reading logs in bulk, and finding rows by value."""
+"""The reference for native/storage_module.cpp. It implements `interface.StorageKernels`."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from .. import layout
 from ..interface import PageChecksums
-from ..layout import LOGGED_ROW_DTYPE, Array, location
-from ..log_record import read_record
-from .run import Damage, checked_rows, row_checks
+from ..layout import DTYPE_CODES, LOGGED_ROW_DTYPE, Array, location
+from ..log_record import StoredRecord, read_record
+from .run import Damage, row_checks, verify_rows
 
 
 def read_log(
     data: Array, start: int, salt: int, threads: int, /
 ) -> tuple[bytearray, bytes, int, int, int]:
-    rows, tombstones, next_sequence, clock = bytearray(), bytearray(), 0, 0
-    while (record := read_record(data, start, salt)) is not None:
-        values, places = record.values, np.arange(len(record.values))
-        if row_checks(values.view("u1")).tobytes() != record.checks:
+    rows = bytearray()
+    tombstones = bytearray()
+    end = start
+    next_sequence = 0
+    time_kind = 0
+    while (record := read_record(data, end, salt)) is not None:
+        if row_checks(record.values.view("u1")).tobytes() != record.checks:
             break
-        new = np.zeros(len(values), LOGGED_ROW_DTYPE)
-        new["ids"], new["times"] = (np.frombuffer(c, "i8") for c in (record.ids, record.times))
-        numbered = np.frombuffer(record.sequences, "i8")
-        new["sequences"] = numbered if len(numbered) else record.sequence + places
-        offsets = record.values_at + places * values[:1].nbytes
-        new["locations"] = location(0, offsets, layout.DTYPE_CODES[values.dtype])
-        new["label_at"] = 0 if record.labels_at is None else record.labels_at
-        new["checks"], new["widths"] = np.frombuffer(record.checks, "u4"), values.shape[1]
-        rows += new.tobytes()
+        rows += _logged_rows(record).tobytes()
         tombstones += record.tombstones
-        next_sequence = max(next_sequence, record.sequence + (len(values) or 1))
-        start, clock = record.values_at + values.nbytes, clock or record.clock
-    return rows, bytes(tombstones), start, next_sequence, clock
+        # A record without rows still uses one sequence number.
+        next_sequence = max(next_sequence, record.sequence + max(1, len(record.values)))
+        time_kind = time_kind or record.clock
+        end = record.values_at + record.values.nbytes
+    return rows, bytes(tombstones), end, next_sequence, time_kind
+
+
+def _logged_rows(record: StoredRecord) -> Array:
+    values = record.values
+    positions = np.arange(len(values))
+    rows = np.zeros(len(values), LOGGED_ROW_DTYPE)
+    rows["ids"] = np.frombuffer(record.ids, "i8")
+    rows["times"] = np.frombuffer(record.times, "i8")
+    if record.sequences:
+        rows["sequences"] = np.frombuffer(record.sequences, "i8")
+    else:
+        rows["sequences"] = record.sequence + positions
+    offsets = record.values_at + positions * values[:1].nbytes
+    rows["locations"] = location(0, offsets, DTYPE_CODES[values.dtype])
+    if record.labels_at is not None:
+        rows["label_at"] = record.labels_at
+    rows["checks"] = np.frombuffer(record.checks, "u4")
+    rows["widths"] = values.shape[1]
+    return rows
 
 
 def checksums(values: Array, rows: int, /) -> bytearray:
-    """The uint32 checksum of each of `rows` equal parts of an array."""
     return bytearray(row_checks(values.reshape(rows, -1).view("u1")).tobytes())
 
 
 class Order:
-    """Finds rows by one int64 `word` of a column, which `order` sorts a `section` at a time.
-
-    Bytes that fail their check raise `damaged()`.
-    """
+    """Implements `interface.SecondaryIndex`, under the name that the compiled module gives it."""
 
     def __init__(
         self,
         column: Array,
         word: int,
-        order: Array,
-        section: int,
+        permutation: Array,
+        section_rows: int,
         pages: PageChecksums | None,
         damaged: Callable[[], Exception],
         /,
     ) -> None:
-        self._column, self._word, self._order = column.reshape(len(order), -1), word, order
-        self._section, self._pages, self._damaged = section, pages, damaged
+        self._column = column.reshape(len(permutation), -1)
+        self._word = word
+        self._permutation = permutation
+        self._section_rows = section_rows
+        self._pages = pages
+        self._damaged = damaged
 
     def row_of(self, value: int, /) -> int:
-        """The first row in the order that has the value, or -1."""
         return int(np.frombuffer(self.rows_of(np.array([value], np.int64)), np.int64)[0])
 
     def rows_of(self, wanted: Array, /) -> bytearray:
-        """`row_of` for each, as int64."""
         found = np.full(len(wanted), -1, np.int64)
-        for base, values, order in self._sections():
-            rows = order[np.searchsorted(values, wanted, sorter=order).clip(max=len(order) - 1)]
-            found = np.where((found < 0) & (values[rows] == wanted), base + rows, found)
+        for first_row, values, permutation in self._sections():
+            positions = np.searchsorted(values, wanted, sorter=permutation)
+            rows = permutation[positions.clip(max=len(permutation) - 1)]
+            found = np.where((found < 0) & (values[rows] == wanted), first_row + rows, found)
         return bytearray(found.tobytes())
 
     def places(self, low: int, high: int, /) -> list[tuple[int, int]]:
-        """For each section, the stretch of `order` whose values are from `low` to `high`."""
         return [
-            (base + int((values < low).sum()), base + int((values <= high).sum()))
-            for base, values, _ in self._sections()
+            (first_row + int((values < low).sum()), first_row + int((values <= high).sum()))
+            for first_row, values, _ in self._sections()
         ]
 
     def _sections(self) -> list[tuple[int, Array, Array]]:
+        """Verify both columns. Return each section's first row, its values and its permutation."""
         try:
-            for column in (self._column, self._order):
-                checked_rows(self._pages, column, np.zeros(1, np.int64), len(column))
+            for column in (self._column, self._permutation):
+                verify_rows(self._pages, column, np.zeros(1, np.int64), len(column))
         except Damage:
             raise self._damaged() from None
-        values, order, step = self._column[:, self._word], self._order, self._section
-        return [
-            (base, values[base : base + step], order[base : base + step].astype(np.intp))
-            for base in range(0, len(order), step)
-        ]
+        values = self._column[:, self._word]
+        sections = []
+        for first_row in range(0, len(values), self._section_rows):
+            rows = slice(first_row, first_row + self._section_rows)
+            sections.append((first_row, values[rows], self._permutation[rows].astype(np.intp)))
+        return sections
