@@ -11,6 +11,7 @@ FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint soak sanitize wheel install-check bench bench-tiny bench-compare paper
+.PHONY: bench-beyond-memory
 
 demo: .venv/core
 	$(BIN)/coconut-lsm demo
@@ -60,6 +61,9 @@ bench-tiny: .venv/test
 bench-compare: .venv/test
 	$(FAIR) $(BIN)/python -m benchmarks.compare $(or $(BASE),$(error say which commit: BASE=<commit>))
 
+bench-beyond-memory: .venv/test
+	$(FAIR) $(BIN)/python -m benchmarks.beyond_memory $(if $(BASE),--base $(BASE))
+
 paper: .venv/test
 	$(FAIR) $(BIN)/python -m benchmarks.paper
 
@@ -76,8 +80,10 @@ $(BIN)/python:
 	$(BIN)/pip install -q --no-compile -e ".[test]"
 	touch $@ .venv/core
 
-# DaiSy compiles on install, and only on x86. Without it, its benchmarks are skipped.
+# DaiSy compiles on install, and only on x86. ScaNN has wheels only for Linux. A peer that does not
+# install is skipped.
 .venv/bench: $(SOURCES) | $(BIN)/python
 	$(BIN)/pip install -q -e ".[bench]"
 	-$(BIN)/pip install -q -e ".[daisy]"
+	-$(BIN)/pip install -q -e ".[scann]"
 	touch $@ .venv/test .venv/core

@@ -9,18 +9,17 @@ import math
 import os
 import shutil
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from . import BUILD, ROOT, sized, workloads
+from . import sized, workloads
+from .builds import FOLDER, build_both, import_build
 from .ours import OurRecordings, Ours, OurTree
 from .process import Process
 from .workloads import K, Workload
@@ -33,25 +32,13 @@ ROWS = sized(
     dict.fromkeys(("walk", "ecg", "astro", "band"), 2000),
 )
 SAMPLES = sized(400_000, 3000)  # of the ecg recording
-FOLDER = BUILD / "compare"
-CMAKE = shutil.which("cmake", path=Path(sys.executable).parent) or "cmake"
 
 
 class Build:
     """One build of the library, in a process that has imported no other."""
 
     def __init__(self, package: Path, scratch: Path, loads: dict[str, Workload]) -> None:
-        sys.path.insert(0, str(package))
-        # An editable install adds a finder, named after the project, that outranks the path.
-        sys.meta_path[:] = [one for one in sys.meta_path if "coconut_lsm" not in one.__module__]
-        import coconut_lsm
-
-        if package not in Path(coconut_lsm.__file__).parents:
-            raise RuntimeError(
-                f"{coconut_lsm.__file__} was imported, and not the one in {package}."
-            )
-        if not coconut_lsm.kernel_info()["compiled"]:
-            raise RuntimeError(f"the kernels in {package} did not load.")
+        import_build(package)
         self.scratch, self.loads = Path(tempfile.mkdtemp(dir=scratch)), loads
         # No fsync, whose noise would hide what the code does.
         self.indexes = {name: Ours(self.scratch / name, sync=False, threads=1) for name in loads}
@@ -160,11 +147,7 @@ def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.compare", description=__doc__)
     parser.add_argument("base", metavar="BASE", help="the commit to compare with")
     base = parser.parse_args().base
-    commit = _run("git", "rev-parse", "--verify", "--end-of-options", f"{base}^{{commit}}").strip()
-    print(f"Building {commit[:10]} and the working tree", flush=True)
-    sources = {commit: _exported(commit), "working": ROOT}
-    with ThreadPoolExecutor(2) as pool:
-        packages = list(pool.map(_built, sources, sources.values()))
+    packages = list(build_both(base).values())
 
     loads = {name: workloads.load(name, ROWS[name]) for name in ROWS}
     pairs = []
@@ -195,43 +178,6 @@ def _ratios(packages: list[Path], loads: dict[str, Workload], flipped: bool) -> 
             # Short turns side by side share whatever else the machine is doing.
             ratios[case] = float(np.median(working / base))
     return ratios
-
-
-def _exported(commit: str) -> Path:
-    source = FOLDER / commit / "source"
-    if not source.exists():
-        source.parent.mkdir(parents=True, exist_ok=True)
-        archive = source.with_suffix(".tar")
-        _run("git", "archive", f"--output={archive}", commit, "coconut_lsm")
-        shutil.unpack_archive(archive, source.with_suffix(".partial"))
-        source.with_suffix(".partial").rename(source)
-        archive.unlink()
-    return source
-
-
-def _built(name: str, source: Path) -> Path:
-    """A folder that holds the package and its kernels. CMake's own is kept for the next run."""
-    objects, package = FOLDER / name / "objects", FOLDER / name / "package"
-    nanobind = _run(sys.executable, "-m", "nanobind", "--cmake_dir").strip()
-    settings = {"CMAKE_BUILD_TYPE": "Release", "Python_EXECUTABLE": sys.executable}
-    flags = [f"-D{key}={value}" for key, value in {**settings, "nanobind_DIR": nanobind}.items()]
-    _run(CMAKE, "-S", source / "coconut_lsm/kernels/native", "-B", objects, *flags)
-    _run(CMAKE, "--build", objects, "--parallel", "2")
-    shutil.rmtree(package, ignore_errors=True)
-    left_out = shutil.ignore_patterns("*.so", "__pycache__")
-    shutil.copytree(source / "coconut_lsm", package / "coconut_lsm", ignore=left_out)
-    _run(CMAKE, "--install", objects, "--prefix", package)
-    return package
-
-
-def _run(*command: str | Path) -> str:
-    try:
-        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    except FileNotFoundError:
-        sys.exit(f"{command[0]} is needed for the comparison. Install it.")
-    if done.returncode:
-        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stdout}{done.stderr}")
-    return done.stdout
 
 
 if __name__ == "__main__":

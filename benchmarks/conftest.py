@@ -14,6 +14,8 @@ _ENDED = pytest.StashKey[list]()
 
 
 def pytest_collection_modifyitems(items):
+    # Limiting the memory empties the page cache, so those tests run after all the others.
+    items.sort(key=lambda item: item.path.stem == "test_beyond_memory")
     for item in items:
         if "sheet" in item.fixturenames:
             item.add_marker(pytest.mark.benchmark(timer=Replay.read))
@@ -36,9 +38,7 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.write_line(name, bold=True)
         for figure in info["figures"]:
             missed = results.met(figure) is False
-            target = figure["target"] and f" (target: {figure['target']}){' MISSED' * missed}"
-            line = f"  {figure['measure']}: {results.shown(figure)}{target or ''}"
-            terminalreporter.write_line(line, red=missed)
+            terminalreporter.write_line(f"  {results.described(figure)}", red=missed)
         for reason in info.get("skipped", []):
             terminalreporter.write_line(f"  skipped {reason}", yellow=True)
 

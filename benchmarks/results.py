@@ -61,3 +61,11 @@ def number(value: float) -> str:
 
 def shown(figure: dict[str, Any]) -> str:
     return f"{number(figure['value'])} {figure['unit']}".strip()
+
+
+def described(figure: dict[str, Any]) -> str:
+    """Return a figure as one line for the terminal, with its target and whether it missed it."""
+    line = f"{figure['measure']}: {shown(figure)}"
+    if figure["target"]:
+        line += f" (target: {figure['target']})"
+    return f"{line} MISSED" if met(figure) is False else line

@@ -8,6 +8,7 @@ import pytest
 from tests import oracle
 
 from . import ROOT, compare, report, results, truth, workloads
+from .generated import LARGE, NOISE
 from .process import Process
 
 
@@ -32,6 +33,23 @@ def test_recall_counts_wrong_repeated_and_unknown_ids_as_misses():
     order = np.linalg.norm(gaps, axis=1).argsort()
     assert truth.recall_of(workload, order[None, :10]) == 1
     assert truth.recall_of(workload, np.array([[*order[:7], order[0], order[10], -1]])) == 0.7
+
+
+@pytest.mark.parametrize("source", [LARGE, NOISE], ids=["large", "noise"])
+def test_the_shortlist_agrees_with_the_naive_oracle_and_rejects_wrong_answers(source):
+    rows = np.concatenate(list(source.batches(1250)))
+    queries = source.queries(3, seed=1)
+    naive = np.array([oracle.distances(rows, query) for query in queries])
+    stops = np.array([1250, 777, 40])
+    right = source.scan(queries, 30, stops)
+    for found, distances, stop in zip(right, naive, stops, strict=True):
+        assert found == pytest.approx(np.sort(distances[30:stop])[:10])
+    order = naive.argsort()
+    right = source.nearest(queries, 1250)
+    source.confirm(queries, order[:, :10], right)
+    for wrong in (order[:, 1:11], order[:, [0] * 10], order[:, :9]):
+        with pytest.raises(AssertionError, match="disagrees"):
+            source.confirm(queries, wrong, right)
 
 
 def test_the_dtw_brute_force_agrees_with_the_naive_oracle():

@@ -1,15 +1,14 @@
 """Space on disk, and a start from a cold page cache. These close the streamed indexes."""
 
-import ctypes
-import mmap
 import os
 import time
 
 import numpy as np
 import pytest
 
-from . import TINY, truth, workloads
+from . import truth, workloads
 from .ours import Ours, folder_bytes
+from .page_cache import drop_from_cache
 from .peers import Largest
 from .process import io_bytes
 from .race import OURS
@@ -56,23 +55,6 @@ def test_cold_start(sheet, start, closed):
         sheet.figure(f"{group}: {title}, recall", 100 * recall, "%")
     ratio = means["cold scan"] / means[OURS]
     sheet.figure(f"{group}, against a cold scan", ratio, "times as fast", "at least 3")
-
-
-def drop_from_cache(files):
-    """This drops only pages that are clean, and that no process has mapped."""
-    for path in files:
-        with open(path, "rb") as file:
-            os.fsync(file.fileno())
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-            assert TINY or not cached_pages(file), f"{path} is still mapped, so it is not cold"
-
-
-def cached_pages(file):
-    pages = np.memmap(file, np.uint8, "r")
-    flags = np.zeros(-(-len(pages) // mmap.PAGESIZE), np.uint8)
-    start, size, out = map(ctypes.c_void_p, (pages.ctypes.data, len(pages), flags.ctypes.data))
-    assert ctypes.CDLL(None).mincore(start, size, out) == 0
-    return int((flags & 1).sum())
 
 
 def with_bytes_read(contender, function, query):

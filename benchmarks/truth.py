@@ -5,6 +5,7 @@ import os
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -164,8 +165,13 @@ def matches(profile: np.ndarray, exclusion: int, k: int, most: float = np.inf) -
 
 
 def _cached(workload: Workload, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    path = workload.path.with_suffix(f".{name}.npy")
+    return cached(workload.path.with_suffix(f".{name}.npy"), compute)
+
+
+def cached(path: Path, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    """Return the array saved at `path`, computing and saving it first if there is none."""
     if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}.npy")
         np.save(partial, compute())
         partial.replace(path)

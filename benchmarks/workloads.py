@@ -142,7 +142,8 @@ def normalized(rows: np.ndarray) -> np.ndarray:
     values = np.array(rows, np.float64)
     values -= values.mean(axis=-1, keepdims=True)
     deviation = np.sqrt(np.einsum("...i,...i", values, values) / values.shape[-1])
-    values /= np.where(np.ptp(rows, axis=-1) > 0, deviation, np.inf)[..., None]
+    varies = np.max(rows, axis=-1) > np.min(rows, axis=-1)  # Their difference may overflow int8.
+    values /= np.where(varies, deviation, np.inf)[..., None]
     return values
 
 
