@@ -98,7 +98,8 @@ def test_integer_times_take_integer_bounds(cli):
         index.add(ROWS, times=ALL - 10)
     hits = cli.json("search steps queries.npy -k 60 --since -3 --until 2")
     assert {hit["time"] for hit in hits} == set(range(-3, 2))
-    assert "integer times" in cli.refusal("search steps queries.npy --since 2024-03-01")
+    refusal = cli.refusal("search steps queries.npy --since 2024-03-01")
+    assert "error: --since is the date" in refusal and "integer times" in refusal
 
 
 @pytest.mark.parametrize(
