@@ -34,7 +34,8 @@ from .search.filters import Filter
 from .search.options import SearchOptions
 from .search.view import View
 from .series import sources, updates
-from .series.sources import Progress, Rows
+from .series.rows import Rows
+from .series.sources import Progress
 from .storage import files, framing, manifest, settings
 from .storage.folder import LOCK, MANIFEST, Folder, clear_errors, write_file
 from .storage.record import Record

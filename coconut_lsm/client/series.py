@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import inputs
-from ..columns import BY_NAME
+from ..columns import BY_NAME, INTEGER_COLUMNS, Texts, texts_in
 from ..errors import InputError
 from ..handles.queries import prepare_search
 from ..kernels.layout import LOWEST, Array
@@ -17,7 +17,8 @@ from ..results.hits import Hits
 from ..search.options import SearchOptions
 from ..search.view import View
 from ..series import ingest, sources
-from ..series.sources import Progress, Rows
+from ..series.rows import Rows
+from ..series.sources import Progress
 from .fields import encode_options, label_text
 from .handle import RemoteHandle, reporting_earlier_parts
 from .link import Link, TooLarge
@@ -25,7 +26,7 @@ from .search import RemoteSearch
 from .watch import RemoteWatch
 
 _LABELS_PER_URL = 16
-_ID_AND_TIME_BYTES = 16
+_INTEGER_COLUMN_BYTES = 8 * len(INTEGER_COLUMNS)
 
 
 class RemoteIndex(RemoteHandle):
@@ -44,9 +45,10 @@ class RemoteIndex(RemoteHandle):
         times: Any = None,
         labels: str | Iterable[str | None] | None = None,
     ) -> NDArray[np.int64]:
+        given = {"ids": ids, "times": times, "labels": labels}
         added: list[Array] = []
         with reporting_earlier_parts(lambda: sum(map(len, added)), "series were stored"):
-            for part_ids in self._send(Rows.checked(self._shape, series, ids, times, labels)):
+            for part_ids in self._send(Rows.checked(self._shape, series, given)):
                 added.append(part_ids)
         return np.concatenate(added)
 
@@ -55,7 +57,7 @@ class RemoteIndex(RemoteHandle):
             return np.concatenate(list(self._send(rows)))
 
         most = min(
-            self._limits.rows, self._body_budget // (8 * self._shape.points + _ID_AND_TIME_BYTES)
+            self._limits.rows, self._body_budget // (8 * self._shape.points + _INTEGER_COLUMN_BYTES)
         )
         return ingest.stream(add, self._summarizer, most, iterable)
 
@@ -70,27 +72,37 @@ class RemoteIndex(RemoteHandle):
 
     def _send(self, rows: Rows, first_row: int = 0) -> Iterator[Array]:
         """Check all the rows, and then yield the ids of each part as it is stored."""
-        texts = {label: label_text(label) for label in set(rows.labels or ())}
-        for text in filter(None, texts.values()):
-            self._require_short(text, f"the label {inputs.shown(text)}")
-        label_bytes = max((len(json.dumps(text)) + 2 for text in texts.values()), default=0)
-        row_bytes = max(4, rows.values.itemsize) * self._shape.points + _ID_AND_TIME_BYTES
-        step = max(
-            1, min(self._limits.rows, self._body_budget // self._body_cost(row_bytes, label_bytes))
-        )
+        decoded: dict[bytes | None, str | None] = {}
+        text_bytes = 0  # This is the most that one row's texts take in JSON.
+        for name, texts in texts_in(rows.columns).items():
+            distinct = self._sendable_texts(texts, BY_NAME[name].singular)
+            text_bytes += max((len(json.dumps(text)) + 2 for text in distinct.values()), default=0)
+            decoded |= distinct
+        row_bytes = max(4, rows.values.itemsize) * self._shape.points + _INTEGER_COLUMN_BYTES
+        rows_that_fit = self._body_budget // self._body_cost(row_bytes, text_bytes)
+        step = max(1, min(self._limits.rows, rows_that_fit))
         starts = range(0, len(rows.values) or 1, step)
         for start in starts:
             values = inputs.stored(rows.values[start : start + step])
             self._summarizer.checks(values, first_row + start)
+
         for part in (rows.part(start, start + step) for start in starts):
+            fields = {}
             arrays = {"series": inputs.stored(part.values).reshape(-1, *self._shape.array_shape)}
-            if part.ids is not None:
-                arrays["ids"] = part.ids
-            if part.times is not None:
-                arrays["times"] = part.clock.show(part.times)
-            fields = {"labels": [texts[label] for label in part.labels]} if part.labels else {}
+            for name, checked in part.columns.items():
+                if not BY_NAME[name].is_text:
+                    arrays[name] = BY_NAME[name].show(checked, part.clock)
+                elif checked:
+                    fields[name] = [decoded[text] for text in checked]
             reply = self._link.post("/series", fields, arrays, repeatable=part.ids is not None)
             yield np.array(reply["ids"], np.int64)
+
+    def _sendable_texts(self, texts: Texts, noun: str) -> dict[bytes | None, str | None]:
+        """Decode each distinct text, or raise InputError if the service would not take it."""
+        distinct = {text: label_text(text) for text in set(texts)}
+        for text in filter(None, distinct.values()):
+            self._require_short(text, f"the {noun} {inputs.shown(text)}")
+        return distinct
 
     def delete(self, ids: ArrayLike | Iterable[int]) -> int:
         count = 0

@@ -133,7 +133,8 @@ class ShardedIndex:
         labels: str | Iterable[str | None] | None = None,
     ) -> NDArray[np.int64]:
         """Store series and return their ids, as `Index.add` does. Bad input changes no shard."""
-        rows = Rows.checked(self._lease.settings.shape, series, ids, times, labels)
+        given = {"ids": ids, "times": times, "labels": labels}
+        rows = Rows.checked(self._lease.settings.shape, series, given)
         with self._exclusive_write():
             return writing.add(self._lease, rows)
 

@@ -1,4 +1,4 @@
-"""A shard as its worker sees it: an Index that takes each write once."""
+"""A shard on its worker. It is an `Index` that applies each write only once."""
 
 import collections
 import dataclasses
@@ -14,6 +14,7 @@ from ..internal import (
     Filter,
     RawHits,
     Record,
+    Rows,
     Search,
     SearchOptions,
     Tombstones,
@@ -24,7 +25,7 @@ from ..internal import (
 from ..kernels.layout import LOWEST, Array, Columns
 from ..timestamps import TimeKind
 from .resources import PageDropper
-from .routing import Counters, Piece, aligned
+from .routing import Counters, aligned
 
 
 @dataclass
@@ -37,25 +38,29 @@ class ShardHits:
 
 
 class Shard:
-    """A handle sends its writes one at a time, in order of sequence number.
+    """The jobs that a client can run on one shard. Dask may run any of them twice.
 
-    So a write numbered below the index's next sequence number has been applied, or was given up
-    and overtaken. That counter is stored atomically with the rows, and outlives the worker.
+    A handle sends its writes one at a time, in order of sequence number. If a write's number is
+    below the index's next sequence number, it was already applied, or else it was abandoned and a
+    later write overtook it. It is then ignored. That counter is stored atomically with the rows, so
+    it outlives the worker.
     """
 
     def __init__(self, index: Index, dropper: PageDropper | None) -> None:
-        self.index, self._dropper = index, dropper
+        self.index = index
+        self._dropper = dropper
         self._writing = threading.Lock()
 
     def counters(self) -> Counters:
         catalog = internal.catalog_of(self.index)
         return Counters(catalog.next_id, catalog.next_sequence, catalog.clock)
 
-    def add(self, piece: Piece) -> None:
-        piece.values = aligned(piece.values)
-        record = piece.record(internal.catalog_of(self.index).summarizer)
-        # Replay works the next number out from `sequence` and the count of rows.
-        self._write(record, record.next_sequence() - len(piece.ids), piece.ids)
+    def add(self, rows: Rows) -> None:
+        """Store rows that `routing.numbered` has numbered."""
+        rows.values = aligned(rows.values)
+        record = rows.record(internal.catalog_of(self.index).summarizer)
+        # Replay computes the next sequence number as the record's number plus its count of rows.
+        self._write(record, record.next_sequence() - len(rows.values), rows.columns["ids"])
 
     def delete(self, ids: Array, sequence: int) -> None:
         self._write(Record.of_tombstones(b""), sequence, ids)
@@ -68,21 +73,22 @@ class Shard:
         self._write(record, sequence, np.empty(0, np.int64))
 
     def _write(self, record: Record, sequence: int, replaced: Array) -> None:
+        """Commit a record as the write numbered `sequence`, and delete the ids in `replaced`."""
         record.sequence = sequence
-        with self._writing:  # also holds a duplicate back until the original is durable
+        with self._writing:  # The lock also holds a duplicate back until the original is durable.
             internal.commit_once(self.index, record, aligned(replaced))
 
-    def load(self, pieces: Iterable[Piece], sequence: int) -> None:
+    def load(self, batches: Iterable[Rows], sequence: int) -> None:
         with self._writing:
             if sequence >= self.counters().next_sequence:
-                internal.load_checked(self.index, pieces)
+                internal.load_checked(self.index, batches)
 
     def count(self, ids: Array | None = None) -> int:
-        """How many series are alive: in all, or of these distinct ids."""
+        """Count the stored series, or only those that have one of these distinct ids."""
         view = internal.view_of(self.index)
         if ids is None:
             return view.rows
-        return sum(len(which) for _, which, _ in view.find(aligned(ids)))
+        return sum(len(places) for _, places, _ in view.find(aligned(ids)))
 
     def get(self, ids: Array) -> Array:
         return self.index.get(ids)
@@ -104,22 +110,24 @@ class Shard:
         return self.index.stats()
 
     def ages(self, newest: int, width: int, bins: int) -> Array:
-        """Count live rows by sequence number, in bins that go back from `newest`."""
+        """Count the live rows in bins of `width` sequence numbers, going back from `newest`."""
         counts = np.zeros(bins, np.int64)
         for live in internal.view_of(self.index).runs:
             if not live.rows:
                 continue
-            low, high = ((newest - end) // width for end in reversed(live.run.ranges["sequences"]))
-            if 0 <= low == high < bins:
-                counts[low] += live.rows
-            elif high >= 0 and low < bins:
+            lowest, highest = live.run.ranges["sequences"]
+            first_bin = (newest - highest) // width
+            last_bin = (newest - lowest) // width
+            if 0 <= first_bin == last_bin < bins:
+                counts[first_bin] += live.rows
+            elif last_bin >= 0 and first_bin < bins:
                 for sequences in live.scan("sequences"):
                     places = (newest - sequences) // width
                     counts += np.bincount(places[(places >= 0) & (places < bins)], minlength=bins)
         return counts
 
     def _view(self) -> View:
-        """The client has turned every time into an integer."""
+        """Return the index's view with integer times, which is how the client sends all times."""
         return dataclasses.replace(internal.view_of(self.index), clock=TimeKind.INTEGERS)
 
     def search(self, search: Search, first_sequence: int = LOWEST) -> ShardHits:

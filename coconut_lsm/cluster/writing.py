@@ -1,4 +1,4 @@
-"""Writes, as the client makes them: check everything, number it, and only then tell the shards."""
+"""The client's side of a write. It checks and numbers everything before any shard is changed."""
 
 import contextlib
 import dataclasses
@@ -13,105 +13,122 @@ from typing import Any
 import numpy as np
 
 from .. import inputs
+from ..columns import texts_in
 from ..errors import CoconutError, InputError
 from ..internal import Rows
 from ..kernels.layout import Array
-from . import catalog, dispatch
+from . import catalog, dispatch, routing
 from .lease import Lease
-from .routing import Counters, Piece, by_shard
+from .routing import Counters, by_shard
 from .shard import Shard
 from .staging import Stage
 
-MESSAGE_BYTES = 8 << 20  # of rows in one task; Dask warns from 10 MB
+MESSAGE_BYTES = 8 << 20  # One task carries at most this many bytes of rows. Dask warns from 10 MB.
+_ROW_OVERHEAD_BYTES = 32  # This allows for a row's id, time and sequence number.
 _BATCHES_IN_FLIGHT = 8
 
 
 @dataclasses.dataclass
 class Staged:
-    """A load that is ready for the shards."""
+    """A load whose rows have all been written to its stage."""
 
-    after: Counters
-    shards: dict[int, list[int]] = dataclasses.field(default_factory=dict)  # by batch's first row
-    has_ids: bool = False
+    after: Counters  # The index's counters once the load is complete.
+    # For each batch, identified by its first row, the shards that have some of its rows.
+    shards: dict[int, list[int]] = dataclasses.field(default_factory=dict)
+    has_ids: bool = False  # Whether the user gave ids, which may then repeat.
 
 
 def add(lease: Lease, rows: Rows) -> Array:
-    before, count = lease.counters, len(rows.values)
-    if count > _rows_a_message(rows):
+    """Store a batch, and return its ids. A batch that is too large for one task is staged."""
+    before = lease.counters
+    count = len(rows.values)
+    if count > _rows_per_message(rows):
         load(lease, functools.partial(stage_batches, [rows]))
         return before.next_id + np.arange(count) if rows.ids is None else rows.ids
     if not count:
         return np.empty(0, np.int64)
     rows.values = inputs.stored(rows.values)
     lease.empty_view.summarizer.checks(rows.values)
-    # The numbers are spent even if the call fails, for some shard may have taken its piece.
+    # The numbers are used up even if the call fails, because some shard may have stored its rows.
     lease.counters = before.after(count, rows.ids, rows.clock)
-    whole = Piece.numbered(rows, before, time.time_ns())
-    pieces = whole.split(lease.shards)
-    lease.on_shards({n: functools.partial(Shard.add, piece=piece) for n, piece in pieces})
-    return whole.ids
+    rows = routing.numbered(rows, before, time.time_ns())
+    per_shard = routing.split(rows, lease.shards)
+    lease.on_shards({n: functools.partial(Shard.add, rows=own) for n, own in per_shard})
+    return np.asarray(rows.ids)
 
 
 def delete(lease: Lease, ids: Array) -> int:
-    """Counts first: a delete that runs a second time would find nothing to count."""
+    """Delete series, and return how many there were.
+
+    They are counted in a separate round, because a delete that Dask runs twice would count none.
+    """
     ids = np.unique(ids)
-    each = {n: ids[places] for n, places in by_shard(ids, lease.shards).items()}
-    counts = lease.on_shards({n: functools.partial(Shard.count, ids=each[n]) for n in each})
-    job = functools.partial(Shard.delete, sequence=_spend_sequence(lease))
-    lease.on_shards({n: functools.partial(job, ids=each[n]) for n in each if counts[n]})
+    ids_of = {n: ids[places] for n, places in by_shard(ids, lease.shards).items()}
+    counts = lease.on_shards({n: functools.partial(Shard.count, ids=ids_of[n]) for n in ids_of})
+    job = functools.partial(Shard.delete, sequence=_take_sequence(lease))
+    lease.on_shards({n: functools.partial(job, ids=ids_of[n]) for n in ids_of if counts[n]})
     return sum(counts.values())
 
 
 def expire(lease: Lease, before: Any) -> int:
-    """Counts first, as `delete` does."""
+    """Delete the series before a time. As in `delete`, they are counted in a separate round."""
     moment = lease.parse_time_bound(before, "before")
-    sequence = _spend_sequence(lease)
+    sequence = _take_sequence(lease)
     counts = lease.on_all(functools.partial(Shard.count_expired, before=moment, sequence=sequence))
     job = functools.partial(Shard.expire, before=moment, sequence=sequence)
     lease.on_shards({n: job for n, count in enumerate(counts) if count})
     return sum(counts)
 
 
-def _spend_sequence(lease: Lease) -> int:
+def _take_sequence(lease: Lease) -> int:
     sequence = lease.counters.next_sequence
     lease.counters = dataclasses.replace(lease.counters, next_sequence=sequence + 1)
     return sequence
 
 
-def load(lease: Lease, fill: Callable[[Lease, Stage], Staged]) -> int:
+def load(lease: Lease, stage_rows: Callable[[Lease, Stage], Staged]) -> int:
+    """Stage all the rows, and only then load them into the shards. Return how many there were."""
     first = lease.counters.next_sequence
     folder = os.path.join(lease.path, catalog.STAGING, uuid.uuid4().hex)
     stage = Stage(folder, lease.settings, lease.shards, first)
     lease.on_any_worker(stage.make)
     try:
-        staged = fill(lease, stage)
+        staged = stage_rows(lease, stage)
         batches: dict[int, list[int]] = {}
         for batch, shards in sorted(staged.shards.items()):
             for shard in shards:
                 batches.setdefault(shard, []).append(batch)
         if staged.has_ids:
-            checks = {n: functools.partial(stage.first_repeat, n, batches[n]) for n in batches}
-            if repeats := [found for found in lease.dispatcher.anywhere(checks).values() if found]:
-                row, id_ = min(repeats)
-                raise inputs.repeated_id(id_, row)
+            _require_distinct_ids(lease, stage, batches)
         lease.counters = staged.after
         lease.on_shards({n: functools.partial(stage.load, n, batches[n]) for n in batches})
     finally:
-        with contextlib.suppress(CoconutError):  # or else it goes at the next opening or closing
+        with contextlib.suppress(CoconutError):  # The next opening or closing also removes it.
             lease.on_any_worker(stage.remove)
     return staged.after.next_sequence - first
 
 
+def _require_distinct_ids(lease: Lease, stage: Stage, batches: dict[int, list[int]]) -> None:
+    """Raise InputError for the first repeated id. `batches` lists the batches of each shard."""
+    checks = {n: functools.partial(stage.first_repeat, n, batches[n]) for n in batches}
+    repeats = [found for found in lease.dispatcher.anywhere(checks).values() if found]
+    if repeats:
+        row, id_ = min(repeats)
+        raise inputs.repeated_id(id_, row)
+
+
 def stage_batches(batches: Iterable[Rows], lease: Lease, stage: Stage) -> Staged:
-    """Send rows that the client has, a few messages at a time."""
+    """Stage rows that are on the client, by sending them to workers a few tasks at a time."""
     staged = Staged(lease.counters)
 
     def jobs() -> Iterator[tuple[int, Callable[[], list[int]]]]:
         for rows in batches:
             staged.has_ids |= rows.ids is not None
-            for start in range(0, len(rows.values), step := _rows_a_message(rows)):
-                part, before = rows.part(start, start + step), staged.after
-                part.values = np.array(part.values)  # an iterator may fill the same array again
+            step = _rows_per_message(rows)
+            for start in range(0, len(rows.values), step):
+                part = rows.part(start, start + step)
+                part.values = np.array(part.values)  # The source may reuse its array.
+                before = staged.after
                 staged.after = before.after(len(part.values), part.ids, part.clock)
                 row = before.next_sequence - stage.first_sequence
                 yield row, functools.partial(stage.put, part, before, time.time_ns())
@@ -124,19 +141,22 @@ def stage_batches(batches: Iterable[Rows], lease: Lease, stage: Stage) -> Staged
 
 
 def stage_dask_array(array: Any, lease: Lease, stage: Stage) -> Staged:
-    """Each chunk is staged by the worker that computes it. Dask redoes what a dead one had."""
+    """Stage each chunk on the worker that computes it. Dask reruns those of a dead worker."""
     from dask.delayed import delayed
 
     if np.isnan(array.shape).any():
         array = _with_chunk_sizes(array, lease.dispatcher)
-    stand_in = np.broadcast_to(0.0, array.shape)  # it has no values to compute
-    single = inputs.rows(stand_in, lease.settings.shape, "the Dask array")[1]
-    array = array[None] if single else array
+    stand_in = np.broadcast_to(0.0, array.shape)  # Its shape can be checked with no computing.
+    _, is_one_series = inputs.rows(stand_in, lease.settings.shape, "the Dask array")
+    if is_one_series:
+        array = array[None]
     array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
-    staged, tasks = Staged(lease.counters), {}
+    staged = Staged(lease.counters)
+    tasks = {}
     for chunk, count in zip(array.to_delayed().ravel(), array.chunks[0], strict=True):
         if count:
-            before, staged.after = staged.after, staged.after.after(int(count))
+            before = staged.after
+            staged.after = before.after(int(count))
             put = functools.partial(_stage_chunk, stage, before, time.time_ns(), count)
             tasks[before.next_sequence - stage.first_sequence] = delayed(put, pure=False)(chunk)
     results = lease.dispatcher.compute(list(tasks.values()))
@@ -148,12 +168,13 @@ def stage_dask_array(array: Any, lease: Lease, stage: Stage) -> Staged:
 
 
 def _with_chunk_sizes(array: Any, dispatcher: dispatch.Dispatcher) -> Any:
-    """As Dask's `compute_chunk_sizes`, which would wait for ever for a frozen worker."""
+    """Do the work of Dask's `compute_chunk_sizes`, which would wait for ever on a frozen worker."""
     from dask.delayed import delayed
 
     blocks = array.to_delayed()
     shapes = dispatcher.compute([delayed(np.shape)(block) for block in blocks.ravel()])
     sizes = np.reshape(shapes, (*blocks.shape, array.ndim))
+    # The chunk sizes along an axis are read from the blocks that are first on every other axis.
     chunks = tuple(
         tuple(np.moveaxis(sizes[..., axis], axis, 0).reshape(count, -1)[:, 0].tolist())
         for axis, count in enumerate(blocks.shape)
@@ -163,7 +184,7 @@ def _with_chunk_sizes(array: Any, dispatcher: dispatch.Dispatcher) -> Any:
 
 def _stage_chunk(stage: Stage, before: Counters, now: int, count: int, chunk: Any) -> Any:
     def put() -> list[int]:
-        rows = Rows.checked(stage.settings.shape, chunk)
+        rows = Rows.checked(stage.settings.shape, chunk, {})
         if len(rows.values) != count:
             raise InputError(
                 f"a chunk of the Dask array has {len(rows.values):,} rows, where its `chunks` "
@@ -174,6 +195,8 @@ def _stage_chunk(stage: Stage, before: Counters, now: int, count: int, chunk: An
     return dispatch.outcome(stage.path, put)
 
 
-def _rows_a_message(rows: Rows) -> int:
-    label = max(map(len, filter(None, rows.labels or ())), default=0)
-    return max(1, MESSAGE_BYTES // (rows.values[:1].nbytes + label + 32))
+def _rows_per_message(rows: Rows) -> int:
+    row_bytes = rows.values[:1].nbytes + _ROW_OVERHEAD_BYTES
+    for texts in texts_in(rows.columns).values():
+        row_bytes += max(map(len, filter(None, texts)), default=0)
+    return max(1, MESSAGE_BYTES // row_bytes)

@@ -12,7 +12,7 @@ from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
 from ..lsm.writer import Writer
 from ..series import updates
-from ..series.sources import Rows
+from ..series.rows import Rows
 from ..storage.locations import read_texts, read_unchecked_series, renumber_stores
 from ..storage.log import Log
 from ..storage.manifest import CatalogEntry
@@ -92,9 +92,7 @@ class SeriesRescue:
             for rows in np.split(start + np.arange(len(dtype_codes)), cuts):
                 values, intact = self._read_series(rows)
                 self._report["lost_ids"] += self._table["ids"][rows[~intact]].tolist()
-                yield Rows(
-                    values[intact], **self._read_columns(rows[intact]), clock=TimeKind(self._clock)
-                )
+                yield Rows(values[intact], self._read_columns(rows[intact]), TimeKind(self._clock))
 
     def _read_series(self, rows: Array) -> tuple[Array, Array]:
         """Return the values of some rows of one dtype, and a mask of those that are intact."""

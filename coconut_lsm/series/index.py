@@ -22,7 +22,8 @@ from ..storage import settings
 from . import ingest, sources, updates
 from .mining import SeriesMining
 from .queries import SeriesQueries
-from .sources import Progress, Rows
+from .rows import Rows
+from .sources import Progress
 
 
 class Snapshot(SeriesQueries, SeriesMining, SnapshotHandle):
@@ -85,13 +86,14 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
         writer = self._engine.writer
         shape = writer.version.summarizer.shape
         if ids is not None or times is not None or labels is not None:
-            return updates.add(writer, Rows.checked(shape, series, ids, times, labels))
+            given = {"ids": ids, "times": times, "labels": labels}
+            return updates.add(writer, Rows.checked(shape, series, given))
         if type(series) is not np.ndarray:
             series = as_series(series, shape.channels)
         values = inputs.rows(series, shape)[0]
         if len(values) == 1:
             return updates.add_row(writer, values)
-        return updates.add(writer, Rows(values))
+        return updates.add(writer, Rows(values, {}))
 
     def ingest(self, iterable: Iterable[Any]) -> int:
         """Store a stream as it arrives. Small items are grouped, for up to half a second.

@@ -13,8 +13,8 @@ from ..kernels.layout import Array
 from ..lsm.writer import Writer
 from ..readers import ChannelOrder
 from ..summary._summarizer import Summarizer
-from . import updates
-from .sources import Rows
+from . import sources, updates
+from .rows import Rows
 
 _LONGEST_WAIT_SECONDS = 0.5
 
@@ -35,8 +35,7 @@ class _Group:
 
     def takes(self, rows: Rows) -> bool:
         """Tell whether rows can join the group. They must be few, and have nothing but values."""
-        plain = rows.ids is None and rows.times is None and rows.labels is None
-        return plain and 2 * len(rows.values) <= self._most_rows
+        return not rows.columns and 2 * len(rows.values) <= self._most_rows
 
     def add(self, values: Array) -> None:
         with self._lock:
@@ -53,7 +52,7 @@ class _Group:
                 raise self._failure
             group, self._waiting, self._waiting_rows = self._waiting, [], 0
             if group:
-                self.stored += len(self._add(Rows(np.concatenate(group))))
+                self.stored += len(self._add(Rows(np.concatenate(group), {})))
 
     def _run_timer(self) -> None:
         while not self._failure and not self._ended.wait(_LONGEST_WAIT_SECONDS):
@@ -94,7 +93,7 @@ def stream(add: Callable[[Rows], Array], summarizer: Summarizer, most_rows: int,
     with _Group(add, most_rows) as group:
         for place, item in enumerate(items):
             try:
-                rows = Rows.of(summarizer.shape, item, order)
+                rows = sources.checked_item(summarizer.shape, item, order)
                 if not group.takes(rows):
                     group.write()
                     stored_alone += len(add(rows))

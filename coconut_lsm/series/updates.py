@@ -18,10 +18,10 @@ from ..lsm.writer import Writer
 from ..messages import Message, per_interface
 from ..storage.record import OneRow, Record
 from . import sources
-from .sources import Rows
+from .rows import Rows, consecutive_ids
 
 _MOST_LOGGED_POINTS = 1 << 25  # A batch with more values is bulk-loaded.
-_NOTHING_GIVEN = Rows(np.empty(0))
+_NOTHING_GIVEN = Rows(np.empty(0), {})
 
 
 def add(writer: Writer, rows: Rows) -> Array:
@@ -49,19 +49,20 @@ def add_row(writer: Writer, values: Array, given: Rows = _NOTHING_GIVEN) -> Arra
 
     def prepare() -> OneRow:
         catalog = version.catalog
-        if given.times is None:
+        columns = given.columns
+        if "times" not in columns:
             moment = time.time_ns()
         else:
             catalog.clock.joined(given.clock)
-            moment = given.times.item()
-        if given.ids is None:
+            moment = columns["times"].item()
+        if "ids" not in columns:
             id_ = _automatic_id(catalog, 1)
             tombstones = b""
         else:
-            id_ = given.ids.item()
+            id_ = columns["ids"].item()
             tombstones = version.tombstone_for(id_, catalog.next_sequence)
         ids[0] = id_
-        label = given.labels[0] if given.labels else None
+        label = columns["labels"][0] if "labels" in columns else None
         return OneRow(
             values, check, given.clock, label, id_, moment, catalog.next_sequence, tombstones
         )
@@ -96,7 +97,7 @@ def _completed(record: Record, catalog: Catalog, version: Version) -> Record | N
     if record.ids:
         record.tombstones = version.tombstones_for(record.id_array(), record.sequence)
     else:
-        record.ids = sources.counted(_automatic_id(catalog, count), count)
+        record.ids = consecutive_ids(_automatic_id(catalog, count), count)
     return record
 
 

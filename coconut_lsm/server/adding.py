@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from fastapi import FastAPI, Query, Request, Response
 
-from .. import Index, inputs, internal
+from .. import Index, columns, inputs, internal
 from ..errors import InputError
 from ..internal import Rows
 from ..kernels.layout import HIGHEST, LOWEST
@@ -32,17 +32,18 @@ class _Add(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        """Requests can share a write if their rows have the same dtype, columns and time kind."""
+        """Requests can share a write if their rows have the same dtype, integers and time kind."""
         rows = self.rows
-        return rows.values.dtype, rows.ids is None, rows.times is None, rows.clock
+        has_integers = tuple([column.name in rows.columns for column in columns.INTEGER_COLUMNS])
+        return rows.values.dtype, has_integers, rows.clock
 
 
 def add_routes(app: FastAPI, served: Served[Index]) -> None:
     shape = served.settings.shape
     form = messages.with_channels(messages.NewSeries, shape.channels)
 
-    def checked(series: Any, ids: Any, times: Any, labels: Any) -> _Add:
-        rows = Rows.checked(shape, series, ids, times, labels)
+    def checked(series: Any, given: dict[str, Any]) -> _Add:
+        rows = Rows.checked(shape, series, given)
         decoding.require_at_most(limits.ROWS, len(rows.values), "rows")
         if served.retention:
             served.retention.require_dates(rows.clock)
@@ -50,7 +51,7 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
 
     def from_fields(body: Body, media: str) -> _Add:
         new = decoding.parse_body(body, media, form)
-        return checked(new.series, new.ids, new.times, new.labels)
+        return checked(new.series, columns.fields_of(new))
 
     def from_npy(body: Body, first_id: int | None, time: str | None, label: Any) -> _Add:
         series = decoding.from_npy(body)
@@ -59,11 +60,11 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
         if first_id is not None and first_id + count - 1 > HIGHEST:
             raise InputError("first_id is so large that the ids pass 64 bits. Use a smaller one.")
         ids = None if first_id is None else first_id + np.arange(count)
-        return checked(series, ids, uploads.time_in_url(time), label)
+        return checked(series, {"ids": ids, "times": uploads.time_in_url(time), "labels": label})
 
     def store(adds: Sequence[_Add]) -> list[Response]:
         batches = [add.rows for add in adds]
-        ids = internal.add_checked(served.index, _joined(batches)).tolist()
+        ids = internal.add_checked(served.index, Rows.concatenate(batches)).tolist()
         served.metrics.added.inc(len(ids))
         ends = itertools.accumulate((len(rows.values) for rows in batches), initial=0)
         return [
@@ -98,17 +99,3 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
         if media == NPY:
             return await batcher.answer(len(body), lambda: from_npy(body, first_id, time, label))
         return await batcher.answer(len(body), lambda: from_fields(body, media))
-
-
-def _joined(batches: Sequence[Rows]) -> Rows:
-    """Join the rows of requests that have the same `key`."""
-    if len(batches) == 1:
-        return batches[0]
-    joined = Rows(np.concatenate([rows.values for rows in batches]), clock=batches[0].clock)
-    for name in "ids", "times":
-        if getattr(batches[0], name) is not None:
-            setattr(joined, name, np.concatenate([getattr(rows, name) for rows in batches]))
-    if any(rows.labels for rows in batches):
-        each = (rows.labels or [None] * len(rows.values) for rows in batches)
-        joined.labels = list(itertools.chain.from_iterable(each))
-    return joined

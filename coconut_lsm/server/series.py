@@ -5,9 +5,10 @@ from typing import Annotated, Any
 import numpy as np
 from fastapi import Depends, FastAPI, Path, Query, Request, Response
 
-from .. import Batch, Index, Snapshot, inputs, internal, wire
+from .. import Batch, Index, Snapshot, columns, inputs, internal, wire
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, LOWEST, Array
+from ..timestamps import TimeKind
 from . import decoding, limits, messages, replies, results, uploads
 from .replies import Refusal, TooLarge, reply
 from .served import Served
@@ -67,10 +68,12 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
         def read_one() -> Response:
             with index.snapshot() as snapshot:
                 batch = next(snapshot.scan(_stored_ids(snapshot, np.array([id]))))
-            assert batch.times is not None and batch.labels
-            values = batch.values[0].tolist()
-            time = replies.to_json_list(batch.times)[0]
-            return reply({"id": id, "values": values, "time": time, "label": batch.labels[0]})
+            content = {"id": id, "values": batch.values[0].tolist()}
+            for name, values in columns.fields_of(batch).items():
+                column = columns.BY_NAME[name]
+                listed = values if column.is_text else replies.to_json_list(values)
+                content[column.singular] = listed[0]
+            return reply(content)
 
         return await work.read(read_one)
 
@@ -127,16 +130,17 @@ def _read_many(request: Request, served: Served[Index], message: messages.Get) -
         ids = _stored_ids(snapshot, np.unique(_ids(message)), message.skip_missing)
         if not message.values:
             return replies.with_arrays(request, {"next": None}, ids=ids)
-        empty = Batch(np.empty((0, *shape.array_shape)), ids=ids, times=ids, labels=[])
+        empty = Batch(np.empty((0, *shape.array_shape)), **columns.empty_fields(TimeKind.INTEGERS))
         batch = next(snapshot.scan(ids[:most]), empty)
-    assert batch.ids is not None and batch.times is not None and batch.labels is not None
-    if sum(len(label or "") for label in batch.labels) > limits.REPLY_TEXT:
-        raise TooLarge(
-            f"the result is too large: its labels have more than {limits.REPLY_TEXT:,} "
-            "characters. Ask for fewer ids."
-        )
-    next_id = int(ids[len(batch.ids)]) if len(batch.ids) < len(ids) else None
-    fields = {"labels": batch.labels, "next": next_id}
+    fields, arrays = wire.split_columns(columns.fields_of(batch))
+    for name, texts in fields.items():
+        if sum(len(text or "") for text in texts) > limits.REPLY_TEXT:
+            raise TooLarge(
+                f"the result is too large: its {name} have more than {limits.REPLY_TEXT:,} "
+                "characters. Ask for fewer ids."
+            )
+    count = len(batch.values)
+    fields["next"] = int(ids[count]) if count < len(ids) else None
     return replies.with_arrays(
-        request, fields, ids=batch.ids, values=batch.values, times=batch.times
+        request, fields, ids=arrays.pop("ids"), values=batch.values, **arrays
     )

@@ -18,6 +18,7 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from .. import Index
+from ..columns import COLUMNS, INTEGER_COLUMNS
 from ..errors import CoconutError, InputError
 from ..timestamps import TimeKind
 from . import decoding, limits, uploads
@@ -127,12 +128,7 @@ class Stream:
         """
         lines = [line for _, line in rows]
         try:
-            ids = self._index.add(
-                [line.values for line in lines],
-                [line.id for line in lines if line.id is not None] or None,
-                times=[line.time for line in lines if line.time is not None] or None,
-                labels=[line.label for line in lines] if _has_labels(lines) else None,
-            )
+            ids = self._index.add([line.values for line in lines], **_columns_of(lines))
         except InputError as error:
             if len(rows) == 1:
                 cause = str(error).replace("row 0 has", "the series has")
@@ -144,14 +140,20 @@ class Stream:
             self._metrics.added.inc(len(ids))
 
 
-def _batch_key(row: NumberedLine) -> tuple[bool, bool]:
-    """Rows can share a batch if they agree in whether they have an id, and a time."""
+def _batch_key(row: NumberedLine) -> list[bool]:
+    """Rows can share a batch if they have the same integer columns, such as an id and no time."""
     _, line = row
-    return line.id is None, line.time is None
+    return [getattr(line, column.singular) is None for column in INTEGER_COLUMNS]
 
 
-def _has_labels(lines: Sequence[Line]) -> bool:
-    return any(line.label is not None for line in lines)
+def _columns_of(lines: Sequence[Line]) -> dict[str, Any]:
+    """Return, as keywords for `add`, each column in which some line has a value."""
+    given = {}
+    for column in COLUMNS:
+        values = [getattr(line, column.singular) for line in lines]
+        if values.count(None) < len(values):
+            given[column.name] = values
+    return given
 
 
 def _check_line_size(size: int, line: int) -> None:

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from xxhash import xxh64_intdigest
@@ -42,15 +42,17 @@ class Record:
     ids: bytes  # An int64 per row.
     times: bytes  # An int64 per row.
     checks: bytes | bytearray  # A uint32 per row, which is the checksum of its values.
-    texts: Mapping[str, Texts] = field(default_factory=dict)  # The text columns, by name.
+    texts: Mapping[str, Texts]  # The text columns, by name.
     clock: TimeKind = TimeKind.ARRIVAL
     tombstones: bytes = b""
     # Rows are numbered from `sequence` upward, unless `sequences` gives an int64 for each.
     sequence: int = 0
     sequences: bytes = b""
-    # These offsets in the log are known once the record has been encoded or decoded.
+    # These positions in the log are known once the record has been encoded or decoded.
     values_at: int = 0
-    texts_at: dict[str, Array] = field(default_factory=dict)  # 0 stands for no text.
+    heap_at: int = 0
+    # For each text column, this has each row's offset from `heap_at`, or -1 for no text.
+    heap_offsets: dict[str, Array] | None = None
 
     @classmethod
     def of_rows(
@@ -60,19 +62,16 @@ class Record:
 
         `checked` may also hold the rows' sequence numbers, under the name "sequences".
         """
-        return cls(
-            values,
-            ids=checked["ids"].tobytes() if "ids" in checked else b"",
-            times=checked["times"].tobytes() if "times" in checked else b"",
-            checks=checks,
-            texts=texts_in(checked) if checked else {},
-            clock=clock,
-            sequences=checked["sequences"].tobytes() if "sequences" in checked else b"",
-        )
+        ids = checked["ids"].tobytes() if "ids" in checked else b""
+        times = checked["times"].tobytes() if "times" in checked else b""
+        record = cls(values, ids, times, checks, texts_in(checked) if checked else {}, clock)
+        if "sequences" in checked:
+            record.sequences = checked["sequences"].tobytes()
+        return record
 
     @classmethod
     def of_tombstones(cls, tombstones: bytes, sequence: int = 0) -> "Record":
-        return cls(_NO_VALUES, b"", b"", b"", tombstones=tombstones, sequence=sequence)
+        return cls(_NO_VALUES, b"", b"", b"", {}, tombstones=tombstones, sequence=sequence)
 
     def id_array(self) -> Array:
         return np.frombuffer(self.ids, np.int64)
@@ -91,31 +90,32 @@ class Record:
     def encode(self, offset: int, salt: int) -> bytes:
         """Return the bytes that come before the values, for a record at `offset` in its log.
 
-        This also sets `values_at` and `texts_at`.
+        This also sets the record's positions in the log.
         """
         flags = HAS_SEQUENCES if self.sequences else 0
-        heap = bytearray()
-        heap_offsets = {}
-        for column in TEXT_COLUMNS:
-            if column.name in self.texts:
-                flags |= column.record_flag
-                heap_offsets[column.name] = texts.add_to_heap(self.texts[column.name], heap)
+        tail = self.sequences + self.tombstones
+        heap_bytes = 0
+        if self.texts:
+            heap = bytearray()
+            self.heap_offsets = {}
+            for column in TEXT_COLUMNS:
+                if column.name in self.texts:
+                    flags |= column.record_flag
+                    offsets = texts.add_to_heap(self.texts[column.name], heap)
+                    self.heap_offsets[column.name] = offsets
+                    tail += offsets.tobytes()
+            tail += heap
+            heap_bytes = len(heap)
 
         rows, width = self.values.shape
         head = RECORD_HEAD.pack(
             RECORD_MAGIC, DTYPE_CODES[self.values.dtype], flags, self.clock, rows, width,
-            len(self.tombstones) // TOMBSTONE_BYTES, len(heap), self.sequence,
+            len(self.tombstones) // TOMBSTONE_BYTES, heap_bytes, self.sequence,
         )  # fmt: skip
-        parts = [head, self.ids, self.times, self.checks, self.sequences, self.tombstones]
-        for offsets in heap_offsets.values():
-            parts.append(offsets.tobytes())
-        parts.append(heap)
-        body = b"".join(parts)
-
+        body = b"".join((head, self.ids, self.times, self.checks, tail))
         end = offset + len(body)
+        self.heap_at = end - heap_bytes
         self.values_at = end + _CHECKSUM.size
-        for name, offsets in heap_offsets.items():
-            self.texts_at[name] = label_offsets(offsets, end - len(heap))
         return body + _CHECKSUM.pack(xxh64_intdigest(body, salt + offset))
 
 
@@ -173,7 +173,8 @@ def decode(log: Array, offset: int, salt: int) -> Record | None:
         sequence=stored.sequence,
         sequences=stored.sequences,
         values_at=stored.values_at,
-        texts_at=texts_at,
+        heap_at=0,  # The offsets are already counted from the start of the log.
+        heap_offsets={name: np.where(offsets, offsets, -1) for name, offsets in texts_at.items()},
     )
 
 
@@ -235,7 +236,8 @@ def row_columns(records: Sequence[Record], store: int = 0) -> Columns:
             continue
         rows = slice(starts[number], ends[number])
         columns["sequences"][rows] = record.sequence_array()
-        for name, offsets in record.texts_at.items():
+        for name, heap_offsets in (record.heap_offsets or {}).items():
+            offsets = label_offsets(heap_offsets, record.heap_at)
             if name not in columns:
                 columns[name] = texts.empty_entries(len(row_in_record))
             columns[name][rows] = texts.entries(record.texts[name], offsets, store)

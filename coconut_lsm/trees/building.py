@@ -10,7 +10,7 @@ from xxhash import xxh64
 from ..bulk.budget import Budget
 from ..bulk.external_sort import ExternalSort
 from ..kernels.layout import Columns, set_bits
-from ..series.sources import Rows, counted
+from ..series.rows import Rows, consecutive_ids
 from ..storage.fences import Cut, Fences, RunKeys
 from ..storage.folder import Folder
 from ..storage.log import Log, Store
@@ -65,7 +65,7 @@ def write_tree(
             count = len(record.values)
             record.sequence = kept_rows + sort.rows
             record.texts = {}
-            record.ids = counted(record.sequence, count)
+            record.ids = consecutive_ids(record.sequence, count)
             record.times = bytes(8 * count)
             columns: Columns = {"ids": record.id_array(), **summarizer.of_series(record.values)}
             if not summarizer.materialized:
@@ -100,7 +100,7 @@ def _coalesced_records(log: Log, summarizer: Summarizer) -> Iterator[Record]:
     """Yield the rows of a log in as few records as their dtypes allow."""
     batches = (record.values for record in log.records(summarizer))
     for _, same_dtype in itertools.groupby(batches, lambda values: values.dtype):
-        yield Rows(np.concatenate(list(same_dtype))).record(summarizer)
+        yield Rows(np.concatenate(list(same_dtype)), {}).record(summarizer)
 
 
 def _choose_cut(settings: Settings, old: Run | None) -> Cut:

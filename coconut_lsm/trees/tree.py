@@ -24,7 +24,8 @@ from ..results.hits import Hits
 from ..search.options import SearchOptions
 from ..search.view import View
 from ..series import sources
-from ..series.sources import Progress, Rows
+from ..series.rows import Rows
+from ..series.sources import Progress
 from ..storage import manifest, settings
 from ..storage.folder import MANIFEST, Folder, clear_errors, staged
 from ..storage.manifest import Manifest, RunEntry
@@ -162,13 +163,16 @@ class _StaticIndex(Searchable):
             summarizer = stored.summarizer(thread_count)
             budget = Budget.of(memory_bytes, summarizer, _MAX_ROWS_SORTED_IN_MEMORY)
             order = ChannelOrder()
-            batches = (Rows.of(stored.shape, item, order) for item in itertools.chain(first, items))
+            batches = (
+                sources.checked_item(stored.shape, item, order)
+                for item in itertools.chain(first, items)
+            )
             records = sources.records(batches, summarizer, budget.input_batch_rows)
             if raw and not given_as_path:
                 records = raw.require_same_rows(source, records)
             # For a file that is not mapped, the reader reports the progress.
             if progress and not inputs.is_path(source):
-                records = sources.reported(records, progress, source)
+                records = sources.with_progress(records, progress, source)
             with staged(target) as folder:
                 run = write_tree(folder, stored, summarizer, budget, records, raw=raw)
                 _commit(folder, stored, run)
@@ -278,7 +282,7 @@ class _StaticIndex(Searchable):
             self._folder.lock()
             try:
                 view = self._load()  # Another handle may have added rows, or rebuilt the tree.
-                rows = Rows.checked(view.settings.shape, batch)
+                rows = Rows.checked(view.settings.shape, batch, {})
                 if len(rows.values):
                     self._merge_in(rows, view)
             finally:
