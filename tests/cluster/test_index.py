@@ -105,10 +105,8 @@ def test_the_first_round_bounds_what_the_second_returns(index, monkeypatch):
     on_shards = lease.on_shards
     monkeypatch.setattr(lease, "on_shards", lambda j: rounds.append(on_shards(j)) or rounds[-1])
     assert_exact(found := index.search(rows[5], 10), rows, rows[5], 10)
-    assert found.stats["runs_visited"] == sum(
-        h.stats["runs_visited"] for h, *_ in rounds[1].values()
-    )
-    first, second = (sum(len(hits) for hits, *_ in each.values()) for each in rounds)
+    assert found.stats["runs_visited"] == sum(h.stats["runs_visited"] for h in rounds[1].values())
+    first, second = (sum(len(h.columns["ids"]) for h in each.values()) for each in rounds)
     assert 10 <= second < first == 30
 
 
