@@ -65,7 +65,7 @@ class RemoteHandle:
         if name is not None and (not isinstance(name, str) or "/" in name):
             raise InputError(
                 f"name is {inputs.shown(name)}, but the service takes no path. Pass a name such as "
-                '"monday", for a copy in its --backups folder.'
+                '"monday", for a copy in its folder of backups.'
             )
         return str(
             self._link.post("/backup", {"name": name}, repeatable=False, timeout=None)["name"]

@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 
 from .. import inputs
-from ..errors import InputError
+from ..messages import Option, flag, input_error
 from . import decoding, messages, results
 from .replies import Refusal, reply
 from .served import Served
@@ -25,9 +25,11 @@ def checked_folder(backups: Any, index: str) -> str:
     """Check the option --backups against the index's path, and return it as an absolute path."""
     folder = inputs.path(backups)
     if inputs.is_inside(folder, index):
-        raise InputError(f"--backups is {folder}, which is inside the index. Put them elsewhere.")
+        raise input_error(
+            Option("backups"), f" is {folder}, which is inside the index. Put them elsewhere."
+        )
     if os.path.lexists(folder) and not os.path.isdir(folder):
-        raise InputError(f"--backups is {folder}, which is not a folder. Name a folder.")
+        raise input_error(Option("backups"), f" is {folder}, which is not a folder. Name a folder.")
     return folder
 
 
@@ -85,6 +87,7 @@ def add_routes(app: FastAPI, served: Served[Any]) -> None:
         sent = await decoding.receive_body(request)
         folder = served.backups
         if folder is None:
-            raise Refusal(409, "the service has no folder for backups. Start it with --backups.")
+            advice = f"Start it with {flag('backups')}."
+            raise Refusal(409, f"the service has no folder for backups. {advice}")
         message = await work.read(lambda: decoding.parse_body(*sent, messages.Backup))
         return reply({"name": await work.maintain(lambda: back_up(folder, message.name))})

@@ -14,6 +14,7 @@ import uvicorn
 from .. import Index, RecordingIndex, inputs, open, open_recordings
 from ..errors import InputError
 from ..internal import Folder, clear_errors, manifest
+from ..messages import Message, Option, input_error
 from . import app, connections, limits, maintenance
 from .access import Access
 from .retention import Retention
@@ -84,9 +85,12 @@ def _listen(host: str, port: int) -> socket.socket:
         listener = socket.create_server((address, port), family=family)
     except (OSError, TypeError) as error:  # A name that cannot be encoded raises TypeError.
         cause = (getattr(error, "strerror", None) or str(error)).partition(" (")[0]
-        raise InputError(
-            f"cannot listen on {inputs.shown(host)}, port {port}: {cause}. "
-            "Choose another --host or --port."
+        raise input_error(
+            f"cannot listen on {inputs.shown(host)}, port {port}: {cause}. Choose another ",
+            Option("host"),
+            " or ",
+            Option("port"),
+            ".",
         ) from None
     # Connections inherit this. Without it, each small reply waits 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -99,18 +103,29 @@ def _open(path: str, options: IndexOptions) -> Index | RecordingIndex:
     with clear_errors(path):
         kind = manifest.stored_settings(folder).kind if folder.holds_index() else None
     if kind is None and length is None:
-        how = "--length any, or the length of query to speed up" if recordings else "--length"
-        raise InputError(f"there is no index at {path}. Check the path, or create one with {how}.")
+        how = Message(Option("length"))
+        if recordings:
+            how = Message(Option("length", "any"), ", or the length of query to speed up")
+        raise input_error(
+            f"there is no index at {path}. Check the path, or create one with ", how, "."
+        )
     if kind in ("tree", "trie"):
         raise InputError(
             f"{path} is a static {kind}. Load its series into an index, and serve that."
         )
     if kind == "series" and recordings:
-        raise InputError(f"{path} holds series. Leave --recordings out, or use another path.")
+        raise input_error(
+            f"{path} holds series. Leave ", Option("recordings"), " out, or use another path."
+        )
     if kind == "recordings" or recordings:
         return open_recordings(path, length, channels=channels)
     if length == "any":
-        raise InputError("--length any is for recordings. Add --recordings, or give a number.")
+        raise input_error(
+            Option("length", "any"),
+            " is for recordings. Add ",
+            Option("recordings", True),
+            ", or give a number.",
+        )
     return open(path, length, channels=channels)
 
 

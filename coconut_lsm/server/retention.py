@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import Index, RecordingIndex, inputs, internal
 from ..errors import InputError
+from ..messages import Option, flag, input_error
 from ..timestamps import TimeKind
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -32,17 +33,20 @@ class Retention:
         found = re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)([smhdw])", str(text))
         seconds = float(found[1]) * _SECONDS[found[2]] if found else 0
         if not 1 <= seconds <= _CENTURY:
-            raise InputError(
-                f"--keep is {inputs.shown(text)}. Give from a second to a century, as a number "
-                "and one of s, m (minutes), h, d and w, such as 24h."
+            raise input_error(
+                Option("keep"),
+                f" is {inputs.shown(text)}. Give from a second to a century, as a number "
+                "and one of s, m (minutes), h, d and w, such as 24h.",
             )
         return cls(text, seconds)
 
     def require_dates(self, kind: TimeKind) -> None:
         if kind == TimeKind.INTEGERS:
+            # Clients read this too. They know the service as a command, so it names the flag.
+            keep = flag("keep")
             raise InputError(
-                f"--keep {self.text} needs dates, and these times are integers. Use dates; or "
-                "serve without --keep, and call POST /expire."
+                f"{keep} {self.text} needs dates, and these times are integers. Use dates; or "
+                f"serve without {keep}, and call POST /expire."
             )
 
     def missing_times_error(self, name: str) -> InputError:

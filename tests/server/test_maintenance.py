@@ -5,6 +5,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import CorruptionError, InputError
+from coconut_lsm.messages import for_command_line
 from coconut_lsm.server import serve
 from coconut_lsm.server.retention import Retention
 from tests.oracle import walks
@@ -24,8 +25,9 @@ from tests.server.service import LINES, Service, assert_refused, until
 )
 def test_a_bad_flag_is_explained_and_creates_nothing(path, options, cause, monkeypatch):
     monkeypatch.chdir(path.parent)
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError) as caught:
         serve(path, **{"length": 4, "port": 0} | options)
+    assert cause in for_command_line(caught.value)
     assert list(path.parent.iterdir()) == []
 
 

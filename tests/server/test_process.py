@@ -10,6 +10,7 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm import InputError, LockedError
+from coconut_lsm.messages import for_command_line
 from coconut_lsm.server import serve
 from tests.oracle import walks
 from tests.server.service import (
@@ -127,10 +128,12 @@ def test_a_row_that_could_not_be_synced_is_not_acknowledged(path):
 
 
 def test_what_cannot_be_served_is_explained_and_nothing_is_created(path, tmp_path, service):
-    with pytest.raises(InputError, match="--length"):
+    with pytest.raises(InputError, match="`length`") as caught:
         serve(path, port=0)
-    with pytest.raises(InputError, match="--port"):
+    assert "--length" in for_command_line(caught.value)
+    with pytest.raises(InputError, match="`port`") as caught:
         serve(path, length=8, port=service.port)
+    assert "--port" in for_command_line(caught.value)
     with pytest.raises(InputError, match="port must be"):
         serve(path, length=8, port=70_000)
     assert not path.exists()
