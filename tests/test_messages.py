@@ -1,10 +1,14 @@
 """Messages name options as keywords in Python, and as flags on the command line."""
 
+import ast
 import pickle
+import re
 import warnings
+from pathlib import Path
 
 import pytest
 
+import coconut_lsm
 from coconut_lsm import InputError, read
 from coconut_lsm.messages import (
     Message,
@@ -16,6 +20,10 @@ from coconut_lsm.messages import (
     several_options,
     warn,
 )
+
+PACKAGE = Path(coconut_lsm.__file__).parent
+FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
+FLAGS_OF_CURL_AND_PIP = {"--data-binary", "--force-reinstall", "--no-deps", "--no-cache-dir"}
 
 
 def wordings(message):
@@ -113,3 +121,40 @@ def test_the_error_for_a_bad_option_begins_with_its_name(options, in_python, on_
         read("any.csv", **options)
     assert str(caught.value).startswith(in_python)
     assert for_command_line(caught.value).startswith(on_command_line)
+
+
+def spelled_flags(code):
+    """List the flags in string literals, except in docstrings and `command_line=` wordings."""
+    tree = ast.parse(code)
+    exempt = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            exempt.add(node.value)
+        elif isinstance(node, ast.keyword) and node.arg == "command_line":
+            exempt.update(ast.walk(node))
+    return [
+        flag
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in exempt
+        for flag in FLAG.findall(node.value)
+    ]
+
+
+def test_the_search_for_flags_skips_only_docstrings_and_wordings_for_the_command_line():
+    code = """
+"A docstring may name --this."
+warn(f"Use --skip {count}.", per_interface(python="--wrong", command_line=f"--right {count}"))
+"""
+    assert sorted(spelled_flags(code)) == ["--skip", "--wrong"]
+
+
+def test_only_the_command_line_spells_flags():
+    """Any other module names an `Option`, so that Python users are told the keyword."""
+    spelled = {
+        (file.relative_to(PACKAGE).as_posix(), flag)
+        for file in PACKAGE.rglob("*.py")
+        if file.relative_to(PACKAGE).parts[0] != "cli"
+        for flag in spelled_flags(file.read_text())
+        if flag not in FLAGS_OF_CURL_AND_PIP
+    }
+    assert spelled == {("messages.py", "--input-format")}

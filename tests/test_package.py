@@ -288,6 +288,17 @@ def test_other_packages_use_only_the_entry_points_of_the_readers():
     assert {name for _, name in used} == allowed
 
 
+def test_the_first_stage_of_the_readers_imports_no_later_stage():
+    files = list((PACKAGE / "readers" / "source").rglob("*.py"))
+    imported = {
+        name.split(".")[2]
+        for file in files
+        for name in imported_names(file)
+        if name.startswith("coconut_lsm.readers.")
+    }
+    assert imported == {"source", "batch"}
+
+
 def test_each_entry_point_of_the_readers_is_described_in_their_list():
     assert [
         name for name in readers.__all__ if not re.search(rf"\b{name}\b", readers.__doc__)

@@ -242,5 +242,5 @@ def channels_first(
             f"pass {how_to_transpose}."
         )
     if rows == channels and all(isinstance(label, str) for label in item.index):
-        item = item.iloc[order.arranged(name, list(item.index))]
+        item = item.iloc[order.align_channels(name, list(item.index))]
     return np.asarray(item)

@@ -9,9 +9,10 @@ from ..errors import InputError
 from .assemble.sample_times import nanoseconds, sample_time
 from .batch import Array, Batch, channel_count
 from .reading import read_source
-from .source.file import Progress, Source
+from .source.input_file import Progress
 from .source.options import Options
 from .source.paths import as_given, wfdb_header
+from .source.source import Source
 
 _EXAMPLE_SERIES = 5
 _EXAMPLE_VALUES = 6

@@ -13,9 +13,10 @@ from .assemble.stations import Component, Stations
 from .batch import Batch, channel_count
 from .reading import read_with
 from .source.channel_order import ChannelOrder
-from .source.file import Progress, Source
+from .source.input_file import Progress
 from .source.options import AS_RECORDINGS, Options
 from .source.paths import as_given, wfdb_header
+from .source.source import Source
 
 
 class Files:

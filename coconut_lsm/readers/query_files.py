@@ -26,10 +26,10 @@ from .assemble.templates import (
 from .batch import Batch, channel_count
 from .files import is_stream
 from .reading import read, read_source
-from .source.file import Source
 from .source.options import Options
 from .source.paths import as_given, wfdb_header
 from .source.quoting import shown_list
+from .source.source import Source
 
 _DOTS_IN_TRACE_ID = 3  # An id is network.station.location.channel.
 

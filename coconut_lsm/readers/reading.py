@@ -14,9 +14,10 @@ from .batch import Batch
 from .formats.format_table import FORMATS
 from .source.channel_order import ChannelOrder
 from .source.detection import detect_format
-from .source.file import Progress, Source
+from .source.input_file import Progress
 from .source.options import Options, check_choice
 from .source.paths import as_given, wfdb_header
+from .source.source import Source
 
 
 def read(
@@ -159,7 +160,7 @@ def _read_batches(source: Source) -> Iterator[Batch]:
         if not source.head:
             raise source.error("the file is empty.")
         format = FORMATS[source.options.format or detect_format(source)]
-        source.takes_only(format.options, format.title)
+        source.refuse_options_except(format.options, format.title)
         source.notes.insert(0, format.title)
         yield from format.reader(source)
         if source.size is not None:

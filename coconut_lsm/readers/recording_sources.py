@@ -22,10 +22,11 @@ from .assemble.traces import from_traces
 from .batch import Array, Batch
 from .reading import read_with
 from .source.channel_order import ChannelOrder
-from .source.file import Progress, Source
+from .source.input_file import Progress
 from .source.options import Options
 from .source.paths import as_given, wfdb_header
 from .source.quoting import shown_list
+from .source.source import Source
 
 _KEYWORDS = {"name", "report", *(field.name for field in fields(Options))}
 _KEYWORDS_FOR_OBJECTS = ("channel", "channels", "rate", "start", "missing")

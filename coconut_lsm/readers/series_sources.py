@@ -8,7 +8,7 @@ from ..errors import InputError
 from .batch import Batch
 from .formats.data_frames import frame_items, is_frame
 from .reading import read
-from .source.file import Progress
+from .source.input_file import Progress
 
 
 def read_series(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...messages import Option
 from ..batch import Array
-from ..source.file import Source
+from ..source.source import Source
 from ..tables.cells import number_label
 
 _USUAL_NAMES = ("y", "label", "labels", "names")

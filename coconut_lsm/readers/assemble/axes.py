@@ -9,7 +9,7 @@ import numpy as np
 
 from ...messages import Message, Option
 from ..batch import Array, Batch
-from ..source.file import Source
+from ..source.source import Source
 from .batches import from_rows, from_signal
 from .decoded import Place, Rows, SignalChunk
 
@@ -47,17 +47,17 @@ def from_array(
         return iter(())
     blocks = stored.blocks()
     if math.prod(shape[1:]) == 1:
-        source.numbered_channels(1)  # This refuses a request for any channel but 0.
+        source.pick_numbered_channels(1)  # This refuses a request for any channel but 0.
         return from_signal(source, as_chunks(source, blocks), recording=False)
     if source.options.channels is not None:
         return _with_several_channels(source, stored, labels)
     if len(shape) == 3:
-        axis = _channel_axis(stored, source.options.width)
-        (channel,) = source.numbered_channels(shape[axis])
+        axis = _channel_axis(stored, source.options.length_in_file)
+        (channel,) = source.pick_numbered_channels(shape[axis])
         source.note(f"channel {channel} of axis {axis}")
         blocks = (block.take(channel, axis) for block in blocks)
     elif source.options.channel is not None:
-        (column,) = source.numbered_channels(shape[1])
+        (column,) = source.pick_numbered_channels(shape[1])
         source.note(f"column {column}")
         chunks = as_chunks(source, (block[:, column] for block in blocks))
         return from_signal(source, chunks, recording=False)
@@ -89,17 +89,17 @@ def _with_several_channels(
     """Read `(channels, n)` as one signal, and `(rows, channels, length)` as series."""
     count, length = stored.shape[-2:]
     if length == 1:  # (rows, length, 1) has one channel, as it does without the option.
-        source.numbered_channels(1)
+        source.pick_numbered_channels(1)
         return from_rows(source, as_rows((block[..., 0] for block in stored.blocks()), labels))
     _refuse_channels_last(source, stored)
-    picked = source.numbered_channels(count)
+    picked = source.pick_numbered_channels(count)
     source.note(f"{len(picked)} of {count} channels")
     selection = picked[0] if len(picked) == 1 else picked  # A single channel loses its axis.
     if len(stored.shape) == 3:
         blocks = (block[:, selection] for block in stored.blocks())
         return from_rows(source, as_rows(blocks, labels))
     chunks = _consecutive_chunks(source, (span[selection] for span in stored.spans()))
-    return from_signal(source, chunks, recording=source.options.width != length)
+    return from_signal(source, chunks, recording=source.options.length_in_file != length)
 
 
 def _refuse_channels_last(source: Source, stored: StoredArray) -> None:
@@ -107,7 +107,7 @@ def _refuse_channels_last(source: Source, stored: StoredArray) -> None:
     options = source.options
     count, length = stored.shape[-2:]
     is_confirmed = stored.time_is_last or count == source.index_channels or length == options.length
-    seems_transposed = count > length or options.width == count != length
+    seems_transposed = count > length or options.length_in_file == count != length
     if is_confirmed or not seems_transposed:
         return
     transposed = "array.T" if len(stored.shape) == 2 else "array.transpose(0, 2, 1)"

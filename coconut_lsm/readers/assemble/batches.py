@@ -9,8 +9,8 @@ import numpy as np
 from ...errors import InputError
 from ...messages import Message, Option
 from ..batch import MAX_LENGTH, Batch
-from ..source.file import Source
 from ..source.options import AS_RECORDINGS
+from ..source.source import Source
 from .decoded import Rows, SignalChunk, without_padding
 from .recordings import recording_batches
 from .series import series_batches
@@ -24,7 +24,7 @@ def from_rows(source: Source, groups: Iterable[Rows]) -> Iterator[Batch]:
     """Yield rows as series, or each row as a recording if the caller asked for recordings."""
     if source.options.recordings:
         return recording_batches(source, _rows_as_signals(source, groups))
-    if source.options.clocked:
+    if source.options.has_rate_or_start:
         raise source.error(
             Option("rate"),
             " and ",
@@ -45,7 +45,7 @@ def from_signal(
     override it: resampling asks for a series, and a rate or a start asks for recordings.
     """
     options = source.options
-    if options.recordings or options.clocked or (recording and not options.resample):
+    if options.recordings or options.has_rate_or_start or (recording and not options.resample):
         return recording_batches(source, chunks)
     return series_batches(source, _signal_as_row(source, chunks))
 
@@ -70,7 +70,7 @@ def _signal_as_row(source: Source, chunks: Iterable[SignalChunk]) -> Iterator[Ro
             )
     if not length:
         return
-    expected = source.options.width
+    expected = source.options.length_in_file
     if expected and length != expected:
         raise _wrong_length(source, held[0], length, expected)
 

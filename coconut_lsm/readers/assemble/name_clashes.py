@@ -17,9 +17,9 @@ from ...errors import InputError
 from ...messages import Message, Option, input_error
 from ..batch import Array, Batch
 from ..reading import read_with
-from ..source.file import Source
 from ..source.options import Options
 from ..source.quoting import shown
+from ..source.source import Source
 
 _COMPARED_SAMPLES = 64
 _RELATIVE_TOLERANCE = 1e-6

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import inputs, timestamps
 from ..batch import Array, Batch
-from ..source.file import Source
+from ..source.source import Source
 from .batches import from_signal
 from .decoded import SignalChunk, stacked
 from .library_objects import is_instance
@@ -27,7 +27,7 @@ def from_pandas(source: Source, item: Any, *, name_given: bool) -> Iterator[Batc
 def _chunks(source: Source, item: Any, name_given: bool) -> Iterator[SignalChunk]:
     columns = [item] if item.ndim == 1 else [column for _, column in item.items()]
     if source.options.picks_channels:
-        picked = source.channels([str(column.name) for column in columns])
+        picked = source.pick_channels([str(column.name) for column in columns])
         columns = [columns[position] for position in picked]
     times = _dates_of(item.index)
     if times is not None and (times[1:] < times[:-1]).any():  # Sort by date, as for a file.
@@ -48,7 +48,7 @@ def _chunks(source: Source, item: Any, name_given: bool) -> Iterator[SignalChunk
 
     for name, group in zip(names, groups, strict=True):
         values = stacked([_numbers(source, column) for column in group])
-        if times is not None and source.options.clocked:
+        if times is not None and source.options.has_rate_or_start:
             raise own_dates_error(source, "reset_index(drop=True)")
         yield replace(SignalChunk.counted(str(name), values, 0), times=times)
 

@@ -11,9 +11,9 @@ from fractions import Fraction
 from ...errors import InputError
 from ...messages import Option
 from ..batch import Array, Batch
-from ..source.file import Source
 from ..source.options import checked_start
 from ..source.quoting import shown, shown_list
+from ..source.source import Source
 from .batches import from_signal
 from .decoded import SignalChunk, stacked
 from .gaps import MAX_GAP, nan_blocks
@@ -107,7 +107,7 @@ def _choose_recordings(
     default = 0 if len(names) == 1 else signals.default
     if source.options.picks_channels:
         _refuse_ambiguous_name(source, signals.names)
-        picked = source.channels(names)
+        picked = source.pick_channels(names)
     else:
         picked = list(range(len(names))) if default is None else [default]
     if source.options.channels is not None and len(picked) > 1:

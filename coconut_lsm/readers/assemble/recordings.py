@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError
 from ...messages import Option
 from ..batch import Batch
-from ..source.file import Source
+from ..source.source import Source
 from .decoded import SignalChunk
 from .gaps import interpolate_gaps
 from .sample_times import nanoseconds, sample_time
@@ -16,7 +16,7 @@ from .sample_times import nanoseconds, sample_time
 
 def recording_batches(source: Source, chunks: Iterable[SignalChunk]) -> Iterator[Batch]:
     """Yield a batch for each chunk that has samples. Its recording is the chunk's name."""
-    if source.options.clocked:
+    if source.options.has_rate_or_start:
         chunks = _with_given_times(source, chunks)
     batches = (_as_batch(source, chunk) for chunk in chunks if chunk.values.size)
     return interpolate_gaps(batches) if source.options.missing == "interpolate" else batches

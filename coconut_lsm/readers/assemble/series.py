@@ -9,8 +9,8 @@ import numpy as np
 from ...errors import InputError
 from ...messages import Message, Option
 from ..batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
-from ..source.file import Source
 from ..source.options import AS_RECORDINGS
+from ..source.source import Source
 from .decoded import Rows, without_padding
 
 _BYTES_PER_LABEL = 64  # about what a Python string takes, beyond its characters

@@ -15,8 +15,8 @@ import numpy as np
 from ...messages import Option
 from ...timestamps import same_rate
 from ..batch import Batch
-from ..source.file import Source
 from ..source.quoting import shown, shown_list
+from ..source.source import Source
 from .sample_times import name_at, nanoseconds, sample_time
 from .spool import TimeSortedSpool
 

@@ -9,8 +9,8 @@ import numpy as np
 from ...messages import Option
 from ...timestamps import same_rate
 from ..batch import Array, Batch
-from ..source.file import Source
 from ..source.quoting import shown_list
+from ..source.source import Source
 from .batches import from_signal
 from .decoded import SignalChunk
 from .gaps import MAX_GAP, nan_blocks

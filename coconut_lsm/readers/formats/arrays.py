@@ -20,11 +20,11 @@ from ..assemble.array_labels import as_labels, label_array
 from ..assemble.axes import NUMBER_KINDS, StoredArray, as_chunks, as_rows, from_array
 from ..assemble.batches import from_rows, from_signal
 from ..batch import BATCH_BYTES, MAX_LENGTH, Array, Batch
-from ..source.file import Source
 from ..source.input_file import files_in_zip
 from ..source.options import checked_length
 from ..source.paths import as_given
 from ..source.quoting import shown, shown_list
+from ..source.source import Source
 
 _Stream = Source | IO[bytes]
 

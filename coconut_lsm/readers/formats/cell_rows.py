@@ -13,7 +13,7 @@ from typing import Any
 
 from ..assemble.spool import Spool
 from ..batch import Batch, grouped
-from ..source.file import Source
+from ..source.source import Source
 from .delimited.reader import read_csv
 
 SAVE_AS_CSV = "Save the sheet as CSV."

@@ -9,8 +9,8 @@ import numpy as np
 from ...kernels.numbers import Texts
 from ...messages import Option, joined
 from ..batch import BATCH_BYTES, Array, Batch
-from ..source.file import Source
 from ..source.options import Options
+from ..source.source import Source
 from ..tables.cells import NumberParser
 from ..tables.chunks import Chunk, ChunkConverter, parse_text_column
 from ..tables.columns import OPAQUE, SAMPLE_CELLS, SAMPLE_ROWS, Column

@@ -22,8 +22,8 @@ from ..assemble.parallel_signals import (
 )
 from ..batch import Array, Batch
 from ..source.detection import BDF_SIGNATURE
-from ..source.file import Source
 from ..source.quoting import shown
+from ..source.source import Source
 
 BLOCK_BYTES = 2 << 20
 

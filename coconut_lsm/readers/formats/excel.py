@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from ..batch import Batch
-from ..source.file import Source
+from ..source.source import Source
 from ..tables.cells import parse_any_number
 from .cell_rows import SAVE_AS_CSV, from_cell_rows
 

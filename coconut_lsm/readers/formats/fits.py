@@ -14,8 +14,8 @@ import numpy as np
 from ...messages import Option
 from ..assemble.parallel_signals import Frames, ParallelSignals, from_parallel_signals
 from ..batch import Array, Batch
-from ..source.file import Source
 from ..source.quoting import shown, shown_list
+from ..source.source import Source
 from .fits_times import IGNORE_THE_TIMES, find_cadences, find_rate_and_start
 
 # These are the usual names of columns, each in order of preference.

@@ -10,7 +10,7 @@ import numpy as np
 from ...messages import Message, Option
 from ..assemble.parallel_signals import start_in_nanoseconds
 from ..batch import Array
-from ..source.file import Source
+from ..source.source import Source
 
 IGNORE_THE_TIMES = Message(
     "To read the rows as they come, with no gaps, use ", Option("time_column", "none"), "."

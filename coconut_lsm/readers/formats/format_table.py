@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ..batch import Batch
-from ..source.file import Source
+from ..source.source import Source
 from .arrays import read_bin, read_fvecs, read_npy, read_npz
 from .delimited.reader import read_csv
 from .edf import read_edf

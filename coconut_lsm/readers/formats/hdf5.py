@@ -12,8 +12,8 @@ import numpy as np
 
 from ...messages import Option
 from ..batch import Array, Batch
-from ..source.file import Source
 from ..source.quoting import shown
+from ..source.source import Source
 from .cell_rows import from_cell_rows
 from .lazy_array import LazyArray, Slices
 from .named_arrays import RATE_NAME, TIME_NAME, as_rate, from_named_array, pick_values_array

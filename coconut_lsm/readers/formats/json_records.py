@@ -8,7 +8,7 @@ from typing import Any
 
 from ...errors import InputError
 from ...messages import Option
-from ..source.file import Source
+from ..source.source import Source
 from ..source.text import MAX_LINE, blocks, count_line_endings
 
 JsonRecord = tuple[int, Any]  # the line on which a record starts, and its decoded value

@@ -15,8 +15,8 @@ import numpy as np
 from ...kernels.numbers import Texts
 from ..assemble.decoded import stacked
 from ..batch import ROW_WEIGHT, Array, Batch, grouped
-from ..source.file import Source
 from ..source.quoting import shown
+from ..source.source import Source
 from ..tables import column_names
 from ..tables.cells import NumberParser
 from ..tables.chunks import Chunk, ChunkConverter
@@ -191,7 +191,7 @@ def _parse_series(
         raise source.error(f"there is no list of numbers{under_key}.", place=f"line {line}")
     is_nested = bool(value) and all(isinstance(channel, list) for channel in value)
     channels = value if is_nested else [value]
-    picked = source.numbered_channels(len(channels))
+    picked = source.pick_numbered_channels(len(channels))
     return stacked([_parse_channel(source, numbers, line, channels[channel]) for channel in picked])
 
 

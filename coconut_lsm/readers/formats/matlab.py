@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..batch import Array, Batch
-from ..source.file import Source
+from ..source.source import Source
 from .hdf5 import as_lazy_array, open_datasets
 from .lazy_array import LazyArray, Slices
 from .named_arrays import from_named_array, pick_values_array

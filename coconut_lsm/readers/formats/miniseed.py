@@ -12,7 +12,7 @@ from ..assemble.sample_times import sample_time
 from ..assemble.traces import from_traces
 from ..batch import Array, Batch
 from ..source.detection import MSEED2_RECORD, MSEED3_SIGNATURE
-from ..source.file import Source
+from ..source.source import Source
 from .obspy_formats import has_samples, trace_as_batch, translating_obspy_errors
 
 MSEED_BLOCK = 1 << 20  # the size of a block: in bytes for version 2, and in samples for version 3

@@ -15,9 +15,9 @@ from ...messages import Message, Option
 from ..assemble.batches import from_rows, from_signal
 from ..assemble.decoded import Rows, SignalChunk
 from ..batch import ROW_WEIGHT, Array, Batch, grouped
-from ..source.file import Source
 from ..source.options import AS_RECORDINGS
 from ..source.quoting import shown
+from ..source.source import Source
 from ..source.text import numbered_lines
 from ..tables.cells import MAX_FIELD, NumberParser, text_label
 from .ts_and_arff import Attribute, data_lines, header_lines, parse_attributes

@@ -12,8 +12,8 @@ import numpy as np
 from ..assemble.array_labels import as_labels, label_array, usual_labels
 from ..assemble.axes import NUMBER_KINDS, StoredArray, from_array
 from ..batch import Array, Batch
-from ..source.file import Source
 from ..source.quoting import shown
+from ..source.source import Source
 from ..tables.cells import parse_any_number
 from .lazy_array import LazyArray
 from .orientation import time_runs_down_columns
@@ -45,7 +45,7 @@ def pick_values_array(source: Source, kind: str, arrays: Mapping[str, LazyArray]
 
 def from_named_array(source: Source, arrays: Mapping[str, LazyArray], name: str) -> Iterator[Batch]:
     """Read one of the arrays as batches. The others may supply its labels and its sample rate."""
-    source.takes_only(_ACCEPTED_OPTIONS, "an array")
+    source.refuse_options_except(_ACCEPTED_OPTIONS, "an array")
     array = arrays[name]
     _require_numbers(source, name, array)
     markers = map(parse_any_number, source.options.missing_value)
@@ -72,7 +72,7 @@ def from_named_array(source: Source, arrays: Mapping[str, LazyArray], name: str)
         source.note(f"labels from {shown(labels_name)}")
         labels = as_labels(arrays[labels_name].blocks())
 
-    wants_series = options.resample or options.width in array.shape
+    wants_series = options.resample or options.length_in_file in array.shape
     may_be_recording = options.recordings or (is_one_signal and not wants_series)
     if may_be_recording and not options.rate:
         options.rate = array.rate or _rate_in_same_group(arrays, name)
@@ -132,7 +132,7 @@ def _with_time_last(source: Source, array: LazyArray, time_axis: int) -> LazyArr
 
 def _pick_rows_as_channels(source: Source, row_count: int) -> None:
     """Restate the picked channels as `channels`, since `channel` alone would pick a column."""
-    picked = source.numbered_channels(row_count)
+    picked = source.pick_numbered_channels(row_count)
     if len(picked) == 1:
         source.stem += f":{picked[0]}"
     source.options.channel = None

@@ -22,9 +22,9 @@ from ..assemble.sample_times import nanoseconds, sample_time
 from ..assemble.traces import from_traces
 from ..batch import Array, Batch
 from ..source.detection import SLIST_HEADER, lower_case_ascii
-from ..source.file import Source
 from ..source.obspy_detection import detect_obspy_format
 from ..source.quoting import shown_list
+from ..source.source import Source
 from ..source.text import numbered_lines
 
 _WARNING_OF_DAMAGE = re.compile(
@@ -167,8 +167,8 @@ def _from_numbered_traces(source: Source, traces: list[Batch]) -> Iterator[Batch
     source.note(f"{len(traces):,} with no distinct ids")
     picked = list(range(len(traces)))
     if options.picks_channels:
-        picked = source.numbered_channels(len(traces))
-    elif len(traces) > 1 and (options.width or options.resample):
+        picked = source.pick_numbered_channels(len(traces))
+    elif len(traces) > 1 and (options.length_in_file or options.resample):
         return from_rows(source, [Rows([trace.values for trace in traces], _place_in_trace)])
     if options.channels is not None and len(picked) > 1:
         recordings = [_as_channels(source, traces, picked)]

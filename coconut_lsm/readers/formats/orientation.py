@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InputError
 from ...messages import Message, Option, joined
 from ..batch import Array
-from ..source.file import Source
+from ..source.source import Source
 from .lazy_array import LazyArray
 
 _SAMPLE_SIDE = 256  # Smoothness is measured on this many rows and columns.
@@ -68,8 +68,8 @@ def _by_channels(evidence: _Evidence) -> bool | None:
         return None
     if source.index_channels in evidence.matrix.shape and options.channels == "all":
         return source.index_channels == evidence.columns
-    if options.width in evidence.matrix.shape:
-        return options.width == evidence.rows
+    if options.length_in_file in evidence.matrix.shape:
+        return options.length_in_file == evidence.rows
     return evidence.columns < evidence.rows
 
 
@@ -78,7 +78,7 @@ def _by_length(evidence: _Evidence) -> bool | None:
 
     If that is the first axis and the rows still look like series, the match is taken for chance.
     """
-    length = evidence.source.options.width
+    length = evidence.source.options.length_in_file
     if evidence.rows == evidence.columns:
         return None
     if length == evidence.columns:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...kernels.numbers import Texts
 from ..batch import BATCH_BYTES, Array, Batch
-from ..source.file import Source
+from ..source.source import Source
 from ..tables.cells import NumberParser
 from ..tables.chunks import Chunk, ChunkConverter, parse_text_column
 from ..tables.columns import OPAQUE, Column
@@ -169,9 +169,9 @@ def _as_series(source: Source, arrow: Any, column: Any) -> Array | list[Array]:
     """
     if len(getattr(column.type, "shape", ())) == 2:
         tensors = np.array(column.to_numpy_ndarray())
-        picked = source.numbered_channels(tensors.shape[1])
+        picked = source.pick_numbered_channels(tensors.shape[1])
         return tensors[:, picked] if len(picked) > 1 else tensors[:, picked[0]]
-    source.numbered_channels(1)  # This refuses an option that picks another channel.
+    source.pick_numbered_channels(1)  # This refuses an option that picks another channel.
     column = getattr(column, "storage", column)
     values = np.array(_as_numbers(arrow, column.flatten()))
     lengths = np.asarray(arrow.compute.list_value_length(column).fill_null(0))

@@ -14,7 +14,7 @@ from ...messages import Option
 from ..assemble.batches import from_rows
 from ..assemble.decoded import Rows, stacked
 from ..batch import ROW_WEIGHT, Array, Batch, grouped
-from ..source.file import Source
+from ..source.source import Source
 from ..source.text import numbered_lines
 from ..tables.cells import MAX_FIELD, NumberParser, number_label
 from ..tables.column_names import LABEL, folded
@@ -174,7 +174,7 @@ def _parse_series(
     first_column: int = 0,
 ) -> _Series:
     """Parse the picked channels of one line. Each of `channels` is numbers with commas between."""
-    picked = source.numbered_channels(len(channels))
+    picked = source.pick_numbered_channels(len(channels))
     if len(picked) > 1:
         source.note(f"{len(picked)} channels")
     elif len(channels) > 1:

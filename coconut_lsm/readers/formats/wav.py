@@ -9,9 +9,9 @@ import numpy as np
 
 from ..assemble.parallel_signals import Frames, ParallelSignals, from_parallel_signals
 from ..batch import BATCH_BYTES, Batch
-from ..source.file import Source
+from ..source.source import Source
 
-PIECE_SAMPLES = BATCH_BYTES // 8
+BLOCK_SAMPLES = BATCH_BYTES // 8
 
 # Each of soundfile's subtypes maps to the dtype to read it as, and to the number of bits by which
 # soundfile shifts its samples up to fill that dtype. Other subtypes are read as float32.
@@ -36,7 +36,7 @@ def read_wav(source: Source) -> Iterator[Batch]:
     def read_frames(channels: list[int]) -> Iterator[Frames]:
         frames_read = 0
         with source.translating_errors("soundfile"):
-            while len(block := sound.read(PIECE_SAMPLES // sound.channels, dtype, always_2d=True)):
+            while len(block := sound.read(BLOCK_SAMPLES // sound.channels, dtype, always_2d=True)):
                 if shift:
                     block = block >> shift
                 samples = {channel: np.array(block[:, channel]) for channel in channels}

@@ -14,9 +14,9 @@ from ..assemble.parallel_signals import (
     start_in_nanoseconds,
 )
 from ..batch import BATCH_BYTES, Batch
-from ..source.file import Source
+from ..source.source import Source
 
-PIECE_SAMPLES = BATCH_BYTES // 8
+BLOCK_SAMPLES = BATCH_BYTES // 8
 
 # This signal format stores each sample as its difference from the previous one.
 _DIFFERENCE_FORMAT = "8"
@@ -80,7 +80,7 @@ def _frame_ranges(header: Any) -> list[tuple[int, int | None]]:
         # Differences add up correctly only from the start of a segment, so each is read whole.
         starts = sorted({0, *np.cumsum(header.seg_len).tolist()} - {header.sig_len})
     else:
-        starts = list(range(0, header.sig_len, max(PIECE_SAMPLES // header.n_sig, 1)))
+        starts = list(range(0, header.sig_len, max(BLOCK_SAMPLES // header.n_sig, 1)))
     return list(zip(starts, [*starts[1:], header.sig_len], strict=True))
 
 

@@ -17,7 +17,7 @@ class ChannelOrder:
         self._first_order: list[str] = []
         self._order_by_names: dict[frozenset[str], list[str]] = {}
 
-    def arranged(self, source: str, names: Sequence[str], fixed: bool = False) -> list[int]:
+    def align_channels(self, source: str, names: Sequence[str], fixed: bool = False) -> list[int]:
         """Return the positions at which to read a source's channels, and warn of any reordering.
 
         `source` is the name of the source, for the warning. `fixed` says that the user chose the

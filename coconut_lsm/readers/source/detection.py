@@ -6,9 +6,9 @@ The result is a key of the table in `formats/format_table.py`.
 import importlib.util
 import re
 
-from .file import Source
 from .input_file import ZIP_SIGNATURE
 from .obspy_detection import detect_obspy_format
+from .source import Source
 
 BDF_SIGNATURE = b"\xffBIOSEMI"
 MSEED2_RECORD = re.compile(rb"[0-9 \0]{6}[DRQM][ \0][ -~\0]{12}")

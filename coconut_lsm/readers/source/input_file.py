@@ -13,7 +13,6 @@ from typing import IO, TypeVar, cast
 
 from ...errors import InputError
 from ...messages import Message, Option, input_error, joined, warn
-from ..advice import worded
 from .quoting import shown
 
 # A callback that takes the number of bytes read so far, and the file's size if that is known.
@@ -146,7 +145,7 @@ class InputFile:
 
     def note(self, *parts: str | Option) -> None:
         """Record something that was detected, for the report. Repeats are left out."""
-        note = worded(*parts)
+        note = Message(*parts)
         if note not in self.notes:
             self.notes.append(note)
 
@@ -156,12 +155,12 @@ class InputFile:
 
     def warn(self, *parts: str | Option) -> None:
         """Warn about a guess. The message should say how to get the other reading."""
-        warn(f"{self.name}: ", worded(*parts))
+        warn(f"{self.name}: ", *parts)
 
     def error(self, *parts: str | Option, place: str = "") -> InputError:
         """Make an error that names the file, and a `place` in it such as "line 3"."""
         where = f"{self.name}, {place}" if place else self.name
-        return input_error(f"{where}: ", worded(*parts))
+        return input_error(f"{where}: ", *parts)
 
     def _open(self) -> None:
         if self.path == "-":

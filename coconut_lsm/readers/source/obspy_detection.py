@@ -7,7 +7,7 @@ test for each format on a fixed list, and the reader then tells ObsPy the format
 import warnings
 from contextlib import suppress
 
-from .file import Source
+from .source import Source
 
 _STRICTLY_TESTED = (
     "SAC", "SLIST", "TSPAIR", "GSE2", "GSE1", "SEISAN", "SACXY", "Q", "SH_ASC", "Y", "SEGY", "SEG2",

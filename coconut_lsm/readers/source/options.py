@@ -81,7 +81,7 @@ class Options:
         self._check_rate_and_start()
 
     @property
-    def clocked(self) -> bool:
+    def has_rate_or_start(self) -> bool:
         """Whether the caller gave a sample rate or a start time."""
         return self.rate is not None or self.start is not None
 
@@ -91,10 +91,10 @@ class Options:
         return self.channel is not None or self.channels is not None
 
     @property
-    def width(self) -> int | None:
+    def length_in_file(self) -> int | None:
         """The number of values that each series must have in the file, if that is known.
 
-        It differs from `length` in that series to be resampled, and recordings, may have any.
+        This is `length`, except that recordings and series to be resampled may have any length.
         """
         return None if self.resample or self.recordings else self.length
 
@@ -220,7 +220,7 @@ class Options:
     def _check_rate_and_start(self) -> None:
         self.rate = checked_rate(self.rate, Option("rate"))
         self.start = checked_start(self.start, Option("start"))
-        if self.resample and self.clocked:
+        if self.resample and self.has_rate_or_start:
             raise input_error(
                 Option("rate"),
                 " and ",

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...messages import Message, Option
-from .file import Source
+from .source import Source
 
 BLOCK_BYTES = 1 << 20
 MAX_LINE = 1 << 24

@@ -8,8 +8,8 @@ from itertools import islice
 
 from ...errors import InputError
 from ...messages import Option
-from ..source.file import Source
 from ..source.quoting import shown
+from ..source.source import Source
 
 # This is the csv module's limit. Raising it there would affect the whole process.
 MAX_FIELD = 131_072

@@ -12,8 +12,8 @@ from ...messages import Option
 from ..assemble.batches import from_rows, from_signal
 from ..assemble.decoded import Rows, SignalChunk, stacked
 from ..batch import Array, Batch
-from ..source.file import Source
 from ..source.quoting import shown
+from ..source.source import Source
 from .cells import (
     MAX_FIELD,
     NumberParser,

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...messages import Option
 from ..batch import Array
-from ..source.file import Source
 from ..source.quoting import shown, shown_list
+from ..source.source import Source
 from . import column_names
 from .cells import NumberParser, column_decimal_mark, parse_int64, parse_number
 from .kinds import Kind, column_kind, filled_width, kind_of

@@ -10,8 +10,8 @@ from ...errors import InputError
 from ...kernels.numbers import split_table
 from ...messages import Message, Option
 from ..batch import Array
-from ..source.file import Source
 from ..source.quoting import shown
+from ..source.source import Source
 from .cells import (
     MAX_EXACT_FLOAT,
     NumberParser,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ...messages import Message
-from ..source.file import Source
+from ..source.source import Source
 from .columns import Column
 
 Form = Literal[

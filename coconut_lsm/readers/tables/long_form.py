@@ -15,9 +15,9 @@ from ...messages import Option
 from ..assemble.batches import from_rows, from_signal
 from ..assemble.decoded import Rows, SignalChunk
 from ..batch import MAX_LENGTH, Array, Batch
-from ..source.file import Source
 from ..source.options import AS_RECORDINGS
 from ..source.quoting import shown
+from ..source.source import Source
 from .layout import Layout
 from .sample_sort import (
     PointSorter,

@@ -11,7 +11,7 @@ import numpy as np
 from ...kernels.numbers import Texts
 from ...messages import Option
 from ..batch import Array, grouped
-from ..source.file import Source
+from ..source.source import Source
 from .cells import NumberParser, is_missing, parse_number
 from .chunks import Chunk
 from .kinds import filled_width

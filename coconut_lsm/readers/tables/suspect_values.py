@@ -11,7 +11,7 @@ import numpy as np
 
 from ...messages import Option
 from ..batch import Array
-from ..source.file import Source
+from ..source.source import Source
 from .layout import Layout
 
 Values = Array | Sequence[Array]  # The rows are a list if they differ in length.

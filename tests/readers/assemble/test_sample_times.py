@@ -108,7 +108,7 @@ def test_sensors_are_joined_only_when_asked(saved, refusal):
 
 @pytest.mark.parametrize("dated", [False, True])
 def test_wfdb_gives_its_rate_and_any_date(tmp_path, monkeypatch, refusal, dated):
-    monkeypatch.setattr(physionet, "PIECE_SAMPLES", 4000)
+    monkeypatch.setattr(physionet, "BLOCK_SAMPLES", 4000)
     leads = SAMPLES.reshape(-1, 3) / 30000
     when = {"base_time": datetime.time(0, 0, 1)}
     when |= {"base_date": datetime.date(2024, 1, 1)} if dated else {}

@@ -65,7 +65,7 @@ def record(tmp_path):
 
 @pytest.mark.parametrize("name", ["100.hea", "100.dat", "100"])
 def test_wfdb_leads_are_recordings_with_their_gaps(tmp_path, record, signals, monkeypatch, name):
-    monkeypatch.setattr(physionet, "PIECE_SAMPLES", 4000)
+    monkeypatch.setattr(physionet, "BLOCK_SAMPLES", 4000)
     found = signals(tmp_path / name)
     assert list(found) == ["100:MLII", "100:V5"]
     assert_allclose(np.c_[found["100:MLII"], found["100:V5"]], record, atol=1e-4)

@@ -97,7 +97,7 @@ def test_damaged_edf_is_refused(night, saved, refusal):
     [("PCM_U8", 8), ("PCM_16", 16), ("PCM_24", 24), ("PCM_32", 32), ("FLOAT", 0)],
 )
 def test_wav_gives_the_numbers_that_it_stores(tmp_path, monkeypatch, subtype, bits):
-    monkeypatch.setattr(wav, "PIECE_SAMPLES", 300)
+    monkeypatch.setattr(wav, "BLOCK_SAMPLES", 300)
     counts = np.random.default_rng(0).integers(-(2**bits) // 2, 2**bits // 2, (2, 500), np.int32)
     counts = counts if bits else LEADS[:2].astype(np.float32)
     soundfile.write(
@@ -121,7 +121,7 @@ def test_wav_that_is_cut_short_is_refused_and_one_that_was_streamed_is_not(tmp_p
 def test_wfdb_first_differences_are_summed_across_reads(saved, monkeypatch, frames, piece):
     signals = ["8 200 12 0 17 0 0 a"] + ["8 100 12 0 -5 0 0 b"] * bool(piece)
     if piece:
-        monkeypatch.setattr(physionet, "PIECE_SAMPLES", piece)
+        monkeypatch.setattr(physionet, "BLOCK_SAMPLES", piece)
     steps = np.random.default_rng(0).integers(-3, 4, frames * len(signals), np.int8)
     saved(steps.tobytes(), "r.dat")
     lines = [f"r {len(signals)} 360 {frames}", *(f"r.dat {signal}" for signal in signals), ""]
@@ -131,7 +131,7 @@ def test_wfdb_first_differences_are_summed_across_reads(saved, monkeypatch, fram
 
 
 def test_wfdb_first_differences_begin_again_in_each_segment(saved, monkeypatch):
-    monkeypatch.setattr(physionet, "PIECE_SAMPLES", 70)
+    monkeypatch.setattr(physionet, "BLOCK_SAMPLES", 70)
     for name in "ab":
         saved(
             np.random.default_rng(ord(name)).integers(-3, 4, 200, np.int8).tobytes(), f"{name}.dat"

@@ -7,8 +7,8 @@ from functools import cached_property
 from itertools import islice, pairwise
 
 from ....messages import Option
-from ...source.file import Source
 from ...source.quoting import shown
+from ...source.source import Source
 from ...source.text import Block
 from ...tables.cells import is_missing, parse_any_number
 from ...tables.column_names import is_role_name
@@ -181,7 +181,7 @@ def _first_numbers_rise_evenly(lines: _Lines) -> bool:
 
 def _options_imply_two_columns(lines: _Lines) -> bool:
     """Example: `12,5` with `length=2`, or with any `form`."""
-    return lines.options.width == 2 or bool(lines.options.form)
+    return lines.options.length_in_file == 2 or bool(lines.options.form)
 
 
 _DELIMITER_RULES: Rules[_Lines, _Verdict] = (

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ....errors import InputError
 from ....messages import Option
-from ...source.file import Source
 from ...source.quoting import shown
+from ...source.source import Source
 from ...tables.column_names import is_role_name
 from ...tables.kinds import Kind, column_kind, filled_width, kind_of
 from ...tables.records import Record, is_comment

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....messages import Option
 from ...batch import Array
-from ...source.file import Source
+from ...source.source import Source
 from ...tables.cells import parse_any_number
 from ...tables.kinds import Kind, filled_width, kind_of
 from ...tables.records import Record

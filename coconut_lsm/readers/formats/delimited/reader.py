@@ -6,7 +6,7 @@ from functools import partial
 from itertools import chain
 
 from ...batch import Batch
-from ...source.file import Source
+from ...source.source import Source
 from ...source.text import Block, blocks
 from ...tables.cells import NumberParser
 from ...tables.chunks import Chunk, ChunkConverter

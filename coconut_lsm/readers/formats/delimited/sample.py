@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import chain
 
-from ...source.file import Source
+from ...source.source import Source
 from ...source.text import MAX_LINE, Block
 from ...tables.columns import SAMPLE_CELLS, SAMPLE_ROWS
 from ...tables.records import Record, is_comment

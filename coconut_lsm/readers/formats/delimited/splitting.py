@@ -10,7 +10,7 @@ from .... import inputs
 from ....errors import InputError
 from ....kernels.numbers import Split, split_table
 from ....messages import Option
-from ...source.file import Source
+from ...source.source import Source
 from ...source.text import MAX_LINE, Block
 from ...tables.cells import MAX_FIELD, NumberParser
 from ...tables.kinds import filled_width

@@ -22,7 +22,7 @@ def pick_channels(table: Table, signals: list[Column]) -> list[Column]:
     """
     options = table.options
     if options.channels == "all" or (len(signals) == 1 and not options.picks_channels):
-        order = table.source.arranged([column.name for column in signals])
+        order = table.source.align_channels([column.name for column in signals])
         return [signals[index] for index in order]
     if options.picks_channels:
         return _picked_by_option(table, signals)
@@ -35,7 +35,7 @@ def _picked_by_option(table: Table, signals: list[Column]) -> list[Column]:
     source = table.source
     in_file_order = _countable_columns(table, signals)
     channels = _in_channel_order(table, in_file_order)
-    picked = [channels[number] for number in source.channels(_channel_names(channels))]
+    picked = [channels[number] for number in source.pick_channels(_channel_names(channels))]
     if picked == channels[:1] and picked[0] not in signals:
         first_signal = Option("channel", channels.index(signals[0]))
         source.note("channel 0 holds the times, so this is ", first_signal)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from ....errors import InputError
 from ....messages import Option
-from ...source.file import Source
 from ...source.quoting import shown_list
+from ...source.source import Source
 from ..columns import Column, sample_columns
 from ..layout import Layout
 from .exported import exported_layout

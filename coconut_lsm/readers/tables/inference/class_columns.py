@@ -66,7 +66,7 @@ def advice_for_hidden_classes(
     A column of classes is constant in the sample if the rows are sorted by class. It does not
     stand out if it follows zeros that pad the series.
     """
-    if table.options.width == len(values):
+    if table.options.length_in_file == len(values):
         return {}
     if all(column.holds_integers for column in values[:MAX_MEASURED_COLUMNS]):
         return {}
@@ -105,7 +105,7 @@ class _EndColumn:
         self.values = values
         self.column = column
         self.others = others
-        length = table.options.width
+        length = table.options.length_in_file
         self.excess_columns = len(values) - length if length else None  # beyond a known length
 
     @property

@@ -2,7 +2,7 @@
 
 import re
 
-from ...source.file import Source
+from ...source.source import Source
 from .. import column_names
 from ..columns import Column
 from ..kinds import Kind
@@ -48,7 +48,7 @@ def _exported_series(source: Source, columns: list[Column]) -> Layout | None:
     if names != keys + expected:
         return None
 
-    picked = source.numbered_channels(channel_count)
+    picked = source.pick_numbered_channels(channel_count)
     if last_channel:
         source.note(f"{len(picked)} of {channel_count} channels")
     values = [value_columns[c * length + step] for c in picked for step in range(length)]
@@ -98,7 +98,7 @@ def _exported_recordings(source: Source, columns: list[Column]) -> Layout | None
     if "value" in names and not options.picks_channels:
         names = ["value"]
         values = [by_name["value"]]
-    values = [values[index] for index in source.channels(names)]
+    values = [values[index] for index in source.pick_channels(names)]
     return Layout(
         "long",
         columns,

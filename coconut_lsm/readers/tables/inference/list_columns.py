@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ....messages import Option
-from ...source.file import Source
 from ...source.quoting import shown, shown_list
+from ...source.source import Source
 from .. import column_names
 from ..columns import Column, columns_in_option
 from ..kinds import Kind
@@ -88,7 +88,7 @@ def list_layout(source: Source, columns: list[Column], list_name: str | None) ->
     The columns of lists must have their role already. `list_name` is None if each record is a bare
     list, with no columns.
     """
-    source.takes_only(_USABLE_OPTIONS, "one list per series")
+    source.refuse_options_except(_USABLE_OPTIONS, "one list per series")
     names = [column.name for column in columns]
     scalar_positions = [column.position for column in columns if not column.role]
 

@@ -185,7 +185,7 @@ def _too_few_rows_to_tell(start: _FirstColumns) -> bool:
 
 def _length_needs_every_column(start: _FirstColumns) -> bool:
     """Example: three columns of numbers, and `length=3`."""
-    return not start.options.form and start.options.width == start.count
+    return not start.options.form and start.options.length_in_file == start.count
 
 
 def _several_values_are_listed(start: _FirstColumns) -> bool:
@@ -201,7 +201,7 @@ def _may_number_rows_that_are_series(start: _FirstColumns) -> bool:
     return (
         later_count > MAX_USUAL_CHANNELS
         or bool(step_columns(start.table.unassigned))
-        or (later_count > 1 and start.options.width == later_count)
+        or (later_count > 1 and start.options.length_in_file == later_count)
     )
 
 

@@ -192,7 +192,7 @@ def _values_of_series_are_listed(found: _Evidence) -> bool:
 
 def _length_equals_column_count(found: _Evidence) -> bool:
     """Example: `temp, wind, rain` with `length=3`."""
-    return found.options.width == found.count
+    return found.options.length_in_file == found.count
 
 
 def _columns_are_named_by_dates(found: _Evidence) -> bool:
@@ -212,7 +212,7 @@ def _length_fits_without_extra_columns(found: _Evidence) -> bool:
     """
     may_have_class = found.values[0].holds_integers or found.values[-1].holds_integers
     count_without_class = found.count - 1 if may_have_class else found.count
-    if found.options.width not in (count_without_class, len(found.step_columns)):
+    if found.options.length_in_file not in (count_without_class, len(found.step_columns)):
         return False
     return not (found.names_quantities and found.is_smooth_down_columns)
 
@@ -302,7 +302,7 @@ def _tall_and_too_narrow_for_series(found: _Evidence) -> bool:
     """Example: 100 rows of three unnamed measurements, or of 10 numbers with `length=64`."""
     if found.has_keys or not found.is_tall:
         return False
-    if _FAR_SHORTER * found.count <= (found.options.width or 0):
+    if _FAR_SHORTER * found.count <= (found.options.length_in_file or 0):
         return True
     if found.options.recordings:
         return found.count <= MAX_USUAL_CHANNELS
@@ -318,7 +318,7 @@ def _length_is_known(found: _Evidence) -> bool:
 
     Example: six columns with `length=64`.
     """
-    return bool(found.options.width)
+    return bool(found.options.length_in_file)
 
 
 def _too_few_columns_to_doubt(found: _Evidence) -> bool:

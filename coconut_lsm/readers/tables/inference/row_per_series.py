@@ -21,7 +21,7 @@ _ENDS_IN_STEP_NUMBER = re.compile(r"[^#]*[^#-]#\W*")
 def row_per_series_layout(table: Table, values: list[Column]) -> Layout:
     """Make the layout. Unless an option lists `values`, some of them may turn out to be others."""
     options = table.options
-    table.source.numbered_channels(1)  # This refuses a pick of any channel but the only one.
+    table.source.pick_numbered_channels(1)  # This refuses a pick of any channel but the only one.
     layout = Layout(
         "wide",
         table.columns,
@@ -114,7 +114,7 @@ def _split_off_classes(table: Table, layout: Layout) -> Layout:
 
 def _refuse_stray_columns(table: Table, values: list[Column]) -> None:
     """Refuse rows that are slightly too long, where resampling would hide a wrong column."""
-    length = table.options.width
+    length = table.options.length_in_file
     if length and 0 < len(values) - length <= _MAX_STRAY_COLUMNS and all(values[-1].cells):
         raise table.source.error(
             f"the rows have {len(values)} values, but the length is {length}. Name the columns of "

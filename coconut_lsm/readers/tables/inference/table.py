@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import cast
 
-from ...source.file import Source
+from ...source.source import Source
 from ..columns import Column, Role, columns_in_option
 from ..kinds import Kind
 

@@ -12,9 +12,6 @@ from .input_file import InputFile, Progress
 from .options import Options
 from .quoting import shown, shown_list
 
-__all__ = ["Progress", "Source", "listed", "shown"]
-listed = shown_list
-
 # The options that select values from a file. Each maps to the value that has no effect, which
 # every format accepts.
 _SELECTING_OPTIONS = {
@@ -83,24 +80,24 @@ class Source(InputFile):
             self.stem += f":{name}"
         return name
 
-    def channels(self, names: Sequence[str]) -> list[int]:
+    def pick_channels(self, names: Sequence[str]) -> list[int]:
         """Return the positions of the channels to read, in the order in which to read them.
 
         If the file has several channels, the option `channel` or `channels` must be given.
         """
         picked = self._requested_channels(names)
-        order = self.arranged([names[position] for position in picked])
+        order = self.align_channels([names[position] for position in picked])
         return [picked[position] for position in order]
 
-    def numbered_channels(self, count: int) -> list[int]:
+    def pick_numbered_channels(self, count: int) -> list[int]:
         """Return the positions of the channels to read, from `count` that have no names."""
         return self._requested_channels([str(number) for number in range(count)])
 
-    def arranged(self, names: Sequence[str]) -> list[int]:
+    def align_channels(self, names: Sequence[str]) -> list[int]:
         """Return the order in which to read these channels, so that earlier sources agree."""
         if len(names) < 2:
             return list(range(len(names)))
-        return self.order.arranged(self.name, names, fixed=self.options.channels != "all")
+        return self.order.align_channels(self.name, names, fixed=self.options.channels != "all")
 
     def find_column(self, option: str, names: Sequence[str]) -> int | None:
         """Return the position of the column that an option gives by name or by number from 1.
@@ -125,7 +122,7 @@ class Source(InputFile):
             f"there is no column {shown(wanted)}. ", Option(option), f" takes {choices}."
         )
 
-    def takes_only(self, accepted: Collection[str], kind: str) -> None:
+    def refuse_options_except(self, accepted: Collection[str], kind: str) -> None:
         """Refuse any option that selects values, unless it is among the `accepted` ones.
 
         If such an option were ignored, the user would get other values than those asked for.
