@@ -17,6 +17,7 @@ from ..shape import Shape
 # The radius for a correlation is widened by this much, so that rounding loses no hit. Each hit's
 # own correlation then decides.
 _CORRELATION_MARGIN = 1e-12
+_FLOATS = {np.dtype("f4"), np.dtype("f8")}
 
 # The commonest searches share this read-only array, since making one takes 2% of a small search.
 _ONE_INFINITE_RADIUS = np.frombuffer(np.float64(math.inf).tobytes())
@@ -59,13 +60,11 @@ def empty_query(points: str) -> InputError:
 def _checked_rows(view: View, queries: Any, shape: Shape) -> tuple[Array, bool]:
     """Return a float64 copy with a row per query, and whether a single query was passed."""
     summarizer = view.summarizer
-    if type(queries) is not np.ndarray:
-        queries = as_series(queries, shape.channels, "the query")
-    rows, single = inputs.rows(queries, shape, "the query")
-    if not rows.size and np.ndim(queries) == 1:
-        raise empty_query(f"{shape.length:,}")
-    if rows.itemsize > 8:  # A long double may overflow, which `stored` allows without a warning.
-        rows = inputs.stored(rows)
+    is_one_row = type(queries) is np.ndarray and queries.shape == (shape.length,)
+    if is_one_row and shape.channels == 1 and queries.dtype in _FLOATS:
+        rows, single = queries[None], True  # The commonest input needs no conversion.
+    else:
+        rows, single = _as_rows(queries, shape)
     rows = rows.astype(np.float64, "C")
     if shape is summarizer.shape:
         bounded = summarizer.kernels.check_rows(rows, 1, summarizer.most, 1)[1]
@@ -73,6 +72,17 @@ def _checked_rows(view: View, queries: Any, shape: Shape) -> tuple[Array, bool]:
         bounded = np.abs(rows).max(initial=0) <= summarizer.most
     if not bounded:
         raise inputs.unbounded(rows, summarizer.most, name="query row", length=shape.length)
+    return rows, single
+
+
+def _as_rows(queries: Any, shape: Shape) -> tuple[Array, bool]:
+    """Convert any form of queries to an array with a row per query, as `inputs.rows` does."""
+    queries = as_series(queries, shape.channels, "the query")
+    rows, single = inputs.rows(queries, shape, "the query")
+    if not rows.size and np.ndim(queries) == 1:
+        raise empty_query(f"{shape.length:,}")
+    if rows.itemsize > 8:  # A long double may overflow, which `stored` allows without a warning.
+        rows = inputs.stored(rows)
     return rows, single
 
 
