@@ -1,4 +1,11 @@
-// The best-so-far of one query, shared by every run and thread.
+// The best-so-far of one query: its k nearest hits until now, shared by every run and thread.
+//
+// A search prunes with limit(), a distance that only ever falls. It starts at the query's radius,
+// and three kinds of evidence lower it:
+//
+//   - k hits, whose exact distances are known (`offer`);
+//   - k upper bounds from sketches, before any series has been read (`add_upper_bound`);
+//   - in recordings, enough hits that lie far apart (`Separation`).
 #pragma once
 
 #include <algorithm>
@@ -11,78 +18,90 @@
 
 namespace coconut {
 
+// A row and its exact distance to the query. Hits are ordered by distance, and then by id.
 struct Hit {
     double distance;
     int64_t id;
-    size_t source, row;
-    bool flat;  // it, or the query, has a flat channel
+    size_t source;  // The position of the row's run among the sources of the search.
+    size_t row;
+    bool flat;  // Whether the row or the query has a flat channel.
 
     bool operator<(const Hit& other) const {
         return distance != other.distance ? distance < other.distance : id < other.id;
     }
 };
 
-// Recordings want `count` matches that do not overlap. Once that many hits lie more than `gap`
-// ids apart, nothing beyond the worst of them is needed, however many neighbours each has.
+// A search of recordings wants `count` matches that do not overlap. Neighbouring windows are near
+// copies of each other, so the nearest few windows say little about how far the last match is.
+//
+// The best-so-far therefore also tracks `count` hits whose ids are more than `gap` apart. The gap
+// is twice the exclusion zone, so no match can exclude two of these hits. The last match is then no
+// farther than the farthest of them. A `count` of zero turns the tracking off.
 struct Separation {
     size_t count = 0;
     int64_t gap = 0;
 };
 
+// Any thread may call these methods at any time, except where a comment says otherwise.
 class BestSoFar {
 public:
     BestSoFar(size_t k, double radius, Separation separation)
         : k_(k), radius_(radius), separation_(separation) {
-        tighten(radius);
+        lower_limit_to(radius);
     }
 
-    // No row farther than this is wanted. It is rounded outward, so a tie is never pruned.
+    // No row farther than this can be in the answer. It is rounded up, so a tie is never pruned.
     double limit() const { return limit_.load(std::memory_order_relaxed); }
+
+    // Whether there are k hits. This takes no lock, so no other thread may be offering hits.
     bool full() const { return hits_.size() == k_; }
 
-    // A row, not promised before, is known to lie within `distance`.
-    void promise(double distance) {
+    // Records that some row lies within `distance`. Call this at most once for each row.
+    void add_upper_bound(double distance) {
         if (!(distance < limit())) {
             return;
         }
-        std::lock_guard<std::mutex> hold(mutex_);
-        if (keep(promises_, distance)) {
-            tighten(promises_.front());
+        std::lock_guard<std::mutex> lock(mutex_);
+        if (keep_k_least(upper_bounds_, distance)) {
+            lower_limit_to(upper_bounds_.front());
         }
     }
 
     // Whether the hit would be among the k nearest so far.
-    bool wants(const Hit& hit) {
+    bool would_keep(const Hit& hit) {
         if (!(hit.distance <= limit())) {
             return false;
         }
-        std::lock_guard<std::mutex> hold(mutex_);
+        std::lock_guard<std::mutex> lock(mutex_);
         return !full() || hit < hits_.front();
     }
 
+    // Keeps the hit if it is among the k nearest so far. Call this at most once for each row.
     void offer(const Hit& hit) {
         if (!(hit.distance <= radius_)) {
             return;
         }
-        std::lock_guard<std::mutex> hold(mutex_);
-        if (keep(hits_, hit)) {
-            tighten(hits_.front().distance);
+        std::lock_guard<std::mutex> lock(mutex_);
+        if (keep_k_least(hits_, hit)) {
+            lower_limit_to(hits_.front().distance);
         }
         if (separation_.count) {
-            separate(hit);
+            track_separated(hit.id, hit.distance);
         }
     }
 
-    // For a scan, which keeps its own hits: a window, not noted before, lies at this distance.
-    void note(int64_t id, double distance) {
+    // Records the exact distance of a window, only to lower the limit. The scan uses this in place
+    // of `offer`, since it keeps its own hits. Call this at most once for each window.
+    void add_scanned_window(int64_t id, double distance) {
         if (!separation_.count || !(distance <= radius_) || !(distance < limit())) {
             return;
         }
-        std::lock_guard<std::mutex> hold(mutex_);
-        separate({distance, id, 0, 0, false});
+        std::lock_guard<std::mutex> lock(mutex_);
+        track_separated(id, distance);
     }
 
-    std::vector<Hit> finish() {
+    // Hands over the hits, nearest first. Every thread must have finished with the query.
+    std::vector<Hit> take_hits() {
         std::sort(hits_.begin(), hits_.end());
         while (!hits_.empty() && hits_.back().distance > limit()) {
             hits_.pop_back();
@@ -91,8 +110,10 @@ public:
     }
 
 private:
+    // Offers an item to a max-heap of the k least items. Returns true if the heap changed and is
+    // full, in which case its front is the new kth least item.
     template <class T>
-    bool keep(std::vector<T>& heap, const T& item) {
+    bool keep_k_least(std::vector<T>& heap, const T& item) {
         if (heap.size() == k_) {
             if (!(item < heap.front())) {
                 return false;
@@ -105,41 +126,50 @@ private:
         return heap.size() == k_;
     }
 
-    void separate(const Hit& hit) {
-        // Clamped, since an id comes from a file and may be anything.
-        auto near =
-            apart_.lower_bound(std::max(hit.id, INT64_MIN + separation_.gap) - separation_.gap);
-        const int64_t last = std::min(hit.id, INT64_MAX - separation_.gap) + separation_.gap;
-        const auto close = [&](auto at) { return at != apart_.end() && at->first <= last; };
-        if (close(near)) {
-            if (close(std::next(near)) || near->second <= hit.distance) {
+    // Offers a hit to the set of separated hits. A hit that is too close to one member replaces it
+    // if it is nearer to the query. A hit that is too close to two members is ignored.
+    void track_separated(int64_t id, double distance) {
+        // The range is clamped, since an id comes from a file and may have any value.
+        const int64_t first_close = std::max(id, INT64_MIN + separation_.gap) - separation_.gap;
+        const int64_t last_close = std::min(id, INT64_MAX - separation_.gap) + separation_.gap;
+        const auto is_close = [&](auto member) {
+            return member != separated_by_id_.end() && member->first <= last_close;
+        };
+        const auto rival = separated_by_id_.lower_bound(first_close);
+        if (is_close(rival)) {
+            if (is_close(std::next(rival)) || rival->second <= distance) {
                 return;
             }
-            ranked_.erase({near->second, near->first});
-            apart_.erase(near);
+            separated_by_distance_.erase({rival->second, rival->first});
+            separated_by_id_.erase(rival);
         }
-        apart_.emplace(hit.id, hit.distance);
-        ranked_.emplace(hit.distance, hit.id);
-        if (ranked_.size() > separation_.count) {
-            apart_.erase(ranked_.rbegin()->second);
-            ranked_.erase(std::prev(ranked_.end()));
+        separated_by_id_.emplace(id, distance);
+        separated_by_distance_.emplace(distance, id);
+        if (separated_by_distance_.size() > separation_.count) {
+            const auto farthest = std::prev(separated_by_distance_.end());
+            separated_by_id_.erase(farthest->second);
+            separated_by_distance_.erase(farthest);
         }
-        if (ranked_.size() == separation_.count) {
-            tighten(ranked_.rbegin()->first);
+        if (separated_by_distance_.size() == separation_.count) {
+            lower_limit_to(separated_by_distance_.rbegin()->first);
         }
     }
 
-    void tighten(double distance) { limit_ = std::min(limit(), distance * (1 + 1e-9) + 1e-150); }
+    void lower_limit_to(double distance) {
+        limit_ = std::min(limit(), distance * (1 + 1e-9) + 1e-150);
+    }
 
+    // Every thread reads the limit all the time, so it has a cache line to itself.
     alignas(64) std::atomic<double> limit_{__builtin_inf()};
-    alignas(64) std::mutex mutex_;
+    alignas(64) std::mutex mutex_;  // Guards the containers below, and every write of the limit.
     const size_t k_;
     const double radius_;
     const Separation separation_;
-    std::vector<Hit> hits_;
-    std::vector<double> promises_;
-    std::map<int64_t, double> apart_;
-    std::set<std::pair<double, int64_t>> ranked_;
+    std::vector<Hit> hits_;             // A max-heap of at most k hits.
+    std::vector<double> upper_bounds_;  // A max-heap of at most k upper bounds.
+    // These two hold the same separated hits, in two orders.
+    std::map<int64_t, double> separated_by_id_;
+    std::set<std::pair<double, int64_t>> separated_by_distance_;
 };
 
 }  // namespace coconut

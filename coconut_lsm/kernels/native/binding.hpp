@@ -1,4 +1,4 @@
-// What the bindings share: arrays from Python, and work without the GIL.
+// What every binding needs: access to the bytes of Python's arrays, and work without the GIL.
 #pragma once
 
 #include <nanobind/nanobind.h>
@@ -18,18 +18,30 @@ namespace nb = nanobind;
 
 namespace coconut {
 
-inline void require(bool holds, const char* what) {
-    if (!holds) {
-        throw std::invalid_argument(std::string("kernel argument does not fit: ") + what);
+constexpr size_t kMaxThreads = 256;
+
+// Work on up to this many bytes keeps the GIL, since winning it back would take longer.
+constexpr size_t kSmallWorkBytes = 128 << 10;
+
+// Raises ValueError in Python, naming the argument, unless the condition holds.
+inline void require(bool condition, const char* argument) {
+    if (!condition) {
+        throw std::invalid_argument(std::string("kernel argument does not fit: ") + argument);
     }
 }
 
+template <class T>
+bool strictly_ascending(const T* begin, const T* end) {
+    return std::adjacent_find(begin, end, std::greater_equal<>()) == end;
+}
+
+// Raises a Python exception object.
 [[noreturn]] inline void raise_error(nb::object error) {
     PyErr_SetObject(error.type().ptr(), error.ptr());
     throw nb::python_error();
 }
 
-// The bytes of a contiguous array, held for as long as this lives.
+// The bytes of a contiguous array. They stay valid for as long as the Buffer exists.
 class Buffer {
 public:
     explicit Buffer(nb::handle array, bool writable = false) {
@@ -42,14 +54,17 @@ public:
 
     size_t size() const { return size_t(view_.len); }
     Span span() const { return {static_cast<const uint8_t*>(view_.buf), size()}; }
+
     template <class T>
     size_t count() const {
         return size() / sizeof(T);
     }
+
+    // Returns the bytes as an array of T. They must be aligned, and hold exactly that many items.
     template <class T>
-    T* as(size_t items, const char* what) const {
-        require(count<T>() == items && size() % sizeof(T) == 0, what);
-        require(reinterpret_cast<uintptr_t>(view_.buf) % alignof(T) == 0 || !items, what);
+    T* as(size_t items, const char* argument) const {
+        require(count<T>() == items && size() % sizeof(T) == 0, argument);
+        require(reinterpret_cast<uintptr_t>(view_.buf) % alignof(T) == 0 || !items, argument);
         return static_cast<T*>(view_.buf);
     }
 
@@ -57,44 +72,48 @@ private:
     Py_buffer view_;
 };
 
-// An exiting interpreter ends a daemon thread that asks for the GIL by unwinding it, which C++
-// frames block into an abort. Such a thread sleeps here until the process is gone.
+constexpr bool kWritable = true;  // For the constructor of Buffer.
+
+// When the interpreter is exiting, it ends a daemon thread that asks for the GIL by unwinding its
+// stack. Unwinding through the C++ frames above would abort the process. This function stops the
+// unwinding in a destructor, where the thread sleeps until the process is gone.
 __attribute__((noinline)) inline void take_gil(PyThreadState* state) {
-    struct Sleeper {
+    struct SleepIfUnwinding {
         bool unwinding = true;
-        ~Sleeper() {
+        ~SleepIfUnwinding() {
             while (unwinding) {
                 pause();
             }
         }
-    } sleeper;
+    } guard;
     PyEval_RestoreThread(state);
-    sleeper.unwinding = false;
+    guard.unwinding = false;
 }
 
 struct Interrupted {};
 
-// Runs work(call) without the GIL, stopping early for Ctrl-C.
+// Calls work(CallThreads&) without the GIL. Whenever the calling thread polls, Python's signal
+// handlers may run. If one raises, as on Ctrl-C, the work stops and that exception is raised.
 template <class Work>
-void without_gil(size_t threads, Work work) {
+void without_gil(size_t thread_count, Work work) {
     PyThreadState* state = PyEval_SaveThread();
     std::exception_ptr failure;
-    bool signalled = false;
+    bool handler_raised = false;
     try {
-        CallThreads call(threads, [&] {
+        CallThreads threads(thread_count, [&] {
             take_gil(state);
-            signalled = signalled || PyErr_CheckSignals();
+            handler_raised = handler_raised || PyErr_CheckSignals();
             PyEval_SaveThread();
-            if (signalled) {
+            if (handler_raised) {
                 throw Interrupted{};
             }
         });
-        work(call);
+        work(threads);
     } catch (...) {
         failure = std::current_exception();
     }
     take_gil(state);
-    if (signalled) {
+    if (handler_raised) {
         throw nb::python_error();
     }
     if (failure) {
@@ -102,60 +121,68 @@ void without_gil(size_t threads, Work work) {
     }
 }
 
-// Calls work(begin, end) over [0, count). Little work keeps the GIL, which is dearer to win back.
+// Divides the items [0, count) into ranges, and calls work(begin, end) for each, on several threads
+// and without the GIL. `bytes_per_item` is a measure of the work. Small work is done directly.
 template <class Work>
-void in_slices(size_t count, size_t bytes_each, size_t threads, Work work) {
-    const size_t slice = std::max<size_t>(1, (128 << 10) / bytes_each);
-    if (count <= slice) {
-        return work(0, count);
+void parallel_for(size_t count, size_t bytes_per_item, size_t thread_count, Work work) {
+    const size_t per_task = std::max<size_t>(1, kSmallWorkBytes / bytes_per_item);
+    if (count <= per_task) {
+        work(0, count);
+        return;
     }
-    without_gil(threads, [&](CallThreads& call) {
-        call.run((count + slice - 1) / slice, [&](size_t) {
-            for (size_t task; call.next(task);) {
-                work(task * slice, std::min(count, (task + 1) * slice));
+    without_gil(thread_count, [&](CallThreads& threads) {
+        threads.run((count + per_task - 1) / per_task, [&](size_t) {
+            for (size_t task; threads.next_task(task);) {
+                work(task * per_task, std::min(count, (task + 1) * per_task));
             }
         });
     });
 }
 
 template <class T>
-nb::bytearray bytes_of(const std::vector<T>& items) {
+nb::bytearray to_bytearray(const std::vector<T>& items) {
     return nb::bytearray(items.data(), items.size() * sizeof(T));
 }
 
-// A file's bytes, page checksums, checked flags and salt; none for a run in memory.
-using PageArrays = std::optional<std::tuple<nb::object, nb::object, nb::object, uint64_t>>;
+// PageChecksums in kernels/interface.py. It is None for a run in memory.
+using PageChecksums = std::optional<std::tuple<nb::object, nb::object, nb::object, uint64_t>>;
 
-// Pages of some kind, with the Python arrays that they point into.
-template <class Paged>
-struct Bound : Paged {
-    Bound() = default;
-    Bound(const Bound&) = delete;
+// Extends a kind of Pages, such as a Run, to keep alive the Python arrays that it points into.
+template <class Base>
+struct WithBuffers : Base {
+    WithBuffers() = default;
+    WithBuffers(const WithBuffers&) = delete;
 
-    void bind(const PageArrays& pages) {
+    void bind_pages(const PageChecksums& pages) {
         if (!pages) {
             return;
         }
-        const auto& [file, sums, seen, salt] = *pages;
-        this->file = held.emplace_back(file).span(), this->salt = salt;
+        const auto& [file, checksums, verified, salt] = *pages;
+        this->file = buffers.emplace_back(file).span();
+        this->salt = salt;
         const size_t count = (this->file.size + kPage - 1) / kPage;
-        this->sums = held.emplace_back(sums).template as<uint64_t>(count, "page sums");
-        this->seen = held.emplace_back(seen, true).template as<uint8_t>(count, "page flags");
-        this->asked.resize(count / 64 + 1);
-        if (std::find(this->seen, this->seen + count, 0) == this->seen + count) {
-            this->seen = nullptr;
+        this->checksums = buffers.emplace_back(checksums).template as<uint64_t>(count, "page sums");
+        this->verified =
+            buffers.emplace_back(verified, kWritable).template as<uint8_t>(count, "page flags");
+        this->requested.resize(count / 64 + 1);
+        const bool all_verified =
+            std::find(this->verified, this->verified + count, 0) == this->verified + count;
+        if (all_verified) {
+            this->verified = nullptr;
         }
     }
 
+    // Keeps a column alive. If there is a file, the column must lie inside it.
     const Buffer& hold_column(nb::handle array, const char* name) {
-        const Buffer& column = held.emplace_back(array);
-        const size_t offset = uintptr_t(column.span().data) - uintptr_t(this->file.data),
-                     size = this->file.size;
-        require(!this->sums || (offset <= size && column.size() <= size - offset), name);
+        const Buffer& column = buffers.emplace_back(array);
+        const size_t offset = uintptr_t(column.span().data) - uintptr_t(this->file.data);
+        const size_t file_size = this->file.size;
+        const bool inside_file = offset <= file_size && column.size() <= file_size - offset;
+        require(!this->checksums || inside_file, name);
         return column;
     }
 
-    std::deque<Buffer> held;
+    std::deque<Buffer> buffers;
 };
 
 }  // namespace coconut

@@ -1,3 +1,4 @@
+// The cascade's entry points, and its stages for summaries and sketches.
 #include "cascade.hpp"
 
 #include "hash.hpp"
@@ -6,52 +7,58 @@ namespace coconut {
 
 namespace {
 
-constexpr size_t kFruitless = 16;
-// Laying a block out pays from this many queries, and then for those that want this many rows.
-constexpr size_t kCrowd = 3, kTransposeRows = 24;
-constexpr size_t kMostPatience = 16384;  // bounds a thread's memory
+// Transposing a block costs one pass over it, after which each query's test is a dot product. That
+// pays for the codes from this many queries.
+constexpr size_t kMinQueriesToTransposeCodes = 3;
+// It pays for the coarse sketches from this many queries, each of which has this many rows left.
+constexpr size_t kMinQueriesToTransposeSketches = 4;
+constexpr size_t kMinRowsToTransposeSketches = 24;
 
-template <class Test>
-uint64_t where(uint64_t mask, Test test) {
-    uint64_t kept = 0;
-    for (; mask; mask &= mask - 1) {
-        const int bit = __builtin_ctzll(mask);
-        kept |= uint64_t(test(bit)) << bit;
-    }
-    return kept;
-}
+// The summaries were ineffective on a block if this many of its rows passed them.
+constexpr size_t kIneffectiveSummaryRows = kBlock - 4;
 
-uint64_t within(const Run& run, const int64_t* column, size_t first, Range range, uint64_t rows) {
-    const int64_t* values = run.checked(column + first, std::min(kBlock, run.rows - first));
-    return where(rows, [&](int i) { return (range.low <= values[i]) & (values[i] <= range.high); });
+// The coarse sketch is off by about a tenth of a series' norm, which is too much to judge a near
+// match. It is used only while the squared reach exceeds this much per point.
+constexpr double kMinCoarseSquaredReach = 0.2;
+
+constexpr size_t kMaxCandidates = 16384;  // This bounds a thread's memory.
+constexpr size_t kMaxCandidatesWithoutStores = 256;
+
+// Returns those of the `rows` of a block whose value in the column lies in the range.
+uint64_t rows_in_range(const Run& run, const int64_t* column, size_t first_row,
+                       InclusiveRange range, uint64_t rows) {
+    const int64_t* values = run.checked(column + first_row, std::min(kBlock, run.rows - first_row));
+    return filter_bits(rows,
+                       [&](int i) { return (range.low <= values[i]) & (values[i] <= range.high); });
 }
 
 }  // namespace
 
-void Cascade::QueryLimits::work_out() {
+void Cascade::QueryState::compute_thresholds() {
     limit = query->best.limit();
-    const double now = query->reach();
-    reach = float(std::min(now, 1e15));
+    const double reach = query->reach();
+    sketch_reach = float(std::min(reach, 1e15));
     summary_reach = query->reach(query->shares.summary);
-    most_gap = query->most_gap(summary_reach), near = query->near(summary_reach),
-    cone = query->cone(now);
-    // The coarse half is off by about a tenth of a series' norm, too much to judge a near match.
-    use_coarse = !query->band && (query->flat.none() || query->shape.channels == 1) &&
-                 now * now > 0.2 * query->shape.points;
+    max_gap = query->max_gap(summary_reach);
+    point_thresholds = query->point_thresholds(summary_reach);
+    cone = query->cone(reach);
+    const bool cone_applies = !query->band && (query->flat.none() || query->shape.channels == 1);
+    use_coarse = cone_applies && reach * reach > kMinCoarseSquaredReach * query->shape.points;
 }
 
-void Cascade::begin(std::deque<Query>& queries) {
-    limits_.clear();
+void Cascade::start_batch(std::deque<Query>& queries) {
+    states_.clear();
     for (Query& query : queries) {
-        limits_.push_back({&query});
+        states_.push_back({&query});
     }
 }
 
-void Cascade::visit(const QuerySet& wanting, const FilteredRun& source, size_t block,
+void Cascade::visit(const QuerySet& queries, const SearchSource& source, size_t block,
                     uint64_t rows) {
     const Run& run = *source.run;
-    if (const size_t left = run.rows - block * kBlock; left < kBlock) {
-        rows &= (uint64_t(1) << left) - 1;
+    const size_t rows_from_here = run.rows - block * kBlock;
+    if (rows_from_here < kBlock) {
+        rows &= bits_between(0, rows_from_here);
     }
     if (source.excluded) {
         rows &= ~read_as<uint64_t>(source.excluded + block * 8);
@@ -59,419 +66,354 @@ void Cascade::visit(const QuerySet& wanting, const FilteredRun& source, size_t b
     if (!rows) {
         return;
     }
-    if (run.copies && run.checked(run.copies + block)->group >= 0) {
-        for (size_t q = 0; q < limits_.size(); ++q) {
-            if (wanting.has(q)) {
-                offer_copies({&limits_[q], &source, block, rows}, run.copies[block]);
+    const bool all_rows_are_copies = run.copies && run.checked(run.copies + block)->group >= 0;
+    if (all_rows_are_copies) {
+        for (size_t q = 0; q < states_.size(); ++q) {
+            if (queries.contains(q)) {
+                offer_copies({&states_[q], &source, block, rows}, run.copies[block]);
             }
         }
-        return;
+    } else if (loops_.has_fast_lookup && uses_fitted_stage(run)) {
+        queue_first_slices({queries, &source, block, rows});
+    } else {
+        queue_summaries(queries, source, block, rows, count_bits(rows));
     }
-    if (loops_.has_fast_lookup && has_slices(run)) {
-        return queue_first_slices({wanting, &source, block, rows});
-    }
-    queue_summaries(wanting, source, block, rows, count_bits(rows));
 }
 
-void Cascade::finish() {
+// Draining a queue may fill later ones, so the queues are drained in the order of the stages.
+void Cascade::flush() {
     if (loops_.has_fast_lookup) {
         drain_slices();
     }
-    blocks_.drain([&](const Block& at) { test_summaries(at, nullptr); });
+    summary_queue_.drain([&](const SharedBlock& block) { test_summaries(block, nullptr); });
     if (!loops_.has_fast_lookup) {
         drain_slices();
     }
-    dense_.drain([&](const BlockRows& block) { test_coarse_block(block, {}); });
-    coarse_.drain([&](const Row& at) { test_coarse(at); });
-    fine_.drain([&](const Row& at) { test_fine(at); });
+    coarse_block_queue_.drain([&](const QueryBlock& block) { test_coarse_block(block, {}); });
+    coarse_row_queue_.drain([&](const QueryRow& row) { test_coarse_row(row); });
+    fine_queue_.drain([&](const QueryRow& row) { test_fine(row); });
     read_candidates();
 }
 
-// The queries take turns at the block while it is in the cache.
-void Cascade::test_summaries(const Block& at, const uint8_t* ahead) {
-    const Run& run = *at.source->run;
+// Work is estimated from counts, and not timed, so that a busy machine changes no decision.
+void Cascade::poll() {
+    threads_.poll();
+    // A byte of a slice holds two terms, which take six times as long without a fast lookup.
+    const size_t slice_cost = kSliceBytes * (loops_.has_fast_lookup ? 2 : 12);
+    const double nanoseconds =
+        (summary_tests_ * kBlock * shape_.segments + slice_tests_ * slice_cost) / 32.0 +
+        counts.passed_summary * 15.0 + counts.series_read * (60.0 + shape_.points);
+    if (nanoseconds > budget_) {
+        throw BudgetExceeded{};
+    }
+}
+
+// Tests the summaries of a block for each of its queries in turn, while the block is in the cache.
+void Cascade::test_summaries(const SharedBlock& shared, const uint8_t* codes_to_prefetch) {
+    const Run& run = *shared.source->run;
     const size_t segments = shape_.segments;
-    const uint8_t* codes = run.checked(run.codes + at.block * kBlock * segments, kBlock * segments);
-    const bool needs_gaps = !run.coarse || !shape_.normalize || limits_[0].query->band;
-    const bool crowded = !needs_gaps && limits_.size() > 1 && at.wanting.size() >= kCrowd;
-    if (crowded) {
+    const uint8_t* codes =
+        run.checked(run.codes + shared.block * kBlock * segments, kBlock * segments);
+    // The usual test measures to the middle of each row's cell, and yields only a mask. These cases
+    // need the slower test, which measures to the cell's edge and yields each row's gap.
+    const bool needs_gaps = !run.coarse || !shape_.normalize || states_[0].query->band;
+    const bool transposed =
+        !needs_gaps && states_.size() > 1 && shared.queries.size() >= kMinQueriesToTransposeCodes;
+    if (transposed) {
         transposed_codes_.resize(2 * segments + 6);
         loops_.transpose_codes(codes, segments, transposed_codes_[0].bytes);
-        if (ahead) {
-            prefetch(ahead, kBlock * segments);
+        if (codes_to_prefetch) {
+            prefetch(codes_to_prefetch, kBlock * segments);
         }
     }
-    if (!ahead) {
-        ahead = codes;
+    if (!codes_to_prefetch) {
+        codes_to_prefetch = codes;
     }
-    BlockRows wide[QuerySet::kMost];
-    size_t blocks = 0;
+    QueryBlock well_filled[QuerySet::kCapacity];  // The queries that have many rows left.
+    size_t well_filled_count = 0;
     uint16_t gaps[kBlock];
-    at.wanting.each([&](size_t q) {
-        QueryLimits& limits = limits_[q];
-        limits.catch_up();
-        counts.passed_envelope += at.uncounted, ++summaries_swept_;
-        uint64_t rows = at.rows;
-        // While summaries rule nothing out, as on noise, only one block in eight tries them.
-        if (needs_gaps || !limits.use_coarse || limits.fruitless < kFruitless ||
-            ++limits.fruitless % 8 == 0) {
-            const Query& query = *limits.query;
-            if (crowded) {
+    shared.queries.for_each([&](size_t q) {
+        QueryState& state = states_[q];
+        state.refresh_thresholds();
+        counts.passed_envelope += shared.uncounted_rows;
+        ++summary_tests_;
+        uint64_t rows = shared.rows;
+        // The summaries may be skipped only if the coarse sketches can take their place.
+        if (needs_gaps || !state.use_coarse || state.summary_backoff.should_try()) {
+            const Query& query = *state.query;
+            if (transposed) {
                 rows &= loops_.transposed_codes_near_point(transposed_codes_[0].bytes, segments,
-                                                           query.point, limits.near.transposed);
+                                                           query.point,
+                                                           state.point_thresholds.transposed);
             } else if (needs_gaps) {
-                rows &=
-                    loops_.codes_near_box(codes, ahead, segments, query.box, limits.most_gap, gaps);
+                rows &= loops_.codes_near_box(codes, codes_to_prefetch, segments, query.box,
+                                              state.max_gap, gaps);
             } else {
-                rows &= loops_.codes_near_point(codes, ahead, segments, query.point,
-                                                limits.near.square);
+                rows &= loops_.codes_near_point(codes, codes_to_prefetch, segments, query.point,
+                                                state.point_thresholds.square);
             }
-            limits.fruitless = count_bits(rows) >= kBlock - 4 ? limits.fruitless + 1 : 0;
+            state.summary_backoff.record(count_bits(rows) < kIneffectiveSummaryRows);
             if (!rows) {
                 return;
             }
         }
-        BlockRows block{&limits, at.source, at.block, rows};
-        block.rows = filtered(block, codes, gaps);
+        QueryBlock block{&state, shared.source, shared.block, rows};
+        block.rows = rows_passing_filters_and_moments(block, codes, gaps);
         const size_t passed = count_bits(block.rows);
-        if (!loops_.has_fast_lookup && passed >= kDense && has_slices(run) &&
-            queue_after_summaries(block)) {
+        if (!loops_.has_fast_lookup && passed >= kMinDenseRows && uses_fitted_stage(run) &&
+            try_queue_fitted_after_summaries(block)) {
             return;
         }
         counts.passed_summary += passed;
         if (!block.is_dense(passed)) {
-            pass_rows(block, gaps);
-        } else if (passed < kTransposeRows) {
+            forward_each_row(block, gaps);
+        } else if (passed < kMinRowsToTransposeSketches) {
             queue_coarse_block(block);
         } else {
-            wide[blocks++] = block;
+            well_filled[well_filled_count++] = block;
         }
     });
-    if (blocks > kCrowd) {
-        return test_crowded_block(wide, blocks);
+    if (well_filled_count >= kMinQueriesToTransposeSketches) {
+        test_sketches_for_many_queries(well_filled, well_filled_count);
+        return;
     }
-    for (size_t i = 0; i < blocks; ++i) {
-        queue_coarse_block(wide[i]);
+    for (size_t i = 0; i < well_filled_count; ++i) {
+        queue_coarse_block(well_filled[i]);
     }
 }
 
-uint64_t Cascade::in_ranges(const BlockRows& block) const {
-    const FilteredRun& source = *block.source;
-    const size_t first = block.block * kBlock;
+// Returns the rows that pass the source's filters on time and on sequence number.
+uint64_t Cascade::rows_in_filter_ranges(const QueryBlock& block) const {
+    const SearchSource& source = *block.source;
+    const size_t first_row = block.block * kBlock;
     uint64_t rows = block.rows;
-    if (!source.times.all()) {
-        rows = within(*source.run, source.run->times, first, source.times, rows);
+    if (!source.times.is_unbounded()) {
+        rows = rows_in_range(*source.run, source.run->times, first_row, source.times, rows);
     }
-    if (!source.sequences.all()) {
-        rows = within(*source.run, source.run->sequences, first, source.sequences, rows);
+    if (!source.sequences.is_unbounded()) {
+        rows = rows_in_range(*source.run, source.run->sequences, first_row, source.sequences, rows);
     }
     return rows;
 }
 
-uint64_t Cascade::filtered(const BlockRows& block, const uint8_t* codes, const uint16_t* gaps) {
-    const FilteredRun& source = *block.source;
-    const size_t first = block.block * kBlock;
-    const uint64_t rows = in_ranges(block);
+// Applies the filters. If the index does not normalise, the summaries have so far been tested at
+// the widest reach that any row could have. This tests each again, with its own mean and deviation.
+uint64_t Cascade::rows_passing_filters_and_moments(const QueryBlock& block, const uint8_t* codes,
+                                                   const uint16_t* gaps) {
+    const SearchSource& source = *block.source;
+    const size_t first_row = block.block * kBlock;
+    const uint64_t rows = rows_in_filter_ranges(block);
     if (shape_.normalize) {
         return rows;
     }
-    const Query& query = *block.limits->query;
-    return where(rows, [&](int i) {
-        const Moments row = moments({block.limits, &source, first + i});
+    const Query& query = *block.state->query;
+    return filter_bits(rows, [&](int i) {
+        const Moments moments = moments_of({block.state, &source, first_row + i});
         if (query.band) {
-            return !query.beyond_envelope(codes + i, kBlock, row);
+            return !query.dtw_envelope_excludes(codes + i, kBlock, moments);
         }
-        const double reach = query.reach(row);
-        return reach >= 0 && gaps[i] <= query.most_gap(reach);
+        const double reach = query.reach(moments);
+        return reach >= 0 && gaps[i] <= query.max_gap(reach);
     });
 }
 
-void Cascade::pass_block(const BlockRows& block, const uint16_t* gaps) {
-    block.is_dense(count_bits(block.rows)) ? queue_coarse_block(block) : pass_rows(block, gaps);
+// Sends rows on to the sketches: as a block if there are many, and otherwise one at a time.
+void Cascade::forward_block(const QueryBlock& block, const uint16_t* gaps) {
+    if (block.is_dense(count_bits(block.rows))) {
+        queue_coarse_block(block);
+    } else {
+        forward_each_row(block, gaps);
+    }
 }
 
-void Cascade::pass_rows(const BlockRows& block, const uint16_t* gaps) {
+// Sends each row to its next stage. In a run without sketches, a row becomes a candidate at once,
+// with the gap of its summary as its bound. Only that case reads `gaps`.
+void Cascade::forward_each_row(const QueryBlock& block, const uint16_t* gaps) {
     const Run& run = *block.source->run;
-    const Query& query = *block.limits->query;
+    const Query& query = *block.state->query;
     for (uint64_t rows = block.rows; rows; rows &= rows - 1) {
-        const size_t i = __builtin_ctzll(rows);
-        const Row row{block.limits, block.source, block.block * kBlock + i};
+        const size_t i = lowest_bit(rows);
+        const QueryRow row{block.state, block.source, block.block * kBlock + i};
         if (!run.coarse) {
             const double gap = std::sqrt(double(gaps[i])) * shape_.step;
-            keep(row,
-                 query.band && !shape_.normalize ? 0 : query.distance_from(gap, moments(row), -1));
+            const bool gap_is_a_bound = !query.band || shape_.normalize;
+            add_candidate(row,
+                          gap_is_a_bound ? query.to_distance(gap, moments_of(row), kRoundDown) : 0);
             continue;
         }
-        fetch(row, run.coarse);
-        if (block.limits->use_coarse) {
-            coarse_.push(row, [&](const Row& next) { test_coarse(next); });
+        prefetch_sketch(row, run.coarse);  // The fine test needs this half too.
+        if (block.state->use_coarse) {
+            coarse_row_queue_.push(row, [&](const QueryRow& oldest) { test_coarse_row(oldest); });
         } else {
             queue_fine(row);
         }
     }
 }
 
-Moments Cascade::moments(const Row& at) const {
-    const Run& run = *at.source->run;
-    return shape_.normalize ? Moments{0, 1} : *run.checked(run.moments + at.row);
+Moments Cascade::moments_of(const QueryRow& row) const {
+    const Run& run = *row.source->run;
+    return shape_.normalize ? Moments{0, 1} : *run.checked(run.moments + row.row);
 }
 
-const uint8_t* Cascade::half(const Row& at, const uint8_t* column) const {
-    return at.source->run->checked(column + at.row * shape_.sketch_bytes(), shape_.sketch_bytes());
-}
-
-const uint8_t* Cascade::halves(const BlockRows& block, const uint8_t* column) const {
-    const Run& run = *block.source->run;
-    const size_t first = block.block * kBlock, bytes = shape_.sketch_bytes();
-    return run.checked(column + first * bytes, std::min(kBlock, run.rows - first) * bytes);
-}
-
-void Cascade::fetch(const Row& at, const uint8_t* column) const {
+const uint8_t* Cascade::checked_sketch(const QueryRow& row, const uint8_t* column) const {
     const size_t bytes = shape_.sketch_bytes();
-    prefetch(column + at.row * bytes, bytes);
-    at.source->run->announce(column + at.row * bytes, bytes);
+    return row.source->run->checked(column + row.row * bytes, bytes);
 }
 
-void Cascade::test_coarse(const Row& at) {
-    at.limits->catch_up();
+const uint8_t* Cascade::checked_sketches(const QueryBlock& block, const uint8_t* column) const {
+    const Run& run = *block.source->run;
+    const size_t first_row = block.block * kBlock;
+    const size_t bytes = shape_.sketch_bytes();
+    return run.checked(column + first_row * bytes, std::min(kBlock, run.rows - first_row) * bytes);
+}
+
+void Cascade::prefetch_sketch(const QueryRow& row, const uint8_t* column) const {
+    const size_t bytes = shape_.sketch_bytes();
+    prefetch(column + row.row * bytes, bytes);
+    row.source->run->will_read(column + row.row * bytes, bytes);
+}
+
+// The coarse sketch rules a row out by its angle to the query.
+void Cascade::test_coarse_row(const QueryRow& row) {
+    row.state->refresh_thresholds();
     const Cone cone =
-        shape_.normalize ? at.limits->cone : at.query().cone(at.query().reach(moments(at)));
-    const uint8_t* coarse = half(at, at.source->run->coarse);
-    const auto terms = read_as<CoarseHeader>(coarse);
-    const float dot = float(loops_.plane_dot(coarse + sizeof terms, shape_.plane, cone.steps));
-    if (!cone.excludes(terms.base, terms.scale, terms.along, terms.across, dot)) {
-        queue_fine(at);
+        shape_.normalize ? row.state->cone : row.query().cone(row.query().reach(moments_of(row)));
+    const uint8_t* coarse = checked_sketch(row, row.source->run->coarse);
+    const auto header = read_as<CoarseHeader>(coarse);
+    const float dot = float(loops_.plane_dot(coarse + sizeof header, shape_.plane, cone.steps));
+    if (!cone.excludes(header.base, header.scale, header.along, header.across, dot)) {
+        queue_fine(row);
     }
 }
 
-void Cascade::queue_coarse_block(const BlockRows& block) {
+// The test of the previous block prefetches the sketches of this one as it goes.
+void Cascade::queue_coarse_block(const QueryBlock& block) {
     const size_t bytes = shape_.sketch_bytes();
-    const SketchRows ahead{block.source->run->coarse + block.block * kBlock * bytes, block.rows};
-    block.source->run->announce(ahead.block, (kBlock - __builtin_clzll(block.rows)) * bytes);
-    dense_.push(block, [&](const BlockRows& next) { test_coarse_block(next, ahead); });
+    const SketchRows sketches{block.source->run->coarse + block.block * kBlock * bytes, block.rows};
+    const size_t rows_through_last = kBlock - __builtin_clzll(block.rows);
+    block.source->run->will_read(sketches.block, rows_through_last * bytes);
+    coarse_block_queue_.push(
+        block, [&](const QueryBlock& previous) { test_coarse_block(previous, sketches); });
 }
 
-void Cascade::test_coarse_block(const BlockRows& block, SketchRows ahead) {
-    block.limits->catch_up();
-    const SketchRows coarse{halves(block, block.source->run->coarse), block.rows};
-    queue_fine(BlockRows{block.limits, block.source, block.block,
-                         loops_.coarse_in_cone(coarse, ahead, shape_.plane, block.limits->cone)});
+void Cascade::test_coarse_block(const QueryBlock& block, SketchRows to_prefetch) {
+    block.state->refresh_thresholds();
+    const SketchRows coarse{checked_sketches(block, block.source->run->coarse), block.rows};
+    const uint64_t rows =
+        loops_.coarse_in_cone(coarse, to_prefetch, shape_.plane, block.state->cone);
+    queue_fine(QueryBlock{block.state, block.source, block.block, rows});
 }
 
-// Several queries want most of one block, so arithmetic is the limit, and memory has time to spare.
-void Cascade::test_crowded_block(BlockRows* blocks, size_t count) {
+// Tests the sketches of one block for `count` queries, each of which has many rows left. The time
+// goes into arithmetic here, which leaves memory free to load what may be needed next.
+void Cascade::test_sketches_for_many_queries(QueryBlock* blocks, size_t count) {
     const Run& run = *blocks->source->run;
-    const size_t first = blocks->block * kBlock, held = std::min(kBlock, run.rows - first);
-    const size_t bytes = held * shape_.sketch_bytes();
-    const uint8_t *coarse = halves(*blocks, run.coarse),
-                  *fine = run.fine + first * shape_.sketch_bytes();
+    const size_t first_row = blocks->block * kBlock;
+    const size_t row_count = std::min(kBlock, run.rows - first_row);
+    const size_t block_bytes = row_count * shape_.sketch_bytes();
+    const uint8_t* coarse = checked_sketches(*blocks, run.coarse);
+    const uint8_t* fine = run.fine + first_row * shape_.sketch_bytes();
     transposed_coarse_.resize(sizeof(CoarseHeader) + 2 * shape_.plane);
-    loops_.transpose_coarse(coarse, held, shape_.plane, transposed_coarse_[0].bytes);
-    size_t fetched = 0, passed = 0;
-    for (BlockRows* block = blocks; block < blocks + count; ++block) {
-        block->limits->catch_up();
+    loops_.transpose_coarse(coarse, row_count, shape_.plane, transposed_coarse_[0].bytes);
+    size_t prefetched = 0;
+    size_t passed = 0;
+    for (QueryBlock* block = blocks; block < blocks + count; ++block) {
+        block->state->refresh_thresholds();
         block->rows &= loops_.transposed_coarse_in_cone(transposed_coarse_[0].bytes, shape_.plane,
-                                                        block->limits->cone);
+                                                        block->state->cone);
         passed += count_bits(block->rows);
-        for (const size_t end = std::min(bytes, fetched + 256); fetched < end; fetched += 64) {
-            __builtin_prefetch(fine + fetched, 0, 2),
-                __builtin_prefetch(coarse + bytes + fetched, 0, 2);
+        // Load a little more of this block's fine sketches, and of the next block's coarse ones.
+        const size_t prefetch_end = std::min(block_bytes, prefetched + 4 * kCacheLine);
+        for (; prefetched < prefetch_end; prefetched += kCacheLine) {
+            __builtin_prefetch(fine + prefetched, 0, 2);
+            __builtin_prefetch(coarse + block_bytes + prefetched, 0, 2);
         }
     }
-    const bool at_once = passed >= kBlock / 2;
-    if (at_once) {
-        halves(*blocks, run.fine);
+    // If many rows remain, a vector pass over the fine sketches thins them out before test_fine.
+    const bool test_fine_as_block = passed >= kBlock / 2;
+    if (test_fine_as_block) {
+        checked_sketches(*blocks, run.fine);
     }
-    for (BlockRows* block = blocks; block < blocks + count; ++block) {
-        const QueryLimits& limits = *block->limits;
-        if (at_once && block->rows) {
+    for (QueryBlock* block = blocks; block < blocks + count; ++block) {
+        const QueryState& state = *block->state;
+        if (test_fine_as_block && block->rows) {
             block->rows = loops_.fine_within_reach({coarse, block->rows}, fine, shape_.plane,
-                                                   limits.query->probe, limits.reach);
+                                                   state.query->probe, state.sketch_reach);
         }
         queue_fine(*block);
     }
 }
 
-void Cascade::queue_fine(const BlockRows& block) {
+void Cascade::queue_fine(const QueryBlock& block) {
     for (uint64_t rows = block.rows; rows; rows &= rows - 1) {
-        queue_fine(Row{block.limits, block.source, block.block * kBlock + __builtin_ctzll(rows)});
+        queue_fine(QueryRow{block.state, block.source, block.block * kBlock + lowest_bit(rows)});
     }
 }
 
-void Cascade::queue_fine(const Row& at) {
-    fetch(at, at.source->run->fine);
-    fine_.push(at, [&](const Row& next) { test_fine(next); });
+void Cascade::queue_fine(const QueryRow& row) {
+    prefetch_sketch(row, row.source->run->fine);
+    fine_queue_.push(row, [&](const QueryRow& oldest) { test_fine(oldest); });
 }
 
-void Cascade::test_fine(const Row& at) {
-    Query& query = at.query();
-    const uint8_t *coarse = half(at, at.source->run->coarse),
-                  *fine = half(at, at.source->run->fine);
-    const FineHeader terms = read_as<FineHeader>(fine);
-    const Moments row = moments(at);
+// The two halves of a sketch give a rounded series, and how far it is from the true one. By the
+// triangle inequality, that bounds the distance from below and, without DTW, also from above.
+void Cascade::test_fine(const QueryRow& row) {
+    Query& query = row.query();
+    const uint8_t* coarse = checked_sketch(row, row.source->run->coarse);
+    const uint8_t* fine = checked_sketch(row, row.source->run->fine);
+    const auto header = read_as<FineHeader>(fine);
+    const Moments moments = moments_of(row);
     if (query.band) {
-        // LB_Keogh is a distance to a box, so it moves by no more than the series does.
-        loops_.decode_sketch(coarse, fine, shape_.points, shape_.plane, row, distances_.row());
-        const double gap = loops_.squared_lb_keogh(distances_.row(), query.low.data(),
-                                                   query.high.data(), shape_.points);
+        // LB_Keogh is a distance to a box, so rounding moves it by no more than the series moves.
+        loops_.decode_sketch(coarse, fine, shape_.points, shape_.plane, moments, distances_.row());
+        const double squared_gap = loops_.squared_lb_keogh(distances_.row(), query.low.data(),
+                                                           query.high.data(), shape_.points);
         const double error =
-            row.deviation * terms.error + 1e-14 * std::abs(row.mean) * shape_.points;
-        return keep(at, std::sqrt(gap) - error);
+            moments.deviation * header.error + 1e-14 * std::abs(moments.mean) * shape_.points;
+        add_candidate(row, std::sqrt(squared_gap) - error);
+        return;
     }
     const Probe& probe = query.probe;
     const int64_t dot =
-        loops_.sketch_dot(coarse + sizeof terms, fine + sizeof terms, shape_.plane, probe.steps);
-    const double estimate = probe.estimate(terms, float(dot));
-    const double error = double(probe.error) + terms.error;
-    // Most rows end here, without the wait for a square root.
-    if (const double most = at.limits->reach * 1.00001 + error;
-        estimate - probe.slack > most * most) {
+        loops_.sketch_dot(coarse + sizeof header, fine + sizeof header, shape_.plane, probe.steps);
+    const double squared_estimate = probe.estimate(header, float(dot));
+    const double error = double(probe.error) + header.error;
+    // Most rows fail this first test, which needs no square root.
+    const double max_estimate = row.state->sketch_reach * 1.00001 + error;
+    if (squared_estimate - probe.slack > max_estimate * max_estimate) {
         return;
     }
-    const double least = std::sqrt(std::max(0.0, estimate - probe.slack)) - error;
-    const double bound = query.distance_from(std::max(0.0, least), row, -1);
-    if (bound > query.best.limit()) {
+    const double nearest = std::sqrt(std::max(0.0, squared_estimate - probe.slack)) - error;
+    const double lower_bound = query.to_distance(std::max(0.0, nearest), moments, kRoundDown);
+    if (lower_bound > query.best.limit()) {
         return;
     }
-    // A row with a flat channel has no coarse scale, if the index normalises.
+    // An upper bound counts only for a row that skip_flat will not leave out. If the index
+    // normalises, a row with a flat channel has a coarse scale of zero.
     if (!query.skip_flat || (shape_.normalize && read_as<CoarseHeader>(coarse).scale > 0)) {
-        query.best.promise(query.distance_from(std::sqrt(estimate + probe.slack) + error, row, +1));
+        const double farthest = std::sqrt(squared_estimate + probe.slack) + error;
+        query.best.add_upper_bound(query.to_distance(farthest, moments, kRoundUp));
     }
-    keep(at, bound);
+    add_candidate(row, lower_bound);
 }
 
-void Cascade::keep(const Row& at, double bound) {
-    if (!(bound <= at.query().worth_reading())) {
+// Candidates are read in batches. With sketches and without DTW, upper bounds keep lowering the
+// best-so-far, so reading can wait for as long as memory allows. Otherwise only exact distances
+// lower it, so the batches start small and grow.
+void Cascade::add_candidate(const QueryRow& row, double lower_bound) {
+    if (!(lower_bound <= row.query().read_limit())) {
         return;
     }
     ++counts.passed_sketch;
-    candidates_.push_back({at, bound, {}});
-    // A Euclidean sketch tightens the best-so-far by itself, so its series can wait.
-    const bool can_wait = at.source->run->coarse && !at.query().band;
-    if (candidates_.size() < (can_wait ? kMostPatience : patience_)) {
+    candidates_.push_back({row, lower_bound, {}});
+    const bool can_wait = row.source->run->coarse && !row.query().band;
+    if (candidates_.size() < (can_wait ? kMaxCandidates : candidates_per_read_)) {
         return;
     }
     read_candidates();
-    patience_ =
-        std::min(patience_ + patience_ / 2, at.source->run->locations ? kMostPatience : 256);
-}
-
-// With sketches the bounds are tight: reading the nearest first leaves most unread. Without them
-// most must be read, and file order suits the disk (the papers' SIMS).
-void Cascade::read_candidates() {
-    if (candidates_.empty()) {
-        return;
-    }
-    const Run& any = *candidates_[0].source->run;
-    const bool file_order = !any.coarse && any.locations;
-    const auto locate = [&](Candidate& c) {
-        c.place = c.source->run->locate(shape_, samples_, c.row);
-    };
-    if (file_order) {
-        std::for_each(candidates_.begin(), candidates_.end(), locate);
-        std::sort(candidates_.begin(), candidates_.end(),
-                  [](const Candidate& a, const Candidate& b) {
-                      return std::less<>()(a.place.values, b.place.values);
-                  });
-    } else if (any.coarse || candidates_.size() <= kBlock) {
-        std::sort(candidates_.begin(), candidates_.end(),
-                  [](const Candidate& a, const Candidate& b) { return a.bound < b.bound; });
-    }
-    const auto wanted = [](const Candidate& c) { return c.bound <= c.query().worth_reading(); };
-    const auto measure_if_wanted = [&](const Candidate* c) {
-        if (wanted(*c)) {
-            measure(*c);
-        }
-    };
-    Queue<const Candidate*, 2> ahead;
-    for (Candidate& candidate : candidates_) {
-        if (!wanted(candidate)) {
-            continue;
-        }
-        if (!file_order) {
-            locate(candidate);
-        }
-        const size_t bytes = shape_.points * kItemSize[candidate.place.dtype];
-        prefetch(candidate.place.values, bytes);
-        if (any.coarse) {
-            candidate.source->run->announce_series(candidate.place.values, bytes);
-        }
-        if (const uint32_t* checks = candidate.source->run->checks) {
-            __builtin_prefetch(checks + candidate.row);
-        }
-        ahead.push(&candidate, measure_if_wanted);
-    }
-    ahead.drain(measure_if_wanted);
-    candidates_.clear();
-    warp_lanes();
-}
-
-// One row gives the distance of all its copies, and then their ids settle the tie.
-void Cascade::offer_copies(const BlockRows& block, const Copies& copies) {
-    QueryLimits& limits = *block.limits;
-    const Run& run = *block.source->run;
-    const size_t first = block.block * kBlock;
-    if (limits.copied_from != block.source || limits.copied_group != copies.group) {
-        limits.copied_from = block.source, limits.copied_group = copies.group;
-        limits.copied.distance = __builtin_nan("");  // it stays so for a row that is not wanted
-        warp_lanes();
-        measured_ = &limits.copied;
-        const size_t row =
-            first + __builtin_ctzll(block.rows);  // a dead window may have no samples
-        measure({{&limits, block.source, row}, 0, run.locate(shape_, samples_, row)});
-        warp_lanes();
-        measured_ = nullptr;
-    }
-    BestSoFar& best = limits.query->best;
-    if (!best.wants({limits.copied.distance, copies.least_id, 0, 0, false})) {
-        return;
-    }
-    for (uint64_t rows = in_ranges(block); rows; rows &= rows - 1) {
-        const size_t row = first + __builtin_ctzll(rows);
-        ++counts.passed_envelope;
-        best.offer({limits.copied.distance, *run.checked(run.ids + row), block.source->index, row,
-                    limits.copied.flat});
-    }
-}
-
-void Cascade::measure(const Candidate& at) {
-    if (++counts.series_read % 64 == 0) {
-        poll();
-    }
-    at.source->run->read(shape_, samples_, at.row, at.place, distances_.row());
-    distances_.measure(at.query(), at, [&](const Row& row, double distance, bool flat) {
-        offer(row, distance, flat);
-    });
-}
-
-void Cascade::warp_lanes() {
-    distances_.finish(
-        [&](const Row& row, double distance, bool flat) { offer(row, distance, flat); });
-}
-
-void Cascade::offer(const Row& at, double distance, bool flat) {
-    if (!(distance <= at.query().best.limit())) {
-        return;
-    }
-    if (measured_) {
-        return void(*measured_ = {distance, 0, 0, 0, flat});
-    }
-    const Run& run = *at.source->run;
-    at.query().best.offer(
-        {distance, *run.checked(run.ids + at.row), at.source->index, at.row, flat});
-}
-
-// Work is reckoned from counts and not from a clock, so that a busy machine changes no choice.
-void Cascade::poll() {
-    call_.poll();
-    const size_t slice_cost =
-        kSliceBytes * (loops_.has_fast_lookup ? 2 : 12);  // a byte holds two terms
-    const double work =
-        (summaries_swept_ * kBlock * shape_.segments + slices_swept_ * slice_cost) / 32.0 +
-        counts.passed_summary * 15.0 + counts.series_read * (60.0 + shape_.points);
-    if (work > budget_) {
-        throw GaveUp{};
-    }
+    const size_t ceiling =
+        row.source->run->locations ? kMaxCandidates : kMaxCandidatesWithoutStores;
+    candidates_per_read_ = std::min(candidates_per_read_ + candidates_per_read_ / 2, ceiling);
 }
 
 }  // namespace coconut

@@ -1,9 +1,20 @@
-// One thread's share of a search: blocks go in, and hits reach the queries' best-so-far.
+// The cascade is one thread's share of a search. The fan-out hands it blocks. It passes their rows
+// through ever tighter and more expensive lower bounds, and offers those that remain to the
+// queries' best-so-far.
 //
-//     fitted terms -> summary -> coarse sketch -> fine sketch -> series -> DTW
+//     stage           what it reads                         file
+//     fitted stage    8 bytes per row and slice             cascade_fitted.cpp
+//     summary         one byte per segment                  cascade.cpp
+//     coarse sketch   the high four bits of each point      cascade.cpp
+//     fine sketch     the low four bits as well             cascade.cpp
+//     series          the values, for the exact distance    cascade_series.cpp
 //
-// A stage is skipped where the run lacks it, or where the next one is cheaper for so few rows.
-// Work waits in a short queue before each stage, while its bytes are prefetched.
+// A stage is skipped if the run lacks its columns, or if so few rows remain that the next stage
+// is cheaper.
+//
+// Each stage has a short queue before it. A method named queue_* prefetches the bytes of an item
+// and adds it to the queue. That pushes an older item out, and into the stage's test_* method.
+// Work can therefore still be waiting when `visit` returns, and only `flush` completes it.
 #pragma once
 
 #include <array>
@@ -11,234 +22,234 @@
 #include <memory>
 #include <vector>
 
+#include "backoff.hpp"
+#include "bit_masks.hpp"
 #include "distances.hpp"
+#include "prefetch.hpp"
 
 namespace coconut {
 
-struct Range {
-    int64_t low = INT64_MIN, high = INT64_MAX;  // inclusive
+struct InclusiveRange {
+    int64_t low = INT64_MIN;
+    int64_t high = INT64_MAX;
 
-    bool all() const { return low == INT64_MIN && high == INT64_MAX; }
+    bool is_unbounded() const { return low == INT64_MIN && high == INT64_MAX; }
 };
 
-// A run, and which of its rows a search may return.
-struct FilteredRun {
+// A run to search, and the filters that its rows must pass.
+struct SearchSource {
     const Run* run;
-    const uint8_t* excluded;  // a bit a row, padded to whole blocks; may be null
-    Range times, sequences;
-    size_t index;
-    const uint64_t* listed = nullptr;  // if set, the only rows to visit, in ascending order
+    // One bit per row, padded to whole blocks. It is null if no row is excluded.
+    const uint8_t* excluded;
+    InclusiveRange times, sequences;
+    size_t index;                      // The position of this source in the request.
+    const uint64_t* listed = nullptr;  // If set, the only rows to visit, in ascending order.
     size_t listed_count = 0;
 
-    size_t swept_groups() const { return listed ? 0 : run->groups(); }
+    size_t groups_to_sweep() const { return listed ? 0 : run->groups(); }
 };
 
+// The statistics of a search, summed over its queries: SEARCH_COUNTERS in kernels/layout.py.
 struct Counts {
-    size_t leaves = 0, passed_envelope = 0, passed_summary = 0, passed_sketch = 0, series_read = 0;
-};
+    size_t leaves = 0;
+    size_t passed_envelope = 0;
+    size_t passed_summary = 0;
+    size_t passed_sketch = 0;
+    size_t series_read = 0;
 
-inline void prefetch(const uint8_t* at, size_t bytes) {
-    bytes = std::min<size_t>(bytes, 1024);
-    for (size_t line = 0; line < bytes; line += 64) {
-        __builtin_prefetch(at + line);
-    }
-    __builtin_prefetch(at + bytes - 1);
-}
-
-inline size_t count_bits(uint64_t mask) {
-    if (!mask || !~mask) {
-        return mask ? 64 : 0;
-    }
-    mask -= mask >> 1 & 0x5555555555555555;
-    mask = (mask & 0x3333333333333333) + (mask >> 2 & 0x3333333333333333);
-    return ((mask + (mask >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56;
-}
-
-template <class T, size_t N>
-class Queue {
-public:
-    bool full() const { return end_ - begin_ == N; }
-    template <class Stage>
-    void push(const T& item, Stage stage) {
-        if (full()) {
-            stage(items_[begin_++ % N]);
-        }
-        items_[end_++ % N] = item;
-    }
-    template <class Stage>
-    void drain(Stage stage) {
-        while (begin_ < end_) {
-            stage(items_[begin_++ % N]);
-        }
-    }
-
-private:
-    std::array<T, N> items_;
-    size_t begin_ = 0, end_ = 0;
-};
-
-// Which of the queries in hand want a block.
-struct QuerySet {
-    static constexpr size_t kMost = 128;
-    uint64_t bits[kMost / 64];
-
-    void add(size_t q) { bits[q / 64] |= uint64_t(1) << q % 64; }
-    bool has(size_t q) const { return bits[q / 64] >> q % 64 & 1; }
-    size_t size() const { return count_bits(bits[0]) + count_bits(bits[1]); }
-    template <class Visit>
-    __attribute__((always_inline)) void each(Visit visit) const {
-        for (size_t word = 0; word < kMost / 64; ++word) {
-            for (uint64_t left = bits[word]; left; left &= left - 1) {
-                visit(word * 64 + __builtin_ctzll(left));
-            }
-        }
-    }
-    static QuerySet only(size_t q) {
-        QuerySet one{};
-        return one.add(q), one;
+    void operator+=(const Counts& other) {
+        leaves += other.leaves;
+        passed_envelope += other.passed_envelope;
+        passed_summary += other.passed_summary;
+        passed_sketch += other.passed_sketch;
+        series_read += other.series_read;
     }
 };
 
-struct GaveUp {};
+struct BudgetExceeded {};
 
 class alignas(64) Cascade {
 public:
-    // It throws GaveUp once it has done about `budget` nanoseconds of work.
-    Cascade(const Shape& shape, const Samples& samples, double budget, CallThreads& call)
-        : shape_(shape), samples_(samples), budget_(budget), loops_(shape.loops), call_(call) {}
+    // `budget` is this thread's allowance of work, in estimated nanoseconds.
+    Cascade(const Shape& shape, const Samples& samples, double budget, CallThreads& threads)
+        : shape_(shape),
+          samples_(samples),
+          budget_(budget),
+          loops_(shape.loops),
+          threads_(threads) {}
 
-    void begin(std::deque<Query>& queries);
-    void visit(const QuerySet& wanting, const FilteredRun& source, size_t block,
-               uint64_t rows = ~uint64_t(0));
-    void finish();
+    // Switches to a new batch of queries. No work may be waiting.
+    void start_batch(std::deque<Query>& queries);
+
+    // Starts some rows of a block on their way through the stages, for some queries of the batch.
+    void visit(const QuerySet& queries, const SearchSource& source, size_t block,
+               uint64_t rows = kAllBits);
+
+    // Completes all the work that is waiting. Every hit has then reached its best-so-far.
+    void flush();
+
+    // Throws BudgetExceeded if the budget is spent, and whatever CallThreads::poll throws.
     void poll();
 
     Counts counts;
 
 private:
-    static constexpr size_t kDense = 12;  // rows of a block that make it worth one pass over them
+    // From this many rows of a block, one vector pass over them is cheaper than a test of each.
+    static constexpr size_t kMinDenseRows = 12;
 
-    // A query's best-so-far in the units of each stage, worked out again only when it has moved.
-    struct QueryLimits {
+    // What this thread keeps about one query.
+    struct QueryState {
         Query* query;
-        double limit = -1, summary_reach = 0;
-        float reach = 0;
-        uint16_t most_gap = 0;
-        Query::Near near{};
-        bool use_coarse = false;
-        Cone cone{};
-        const FilteredRun* copied_from = nullptr;  // the group of copies that was last measured
-        int64_t copied_group = -1;
-        Hit copied{};
-        size_t fruitless = 0;  // blocks in a row whose summaries passed nearly every row
-        std::vector<std::unique_ptr<CellTables>> tables{};  // for each run that has needed them
 
-        void catch_up() {
+        // The best-so-far in the units of each stage. query.hpp explains what a reach is.
+        double limit = -1;         // The best-so-far from which the fields below were computed.
+        double summary_reach = 0;  // For summaries and the fitted stage.
+        float sketch_reach = 0;
+        uint16_t max_gap = 0;
+        Query::PointThresholds point_thresholds{};
+        bool use_coarse = false;  // Whether the coarse sketch is worth testing at this reach.
+        Cone cone{};
+
+        // The group of copies that was measured last, and the distance that all its rows share.
+        const SearchSource* copies_source = nullptr;
+        int64_t copies_group = -1;
+        Hit copies_hit{};
+
+        StageBackoff summary_backoff{};
+        std::vector<std::unique_ptr<CellTables>> cell_tables{};  // Per source, made on demand.
+
+        // Recomputes the thresholds if any thread has lowered the best-so-far.
+        void refresh_thresholds() {
             if (query->best.limit() != limit) {
-                work_out();
+                compute_thresholds();
             }
         }
-        void work_out();
+        void compute_thresholds();
     };
-    struct Block {
-        QuerySet wanting;
-        const FilteredRun* source;
+
+    // The items that move through the stages. In each, `rows` is a mask of the rows still in play.
+
+    // Rows of a block that several queries are to test.
+    struct SharedBlock {
+        QuerySet queries;
+        const SearchSource* source;
         size_t block;
         uint64_t rows;
-        size_t uncounted = 0;  // how many of them no earlier stage has counted
+        size_t uncounted_rows = 0;  // How many rows are yet to be added to counts.passed_envelope.
     };
-    struct BlockRows {  // one query's rows of a block
-        QueryLimits* limits;
-        const FilteredRun* source;
+    // Rows of a block that one query is to test.
+    struct QueryBlock {
+        QueryState* state;
+        const SearchSource* source;
         size_t block;
         uint64_t rows;
 
+        // Whether the coarse sketches of `count` rows should be tested in one pass.
         bool is_dense(size_t count) const {
-            return source->run->coarse && limits->use_coarse && count >= kDense;
+            return source->run->coarse && state->use_coarse && count >= kMinDenseRows;
         }
     };
-    struct SlicedRows : BlockRows {
+    // A QueryBlock that is part of the way through the slices of the fitted stage.
+    struct FittedBlock : QueryBlock {
         CellTables* tables;
-        size_t edition;
-        uint8_t sums[kBlock];  // over the slices so far
+        size_t tables_version;  // The version of the tables with which `sums` were computed.
+        uint8_t sums[kBlock];   // For each row, its squared gaps over the slices so far.
     };
-    struct Row {
-        QueryLimits* limits;
-        const FilteredRun* source;
+    // One row that one query is to test.
+    struct QueryRow {
+        QueryState* state;
+        const SearchSource* source;
         size_t row;
 
-        Query& query() const { return *limits->query; }
+        Query& query() const { return *state->query; }
     };
-    struct Candidate : Row {
-        double bound;
-        Run::Place place;
+    // A row that has passed every bound, and waits for its series to be read.
+    struct Candidate : QueryRow {
+        double lower_bound;
+        Run::StoredValues values;  // Set by read_candidates.
     };
 
-    // In cascade_fitted.cpp.
-    bool has_slices(const Run& run) const { return run.fitted.slices && !limits_[0].query->band; }
-    CellTables* tables_for(QueryLimits& limits, const FilteredRun& source);
-    void queue_first_slices(const Block& block);
-    void test_first_slices(const Block& at, size_t ahead);
-    bool queue_after_summaries(const BlockRows& block);
-    void test_slices(SlicedRows& at, size_t ahead, size_t first, size_t end, bool may_wait);
-    void queue_slice(SlicedRows& at, size_t slice);
-    void resume(SlicedRows& at, size_t slice);
-    void pass_fitted(const BlockRows& block);
+    // The fitted stage, in cascade_fitted.cpp. DTW does not use it.
+    bool uses_fitted_stage(const Run& run) const {
+        return run.is_fitted() && !states_[0].query->band;
+    }
+    CellTables* tables_if_worthwhile(QueryState& state, const SearchSource& source);
+    void queue_first_slices(const SharedBlock& block);
+    void test_first_slices(const SharedBlock& block, size_t block_to_prefetch);
+    bool try_queue_fitted_after_summaries(const QueryBlock& block);
+    void test_slices(FittedBlock& block, size_t block_to_prefetch, size_t first, size_t end,
+                     bool may_queue);
+    void queue_slice(FittedBlock& block, size_t slice);
+    void test_queued_slice(FittedBlock& block, size_t slice);
+    void forward_from_fitted_stage(const QueryBlock& block);
     void drain_slices();
 
-    void queue_summaries(const QuerySet& wanting, const FilteredRun& source, size_t block,
-                         uint64_t rows, size_t uncounted) {
+    // Summaries and filters, in cascade.cpp.
+    void queue_summaries(const QuerySet& queries, const SearchSource& source, size_t block,
+                         uint64_t rows, size_t uncounted_rows) {
         const uint8_t* codes = source.run->codes + block * kBlock * shape_.segments;
-        if (!blocks_.full()) {
+        // If the queue is full, the test of the oldest block prefetches these codes as it goes.
+        if (!summary_queue_.full()) {
             prefetch(codes, kBlock * shape_.segments);
         }
-        blocks_.push({wanting, &source, block, rows, uncounted},
-                     [&](const Block& at) { test_summaries(at, codes); });
+        summary_queue_.push({queries, &source, block, rows, uncounted_rows},
+                            [&](const SharedBlock& oldest) { test_summaries(oldest, codes); });
     }
-    void pass_block(const BlockRows& block, const uint16_t* gaps);
-    void test_summaries(const Block& at, const uint8_t* ahead);
-    uint64_t in_ranges(const BlockRows& block) const;
-    uint64_t filtered(const BlockRows& block, const uint8_t* codes, const uint16_t* gaps);
-    void pass_rows(const BlockRows& block, const uint16_t* gaps);
-    void test_coarse(const Row& at);
-    void queue_coarse_block(const BlockRows& block);
-    void test_coarse_block(const BlockRows& block, SketchRows ahead);
-    void test_crowded_block(BlockRows* blocks, size_t count);
-    void queue_fine(const BlockRows& block);
-    void queue_fine(const Row& at);
-    void test_fine(const Row& at);
-    void keep(const Row& at, double bound);
-    void read_candidates();
-    void offer_copies(const BlockRows& block, const Copies& copies);
-    void measure(const Candidate& at);
-    void warp_lanes();
-    void offer(const Row& at, double distance, bool flat);
+    void test_summaries(const SharedBlock& shared, const uint8_t* codes_to_prefetch);
+    uint64_t rows_in_filter_ranges(const QueryBlock& block) const;
+    uint64_t rows_passing_filters_and_moments(const QueryBlock& block, const uint8_t* codes,
+                                              const uint16_t* gaps);
+    void forward_block(const QueryBlock& block, const uint16_t* gaps);
+    void forward_each_row(const QueryBlock& block, const uint16_t* gaps);
 
-    Moments moments(const Row& at) const;
-    void fetch(const Row& at, const uint8_t* column) const;
-    const uint8_t* half(const Row& at, const uint8_t* column) const;
-    const uint8_t* halves(const BlockRows& block, const uint8_t* column) const;
+    // Sketches, in cascade.cpp. A `column` is a run's `coarse` or `fine`.
+    void test_coarse_row(const QueryRow& row);
+    void queue_coarse_block(const QueryBlock& block);
+    void test_coarse_block(const QueryBlock& block, SketchRows to_prefetch);
+    void test_sketches_for_many_queries(QueryBlock* blocks, size_t count);
+    void queue_fine(const QueryBlock& block);
+    void queue_fine(const QueryRow& row);
+    void test_fine(const QueryRow& row);
+    void add_candidate(const QueryRow& row, double lower_bound);
+    Moments moments_of(const QueryRow& row) const;
+    void prefetch_sketch(const QueryRow& row, const uint8_t* column) const;
+    const uint8_t* checked_sketch(const QueryRow& row, const uint8_t* column) const;
+    const uint8_t* checked_sketches(const QueryBlock& block, const uint8_t* column) const;
+
+    // Series, in cascade_series.cpp.
+    void read_candidates();
+    void offer_copies(const QueryBlock& block, const Copies& copies);
+    void measure(const Candidate& candidate);
+    void flush_dtw();
+    void offer(const QueryRow& row, double distance, bool flat);
 
     const Shape& shape_;
     const Samples& samples_;
     const double budget_;
     const Loops& loops_;
-    CallThreads& call_;
-    std::vector<QueryLimits> limits_;
-    Queue<Block, 4> first_slices_;
-    std::array<Queue<SlicedRows, 4>, kMostSlices> slices_;
-    Queue<Block, 4> blocks_;
-    Queue<BlockRows, 1> dense_;
-    Queue<Row, 16> coarse_, fine_;
+    CallThreads& threads_;
+    std::vector<QueryState> states_;  // One per query of the batch.
+
+    DelayQueue<SharedBlock, 4> first_slices_queue_;
+    std::array<DelayQueue<FittedBlock, 4>, kMostSlices> slice_queues_;
+    DelayQueue<SharedBlock, 4> summary_queue_;
+    DelayQueue<QueryBlock, 1> coarse_block_queue_;
+    DelayQueue<QueryRow, 16> coarse_row_queue_, fine_queue_;
     std::vector<Candidate> candidates_;
-    size_t summaries_swept_ = 0, slices_swept_ = 0;  // of a block, for each query
-    size_t patience_ = 32;                           // candidates gathered before they are read
-    Distances<Row> distances_{shape_, call_};
+
+    // For the budget: how often a query has tested the summaries, or one slice, of a block.
+    size_t summary_tests_ = 0;
+    size_t slice_tests_ = 0;
+    size_t candidates_per_read_ = 32;  // It grows as the search goes on; see add_candidate.
+    Distances<QueryRow> distances_{shape_, threads_};
+
+    // Room for one block in the layout that suits many queries.
     struct alignas(64) Line {
         uint8_t bytes[kBlock];
     };
     std::vector<Line> transposed_codes_, transposed_coarse_;
-    Hit* measured_ = nullptr;  // if set, a row's distance goes here, and not to the best-so-far
+
+    Hit* captured_hit_ = nullptr;  // If set, `offer` writes here, and not to the best-so-far.
 };
 
 }  // namespace coconut

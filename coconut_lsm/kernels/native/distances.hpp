@@ -1,4 +1,4 @@
-// Exact distances from rows to queries. DTW's are worked out several rows at a time.
+// Exact distances between rows and queries, in float64.
 #pragma once
 
 #include <cmath>
@@ -8,15 +8,20 @@
 
 namespace coconut {
 
-// Each row has a `Tag`, which comes back in found(tag, distance, whether either has a flat
-// channel). A row that is left out, or that is beyond the query's limit, may not come back.
+// To measure a row, write it to row(), and call `measure` with a tag that identifies it. The result
+// arrives through the callback found(tag, distance, flat), where `flat` tells whether the row or
+// the query has a flat channel.
+//
+// A Euclidean distance arrives at once. DTW is computed for kLanes rows together, one in each SIMD
+// lane, so its result arrives during a later call of `measure` or `flush`. No result arrives for a
+// row that skip_flat leaves out, and none may arrive for a row beyond the query's limit.
 template <class Tag>
 class Distances {
 public:
-    Distances(const Shape& shape, CallThreads& call)
-        : shape_(shape), call_(call), row_(shape.padded()) {}
+    Distances(const Shape& shape, CallThreads& threads)
+        : shape_(shape), threads_(threads), row_(shape.padded()) {}
 
-    double* row() { return row_.data(); }  // the caller fills it before `measure`
+    double* row() { return row_.data(); }
 
     template <class Found>
     void measure(const Query& query, const Tag& tag, Found found) {
@@ -26,99 +31,120 @@ public:
         }
         Moments moments;
         const Channels flat = shape_.normalize ? shape_.standardize(row, moments) : Channels();
-        if (const Channels either = flat | query.flat;
-            either.any() && (!query.band || either.count() == shape_.channels)) {
-            // Against a flat channel all others tie, and rounding must not decide their order.
+        const Channels flat_in_either = flat | query.flat;
+        // Warping changes nothing if every channel is flat in the row or in the query.
+        if (flat_in_either.any() && (!query.band || flat_in_either.count() == shape_.channels)) {
+            // All varied channels are at the squared distance `length` from a flat one. Rounding
+            // must not break that tie, so such a channel is left out of the sum and added exactly.
             for (size_t c = 0; c < shape_.channels; ++c) {
-                if (either[c]) {
+                if (flat_in_either[c]) {
                     std::copy_n(&query.values[c * shape_.length], shape_.length,
                                 row + c * shape_.length);
                 }
             }
-            const double tied = double((flat ^ query.flat).count() * shape_.length);
-            return found(tag, std::sqrt(square_distance(query) + tied), true);
-        }
-        if (!query.band) {
-            return found(tag, std::sqrt(square_distance(query)), false);
-        }
-
-        if (std::sqrt(shape_.loops.squared_lb_keogh(row, query.low.data(), query.high.data(),
-                                                    shape_.points)) > query.worth_reading()) {
+            const double exact_part = double((flat ^ query.flat).count() * shape_.length);
+            found(tag, std::sqrt(squared_distance(query) + exact_part), true);
             return;
         }
-        if (warping_ != &query) {
-            finish(found);
+        if (!query.band) {
+            found(tag, std::sqrt(squared_distance(query)), false);
+            return;
         }
-        shape_.channels > 1 ? add_lane<true>(query) : add_lane<false>(query);
-        tags_.push_back(tag);
-        if (tags_.size() == kLanes) {
-            finish(found);
+
+        const double lb_keogh = std::sqrt(
+            shape_.loops.squared_lb_keogh(row, query.low.data(), query.high.data(), shape_.points));
+        if (lb_keogh > query.read_limit()) {
+            return;
+        }
+        if (waiting_query_ != &query) {
+            flush(found);
+        }
+        if (shape_.channels > 1) {
+            copy_row_to_lane<true>(query);
+        } else {
+            copy_row_to_lane<false>(query);
+        }
+        waiting_tags_.push_back(tag);
+        if (waiting_tags_.size() == kLanes) {
+            flush(found);
         }
     }
 
+    // Computes the DTW distances of the rows that are waiting.
     template <class Found>
-    void finish(Found found) {
-        if (tags_.empty()) {
+    void flush(Found found) {
+        if (waiting_tags_.empty()) {
             return;
         }
+        // The loop stops early once every lane is beyond the limit, so empty lanes are put there.
         const size_t length = shape_.length;
-        for (size_t i = 0; i < length;
-             ++i) {  // an empty lane must not keep the others from giving up
-            for (size_t lane = tags_.size(); lane < kLanes; ++lane) {
-                ahead_[i * kLanes + lane] = __builtin_inf();
+        for (size_t i = 0; i < length; ++i) {
+            for (size_t lane = waiting_tags_.size(); lane < kLanes; ++lane) {
+                remaining_bounds_[i * kLanes + lane] = __builtin_inf();
             }
         }
-        cells_.resize((length + 1) * kLanes);
-        const double limit = warping_->best.limit();
+        cost_cells_.resize((length + 1) * kLanes);
+        const double limit = waiting_query_->best.limit();
+        const auto poll = [](void* threads) { static_cast<CallThreads*>(threads)->poll(); };
         double squares[kLanes];
         shape_.loops.dtw_distances(
-            {warping_->values.data(), lanes_.data(), ahead_.data(), cells_.data(), length,
-             shape_.channels, warping_->band, limit * limit,
-             [](void* call) { static_cast<CallThreads*>(call)->poll(); }, &call_},
+            {waiting_query_->values.data(), lanes_.data(), remaining_bounds_.data(),
+             cost_cells_.data(), length, shape_.channels, waiting_query_->band, limit * limit, poll,
+             &threads_},
             squares);
-        for (size_t lane = 0; lane < tags_.size(); ++lane) {
-            found(tags_[lane], std::sqrt(squares[lane]), false);
+        for (size_t lane = 0; lane < waiting_tags_.size(); ++lane) {
+            found(waiting_tags_[lane], std::sqrt(squares[lane]), false);
         }
-        tags_.clear();
+        waiting_tags_.clear();
     }
 
 private:
-    double square_distance(const Query& query) const {
+    double squared_distance(const Query& query) const {
         return shape_.loops.squared_distance(row_.data(), query.values.data(), shape_.points);
     }
 
     bool has_flat_channel() const {
-        for (const double* at = row_.data(); at < row_.data() + shape_.points;
-             at += shape_.length) {
-            if (std::all_of(at, at + shape_.length, [&](double value) { return value == *at; })) {
+        const double* const end = row_.data() + shape_.points;
+        for (const double* channel = row_.data(); channel < end; channel += shape_.length) {
+            const auto equals_first = [&](double value) { return value == channel[0]; };
+            if (std::all_of(channel, channel + shape_.length, equals_first)) {
                 return true;
             }
         }
         return false;
     }
 
-    template <bool kSeveral>
-    void add_lane(const Query& query) {
-        const size_t length = shape_.length, channels = kSeveral ? shape_.channels : 1,
-                     lane = tags_.size();
-        warping_ = &query;
-        lanes_.resize(shape_.points * kLanes), ahead_.resize(length * kLanes);
-        double ahead = 0;
-        for (size_t i = length; i--;) {
-            ahead_[i * kLanes + lane] = ahead;
-            for (size_t c = 0, at = i; c < channels; ++c, at += length) {
-                const double value = lanes_[(i * channels + c) * kLanes + lane] = row_[at];
-                const double gap = value - std::min(std::max(value, query.low[at]), query.high[at]);
-                ahead += gap * gap;
+    // Copies the row into the first free lane. For each point, it also sums LB_Keogh over the later
+    // points, which lets the DTW loop stop sooner.
+    template <bool kSeveralChannels>
+    void copy_row_to_lane(const Query& query) {
+        const size_t length = shape_.length;
+        const size_t channels = kSeveralChannels ? shape_.channels : 1;
+        const size_t lane = waiting_tags_.size();
+        waiting_query_ = &query;
+        lanes_.resize(shape_.points * kLanes);
+        remaining_bounds_.resize(length * kLanes);
+        double remaining = 0;
+        for (size_t i = length; i-- > 0;) {
+            remaining_bounds_[i * kLanes + lane] = remaining;
+            for (size_t c = 0, point = i; c < channels; ++c, point += length) {
+                const double value = row_[point];
+                lanes_[(i * channels + c) * kLanes + lane] = value;
+                const double gap =
+                    value - std::min(std::max(value, query.low[point]), query.high[point]);
+                remaining += gap * gap;
             }
         }
     }
 
     const Shape& shape_;
-    CallThreads& call_;
-    const Query* warping_ = nullptr;
-    std::vector<Tag> tags_;
-    std::vector<double> row_, lanes_, ahead_, cells_;
+    CallThreads& threads_;
+    const Query* waiting_query_ = nullptr;  // All the rows that wait for DTW belong to one query.
+    std::vector<Tag> waiting_tags_;
+    std::vector<double> row_;
+    std::vector<double> lanes_;             // [point][channel][lane]
+    std::vector<double> remaining_bounds_;  // [point][lane]
+    std::vector<double> cost_cells_;        // Scratch for the DTW loop.
 };
 
 }  // namespace coconut

@@ -9,133 +9,161 @@ namespace coconut {
 
 namespace {
 
-// Rounding leaves a stored basis up to 0.0004 from orthonormal, which its writer checks. That moves
-// any squared norm by the same share. The remainder covers the float32 of a sketch's terms.
+// Rounding leaves a stored basis up to 0.0004 from orthonormal, which its writer checks. That can
+// change any squared norm by the same share. The remaining 0.00008 covers the rounding of a
+// sketch's header to float32.
 constexpr double kSkew = 0.00048;
+
+// The tables are rebuilt once the reach has fallen to this share of the one they were built for.
+constexpr double kRebuildShare = 0.97;
+
+// A probe of this norm keeps each step within int16, and each product with the basis within int32.
+constexpr double kProbeNorm = 32000;
 
 }  // namespace
 
-FittedEncoder::FittedEncoder(const Shape& shape, const Fitted& fitted)
-    : shape_(shape), fitted_(fitted), steps_(kBlock * 2 * shape.plane) {
+FittedEncoder::FittedEncoder(const Shape& shape, const FittedColumns& fitted)
+    : shape_(shape), fitted_(fitted), sketch_steps_(kBlock * 2 * shape.plane) {
     for (size_t term = 0; term < fitted.slices * kTerms; ++term) {
         const int16_t* vector = fitted.basis + term * 2 * shape.plane;
-        sums_.push_back(std::accumulate(vector, vector + shape.points, 0.0) / kBasisUnit);
+        vector_sums_.push_back(std::accumulate(vector, vector + shape.points, 0.0) / kBasisUnit);
     }
 }
 
+// A sketched point is base + scale * step. A term is therefore the base times the sum of the basis
+// vector, plus the scale times the integer dot product of the vector with the steps.
 void FittedEncoder::encode(const uint8_t* coarse, const uint8_t* fine, size_t rows, uint8_t* out,
                            size_t stride) {
     const size_t width = 2 * shape_.plane;
     SketchedBlock block;
-    uint8_t unbounded[kBlock];
+    uint8_t unbounded_bits[kBlock];
     for (size_t row = 0; row < kBlock; ++row) {
-        const size_t at = std::min(row, rows - 1) * shape_.sketch_bytes();
-        const auto terms = read_as<FineHeader>(fine + at);
-        shape_.loops.unpack_steps(coarse + at + sizeof terms, fine + at + sizeof terms,
-                                  shape_.plane, &steps_[row * width]);
-        block.base[row] = terms.base, block.scale[row] = terms.scale / kBasisUnit,
-        block.rest[row] = terms.square;
-        const bool on_sphere = read_as<CoarseHeader>(coarse + at).scale > 0;
-        unbounded[row] = on_sphere && terms.error <= *fitted_.error ? 0 : kUnbounded << 4;
+        // The last row fills a short block.
+        const size_t offset = std::min(row, rows - 1) * shape_.sketch_bytes();
+        const auto header = read_as<FineHeader>(fine + offset);
+        shape_.loops.unpack_steps(coarse + offset + sizeof header, fine + offset + sizeof header,
+                                  shape_.plane, &sketch_steps_[row * width]);
+        block.base[row] = header.base;
+        block.scale[row] = header.scale / kBasisUnit;
+        block.rest[row] = header.square;
+        const bool has_full_norm = read_as<CoarseHeader>(coarse + offset).scale > 0;
+        const bool bounded = has_full_norm && header.error <= *fitted_.error;
+        unbounded_bits[row] = bounded ? 0 : kUnbounded << 4;
     }
     for (size_t slice = 0; slice < fitted_.slices; ++slice, out += stride) {
         int32_t dots[kTerms * kBlock];
-        shape_.loops.dot_products(steps_.data(), kBlock, fitted_.basis + slice * kTerms * width,
-                                  kTerms, width, dots);
-        shape_.loops.encode_slice(block, dots, &sums_[slice * kTerms],
+        shape_.loops.dot_products(sketch_steps_.data(), kBlock,
+                                  fitted_.basis + slice * kTerms * width, kTerms, width, dots);
+        shape_.loops.encode_slice(block, dots, &vector_sums_[slice * kTerms],
                                   fitted_.edges + slice * kCells * (kCells - 1), out);
+        // The cell of the rest is in the high four bits of the last kBlock bytes.
         for (size_t row = 0; row < kBlock; ++row) {
-            out[kSliceBytes - kBlock + row] |= unbounded[row];
+            out[kSliceBytes - kBlock + row] |= unbounded_bits[row];
         }
     }
 }
 
-// A norm of about 32,000 keeps each step within int16, and each product with the basis within
-// int32.
 void FittedProbe::prepare(const std::vector<double>& normalized, const Shape& shape,
                           size_t varied_channels) {
-    scale = std::sqrt(double(shape.points)) / 32000;
+    scale = std::sqrt(double(shape.points)) / kProbeNorm;
     steps.assign(2 * shape.plane, 0);
     const double inverse = 1 / scale;
-    int64_t squares = 0;
+    int64_t squared_steps = 0;
     for (size_t i = 0; i < shape.points; ++i) {
         steps[i] = int16_t(normalized[i] * inverse + std::copysign(0.5, normalized[i]));
-        squares += steps[i] * steps[i];
+        squared_steps += steps[i] * steps[i];
     }
     true_square = double(varied_channels * shape.length);
-    square = squares * scale * scale, error = 0.5 * scale * std::sqrt(double(shape.points));
+    rounded_square = squared_steps * scale * scale;
+    error = 0.5 * scale * std::sqrt(double(shape.points));
 }
 
 CellTables::CellTables(const Shape& shape, const FittedProbe& probe, const Run& run)
     : shape_(shape),
       probe_(probe),
       run_(run),
-      error_(*run.checked(run.fitted.error)),
-      rest_(probe.square) {
-    slices_.reserve(run.fitted.slices);
+      sketch_error_(*run.checked(run.fitted.error)),
+      squared_rest_(probe.rounded_square) {
+    projections_.reserve(run.fitted.slices);
 }
 
-// The greatest squared distance from the rounded, stretched query to the sketch of a row within
-// reach.
-double CellTables::threshold() const {
-    const double points = shape_.points, c = stretch_;
-    const double square =
+// Returns the greatest squared distance that is possible between the rounded, stretched query and
+// the sketch of a row within reach. It applies the identity in fitted.hpp, and adds each error.
+double CellTables::squared_threshold() const {
+    const double points = shape_.points;
+    const double c = stretch_;
+    const double exact_square =
         c * reach_ * reach_ + (1 + 1e-9 - c) * points + (c - 1) * c * probe_.true_square;
-    const double widest =
-        std::sqrt(std::max(0.0, square)) + error_ + c * (probe_.error + 1e-5 * std::sqrt(points));
-    return widest * widest * (1 + kSkew);
+    const double with_errors = std::sqrt(std::max(0.0, exact_square)) + sketch_error_ +
+                               c * (probe_.error + 1e-5 * std::sqrt(points));
+    return with_errors * with_errors * (1 + kSkew);
 }
 
-// The tables follow the reach in steps, so that a sum keeps nearly all of its eight bits.
-void CellTables::set_reach(double reach) {
+// A sum has only eight bits, so the unit is chosen to put the threshold at 254. While the reach
+// falls only a little, the tables stay and the threshold falls. After that, they are rebuilt.
+void CellTables::change_reach(double reach) {
     reach_ = reach;
-    if (reach < 0.97 * scaled_for_) {
-        stretch_ = 1 / std::sqrt(std::max(0.3, 1 - reach * reach / (2 * shape_.points)));
-        per_unit_ = 254 / threshold(), scaled_for_ = reach, scaled_ = 0, ++edition;
+    if (reach < kRebuildShare * reach_of_unit_) {
+        // This is the cosine of the angle between the query and a row at this reach.
+        const double cosine = 1 - reach * reach / (2 * shape_.points);
+        stretch_ = 1 / std::sqrt(std::max(0.3, cosine));
+        units_per_square_ = 254 / squared_threshold();
+        reach_of_unit_ = reach;
+        built_slices_ = 0;
+        ++version_;
     }
-    most_ = uint8_t(std::max(0.0, std::min(255.0, threshold() * per_unit_ + 0.01)));
+    const double units = squared_threshold() * units_per_square_ + 0.01;
+    max_sum_ = uint8_t(std::max(0.0, std::min(255.0, units)));
 }
 
-void CellTables::scale_to(size_t end) {
-    for (const float c = float(stretch_); scaled_ < end; ++scaled_) {
-        if (scaled_ == slices_.size()) {
-            project(scaled_);
+// Builds the missing tables of the slices before `end`.
+void CellTables::build_tables(size_t end) {
+    const float c = float(stretch_);
+    for (; built_slices_ < end; ++built_slices_) {
+        if (built_slices_ == projections_.size()) {
+            project_query(built_slices_);
         }
-        Slice& slice = slices_[scaled_];
+        const Projection& projection = projections_[built_slices_];
+        // The vector loop finds the gaps of the terms. Those of the rest are filled in here.
         float gaps[kCells * kCells];
         for (size_t cell = 0; cell < kCells; ++cell) {
-            gaps[kTerms * kCells + cell] = std::max(slice.rest_lows[cell] - c * slice.most_rest,
-                                                    c * slice.least_rest - slice.rest_highs[cell]);
+            gaps[kTerms * kCells + cell] =
+                std::max(projection.rest_lows[cell] - c * projection.max_rest,
+                         c * projection.min_rest - projection.rest_highs[cell]);
         }
-        shape_.loops.fill_cell_tables(slice.terms, c, slice.edges, gaps, float(per_unit_),
-                                      tables_[scaled_]);
+        shape_.loops.fill_cell_tables(projection.terms, c, projection.term_edges, gaps,
+                                      float(units_per_square_), tables_[built_slices_]);
     }
 }
 
-void CellTables::project(size_t number) {
-    constexpr size_t edge_count = kCells - 1;
+// Computes the query's terms and rest for a slice. The slices must be projected in order.
+void CellTables::project_query(size_t slice) {
+    constexpr size_t kEdges = kCells - 1;
     const size_t width = 2 * shape_.plane;
-    const int16_t* basis =
-        run_.checked(run_.fitted.basis + number * kTerms * width, kTerms * width);
-    const float* edges =
-        run_.checked(run_.fitted.edges + number * kCells * edge_count, kCells * edge_count);
+    const int16_t* basis = run_.checked(run_.fitted.basis + slice * kTerms * width, kTerms * width);
+    const float* edges = run_.checked(run_.fitted.edges + slice * kCells * kEdges, kCells * kEdges);
     int32_t dots[kTerms];
     shape_.loops.dot_products(basis, kTerms, probe_.steps.data(), 1, width, dots);
 
-    Slice& slice = slices_.emplace_back();
+    Projection& projection = projections_.emplace_back();
+    projection.term_edges = edges;
     for (size_t term = 0; term < kTerms; ++term) {
         const double value = dots[term] * (probe_.scale / kBasisUnit);
-        rest_ -= value * value, slice.terms[term] = float(value);
+        squared_rest_ -= value * value;
+        projection.terms[term] = float(value);
     }
-    const float slack = float(kSkew * shape_.points),
-                longest = float(std::sqrt(shape_.points * (1 + kSkew)) + error_);
+
+    // A rest and its edges are kept as squares, which the skew of the basis may move by `slack`.
+    const float slack = float(kSkew * shape_.points);
+    const float max_norm = float(std::sqrt(shape_.points * (1 + kSkew)) + sketch_error_);
     const auto norm = [](float square) { return std::sqrt(std::max(0.0f, square)); };
-    slice.least_rest = norm(float(rest_) - slack), slice.most_rest = norm(float(rest_) + slack);
-    slice.edges = edges, edges += kTerms * edge_count;
+    projection.min_rest = norm(float(squared_rest_) - slack);
+    projection.max_rest = norm(float(squared_rest_) + slack);
+    const float* rest_edges = edges + kTerms * kEdges;
     for (size_t cell = 0; cell < kCells; ++cell) {
-        slice.rest_lows[cell] = cell ? norm(edges[cell - 1] - slack) : 0;
-        slice.rest_highs[cell] =
-            cell < edge_count ? std::min(longest, norm(edges[cell] + slack)) : longest;
+        projection.rest_lows[cell] = cell ? norm(rest_edges[cell - 1] - slack) : 0;
+        projection.rest_highs[cell] =
+            cell < kEdges ? std::min(max_norm, norm(rest_edges[cell] + slack)) : max_norm;
     }
 }
 

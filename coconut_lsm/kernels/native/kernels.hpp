@@ -1,4 +1,4 @@
-// What the bindings for series and for recordings share.
+// The object that Python knows as Kernels, and the types that the bindings of its methods share.
 #pragma once
 
 #include <cstring>
@@ -12,15 +12,20 @@ namespace coconut {
 struct Kernels : Shape {
     const ScanLoops* scan_loops;
     const JoinLoops* join_loops;
-    std::vector<uint64_t> key_table;
+    std::vector<uint64_t> key_table;  // See InvSaxKey.table in summary/_keys.py.
 };
 
-// FOUND in kernels/layout.py.
-struct Found {
+// This matches HIT_DTYPE in kernels/layout.py.
+struct HitRecord {
     double distance;
     int64_t id, time, run, row, flat;
 };
 
+// Ids up to this one leave room for every sum and difference that the loops make.
+constexpr int64_t kMaxSampleId = INT64_MAX - (int64_t(1) << 32);
+constexpr size_t kMaxWindowLength = 1 << 16;
+
+// Reads an attribute of a request from kernels/requests.py.
 template <class T>
 T field(nb::handle request, const char* name) {
     T value{};
@@ -28,45 +33,52 @@ T field(nb::handle request, const char* name) {
     return value;
 }
 
-// The arrays of a dictionary that a kernel writes to, each with room for `rows` rows.
-struct Outputs {
+// A dictionary of arrays that a kernel writes to. Each must have `rows` rows of `width` items.
+struct OutputColumns {
     template <class T = uint8_t>
-    T* get(const char* name, size_t width, bool needed = true) {
-        if (!needed && !columns.contains(name)) {
-            return nullptr;
-        }
+    T* required(const char* name, size_t width) {
         require(columns.contains(name), name);
-        return held.emplace_back(columns[name], true).as<T>(rows * width, name);
+        return buffers.emplace_back(columns[name], kWritable).as<T>(rows * width, name);
+    }
+
+    // Returns null if the dictionary lacks the column.
+    uint8_t* optional(const char* name, size_t width) {
+        return columns.contains(name) ? required(name, width) : nullptr;
     }
 
     nb::dict columns;
     size_t rows;
-    std::deque<Buffer> held{};
+    std::deque<Buffer> buffers{};
 };
 
-struct SummaryColumns {
-    SummaryColumns(const Shape& shape, Outputs& out)
+// Writes the summaries of rows, and also their moments and sketches if those columns are present.
+struct SummaryWriter {
+    SummaryWriter(const Shape& shape, OutputColumns& out)
         : shape(shape),
-          codes(out.get("codes", shape.segments)),
-          moments(out.get("moments", sizeof(Moments), false)),
-          coarse(out.get("coarse", shape.sketch_bytes(), false)),
-          fine(out.get("fine", shape.sketch_bytes(), coarse)) {}
+          codes(out.required("codes", shape.segments)),
+          moments(out.optional("moments", sizeof(Moments))),
+          coarse(out.optional("coarse", shape.sketch_bytes())),
+          fine(coarse ? out.required("fine", shape.sketch_bytes())
+                      : out.optional("fine", shape.sketch_bytes())) {}
 
+    // `series` is a padded row, which this normalises in place.
     void write(size_t row, double* series, std::vector<double>& scratch) const {
-        Moments found;
-        const Channels flat = shape.standardize(series, found);
+        Moments row_moments;
+        const Channels flat = shape.standardize(series, row_moments);
         shape.encode(series, codes + row * shape.segments, scratch);
         if (moments) {
-            std::memcpy(moments + row * sizeof found, &found, sizeof found);
+            std::memcpy(moments + row * sizeof row_moments, &row_moments, sizeof row_moments);
         }
         if (!coarse) {
             return;
         }
-        const size_t at = row * shape.sketch_bytes();
-        shape.loops.encode_sketch(series, shape.points, shape.plane, coarse + at, fine + at);
-        // Such a row lies inside the sphere, where its angle says nothing. No cone excludes zeros.
+        const size_t offset = row * shape.sketch_bytes();
+        shape.loops.encode_sketch(series, shape.points, shape.plane, coarse + offset,
+                                  fine + offset);
+        // A row with a flat channel lies inside the sphere of normalised rows, where its angle says
+        // nothing about its distance. It gets a coarse header of zeros, which no cone excludes.
         if (flat.any()) {
-            std::memset(coarse + at, 0, sizeof(CoarseHeader));
+            std::memset(coarse + offset, 0, sizeof(CoarseHeader));
         }
     }
 
@@ -74,38 +86,52 @@ struct SummaryColumns {
     uint8_t *codes, *moments, *coarse, *fine;
 };
 
-// All of a fitted stage but its cells. hold(name) gives a column's Buffer.
+// Binds every column of a fitted stage except its cells. hold(name) returns a column's Buffer.
 template <class Hold>
-Fitted bind_fitted(const Shape& shape, Hold hold) {
-    const Buffer &basis = hold("fitted_basis"), &edges = hold("fitted_edges"),
-                 &error = hold("fitted_error");
-    const size_t each = kTerms * 2 * shape.plane, slices = basis.count<int16_t>() / each;
-    require(slices >= 1 && slices <= kMostSlices && shape.points <= kMostFittedPoints,
+FittedColumns bind_fitted(const Shape& shape, Hold hold) {
+    const Buffer& basis = hold("fitted_basis");
+    const Buffer& edges = hold("fitted_edges");
+    const Buffer& error = hold("fitted_error");
+    const size_t values_per_slice = kTerms * 2 * shape.plane;
+    const size_t slices = basis.count<int16_t>() / values_per_slice;
+    require(slices >= 1 && slices <= kMostSlices && shape.points <= kMaxFittedPoints,
             "fitted_basis");
-    return {slices, basis.as<int16_t>(slices * each, "fitted_basis"),
+    return {slices, basis.as<int16_t>(slices * values_per_slice, "fitted_basis"),
             edges.as<float>(slices * kCells * (kCells - 1), "fitted_edges"),
             error.as<float>(1, "fitted_error")};
 }
 
-struct BoundSampleRun : Bound<SampleRun> {
-    nb::object damaged;
+// This is what Python holds as PreparedSamples.
+struct PreparedSamples : WithBuffers<SampleRun> {
+    nb::object make_error;  // Returns the Python exception for damage in this run.
 };
 
-// The samples of a tuple of runs, which Python keeps alive.
+// The samples of a Python tuple of PreparedSamples. It keeps the tuple alive.
 struct HeldSamples : Samples {
-    HeldSamples(nb::object given, size_t channels) : tuple(nb::cast<nb::tuple>(given)) {
+    HeldSamples(nb::object prepared, size_t channels) : tuple(nb::cast<nb::tuple>(prepared)) {
         for (nb::handle item : tuple) {
-            runs.push_back(&nb::cast<const BoundSampleRun&>(item));
+            runs.push_back(&nb::cast<const PreparedSamples&>(item));
             require(runs.back()->channels == channels, "channels");
         }
     }
 
-    // Raises the run's own error, if the damage is in one of these.
-    void report(const Damage& damage) const {
+    // If the damage is in one of these runs, raises that run's Python exception.
+    void raise_if_damaged(const Damage& damage) const {
         for (const SampleRun* run : runs) {
             if (run == damage.pages) {
-                raise_error(static_cast<const BoundSampleRun*>(run)->damaged());
+                raise_error(static_cast<const PreparedSamples*>(run)->make_error());
             }
+        }
+    }
+
+    // Calls work(), and turns any damage that it finds in the samples into a Python exception.
+    template <class Work>
+    void reporting_damage(Work work) const {
+        try {
+            work();
+        } catch (const Damage& damage) {
+            raise_if_damaged(damage);
+            throw;
         }
     }
 

@@ -287,9 +287,9 @@ nb::object split_table(std::string_view text, char delimiter, char decimal,
         for (const auto cell : texts.distinct) {
             distinct.append(nb::str(cell.data(), cell.size()));
         }
-        columns.append(nb::make_tuple(distinct, bytes_of(texts.codes)));
+        columns.append(nb::make_tuple(distinct, to_bytearray(texts.codes)));
     }
-    return nb::make_tuple(bytes_of(cells.numbers), columns);
+    return nb::make_tuple(to_bytearray(cells.numbers), columns);
 }
 
 }  // namespace

@@ -9,60 +9,88 @@
 
 namespace coconut {
 
-void Pages::check_page(size_t page) const {
-    const size_t start = page * kPage;
+namespace {
+
+// Read-ahead is considered at every eighth page. It looks back over 16 to 512 pages.
+constexpr size_t kReadAheadEvery = 8;
+constexpr size_t kMinLookBack = 16;
+constexpr size_t kMaxLookBack = 512;
+
+constexpr size_t kMaxSeriesHints = 512;  // Per run.
+
+// The system's pages may be larger than kPage, and madvise needs an address at the start of one.
+void advise_will_need(const uint8_t* data, size_t bytes) {
+    static const uintptr_t system_page = sysconf(_SC_PAGESIZE);
+    const uintptr_t start = uintptr_t(data) / system_page * system_page;
+    madvise(reinterpret_cast<void*>(start), uintptr_t(data) + bytes - start, MADV_WILLNEED);
+}
+
+}  // namespace
+
+void Pages::verify_page(size_t page) const {
     read_ahead(page);
-    if (xxh64(file.data + start, std::min(kPage, file.size - start), salt + page) != sums[page]) {
-        throw Damage{this, -1};
+    const size_t start = page * kPage;
+    const size_t bytes = std::min(kPage, file.size - start);
+    if (xxh64(file.data + start, bytes, salt + page) != checksums[page]) {
+        throw Damage{this};
     }
-    __atomic_store_n(seen + page, uint8_t(1), __ATOMIC_RELAXED);
+    __atomic_store_n(verified + page, uint8_t(1), __ATOMIC_RELAXED);
 }
 
-static void request(const uint8_t* at, size_t bytes) {
-    static const uintptr_t page = sysconf(_SC_PAGESIZE);
-    const uintptr_t start = uintptr_t(at) / page * page;
-    madvise(reinterpret_cast<void*>(start), uintptr_t(at) + bytes - start, MADV_WILLNEED);
-}
-
-void Pages::ask(size_t page, size_t end) const {
-    const auto is_new = [&](size_t which) {
+// Asks the system for those of the pages [page, end) that no thread has requested before.
+// Consecutive pages share one system call.
+void Pages::request_pages(size_t page, size_t end) const {
+    // Marks a page as requested, and returns whether this thread was the first to do so. The plain
+    // load usually saves the more expensive atomic write.
+    const auto claim = [&](size_t which) {
+        uint64_t* word = &requested[which / 64];
         const uint64_t bit = uint64_t(1) << which % 64;
-        return !(__atomic_load_n(&asked[which / 64], __ATOMIC_RELAXED) & bit) &&
-               !(__atomic_fetch_or(&asked[which / 64], bit, __ATOMIC_RELAXED) & bit);
+        return !(__atomic_load_n(word, __ATOMIC_RELAXED) & bit) &&
+               !(__atomic_fetch_or(word, bit, __ATOMIC_RELAXED) & bit);
     };
-    for (end = std::min(end, (file.size + kPage - 1) / kPage); page < end; ++page) {
+    end = std::min(end, (file.size + kPage - 1) / kPage);
+    for (; page < end; ++page) {
         const size_t first = page;
-        while (page < end && is_new(page)) {
+        while (page < end && claim(page)) {
             ++page;
         }
         if (page > first) {
-            request(file.data + first * kPage, std::min(page * kPage, file.size) - first * kPage);
+            const size_t start = first * kPage;
+            advise_will_need(file.data + start, std::min(page * kPage, file.size) - start);
         }
     }
 }
 
-// The longer the stretch before this page that was mostly read, the more of what follows will be.
+// Requests a page, and some that follow it if the access looks sequential. The look-back doubles
+// for as long as at least half of its pages have been read, and the read-ahead is two to three
+// times the last such look-back.
 void Pages::read_ahead(size_t page) const {
-    size_t ahead = 1;
-    for (size_t back = 0, read = 0, span = 16; page % 8 == 0 && span <= std::min<size_t>(page, 512);
-         span *= 2) {
-        while (back < span) {
-            read += __atomic_load_n(seen + page - ++back, __ATOMIC_RELAXED);
+    size_t pages_wanted = 1;
+    if (page % kReadAheadEvery == 0) {
+        size_t examined = 0;
+        size_t read = 0;
+        for (size_t span = kMinLookBack; span <= std::min(page, kMaxLookBack); span *= 2) {
+            while (examined < span) {
+                ++examined;
+                read += is_verified(page - examined);
+            }
+            if (2 * read < span) {
+                break;
+            }
+            // The request ends at a multiple of the span, so that requests are few and large.
+            pages_wanted = 3 * span - page % span;
         }
-        if (2 * read < span) {
-            break;
-        }
-        ahead =
-            2 * span - page % span + span;  // the end moves in steps, so that requests are large
     }
-    ask(page, page + ahead);
+    request_pages(page, page + pages_wanted);
 }
 
-// Stores have no flags to tell what is cold. The call is too dear to make for ever, so only a
-// run's first few queries make it.
-void Pages::announce_series(const uint8_t* at, size_t bytes) const {
-    if (sums && announced.load(std::memory_order_relaxed) < 512) {
-        ++announced, request(at, bytes);
+// A store has no flags that tell which of its pages have been read. A system call per series is
+// too expensive to make for ever, so only the first few queries of a run make it.
+void Pages::will_read_series(const uint8_t* data, size_t bytes) const {
+    const bool on_disk = checksums != nullptr;
+    if (on_disk && series_hints_.load(std::memory_order_relaxed) < kMaxSeriesHints) {
+        ++series_hints_;
+        advise_will_need(data, bytes);
     }
 }
 

@@ -1,4 +1,7 @@
-// A mapped file whose pages are checked as they are first read.
+// The pages of a mapped run file. Each page is verified against its checksum when it is first read.
+//
+// A page that has not been verified has not been read through this map, so it may still be on the
+// disk. The same flags therefore tell which pages are worth requesting from the system in advance.
 #pragma once
 
 #include <atomic>
@@ -10,55 +13,74 @@ namespace coconut {
 
 constexpr size_t kPage = 4096;
 
+// Bytes that something else owns.
 struct Span {
     const uint8_t* data = nullptr;
     size_t size = 0;
 };
 
-// Thrown when stored bytes fail their check. `store` is -1 for the run's own file.
+// Thrown when stored bytes fail their checksum, or cannot be valid.
 struct Damage {
-    const struct Pages* pages;
-    int64_t store;
+    static constexpr int64_t kRunFile = -1;
+
+    const struct Pages* pages;  // Identifies the run.
+    // A store is a file outside the run, such as a log, that holds the values of its rows. This is
+    // the position of the damaged one among the run's stores, or kRunFile.
+    int64_t store = kRunFile;
 };
 
+// Many threads may use one Pages at once. At worst, two of them verify the same page.
 struct Pages {
-    // Every read of a column passes here first.
+    // Verifies the pages that hold `count` items, and returns `items`. Throws Damage if one fails.
+    // Every read of a column must go through this method.
     template <class T>
-    const T* checked(const T* at, size_t count = 1) const {
-        if (!seen) {
-            return at;
+    const T* checked(const T* items, size_t count = 1) const {
+        if (!verified) {
+            return items;
         }
-        const size_t offset = reinterpret_cast<const uint8_t*>(at) - file.data;
+        const size_t offset = reinterpret_cast<const uint8_t*>(items) - file.data;
         for (size_t page = offset / kPage; page * kPage < offset + count * sizeof(T); ++page) {
-            if (!__atomic_load_n(seen + page, __ATOMIC_RELAXED)) {
-                check_page(page);
+            if (!is_verified(page)) {
+                verify_page(page);
             }
         }
-        return at;
+        return items;
     }
-    void check_page(size_t page) const;
 
-    // A fault on a cold page reads megabytes around it, and waits. These ask for just the bytes
-    // that a scattered read will need, if they may be cold, and do not wait for them.
-    void announce(const uint8_t* at, size_t bytes) const {
-        if (!seen) {
+    // Tells the system that these bytes of the file will soon be read, unless they have been read
+    // before. This does not wait. Without it, a page fault on a scattered read would load megabytes
+    // around the page, and would wait for them.
+    void will_read(const uint8_t* data, size_t bytes) const {
+        if (!verified) {
             return;
         }
-        const size_t offset = at - file.data, last = (offset + bytes - 1) / kPage;
-        if (!__atomic_load_n(seen + last, __ATOMIC_RELAXED)) {
-            ask(offset / kPage, last + 1);
+        const size_t offset = data - file.data;
+        const size_t last_page = (offset + bytes - 1) / kPage;
+        if (!is_verified(last_page)) {
+            request_pages(offset / kPage, last_page + 1);
         }
     }
-    void announce_series(const uint8_t* at, size_t bytes) const;
-    void ask(size_t page, size_t end) const;
+
+    // Gives the same hint for the values of a series, which may lie in a store.
+    void will_read_series(const uint8_t* data, size_t bytes) const;
+
+    // For a run in memory, all of these keep their defaults.
+    Span file;
+    const uint64_t* checksums = nullptr;  // One per page.
+    // One flag per page, shared with Python. It is null if no page is left to verify.
+    uint8_t* verified = nullptr;
+    uint64_t salt = 0;                        // Page n is hashed with the seed salt + n.
+    mutable std::vector<uint64_t> requested;  // One bit per page, set once it has been requested.
+
+private:
+    bool is_verified(size_t page) const {
+        return __atomic_load_n(verified + page, __ATOMIC_RELAXED);
+    }
+    void verify_page(size_t page) const;
+    void request_pages(size_t page, size_t end) const;
     void read_ahead(size_t page) const;
 
-    Span file;  // all of these are unset for a run in memory
-    const uint64_t* sums = nullptr;
-    uint8_t* seen = nullptr;  // also unset if every page has been checked
-    uint64_t salt = 0;
-    mutable std::vector<uint64_t> asked;  // a bit a page
-    mutable std::atomic<size_t> announced{0};
+    mutable std::atomic<size_t> series_hints_{0};
 };
 
 }  // namespace coconut

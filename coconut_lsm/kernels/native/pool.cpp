@@ -16,10 +16,15 @@ using namespace std::chrono_literals;
 
 namespace {
 
-// The rounds of a search follow each other faster than a sleeping thread wakes.
+// The steps of a search follow each other faster than a sleeping thread wakes up, so a thread spins
+// for this long before it sleeps.
+constexpr auto kSpinTime = 200us;
+constexpr auto kInterruptCheckInterval = 50ms;
+
+// Returns whether done() became true within kSpinTime.
 template <class Done>
 bool spin_until(Done done) {
-    const auto end = Clock::now() + 200us;
+    const auto end = Clock::now() + kSpinTime;
     while (!done()) {
         if (Clock::now() > end) {
             return false;
@@ -29,7 +34,8 @@ bool spin_until(Done done) {
     return true;
 }
 
-struct Stopped {};
+// Unwinds the other threads of a call, after one of them has failed.
+struct AnotherThreadFailed {};
 
 }  // namespace
 
@@ -37,105 +43,117 @@ class Pool {
 public:
     static Pool& instance() {
         static Pool* pool = [] {
-            // A forked child has none of the threads, and the mutex may be held: start afresh.
+            // A forked child needs a new pool. It has no threads, and the mutex may be held.
             pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
             return new Pool;
         }();
         return *pool;
     }
 
+    // Invites pool threads to join a call.
     void offer(CallThreads& call) {
         {
-            std::lock_guard<std::mutex> hold(mutex_);
-            grow(call.wanted_);
-            calls_.push_back(&call);
-            offers_ = calls_.size();
+            std::lock_guard<std::mutex> lock(mutex_);
+            start_threads(call.pool_threads_wanted_);
+            open_calls_.push_back(&call);
+            open_call_count_ = open_calls_.size();
         }
-        offered_.notify_all();
+        call_offered_.notify_all();
     }
 
-    // On return no pool thread touches the call.
+    // Closes a call to further threads, and waits for those that have joined it. On return, no pool
+    // thread touches the call.
     void withdraw(CallThreads& call) {
-        std::unique_lock<std::mutex> hold(mutex_);
-        remove(call);
-        hold.unlock();
-        const auto idle = [&] { return call.working_ == 0; };
+        std::unique_lock<std::mutex> lock(mutex_);
+        close(call);
+        lock.unlock();
+        const auto idle = [&] { return call.pool_threads_working_ == 0; };
         if (spin_until(idle)) {
             return;
         }
-        for (hold.lock(); !finished_.wait_for(hold, 20ms, idle); hold.lock()) {
-            hold.unlock();
+        lock.lock();
+        while (!thread_finished_.wait_for(lock, 20ms, idle)) {
+            // Only the calling thread can notice Ctrl-C, so it keeps polling while it waits.
+            lock.unlock();
             try {
                 call.poll();
             } catch (...) {
-                call.fail();
+                call.record_current_exception();
             }
+            lock.lock();
         }
     }
 
 private:
-    void grow(size_t wanted) {
+    // Grows the pool to `wanted` threads. The caller holds the mutex.
+    void start_threads(size_t wanted) {
         try {
-            for (; threads_ < wanted; ++threads_) {
-                std::thread([this] { serve(); }).detach();
+            for (; thread_count_ < wanted; ++thread_count_) {
+                std::thread([this] { serve_calls(); }).detach();
             }
         } catch (const std::system_error&) {
-            // The system has no more threads to give; the caller does the work.
+            // The system refuses more threads. The existing ones and the caller do the work.
         }
     }
 
-    void remove(CallThreads& call) {
-        calls_.erase(std::remove(calls_.begin(), calls_.end(), &call), calls_.end());
-        offers_ = calls_.size();
+    // The caller holds the mutex.
+    void close(CallThreads& call) {
+        open_calls_.erase(std::remove(open_calls_.begin(), open_calls_.end(), &call),
+                          open_calls_.end());
+        open_call_count_ = open_calls_.size();
     }
 
-    void serve() {
+    // This is the whole life of a pool thread. It leaves signals to the program's own threads.
+    void serve_calls() {
         sigset_t blocked;
         sigemptyset(&blocked);
         for (int signal : {SIGINT, SIGTERM, SIGHUP, SIGALRM, SIGCHLD}) {
             sigaddset(&blocked, signal);
         }
         pthread_sigmask(SIG_BLOCK, &blocked, nullptr);
-        for (;;) {
-            spin_until([&] { return offers_ > 0; });
-            std::unique_lock<std::mutex> hold(mutex_);
-            offered_.wait(hold, [&] { return !calls_.empty(); });
-            CallThreads& call = *calls_.front();
-            const size_t member = ++call.joined_;
-            if (member == call.wanted_) {
-                remove(call);
+        while (true) {
+            spin_until([&] { return open_call_count_ > 0; });
+            std::unique_lock<std::mutex> lock(mutex_);
+            call_offered_.wait(lock, [&] { return !open_calls_.empty(); });
+            CallThreads& call = *open_calls_.front();
+            const size_t thread = ++call.pool_threads_joined_;
+            if (thread == call.pool_threads_wanted_) {
+                close(call);
             }
-            ++call.working_;
-            hold.unlock();
-            call.take_part(member);
-            hold.lock();
-            --call.working_;
-            hold.unlock();
-            finished_.notify_all();
+            ++call.pool_threads_working_;
+            lock.unlock();
+            call.run_body(thread);
+            lock.lock();
+            --call.pool_threads_working_;
+            lock.unlock();
+            thread_finished_.notify_all();
         }
     }
 
     std::mutex mutex_;
-    std::condition_variable offered_, finished_;
-    std::vector<CallThreads*> calls_;
-    std::atomic<size_t> offers_{0};
-    size_t threads_ = 0;
+    std::condition_variable call_offered_, thread_finished_;
+    std::vector<CallThreads*> open_calls_;    // The calls that want more threads, oldest first.
+    std::atomic<size_t> open_call_count_{0};  // A spinning thread reads this without the mutex.
+    size_t thread_count_ = 0;
 };
 
-CallThreads::CallThreads(size_t threads, std::function<void()> interrupt)
-    : threads_(std::max<size_t>(threads, 1)), interrupt_(std::move(interrupt)) {}
+CallThreads::CallThreads(size_t threads, std::function<void()> check_interrupt)
+    : threads_(std::max<size_t>(threads, 1)), check_interrupt_(std::move(check_interrupt)) {}
 
 void CallThreads::run(size_t tasks, const std::function<void(size_t)>& body) {
     if (!tasks) {
         return;
     }
-    body_ = &body, tasks_ = tasks, next_ = 0;
-    wanted_ = std::min(threads_, tasks) - 1, joined_ = 0;
-    if (wanted_) {
+    body_ = &body;
+    tasks_ = tasks;
+    next_task_ = 0;
+    pool_threads_wanted_ = std::min(threads_, tasks) - 1;
+    pool_threads_joined_ = 0;
+    if (pool_threads_wanted_) {
         Pool::instance().offer(*this);
     }
-    take_part(0);
-    if (wanted_) {
+    run_body(0);
+    if (pool_threads_wanted_) {
         Pool::instance().withdraw(*this);
     }
     if (failed_) {
@@ -143,15 +161,16 @@ void CallThreads::run(size_t tasks, const std::function<void(size_t)>& body) {
     }
 }
 
-void CallThreads::take_part(size_t member) {
+void CallThreads::run_body(size_t thread) {
     try {
-        (*body_)(member);
+        (*body_)(thread);
     } catch (...) {
-        fail();
+        record_current_exception();
     }
 }
 
-void CallThreads::fail() {
+// Only the first exception of a call is kept.
+void CallThreads::record_current_exception() {
     if (!failed_.exchange(true)) {
         failure_ = std::current_exception();
     }
@@ -159,13 +178,14 @@ void CallThreads::fail() {
 
 void CallThreads::poll() {
     if (failed_.load(std::memory_order_relaxed)) {
-        throw Stopped{};
+        throw AnotherThreadFailed{};
     }
-    if (std::this_thread::get_id() != caller_ || Clock::now() - polled_ < 50ms) {
+    if (std::this_thread::get_id() != caller_ ||
+        Clock::now() - last_check_ < kInterruptCheckInterval) {
         return;
     }
-    interrupt_();
-    polled_ = Clock::now();
+    check_interrupt_();
+    last_check_ = Clock::now();
 }
 
 }  // namespace coconut

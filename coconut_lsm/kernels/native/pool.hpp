@@ -1,4 +1,4 @@
-// Threads that outlive a call, so that a millisecond's search does not pay to start them.
+// A pool of threads that outlive a call, so that a short search does not pay to start them.
 #pragma once
 
 #include <atomic>
@@ -10,39 +10,48 @@
 
 namespace coconut {
 
-// The calling thread, and up to `threads - 1` of the pool's, for the length of one native call.
+// The threads of one native call: the calling thread, and up to `threads - 1` from the pool.
 class CallThreads {
 public:
-    // `interrupt` runs on the calling thread every few hundredths of a second, and may throw.
-    CallThreads(size_t threads, std::function<void()> interrupt);
+    // While work is running, `poll` calls `check_interrupt` on the calling thread about every
+    // 50 ms. It stops the work by throwing.
+    CallThreads(size_t threads, std::function<void()> check_interrupt);
 
     size_t size() const { return threads_; }
 
-    // Runs body(member) on the caller and on each pool thread that is free in time, so the body
-    // must draw its tasks from `next`. The first exception thrown by any member is rethrown.
+    // Runs body(thread) on the calling thread, which is number 0, and on each pool thread that
+    // becomes free in time. Since it is unknown how many will, the body must take its tasks from
+    // `next_task`. Returns when all have finished, and rethrows the first exception of any of them.
     void run(size_t tasks, const std::function<void(size_t)>& body);
-    bool next(size_t& task) {
+
+    // Takes the next task, or returns false if none is left. It polls first.
+    bool next_task(size_t& task) {
         poll();
-        return (task = next_.fetch_add(1, std::memory_order_relaxed)) < tasks_;
+        task = next_task_.fetch_add(1, std::memory_order_relaxed);
+        return task < tasks_;
     }
-    // Throws if the user interrupted, or another member failed.
+
+    // Throws if the user has interrupted the call, or if another of its threads has failed. Every
+    // long loop must call this regularly.
     void poll();
 
 private:
     friend class Pool;
-    void take_part(size_t member);
-    void fail();
+    void run_body(size_t thread);
+    void record_current_exception();
 
     const size_t threads_;
-    const std::function<void()> interrupt_;
+    const std::function<void()> check_interrupt_;
     const std::thread::id caller_ = std::this_thread::get_id();
-    std::chrono::steady_clock::time_point polled_ = std::chrono::steady_clock::now();
+    std::chrono::steady_clock::time_point last_check_ = std::chrono::steady_clock::now();
     const std::function<void(size_t)>* body_ = nullptr;
-    size_t tasks_ = 0, wanted_ = 0, joined_ = 0;
+    size_t tasks_ = 0;
+    size_t pool_threads_wanted_ = 0;
+    size_t pool_threads_joined_ = 0;
     std::exception_ptr failure_;
     std::atomic<bool> failed_{false};
-    alignas(64) std::atomic<size_t> next_{0};
-    alignas(64) std::atomic<size_t> working_{0};
+    alignas(64) std::atomic<size_t> next_task_{0};
+    alignas(64) std::atomic<size_t> pool_threads_working_{0};
 };
 
 }  // namespace coconut

@@ -1,4 +1,4 @@
-// Sets of ids or of places, as half-open ranges in ascending order that do not overlap.
+// Sets of ids or of positions. A set is a list of half-open ranges that ascend and do not overlap.
 #pragma once
 
 #include <algorithm>
@@ -12,8 +12,8 @@ struct IdRange {
 };
 using Ranges = std::vector<IdRange>;
 
-// From ranges in any order, which may be empty, touch or overlap.
-inline Ranges united(Ranges ranges) {
+// Makes a set from ranges in any order, which may be empty, touch or overlap.
+inline Ranges union_of(Ranges ranges) {
     std::sort(ranges.begin(), ranges.end(), [](IdRange a, IdRange b) { return a.begin < b.begin; });
     Ranges out;
     for (const IdRange range : ranges) {
@@ -29,23 +29,30 @@ inline Ranges united(Ranges ranges) {
     return out;
 }
 
-inline Ranges intersected(const Ranges& a, const Ranges& b) {
+inline Ranges intersection(const Ranges& a, const Ranges& b) {
     Ranges out;
-    for (size_t i = 0, j = 0; i < a.size() && j < b.size(); ++(a[i].end < b[j].end ? i : j)) {
-        if (const IdRange both{std::max(a[i].begin, b[j].begin), std::min(a[i].end, b[j].end)};
-            both.begin < both.end) {
-            out.push_back(both);
+    for (size_t i = 0, j = 0; i < a.size() && j < b.size();) {
+        const IdRange shared{std::max(a[i].begin, b[j].begin), std::min(a[i].end, b[j].end)};
+        if (shared.begin < shared.end) {
+            out.push_back(shared);
+        }
+        if (a[i].end < b[j].end) {
+            ++i;
+        } else {
+            ++j;
         }
     }
     return out;
 }
 
-inline Ranges without(const Ranges& a, const Ranges& b) {
-    Ranges rest{{INT64_MIN, INT64_MAX}};
+// Returns the members of `a` that are not in `b`.
+inline Ranges difference(const Ranges& a, const Ranges& b) {
+    Ranges outside_b{{INT64_MIN, INT64_MAX}};
     for (const IdRange range : b) {
-        rest.back().end = range.begin, rest.push_back({range.end, INT64_MAX});
+        outside_b.back().end = range.begin;
+        outside_b.push_back({range.end, INT64_MAX});
     }
-    return intersected(a, rest);
+    return intersection(a, outside_b);
 }
 
 }  // namespace coconut

@@ -1,4 +1,4 @@
-// A run as the kernels see it. docs/design/formats.md describes the columns.
+// A run as the kernels see it: pointers into its columns, which docs/design/formats.md describes.
 #pragma once
 
 #include <cmath>
@@ -10,57 +10,78 @@
 
 namespace coconut {
 
-// Of a block whose rows all lie at one distance from any query.
+// Tells whether the rows of a block are copies, which all lie at one distance from any query.
 struct Copies {
-    int64_t
-        group;  // shared by blocks that are copies of each other; -1 if this block's rows differ
+    // Blocks that are copies of each other share a group. It is -1 if this block's rows differ.
+    int64_t group;
     int64_t least_id;
 };
 
-constexpr size_t kMostFittedPoints = 4096;
+constexpr size_t kMaxFittedPoints = 4096;
 
-// The columns of the fitted stage, which a run has where they pay.
-struct Fitted {
+// The columns of the fitted stage. A run that lacks the stage has no slices.
+struct FittedColumns {
     size_t slices = 0;
     const int16_t* basis = nullptr;  // [slices][kTerms][2 * plane]
-    const float* edges = nullptr;    // [slices][kCells][kCells - 1], ascending
-    const float* error = nullptr;    // no bounded row is farther than this from its sketch
+    const float* edges = nullptr;    // [slices][kCells][kCells - 1], ascending.
+    const float* error = nullptr;    // No bounded row is farther than this from its sketch.
     const uint8_t* cells = nullptr;  // [slices][blocks][kSliceBytes]
 };
 
 struct Run : Pages {
     size_t blocks() const { return (rows + kBlock - 1) / kBlock; }
     size_t groups() const { return (blocks() + kBlock - 1) / kBlock; }
+    bool is_fitted() const { return fitted.slices > 0; }
     const uint8_t* cells(size_t slice, size_t block) const {
         return fitted.cells + (slice * blocks() + block) * kSliceBytes;
     }
 
-    // Where a row's values lie, unchecked; `read` checks them and widens them to float64.
-    struct Place {
-        const uint8_t* values;
+    // Where the values of a row lie. Their checksum has not been verified yet.
+    struct StoredValues {
+        const uint8_t* data;
         unsigned dtype;
-        int64_t store;  // for a window, which run of samples holds all of it, or -1
+        // For a series, the store that holds it, or -1 if it is in the run's own file. For a
+        // window, the run of samples that holds all of it, or -1 if it spans several extents.
+        int64_t store;
     };
-    Place locate(const Shape& shape, const Samples& samples, size_t row) const;
-    void read(const Shape& shape, const Samples& samples, size_t row, Place place,
+    StoredValues locate(const Shape& shape, const Samples& samples, size_t row) const;
+
+    // Verifies the values that `locate` found, and writes them to `out` as a padded float64 row.
+    void read(const Shape& shape, const Samples& samples, size_t row, StoredValues stored,
               double* out) const;
 
-    size_t home_leaf(uint64_t key) const;
-    void leaf_rows(size_t leaf, size_t& begin, size_t& end) const;
+    // Returns the last leaf whose fence is not above the key, or else the first leaf.
+    size_t leaf_for_key(uint64_t key) const;
 
-    size_t rows = 0, leaves = 0;
+    struct RowRange {
+        size_t begin, end;
+    };
+    RowRange rows_of_leaf(size_t leaf) const;
+
+    size_t rows = 0;
+    size_t leaves = 0;
     bool leaves_are_blocks = false;
-    const uint8_t *codes = nullptr, *envelopes = nullptr, *coarse = nullptr, *fine = nullptr;
-    const uint64_t *fences = nullptr, *locations = nullptr;
-    const int64_t *leaf_starts = nullptr, *ids = nullptr, *times = nullptr, *sequences = nullptr;
-    const uint32_t* checks = nullptr;
-    const Moments* moments = nullptr;
-    const Copies* copies = nullptr;  // a block each
-    Fitted fitted;
 
-    // A row's values are in one of three places: `values`, a store, or for a window, the samples.
+    // A column that the run lacks is null. Read the others only through `checked`.
+    const uint8_t* codes = nullptr;      // [block][segment][row]
+    const uint8_t* envelopes = nullptr;  // [group][least, greatest][segment][block]
+    const uint8_t* coarse = nullptr;     // [row][sketch_bytes]
+    const uint8_t* fine = nullptr;       // [row][sketch_bytes]
+    const uint64_t* fences = nullptr;    // The first key of each leaf.
+    const uint64_t* locations = nullptr;
+    const int64_t* leaf_starts = nullptr;  // The first row of each leaf, and then `rows`.
+    const int64_t* ids = nullptr;
+    const int64_t* times = nullptr;
+    const int64_t* sequences = nullptr;
+    const uint32_t* checks = nullptr;  // The checksum of each row's values in its store.
+    const Moments* moments = nullptr;
+    const Copies* copies = nullptr;  // One per block.
+    FittedColumns fitted;
+
+    // The values of the rows are in one of three places. They are in `values` if that is set, or
+    // else in the `stores` if `locations` is set. Otherwise the rows are windows of the samples.
     Span values;
-    unsigned dtype = 0;
+    unsigned dtype = 0;  // The dtype of `values`.
     std::vector<Span> stores;
 };
 

@@ -1,4 +1,4 @@
-// The samples of recordings, wherever they lie. Each sample is in one run, with all its channels.
+// Reads the samples of recordings by id. Each sample is in one run, together with all its channels.
 #pragma once
 
 #include <algorithm>
@@ -9,72 +9,89 @@
 
 namespace coconut {
 
-constexpr int kOffsetBits = 40;  // of a location, and of a sample's id
+// The offset in a location, and the offset in a sample's id, both have this many bits.
+constexpr int kOffsetBits = 40;
 constexpr int64_t kOffsetMask = (int64_t(1) << kOffsetBits) - 1;
 
-// What a tile of kTile samples holds in one channel, as in kernels/layout.py.
+// A tile is kTile samples of one channel. kernels/layout.py describes the states of a tile.
 constexpr int64_t kTile = 256;
-enum Tile : uint8_t { kVaried, kGap, kFlat, kStillFlat };
+enum TileState : uint8_t { kVaried, kGap, kFlat, kStillFlat };
 
-struct Strip {
-    int64_t first, count, start;  // the id of its first sample, its size, its place in `values`
+// Samples that have consecutive ids, and are stored together.
+struct Extent {
+    int64_t first_id;
+    int64_t count;
+    int64_t start;  // The position of the first sample among those of its run.
 };
 
+// The samples that one run holds.
 struct SampleRun : Pages {
-    Span values;
+    Span values;  // [sample][channel]
     unsigned dtype = 0;
     size_t channels = 1;
-    std::vector<Strip> strips;       // by id
-    const uint8_t* tiles = nullptr;  // [tile][channel]; null if all are varied
+    std::vector<Extent> extents;     // In order of id.
+    const uint8_t* tiles = nullptr;  // [tile][channel], or null if every tile is varied.
 };
 
+// The samples of all runs.
 struct Samples {
-    // The samples from an id to the end of its strip, unchecked. There are none in a gap.
-    struct Piece {
+    // The samples from some id to the end of its extent. Their pages have not been verified yet.
+    struct Chunk {
         const uint8_t* values = nullptr;
         unsigned dtype = 0;
-        size_t count = 0, run = 0;
+        size_t count = 0;  // Zero if the sample is not stored.
+        size_t run = 0;
     };
 
-    // Later samples of a recording are never in an older run, so a read goes on `from` its last.
-    Piece find(int64_t id, size_t from = 0) const {
-        for (size_t r = from; r < runs.size(); ++r) {
+    // Looks for a sample in the runs from `first_run` on.
+    Chunk find(int64_t id, size_t first_run = 0) const {
+        for (size_t r = first_run; r < runs.size(); ++r) {
             const SampleRun& run = *runs[r];
-            const auto after =
-                std::upper_bound(run.strips.begin(), run.strips.end(), id,
-                                 [](int64_t a, const Strip& b) { return a < b.first; });
-            if (after == run.strips.begin() || id - after[-1].first >= after[-1].count) {
+            const auto after = std::upper_bound(
+                run.extents.begin(), run.extents.end(), id,
+                [](int64_t wanted, const Extent& extent) { return wanted < extent.first_id; });
+            if (after == run.extents.begin()) {
                 continue;
             }
-            const size_t within = id - after[-1].first, place = after[-1].start + within;
-            return {run.values.data + place * run.channels * kItemSize[run.dtype], run.dtype,
-                    after[-1].count - within, r};
+            const Extent& extent = after[-1];
+            if (id - extent.first_id >= extent.count) {
+                continue;
+            }
+            const size_t skipped = id - extent.first_id;
+            const size_t position = extent.start + skipped;
+            return {run.values.data + position * run.channels * kItemSize[run.dtype], run.dtype,
+                    extent.count - skipped, r};
         }
         return {};
     }
 
-    // One channel of `count` samples, checked and widened. False if some are not stored.
+    // Verifies `count` samples from `id`, and writes one channel of them to `out` as float64.
+    // Returns false if some of them are not stored.
     bool read(const Loops& loops, int64_t id, size_t count, size_t channel, double* out) const {
-        for (size_t done = 0, from = 0, size; done < count; done += size) {
-            const Piece piece = find(int64_t(id + done), from);
-            from = piece.run;
-            if (!(size = std::min(piece.count, count - done))) {
+        size_t first_run = 0;
+        for (size_t done = 0; done < count;) {
+            const Chunk chunk = find(int64_t(id + done), first_run);
+            first_run = chunk.run;  // Later samples of a recording are never in an older run.
+            const size_t size = std::min(chunk.count, count - done);
+            if (size == 0) {
                 return false;
             }
-            const SampleRun& run = *runs[piece.run];
-            const size_t item = kItemSize[piece.dtype];
-            run.checked(piece.values, size * run.channels * item);
-            loops.gather(piece.values + channel * item, piece.dtype, run.channels, size,
+            const SampleRun& run = *runs[chunk.run];
+            const size_t item_size = kItemSize[chunk.dtype];
+            run.checked(chunk.values, size * run.channels * item_size);
+            loops.gather(chunk.values + channel * item_size, chunk.dtype, run.channels, size,
                          out + done);
+            done += size;
         }
         return true;
     }
 
-    // A window as a padded row, of the `chosen` channels or else of all.
-    bool read_window(const Shape& shape, int64_t id, const size_t* chosen, double* out) const {
+    // Writes the window that starts at `id` to `out`, as a padded row. `channels` lists the stored
+    // channels to read, or is null for all of them. Returns false if some samples are not stored.
+    bool read_window(const Shape& shape, int64_t id, const size_t* channels, double* out) const {
         for (size_t c = 0; c < shape.channels; ++c) {
-            if (!read(shape.loops, id, shape.length, chosen ? chosen[c] : c,
-                      out + c * shape.length)) {
+            const size_t channel = channels ? channels[c] : c;
+            if (!read(shape.loops, id, shape.length, channel, out + c * shape.length)) {
                 return false;
             }
         }
@@ -84,7 +101,7 @@ struct Samples {
         return true;
     }
 
-    std::vector<const SampleRun*> runs;  // oldest first
+    std::vector<const SampleRun*> runs;  // Oldest first.
 };
 
 }  // namespace coconut

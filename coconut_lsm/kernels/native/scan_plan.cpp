@@ -4,25 +4,29 @@ namespace coconut {
 
 namespace {
 
-// The ids of each stretch of a strip's whole tiles that begins with one of `kind`, and goes on.
-Ranges stretches(const SampleRun& run, const Strip& strip, size_t channel, Tile kind) {
-    const int64_t begin = (strip.start + kTile - 1) / kTile,
-                  end = (strip.start + strip.count) / kTile;
-    const auto at = [&](int64_t tile) { return run.tiles[tile * run.channels + channel]; };
-    const Tile goes_on = kind == kGap ? kGap : kStillFlat;
-    Ranges found;
+// Returns the ids that are covered by consecutive tiles of one channel that are all gaps (kGap), or
+// all flat at one value (kFlat). Only tiles that lie wholly inside the extent count.
+Ranges ids_in_tiles(const SampleRun& run, const Extent& extent, size_t channel, TileState state) {
+    const int64_t begin = (extent.start + kTile - 1) / kTile;
+    const int64_t end = (extent.start + extent.count) / kTile;
+    const auto state_of = [&](int64_t tile) { return run.tiles[tile * run.channels + channel]; };
+    const auto id_of = [&](int64_t tile) {
+        return extent.first_id + (tile * kTile - extent.start);
+    };
+    const TileState continuation = state == kGap ? kGap : kStillFlat;
     if (begin < end) {
         run.checked(run.tiles + begin * run.channels, (end - begin) * run.channels);
     }
-    for (int64_t tile = begin, first; tile < end;) {
-        if (first = tile++; at(first) != kind && at(first) != goes_on) {
+    Ranges found;
+    for (int64_t tile = begin; tile < end;) {
+        const int64_t first = tile++;
+        if (state_of(first) != state && state_of(first) != continuation) {
             continue;
         }
-        while (tile < end && at(tile) == goes_on) {
+        while (tile < end && state_of(tile) == continuation) {
             ++tile;
         }
-        found.push_back({strip.first + (first * kTile - strip.start),
-                         strip.first + (tile * kTile - strip.start)});
+        found.push_back({id_of(first), id_of(tile)});
     }
     return found;
 }
@@ -30,41 +34,44 @@ Ranges stretches(const SampleRun& run, const Strip& strip, size_t channel, Tile 
 }  // namespace
 
 ScanPlan::ScanPlan(const ScanRequest& request, int64_t length) {
-    Ranges stored, left_out;
+    Ranges stored;    // Samples.
+    Ranges left_out;  // Windows that touch a gap, or that skip_flat rules out.
     for (const SampleRun* run : request.samples.runs) {
-        for (const Strip& strip : run->strips) {
-            stored.push_back({strip.first, strip.first + strip.count});
+        for (const Extent& extent : run->extents) {
+            stored.push_back({extent.first_id, extent.first_id + extent.count});
             if (!run->tiles) {
                 continue;
             }
-            Ranges all_flat{stored.back()};
+            Ranges flat_in_all_channels{stored.back()};
             for (const size_t channel : request.channels) {
-                for (const IdRange gap : stretches(*run, strip, channel, kGap)) {
+                for (const IdRange gap : ids_in_tiles(*run, extent, channel, kGap)) {
                     left_out.push_back({gap.begin - length + 1, gap.end});
                 }
-                Ranges flat;
-                for (const IdRange range : stretches(*run, strip, channel, kFlat)) {
-                    if (range.end - range.begin >= length) {
-                        flat.push_back({range.begin, range.end - length + 1});
+                Ranges flat_windows;
+                for (const IdRange flat : ids_in_tiles(*run, extent, channel, kFlat)) {
+                    if (flat.end - flat.begin >= length) {
+                        flat_windows.push_back({flat.begin, flat.end - length + 1});
                     }
                 }
                 if (request.skip_flat) {
-                    left_out.insert(left_out.end(), flat.begin(), flat.end());
+                    left_out.insert(left_out.end(), flat_windows.begin(), flat_windows.end());
                 }
-                all_flat = intersected(all_flat, flat);
+                flat_in_all_channels = intersection(flat_in_all_channels, flat_windows);
             }
-            tied.insert(tied.end(), all_flat.begin(), all_flat.end());
+            tied.insert(tied.end(), flat_in_all_channels.begin(), flat_in_all_channels.end());
         }
     }
-    stored = united(std::move(stored));
-    for (IdRange& range : stored) {
+    // A window may span several extents, so these are joined before the windows are counted.
+    Ranges windows = union_of(std::move(stored));
+    for (IdRange& range : windows) {
         range.end -= length - 1;
     }
-    const Ranges windows = without(intersected(united(std::move(stored)), request.starts),
-                                   united(std::move(left_out)));
-    // Two ranges of flat windows never touch, as a window has at least two samples.
-    tied = intersected(united(std::move(tied)), windows);
-    varied = without(windows, tied);
+    windows = intersection(union_of(std::move(windows)), request.starts);
+    windows = difference(windows, union_of(std::move(left_out)));
+    // The union cannot join flat windows of different values. Their ranges never touch, since a
+    // window has at least two samples.
+    tied = intersection(union_of(std::move(tied)), windows);
+    varied = difference(windows, tied);
 }
 
 }  // namespace coconut

@@ -1,3 +1,11 @@
+// The fan-out. A block is 64 rows, and a group is 64 blocks. An exact search takes three steps for
+// each batch of queries:
+//
+//   1. Seed. Each query visits its own leaf in every run, which gives it a first best-so-far.
+//   2. Bound. The gap between each query and the envelope of every block is computed and stored.
+//   3. Sweep. Three passes over the runs visit the blocks whose gap is within the best-so-far.
+//
+// To visit a block means to hand it to the thread's Cascade.
 #include "search.hpp"
 
 #include <deque>
@@ -7,285 +15,352 @@ namespace coconut {
 
 namespace {
 
-// An exact search sweeps the runs several times. Each sweep takes the blocks whose envelope is
-// within this share of the best-so-far (both squared), so the promising ones tighten it early.
-constexpr double kSweeps[] = {0.02, 0.2, 1};
-constexpr uint64_t kSampled = 0x0000000100000001;  // of the blocks of a group
-constexpr size_t kPlanBytes = 16 << 20;            // for the queries that share a sweep
+// Each sweep visits the blocks whose squared gap is within this share of the squared best-so-far.
+// The most promising blocks thus lower it early, while each sweep still reads in file order.
+constexpr double kSweepShares[] = {0.02, 0.2, 1};
 
-uint64_t bits_between(size_t begin, size_t end) {
-    return (end < 64 ? (uint64_t(1) << end) - 1 : ~uint64_t(0)) & ~uint64_t(0) << begin;
-}
+// In a run that has the fitted stage, envelopes often rule out little, and two more rules apply.
+// If the first sweep would visit most blocks of a group, it visits only this sample of them.
+constexpr uint64_t kSampledBlocks = 0x0000000100000001;
+// If every block of a group is within this share, the second sweep visits all that remain, because
+// one pass in file order reads them fastest.
+constexpr double kWholeGroupShare = 0.7;
+
+constexpr size_t kBatchBytes = 16 << 20;  // The memory for the state of one batch of queries.
+constexpr size_t kMaxGroupsPerTask = 16;
 
 class FanOut {
 public:
-    FanOut(const Shape& shape, const std::vector<FilteredRun>& sources, const Request& request,
-           CallThreads& call)
-        : shape_(shape), sources_(sources), request_(request), call_(call), cascades_(call.size()) {
-        for (const FilteredRun& source : sources) {
-            first_group_.push_back(groups_);
-            groups_ += source.swept_groups();
-            any_slices_ |= source.run->fitted.slices > 0;
+    FanOut(const Shape& shape, const std::vector<SearchSource>& sources, const Request& request,
+           CallThreads& threads)
+        : shape_(shape),
+          sources_(sources),
+          request_(request),
+          threads_(threads),
+          cascades_(threads.size()) {
+        for (const SearchSource& source : sources) {
+            first_group_.push_back(total_groups_);
+            total_groups_ += source.groups_to_sweep();
+            any_run_is_fitted_ |= source.run->is_fitted();
         }
-        // Stretches shrink towards the end, so that the threads finish together.
-        size_t left = groups_;
-        for (const FilteredRun& source : sources) {
-            for (size_t group = 0, size; group < source.swept_groups();
-                 group += size, left -= size) {
-                size = std::min(std::clamp<size_t>(left / (8 * call.size()), 1, 16),
-                                source.swept_groups() - group);
-                if (source.run->fitted.slices) {
-                    size = std::min(size, 1 + source.swept_groups() / 8);
-                }
-                stretches_.push_back({&source, group, group + size});
-            }
-        }
-        // Runs whose envelopes tell little advance together, since the best rows may all be in the
-        // last.
-        const auto progress = [](const Stretch& at) {
-            return at.source->run->fitted.slices ? double(at.end) / at.source->swept_groups() : 0;
-        };
-        if (any_slices_) {
-            std::stable_sort(
-                stretches_.begin(), stretches_.end(),
-                [&](const Stretch& a, const Stretch& b) { return progress(a) < progress(b); });
+        split_into_group_ranges();
+        if (any_run_is_fitted_) {
+            interleave_fitted_runs();
         }
     }
 
     Answer run() {
-        size_t each = groups_ * (kBlock * sizeof(uint16_t) + 8) + 34 * shape_.padded();
-        for (const FilteredRun& source : sources_) {
-            each += source.run->fitted.slices ? 2 * call_.size() * sizeof(CellTables) : 0;
-        }
-        const size_t most = request_.band && !request_.leaves ? 1 : QuerySet::kMost;
-        const size_t together = std::clamp<size_t>(kPlanBytes / each, 1, most);
-        for (size_t first = 0; first < request_.count; first += together) {
-            queries_.clear();
-            for (size_t q = first; q < std::min(first + together, request_.count); ++q) {
-                queries_.emplace_back(shape_, request_.band, request_.skip_flat, request_.k,
-                                      request_.radii[q], request_.separation, request_.epsilon);
-            }
-            for (const auto& cascade : cascades_) {
-                if (cascade) {
-                    cascade->begin(queries_);
-                }
-            }
-            share(queries_.size(), [&](Cascade& cascade, size_t q) {
-                queries_[q].prepare(request_.queries + (first + q) * shape_.points,
-                                    request_.key_table, any_slices_);
-                if (request_.leaves) {
-                    approximate(cascade, q);
-                }
-            });
-            if (!request_.leaves) {
-                exact();
-            }
-            for (Query& query : queries_) {
-                answer_.hits.push_back(query.best.finish());
-            }
+        const size_t batch_size = queries_per_batch();
+        for (size_t first = 0; first < request_.query_count; first += batch_size) {
+            answer_batch(first, std::min(first + batch_size, request_.query_count));
         }
         for (const auto& cascade : cascades_) {
-            if (!cascade) {
-                continue;
-            }
-            for (auto count : {&Counts::leaves, &Counts::passed_envelope, &Counts::passed_summary,
-                               &Counts::passed_sketch, &Counts::series_read}) {
-                answer_.counts.*count += cascade->counts.*count;
+            if (cascade) {
+                answer_.counts += cascade->counts;
             }
         }
         return std::move(answer_);
     }
 
 private:
-    struct Stretch {
-        const FilteredRun* source;
-        size_t begin, end;  // groups
+    // The groups [begin, end) of one run. This is the unit of work that a thread takes.
+    struct GroupRange {
+        const SearchSource* source;
+        size_t begin, end;
     };
 
-    template <class Task>
-    void share(size_t tasks, Task task) {
-        call_.run(tasks, [&](size_t member) {
-            auto& cascade = cascades_[member];
+    // The ranges shrink towards the end, so that the threads finish together.
+    void split_into_group_ranges() {
+        size_t remaining = total_groups_;
+        for (const SearchSource& source : sources_) {
+            const size_t groups = source.groups_to_sweep();
+            for (size_t group = 0; group < groups;) {
+                size_t size =
+                    std::clamp<size_t>(remaining / (8 * threads_.size()), 1, kMaxGroupsPerTask);
+                size = std::min(size, groups - group);
+                if (source.run->is_fitted()) {
+                    size = std::min(size, 1 + groups / 8);
+                }
+                ranges_.push_back({&source, group, group + size});
+                group += size;
+                remaining -= size;
+            }
+        }
+    }
+
+    // The envelopes of fitted runs do not show where the best rows are, and these may all be in the
+    // last run. The fitted runs are therefore swept side by side, after the other runs.
+    void interleave_fitted_runs() {
+        const auto progress = [](const GroupRange& range) {
+            const SearchSource& source = *range.source;
+            return source.run->is_fitted() ? double(range.end) / source.groups_to_sweep() : 0;
+        };
+        std::stable_sort(
+            ranges_.begin(), ranges_.end(),
+            [&](const GroupRange& a, const GroupRange& b) { return progress(a) < progress(b); });
+    }
+
+    // The queries of a batch take turns at each block while it is in the cache.
+    size_t queries_per_batch() const {
+        const bool exact_dtw = request_.band && !request_.leaves;
+        if (exact_dtw) {
+            return 1;
+        }
+        // A query needs its gaps and visited bits, and its values in several forms.
+        size_t bytes_per_query =
+            total_groups_ * (kBlock * sizeof(uint16_t) + sizeof(uint64_t)) + 34 * shape_.padded();
+        for (const SearchSource& source : sources_) {
+            if (source.run->is_fitted()) {
+                bytes_per_query += 2 * threads_.size() * sizeof(CellTables);
+            }
+        }
+        return std::clamp<size_t>(kBatchBytes / bytes_per_query, 1, QuerySet::kCapacity);
+    }
+
+    // Answers the queries [first, end) of the request. From here on, `q` is a position in a batch.
+    void answer_batch(size_t first, size_t end) {
+        queries_.clear();
+        for (size_t number = first; number < end; ++number) {
+            queries_.emplace_back(shape_, request_.band, request_.skip_flat, request_.k,
+                                  request_.radii[number], request_.separation, request_.epsilon);
+        }
+        for (const auto& cascade : cascades_) {
+            if (cascade) {
+                cascade->start_batch(queries_);
+            }
+        }
+        in_parallel(queries_.size(), [&](Cascade& cascade, size_t q) {
+            queries_[q].prepare(request_.queries + (first + q) * shape_.points, request_.key_table,
+                                any_run_is_fitted_);
+            if (request_.leaves) {
+                search_nearby_leaves(cascade, q);
+            }
+        });
+        if (!request_.leaves) {
+            search_exactly();
+        }
+        for (Query& query : queries_) {
+            answer_.hits.push_back(query.best.take_hits());
+        }
+    }
+
+    // Calls work(cascade, task) for each task in [0, tasks), on whichever thread is free. On
+    // return, every cascade has been flushed.
+    template <class Work>
+    void in_parallel(size_t tasks, Work work) {
+        threads_.run(tasks, [&](size_t thread) {
+            auto& cascade = cascades_[thread];
             if (!cascade) {
-                (cascade = std::make_unique<Cascade>(shape_, request_.samples, budget_, call_))
-                    ->begin(queries_);
+                cascade = std::make_unique<Cascade>(shape_, request_.samples, budget_per_thread_,
+                                                    threads_);
+                cascade->start_batch(queries_);
             }
-            for (size_t next; call_.next(next);) {
-                task(*cascade, next);
+            for (size_t task; threads_.next_task(task);) {
+                work(*cascade, task);
             }
-            cascade->finish();
+            cascade->flush();
         });
     }
 
-    // The query's own leaf in each run, then its neighbours outwards, a side at a time.
-    void approximate(Cascade& cascade, size_t q) {
+    // The approximate search. Each round reads one more leaf of every run: first the query's own,
+    // and then its neighbours on alternate sides. The search ends after `leaves` rounds, unless it
+    // has fewer than k hits by then.
+    void search_nearby_leaves(Cascade& cascade, size_t q) {
         const Query& query = queries_[q];
-        std::vector<std::pair<size_t, size_t>> read;  // the leaves [first, second) of each run
-        for (const FilteredRun& source : sources_) {
-            read.emplace_back(source.run->home_leaf(query.key), 0);
+        std::vector<std::pair<size_t, size_t>> leaves_read;  // For each run, a range [low, high).
+        for (const SearchSource& source : sources_) {
+            const size_t own_leaf = source.run->leaf_for_key(query.key);
+            leaves_read.emplace_back(own_leaf, own_leaf);
         }
-        for (size_t rank = 0, more = 1; more; ++rank) {
-            if (rank % 64 == 63) {
-                call_.poll();
+        bool leaves_remain = true;
+        for (size_t round = 0; leaves_remain; ++round) {
+            if (round % 64 == 63) {
+                threads_.poll();
             }
-            if (rank >= request_.leaves || (rank & (rank - 1)) == 0) {
-                cascade.finish();
+            // Flushing brings the best-so-far up to date, so that later leaves are pruned with it.
+            const bool read_enough = round >= request_.leaves;
+            const bool power_of_two = (round & (round - 1)) == 0;
+            if (read_enough || power_of_two) {
+                cascade.flush();
             }
-            if (rank >= request_.leaves && query.best.full()) {
+            if (read_enough && query.best.full()) {
                 break;
             }
-            more = 0;
-            for (const FilteredRun& source : sources_) {
-                if (source.listed && rank == 0) {
-                    visit_listed(cascade, q, source);
+            leaves_remain = false;
+            for (const SearchSource& source : sources_) {
+                if (source.listed && round == 0) {
+                    visit_listed_rows(cascade, q, source);
                 }
-                if (source.listed || rank >= source.run->leaves) {
+                if (source.listed || round >= source.run->leaves) {
                     continue;
                 }
-                auto& [low, high] = read[source.index];
-                if (rank == 0) {
-                    high = low;
-                }
-                const bool up = rank == 0 || low == 0 || (rank % 2 && high < source.run->leaves);
-                size_t begin, end;
-                source.run->leaf_rows(up ? high++ : --low, begin, end);
-                for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
-                    const size_t base = block * kBlock;
-                    cascade.visit(QuerySet::only(q), source, block,
-                                  bits_between(std::max(begin, base) - base, end - base));
-                }
-                ++cascade.counts.leaves, ++more;
+                auto& [low, high] = leaves_read[source.index];
+                const bool go_up =
+                    round == 0 || low == 0 || (round % 2 == 1 && high < source.run->leaves);
+                const size_t leaf = go_up ? high++ : --low;
+                visit_leaf(cascade, q, source, leaf);
+                leaves_remain = true;
             }
         }
-        cascade.finish();
+        cascade.flush();
     }
 
-    void exact() {
+    // Visits only the rows of the leaf, which need not begin or end at the edge of a block.
+    void visit_leaf(Cascade& cascade, size_t q, const SearchSource& source, size_t leaf) {
+        const auto [begin, end] = source.run->rows_of_leaf(leaf);
+        for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
+            const size_t first_row = block * kBlock;
+            const uint64_t rows =
+                bits_between(std::max(begin, first_row) - first_row, end - first_row);
+            cascade.visit(QuerySet::only(q), source, block, rows);
+        }
+        ++cascade.counts.leaves;
+    }
+
+    void search_exactly() {
         const size_t count = queries_.size();
         if (!gaps_) {
-            gaps_.reset(new uint16_t[count * groups_ * kBlock]);  // later batches are no larger
+            // The first batch is the largest.
+            gaps_.reset(new uint16_t[count * total_groups_ * kBlock]);
         }
-        visited_.assign(count * groups_, 0);
-        share(count + stretches_.size(), [&](Cascade& cascade, size_t task) {
+        visited_.assign(count * total_groups_, 0);
+        in_parallel(count + ranges_.size(), [&](Cascade& cascade, size_t task) {
             if (task < count) {
                 seed(cascade, task);
             } else {
-                bound_envelopes(stretches_[task - count]);
+                compute_envelope_gaps(ranges_[task - count]);
             }
         });
-        // No thread waits for the others between sweeps.
-        share(std::size(kSweeps) * stretches_.size(), [&](Cascade& cascade, size_t task) {
-            sweep(cascade, stretches_[task % stretches_.size()], kSweeps[task / stretches_.size()]);
+        // All sweeps form one list of tasks, so no thread waits for the others between sweeps.
+        in_parallel(std::size(kSweepShares) * ranges_.size(), [&](Cascade& cascade, size_t task) {
+            sweep(cascade, ranges_[task % ranges_.size()], task / ranges_.size());
         });
-        for (size_t q = 0; q < count; ++q, call_.poll()) {
-            for (const FilteredRun& source : sources_) {
+        for (size_t q = 0; q < count; ++q) {
+            for (const SearchSource& source : sources_) {
                 if (!source.listed) {
-                    answer_.counts.leaves += leaves_visited(q, source);
+                    answer_.counts.leaves += count_visited_leaves(q, source);
                 }
             }
+            threads_.poll();
         }
     }
 
-    size_t slot(size_t q, const FilteredRun& source, size_t group) const {
+    // Returns the position in `visited_` for one query and one group. Their 64 gaps begin at kBlock
+    // times that position in `gaps_`.
+    size_t slot_of(size_t q, const SearchSource& source, size_t group) const {
         return (first_group_[source.index] + group) * queries_.size() + q;
     }
 
+    // Visits every block that overlaps the query's own leaf, in each run.
     void seed(Cascade& cascade, size_t q) {
-        for (const FilteredRun& source : sources_) {
+        for (const SearchSource& source : sources_) {
             if (source.listed) {
-                visit_listed(cascade, q, source);
+                visit_listed_rows(cascade, q, source);
                 continue;
             }
-            size_t begin, end;
-            source.run->leaf_rows(source.run->home_leaf(queries_[q].key), begin, end);
+            const size_t leaf = source.run->leaf_for_key(queries_[q].key);
+            const auto [begin, end] = source.run->rows_of_leaf(leaf);
             for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
                 if (block % kBlock == 0) {
-                    call_.poll();
+                    threads_.poll();
                 }
-                visited_[slot(q, source, block / kBlock)] |= uint64_t(1) << block % kBlock;
+                visited_[slot_of(q, source, block / kBlock)] |= uint64_t(1) << block % kBlock;
                 cascade.visit(QuerySet::only(q), source, block);
             }
         }
-        cascade.finish();
+        cascade.flush();
     }
 
-    // So few rows pass the filters that reading them costs less than bounding every envelope.
-    void visit_listed(Cascade& cascade, size_t q, const FilteredRun& source) {
-        for (const uint64_t *row = source.listed, *end = row + source.listed_count; row < end;) {
+    // A run lists its rows when so few pass the filters that visiting them all costs less than
+    // bounding every envelope.
+    void visit_listed_rows(Cascade& cascade, size_t q, const SearchSource& source) {
+        const uint64_t* const end = source.listed + source.listed_count;
+        for (const uint64_t* row = source.listed; row < end;) {
             const size_t block = *row / kBlock;
             uint64_t rows = 0;
             for (; row < end && *row / kBlock == block; ++row) {
                 rows |= uint64_t(1) << *row % kBlock;
             }
-            if (++cascade.counts.leaves % 64 == 0) {
-                call_.poll();
+            ++cascade.counts.leaves;
+            if (cascade.counts.leaves % 64 == 0) {
+                threads_.poll();
             }
             cascade.visit(QuerySet::only(q), source, block, rows);
         }
     }
 
-    void bound_envelopes(const Stretch& stretch) {
-        const Run& run = *stretch.source->run;
-        const size_t side = shape_.segments * kBlock;
-        for (size_t group = stretch.begin; group < stretch.end; ++group) {
-            const uint8_t* low = run.checked(run.envelopes + group * 2 * side, 2 * side);
+    // The envelopes of a group are stored as all their least codes, and then all their greatest.
+    void compute_envelope_gaps(const GroupRange& range) {
+        const Run& run = *range.source->run;
+        const size_t side_bytes = shape_.segments * kBlock;
+        for (size_t group = range.begin; group < range.end; ++group) {
+            const uint8_t* low =
+                run.checked(run.envelopes + group * 2 * side_bytes, 2 * side_bytes);
             for (size_t q = 0; q < queries_.size(); ++q) {
-                shape_.loops.envelope_gaps(low, low + side, shape_.segments, queries_[q].box,
-                                           &gaps_[slot(q, *stretch.source, group) * kBlock]);
+                shape_.loops.envelope_gaps(low, low + side_bytes, shape_.segments, queries_[q].box,
+                                           &gaps_[slot_of(q, *range.source, group) * kBlock]);
             }
         }
     }
 
-    void sweep(Cascade& cascade, const Stretch& stretch, double portion) {
-        const FilteredRun& source = *stretch.source;
-        const bool samples = source.run->fitted.slices && portion == kSweeps[0];
-        const bool completes = source.run->fitted.slices && portion == kSweeps[1];
-        for (size_t group = stretch.begin; group < stretch.end; ++group) {
+    // Visits each block of the range that some query selects, with all the queries that select it.
+    void sweep(Cascade& cascade, const GroupRange& range, size_t sweep_number) {
+        const SearchSource& source = *range.source;
+        for (size_t group = range.begin; group < range.end; ++group) {
             const uint64_t present = bits_between(0, source.run->blocks() - group * kBlock);
-            QuerySet wanting[kBlock];
-            uint64_t any = 0;
+            QuerySet queries_of[kBlock];  // Only the entries of `selected` blocks are initialised.
+            uint64_t selected = 0;
             for (size_t q = 0; q < queries_.size(); ++q) {
-                const Query& query = queries_[q];
-                const size_t at = slot(q, source, group);
-                const uint16_t most = query.most_gap(query.reach(query.shares.envelope));
-                uint64_t blocks =
-                    shape_.loops.mask_at_most(&gaps_[at * kBlock], uint16_t(most * portion)) &
-                    present;
-                // Where envelopes tell little, the first sweep takes only a sample. The second
-                // takes the rest, which one pass in order reads fastest.
-                if (samples && count_bits(blocks) > kBlock / 2) {
-                    blocks &= kSampled;
-                }
-                if (completes && !(present & ~shape_.loops.mask_at_most(&gaps_[at * kBlock],
-                                                                        uint16_t(most * 0.7)))) {
-                    blocks = present;
-                }
+                const size_t slot = slot_of(q, source, group);
+                uint64_t blocks = select_blocks(queries_[q], &gaps_[slot * kBlock], present,
+                                                sweep_number, source.run->is_fitted());
                 if (!blocks) {
                     continue;
                 }
-                // Another thread may be here on another sweep, and a block must be visited only
-                // once.
-                blocks &= ~__atomic_fetch_or(&visited_[at], blocks, __ATOMIC_RELAXED);
-                for (uint64_t fresh = blocks & ~any; fresh; fresh &= fresh - 1) {
-                    wanting[__builtin_ctzll(fresh)] = {};
+                // A query must visit a block only once, and another thread may be running another
+                // sweep over this group. The block goes to the thread that sets its bit first.
+                blocks &= ~__atomic_fetch_or(&visited_[slot], blocks, __ATOMIC_RELAXED);
+                for (uint64_t added = blocks & ~selected; added; added &= added - 1) {
+                    queries_of[lowest_bit(added)] = {};
                 }
-                for (any |= blocks; blocks; blocks &= blocks - 1) {
-                    wanting[__builtin_ctzll(blocks)].add(q);
+                selected |= blocks;
+                for (; blocks; blocks &= blocks - 1) {
+                    queries_of[lowest_bit(blocks)].add(q);
                 }
             }
-            if (any) {
+            if (selected) {
                 cascade.poll();
             }
-            for (; any; any &= any - 1) {
-                const int block = __builtin_ctzll(any);
-                cascade.visit(wanting[block], source, group * kBlock + block);
+            for (; selected; selected &= selected - 1) {
+                const int block = lowest_bit(selected);
+                cascade.visit(queries_of[block], source, group * kBlock + block);
             }
         }
     }
 
-    size_t leaves_visited(size_t q, const FilteredRun& source) const {
+    // Returns the blocks of a group that a query wants by this sweep, visited already or not.
+    // `present` masks the blocks that exist, since the last group of a run may be short.
+    __attribute__((always_inline)) uint64_t select_blocks(const Query& query, const uint16_t* gaps,
+                                                          uint64_t present, size_t sweep_number,
+                                                          bool fitted) const {
+        const uint16_t max_gap = query.max_gap(query.reach(query.shares.envelope));
+        const auto within = [&](double share) {
+            return shape_.loops.mask_at_most(gaps, uint16_t(max_gap * share)) & present;
+        };
+        const uint64_t blocks = within(kSweepShares[sweep_number]);
+        if (fitted && sweep_number == 0 && count_bits(blocks) > kBlock / 2) {
+            return blocks & kSampledBlocks;
+        }
+        if (fitted && sweep_number == 1 && within(kWholeGroupShare) == present) {
+            return present;
+        }
+        return blocks;
+    }
+
+    // For the statistics, a leaf counts as visited if any block that overlaps it was visited.
+    size_t count_visited_leaves(size_t q, const SearchSource& source) const {
         const Run& run = *source.run;
-        const auto visited = [&](size_t group) { return visited_[slot(q, source, group)]; };
+        const auto visited = [&](size_t group) { return visited_[slot_of(q, source, group)]; };
         size_t total = 0;
         if (run.leaves_are_blocks) {
             for (size_t group = 0; group < run.groups(); ++group) {
@@ -293,38 +368,44 @@ private:
             }
             return total;
         }
-        for (size_t leaf = 0, begin, end; leaf < run.leaves; ++leaf) {
-            run.leaf_rows(leaf, begin, end);
-            size_t block = begin / kBlock;
-            while (block * kBlock < end && !(visited(block / kBlock) >> block % kBlock & 1)) {
-                ++block;
+        for (size_t leaf = 0; leaf < run.leaves; ++leaf) {
+            const auto [begin, end] = run.rows_of_leaf(leaf);
+            for (size_t block = begin / kBlock; block * kBlock < end; ++block) {
+                if (visited(block / kBlock) >> block % kBlock & 1) {
+                    ++total;
+                    break;
+                }
             }
-            total += block * kBlock < end;
         }
         return total;
     }
 
     const Shape& shape_;
-    const std::vector<FilteredRun>& sources_;
+    const std::vector<SearchSource>& sources_;
     const Request& request_;
-    CallThreads& call_;
-    const double budget_ = request_.budget / call_.size();  // for each thread
-    std::vector<std::unique_ptr<Cascade>> cascades_;
+    CallThreads& threads_;
+    const double budget_per_thread_ = request_.budget / threads_.size();
+    std::vector<std::unique_ptr<Cascade>> cascades_;  // One per thread, made when it first works.
+
+    // The groups of all swept runs are numbered consecutively. This is each run's first number.
     std::vector<size_t> first_group_;
-    size_t groups_ = 0;
-    bool any_slices_ = false;
-    std::vector<Stretch> stretches_;
+    size_t total_groups_ = 0;
+    bool any_run_is_fitted_ = false;
+    std::vector<GroupRange> ranges_;
+
+    // The state of the current batch.
     std::deque<Query> queries_;
-    std::unique_ptr<uint16_t[]> gaps_;  // [group][query][block]
-    std::vector<uint64_t> visited_;     // [group][query], a bit a block
+    std::unique_ptr<uint16_t[]> gaps_;  // [group][query][block]: the squared gap to an envelope.
+    std::vector<uint64_t> visited_;     // [group][query]: one bit per block.
+
     Answer answer_;
 };
 
 }  // namespace
 
-Answer search(const Shape& shape, const std::vector<FilteredRun>& sources, const Request& request,
-              CallThreads& call) {
-    return FanOut(shape, sources, request, call).run();
+Answer search(const Shape& shape, const std::vector<SearchSource>& sources, const Request& request,
+              CallThreads& threads) {
+    return FanOut(shape, sources, request, threads).run();
 }
 
 }  // namespace coconut
