@@ -33,18 +33,16 @@ class Rows:
         """Check a user's series and columns. A column that is None in `given` was not given."""
         if type(series) is not np.ndarray:
             series = as_series(series, shape.channels)
-        values = inputs.rows(series, shape)[0]
-        checked = {}
-        clock = TimeKind.ARRIVAL
+        rows = cls(inputs.rows(series, shape)[0], {})
+        count = len(rows.values)
         for name, value in given.items():
             if value is None:
                 continue
-            column = BY_NAME[name]
-            if column is TIMES:
-                checked[name], clock = column.check(value, len(values))
+            if name == TIMES.name:
+                rows.columns[name], rows.clock = TIMES.check(value, count)
             else:
-                checked[name] = column.check(value, len(values))
-        return cls(values, checked, clock)
+                rows.columns[name] = BY_NAME[name].check(value, count)
+        return rows
 
     @classmethod
     def concatenate(cls, batches: Sequence["Rows"]) -> "Rows":
