@@ -17,7 +17,9 @@ Row = dict[str, Any]  # A value that is unknown, or does not apply, is None.
 
 # In JSON, every hit has these keys, even a window of a recording.
 _KEYS_OF_EVERY_HIT = ("query", "rank", "id", "distance", "time", "label")
-SERIES_FIELDS = (*_KEYS_OF_EVERY_HIT, "correlation")
+# Any further column of a row goes last, so that the others keep their positions.
+_LATER_FIELDS = [c.singular for c in COLUMNS if c.singular not in _KEYS_OF_EVERY_HIT]
+SERIES_FIELDS = (*_KEYS_OF_EVERY_HIT, "correlation", *_LATER_FIELDS)
 WINDOW_FIELDS = ("query", "rank", "recording", "offset", "distance", "time", "correlation")
 
 _TEXT_FIELDS = ("recording", *(column.singular for column in TEXT_COLUMNS))
