@@ -83,6 +83,8 @@ class Kernels(Protocol):
         """Prepare a run for `search`.
 
         `leaf_size` is the size of every leaf but the last, or 0 if the leaves differ in size.
+        `dtype` is that of the column `series`, if the run has one. `stores` holds the bytes of the
+        files, such as logs, into which the column `locations` points.
         """
 
     def search(self, request: Request, /) -> tuple[bytearray | None, Any, Any]:
