@@ -67,11 +67,13 @@ def _checked_rows(view: View, queries: Any, shape: Shape) -> tuple[Array, bool]:
         rows, single = _as_rows(queries, shape)
     rows = rows.astype(np.float64, "C")
     if shape is summarizer.shape:
-        bounded = summarizer.kernels.check_rows(rows, 1, summarizer.most, 1)[1]
+        bounded = summarizer.kernels.check_rows(rows, 1, summarizer.max_magnitude, 1)[1]
     else:
-        bounded = np.abs(rows).max(initial=0) <= summarizer.most
+        bounded = np.abs(rows).max(initial=0) <= summarizer.max_magnitude
     if not bounded:
-        raise inputs.unbounded(rows, summarizer.most, name="query row", length=shape.length)
+        raise inputs.unbounded(
+            rows, summarizer.max_magnitude, name="query row", length=shape.length
+        )
     return rows, single
 
 

@@ -103,7 +103,7 @@ class Chunk:
     def check_values(self, summarizer: Summarizer) -> None:
         """Raise an InputError that names the first value that is infinite or too large to store."""
         values = self.values
-        limit = summarizer.most if values.dtype.kind == "f" else _MAX_INTEGER
+        limit = summarizer.max_magnitude if values.dtype.kind == "f" else _MAX_INTEGER
         if _all_within(values, limit):
             return
         position = _first_beyond(values, limit)

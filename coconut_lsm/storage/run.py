@@ -285,7 +285,7 @@ class Run:
             parts = [len(v) - 1 - v[::-1].argsort(kind="stable") for v in sections(column, word)]
             order = np.concatenate(parts).astype(np.uint32)
         damaged = functools.partial(framing.damaged, self.path, _BAD_PAGE)
-        index = self.summarizer.new_order(
+        index = self.summarizer.new_secondary_index(
             column, word, order, INDEX_SECTION_ROWS, self._pages, damaged
         )
         return self._secondary_indexes.setdefault(name, (index, order))

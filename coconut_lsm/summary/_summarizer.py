@@ -60,7 +60,7 @@ class Summarizer:
     Attributes:
         step: the spacing of the grid on which codes lie.
         materialized: whether runs hold the series themselves, and not only their locations.
-        most: the greatest magnitude that a value may have.
+        max_magnitude: the greatest magnitude that a value may have.
         row_bytes: an upper estimate of the bytes that a run needs per row, or for recordings, per
             sample.
     """
@@ -71,7 +71,7 @@ class Summarizer:
         self.normalize = bool(settings["normalize"])
         self.leaf_size: int = settings["leaf_size"]
         self.materialized = settings["layout"] == "full"
-        self.most = inputs.MAX_FLOAT if self.normalize else inputs.MAX_RAW
+        self.max_magnitude = inputs.MAX_FLOAT if self.normalize else inputs.MAX_RAW
 
         # Recordings without an index of windows have no length and summarise nothing. They still
         # need the other kernels, so they get the shortest length that is allowed.
@@ -88,7 +88,7 @@ class Summarizer:
         self.kernels, storage = kernels.load(basis, channels, groups, self.normalize, key_table)
         self.key = InvSaxKey(self.kernels)
         self.read_log = storage.read_log
-        self.new_order = storage.Order
+        self.new_secondary_index = storage.Order
         self._checksums = storage.checksums
 
         self._columns = {"codes": (segments, "u1")}  # The width and the dtype of each column.
@@ -117,9 +117,9 @@ class Summarizer:
         Raises InputError if a value cannot be stored. The error numbers the rows from `first_row`.
         """
         code = DTYPE_CODES[series.dtype]
-        checks, bounded = self.kernels.check_rows(series, code, self.most, self.threads)
+        checks, bounded = self.kernels.check_rows(series, code, self.max_magnitude, self.threads)
         if not bounded:
-            raise inputs.unbounded(series, self.most, first_row, length=self.shape.length)
+            raise inputs.unbounded(series, self.max_magnitude, first_row, length=self.shape.length)
         return checks
 
     def checksums(self, rows: Array) -> bytearray:

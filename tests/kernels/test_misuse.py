@@ -170,7 +170,7 @@ def test_the_small_kernels_refuse_partial_rows_and_wild_places(kernel_set):
     loops, order = shape.kernels, ids.astype("u4")
 
     def find(*arguments):
-        shape.new_order(*arguments, None, lambda: ValueError("damaged")).rows_of(ids)
+        shape.new_secondary_index(*arguments, None, lambda: ValueError("damaged")).rows_of(ids)
 
     find(ids, 0, order, 16)
     for kernel, *arguments in [

@@ -78,7 +78,9 @@ def test_ids_are_found_in_any_section(kernel_set, section):
     ids = np.random.default_rng(0).permutation([-(2**63), 2**63 - 1, *range(-98, 98, 2)])
     order = np.concatenate([np.argsort(ids[at : at + section]) for at in range(0, 100, section)])
     wanted = np.array([-(2**63), 2**63 - 1, *range(-200, 200)])
-    finder = summarizer(kernel_set, 8).new_order(ids, 0, order.astype("u4"), section, None, OSError)
+    finder = summarizer(kernel_set, 8).new_secondary_index(
+        ids, 0, order.astype("u4"), section, None, OSError
+    )
     rows = {id_: row for row, id_ in enumerate(ids)}
     expected = [rows.get(id_, -1) for id_ in wanted]
     assert np.frombuffer(finder.rows_of(wanted), "i8").tolist() == expected
