@@ -11,7 +11,7 @@ FAIR := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint soak sanitize wheel install-check bench bench-tiny bench-compare paper
-.PHONY: bench-beyond-memory
+.PHONY: bench-beyond-memory bench-save bench-check
 
 demo: .venv/core
 	$(BIN)/coconut-lsm demo
@@ -60,6 +60,12 @@ bench-tiny: .venv/test
 
 bench-compare: .venv/test
 	$(FAIR) $(BIN)/python -m benchmarks.compare $(or $(BASE),$(error say which commit: BASE=<commit>))
+
+bench-save: .venv/test
+	$(PYTEST) benchmarks/test_regression.py -q --benchmark-autosave
+
+bench-check: .venv/test
+	$(PYTEST) benchmarks/test_regression.py -q --benchmark-compare --benchmark-compare-fail=min:25%
 
 bench-beyond-memory: .venv/test
 	$(FAIR) $(BIN)/python -m benchmarks.beyond_memory $(if $(BASE),--base $(BASE))

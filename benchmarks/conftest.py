@@ -13,6 +13,29 @@ from .sheet import Replay, Sheet
 _ENDED = pytest.StashKey[list]()
 
 
+def pytest_addoption(parser):
+    group = parser.getgroup("coconut_lsm", "benchmarks/test_regression.py")
+    group.addoption("--rows", type=Path, metavar="FILE", help="your own series, in any format")
+    group.addoption("--queries", type=Path, metavar="FILE", help="the queries for --rows")
+    group.addoption("--neighbours", type=int, default=workloads.K, help="k (%(default)s)")
+    group.addoption(
+        "--slow-search",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="make every search take this many times as long, to try out a threshold",
+    )
+
+
+def pytest_configure(config):
+    files = [config.getoption(name, None) for name in ("rows", "queries")]
+    if any(files) and not all(files):
+        raise pytest.UsageError("give both --rows=FILE and --queries=FILE, or neither.")
+    for file in filter(None, files):
+        if not file.exists():
+            raise pytest.UsageError(f"there is no file {file}.")
+
+
 def pytest_collection_modifyitems(items):
     # Limiting the memory empties the page cache, so those tests run after all the others.
     items.sort(key=lambda item: item.path.stem == "test_beyond_memory")
@@ -58,6 +81,12 @@ def _scratch():
 
 @pytest.fixture
 def scratch():
+    with _scratch() as folder:
+        yield folder
+
+
+@pytest.fixture(scope="module")
+def module_scratch():
     with _scratch() as folder:
         yield folder
 

@@ -60,6 +60,12 @@ class Ours(Contender):
     def add(self, rows: np.ndarray) -> None:
         self.index.add(rows)
 
+    def put(self, rows: np.ndarray, ids: np.ndarray) -> None:
+        self.index.add(rows, ids)
+
+    def delete(self, ids: np.ndarray) -> None:
+        self.index.delete(ids)
+
     def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
         return self.index.search(queries, k, **options).ids
 

@@ -12,7 +12,7 @@ import numpy as np
 from . import sized
 from .ours import Contender
 from .truth import matches
-from .workloads import LENGTH, Workload, normalized, normalized_path, pieces, resident
+from .workloads import LENGTH, K, Workload, normalized, normalized_path, pieces, resident
 
 CORES = len(os.sched_getaffinity(0))
 
@@ -131,6 +131,38 @@ class RaBitQ(Flat):
     def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
         self.lists.nprobe = options["nprobe"]
         return self.index.search(queries, k)[1]
+
+
+class Scann(Peer):
+    """Approximate. It takes unit rows, of which the nearest has the largest dot product."""
+
+    title, module, package = "ScaNN", "scann", "scann"
+
+    def train(self, sample: np.ndarray, probes: int) -> None:
+        """ScaNN cannot be empty, so the sample stays, under negative ids, until the first `put`."""
+        self.sample_ids = list(range(-len(sample), 0))
+        builder = self.library.scann_ops_pybind.builder(self._unit(sample), K, "dot_product")
+        builder.tree(sized(500, 4), sized(probes, 4)).score_ah(2, 0.2).reorder(300)
+        self.index = builder.build(docids=list(self.sample_ids))
+        self.index.set_num_threads(CORES)
+
+    def put(self, rows: np.ndarray, ids: np.ndarray) -> None:
+        self.index.upsert(ids.tolist(), self._unit(rows), batch_size=1024)
+        if self.sample_ids:
+            self.index.delete(self.sample_ids)
+            self.sample_ids = []
+
+    def delete(self, ids: np.ndarray) -> None:
+        self.index.delete(ids.tolist())
+
+    def search(self, queries: np.ndarray, k: int, **options: Any) -> np.ndarray:
+        per_core = -(-len(queries) // CORES)
+        ids, _ = self.index.search_batched_parallel(self._unit(queries), k, batch_size=per_core)
+        return np.array(ids)
+
+    @staticmethod
+    def _unit(rows: np.ndarray) -> np.ndarray:
+        return rows * np.float32(LENGTH**-0.5)
 
 
 class Lance(Peer):

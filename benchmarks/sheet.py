@@ -32,7 +32,10 @@ class Sheet:
     def line(self, group: str, contender: str, seconds: Iterable[float]) -> None:
         """Add a line to pytest-benchmark's table. Its fixture holds one, so the rest are copies."""
         line = copy.copy(self._unused) if self._lines else self._benchmark
-        line.group, line.name, line.fullname = group, contender, f"{line.fullname}::{contender}"
+        line.group = group
+        line.name = contender
+        # Saved runs are matched by this name, and one test may time a contender in several groups.
+        line.fullname = f"{line.fullname}::{group}::{contender}"
         self._lines += 1
         samples = list(seconds)
         left = iter(samples)

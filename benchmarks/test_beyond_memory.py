@@ -1,24 +1,19 @@
 """Search with 3 GB of memory available. `python -m benchmarks.beyond_memory` has more options."""
 
-import tempfile
 import time
-from pathlib import Path
 
 import pytest
 
-from . import BUILD
 from .beyond_memory.parts import PARTS, measure
 from .beyond_memory.setup import DiskTooSmall, Setup
 from .race import OURS
 
 
 @pytest.fixture(scope="module")
-def shared():
-    BUILD.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="bench-scratch-", dir=BUILD) as folder:
-        setup = Setup(Path(folder))
-        yield setup
-        setup.limit.release()
+def shared(module_scratch):
+    setup = Setup(module_scratch)
+    yield setup
+    setup.limit.release()
 
 
 @pytest.mark.parametrize("part", PARTS)

@@ -17,7 +17,7 @@ def test_a_compared_build_is_imported_in_place_of_the_installed_one(tmp_path):
     package = tmp_path / "package"
     shutil.copytree(ROOT / "coconut_lsm", package / "coconut_lsm")
     shutil.copy(native.__file__, package / "coconut_lsm" / "kernels")
-    with Process(compare.Build, package, tmp_path, {}) as process:
+    with Process(compare.Build, package, tmp_path) as process:
         assert process.call(kernels_file).result.startswith(str(package))
 
 

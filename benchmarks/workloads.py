@@ -16,7 +16,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from . import BUILD, TINY, sized
 
 LENGTH, QUERIES, K = 256, 100, 10
-ROWS = {"walk": 2_000_000, "seismic": 10**6, "ecg": 10**6, "astro": 320_000, "band": 10**6}
+_BROAD_COMPONENTS = 3
+_BROAD_SAMPLES = sized(330_000, 2000)  # of each component, for the rows; the queries follow them
+ROWS = {
+    "walk": 2_000_000,
+    "seismic": 10**6,
+    "ecg": 10**6,
+    "astro": 320_000,
+    "band": 10**6,
+    "broad": _BROAD_COMPONENTS * (_BROAD_SAMPLES - LENGTH + 1),
+}
 NAMES = tuple(ROWS)
 MEASURED = sized(NAMES, ("walk",))  # by the benchmarks that run once for each workload
 BATCH = sized(20_000, 500)
@@ -49,8 +58,7 @@ def load(name: str, rows: int | None = None, length: int = LENGTH) -> Workload:
     real = name != "walk" and data_folder() is not None
     path = CACHE / f"{name}-{'real' if real else 'generated'}-{count}x{length}.npy"
     if not path.exists():
-        made = walk_pieces(count, length) if name == "walk" else pieces(_windows(name, count))
-        save(path, (count, length), made)
+        save(path, (count, length), _row_pieces(name, count, length))
     return Workload(name, path, queries(name, length), real)
 
 
@@ -94,6 +102,10 @@ def templates(name: str, samples: np.ndarray, length: int, count: int) -> np.nda
 def queries(name: str, length: int = LENGTH) -> np.ndarray:
     if name == "walk":
         return walks(QUERIES, length, seed=(2, 0))
+    if name == "broad":
+        rest = sliding_window_view(_broadband()[:, _BROAD_SAMPLES:], LENGTH, axis=1)
+        places = np.linspace(0, rest.shape[0] * rest.shape[1] - 1, QUERIES).astype(int)
+        return rest[np.unravel_index(places, rest.shape[:2])]
     if name == "band":  # from the part of the recording that follows the rows
         used = sized(ROWS[name], 4000) * _STRIDES[name] + LENGTH
         rest = sliding_window_view(recording(name, used + 4 * QUERIES * LENGTH)[used:], LENGTH)
@@ -177,6 +189,33 @@ def save(path: Path, shape: tuple[int, int], parts: Iterable[np.ndarray]) -> Non
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _row_pieces(name: str, count: int, length: int) -> Iterator[np.ndarray]:
+    if name == "walk":
+        return walk_pieces(count, length)
+    if name == "broad":
+        return _broad_pieces(count)
+    return pieces(_windows(name, count))
+
+
+def _broad_pieces(count: int) -> Iterator[np.ndarray]:
+    """Yield the first windows of each component, in equal shares."""
+    if count > ROWS["broad"]:
+        raise ValueError(f"the broad workload has only {ROWS['broad']:,} rows. Ask for fewer.")
+    for number, samples in enumerate(_broadband()):
+        share = len(range(number, count, _BROAD_COMPONENTS))
+        yield from pieces(sliding_window_view(samples, LENGTH)[:share])
+
+
+def _broadband() -> np.ndarray:
+    """Return three components of differenced ambient noise, or else a stand-in."""
+    if folder := data_folder():
+        return np.diff(np.load(folder / "channels" / "noise.npy")).astype(np.float32)
+    rng = np.random.default_rng(1)
+    samples = _BROAD_SAMPLES + QUERIES * LENGTH
+    slow = np.array([_drift(rng, samples, 8) for _ in range(_BROAD_COMPONENTS)])
+    return (slow + 0.5 * rng.standard_normal(slow.shape)).astype(np.float32)
 
 
 def _windows(name: str, count: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..workloads import K
-from . import building, searching
+from . import building, limited, searching
 from .building import STREAM_BATCH, TIGHT_MB, UPDATED_ROWS
 from .setting import LEAF_SIZE, ROWS, TIMED_QUERIES, Point
 
@@ -41,6 +41,14 @@ EXPERIMENTS = {
             "workload",
             ["ms a query", "% of series read"],
             f"{_LEAVES}, {TIMED_QUERIES} queries, k=1",
+            log=True,
+        ),
+        Experiment(
+            limited.limited,
+            "size of the raw file",
+            ["seconds to build", "ms per query", "MB read per query"],
+            f"Walks, {limited.AVAILABLE_GB} GB of the machine's memory available, "
+            f"memory of {limited.MEMORY_MB} MB, {limited.QUERIES} fresh queries, k=1",
             log=True,
         ),
         Experiment(searching.approximate, "workload", _QUALITY, _LEAVES),

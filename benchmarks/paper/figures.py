@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from ..results import number
 
 Result = dict[str, Any]  # x, measures, log, conditions, points
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#666666")
 _FIXED = {"Tree": 0, "Trie": 1, "Tree Full": 2, "Trie Full": 3, "serial scan": 4, "LSM": 5}
+_FIXED |= {"reading the raw file": 4, "LSM, summary": 6}
 
 
 def _grid(result: Result, measure: int) -> tuple[list[Any], dict[str, list[float]]]:

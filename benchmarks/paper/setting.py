@@ -17,7 +17,7 @@ from ..workloads import Workload
 ROWS = sized(100_000, 600)
 LEAF_SIZE = sized(500, 40)
 TIMED_QUERIES = sized(25, 3)
-WORKLOADS = sized(workloads.NAMES, ("walk", "ecg"))
+WORKLOADS = sized(("walk", "seismic", "ecg", "astro", "band"), ("walk", "ecg"))
 VARIANTS = {
     "Tree": (CoconutTree, False),
     "Trie": (CoconutTrie, False),
