@@ -1,4 +1,7 @@
-"""The programs and the indexes of release 0.1 go on working."""
+"""The programs of release 0.1 go on working, and so do filters on the runs that it wrote.
+
+`test_released_indexes.py` has the tests that apply to the indexes of every release.
+"""
 
 from pathlib import Path
 
@@ -7,15 +10,11 @@ import pytest
 
 import coconut_lsm
 from coconut_lsm.search.conditions import SCANNED_ROWS
-from tests.durability.disk import image_of
-from tests.durability.file_systems import Recorder, Watched
-from tests.durability.recovering import assert_no_litter
-from tests.fixtures.released import copied, manifest_version, workload_on
-from tests.oracle import assert_exact, scanned, walks
+from tests.fixtures.released import copied
+from tests.oracle import assert_exact, scanned
 
 MANUAL = Path(__file__).parent / "fixtures" / "manual-0.1"
 SERIES = ["series", "series-large"]
-LSM = [*SERIES, "recordings"]
 
 
 @pytest.mark.parametrize("page", ["README", "guide", "recipes", "files", "durability"])
@@ -23,34 +22,6 @@ def test_the_python_examples_of_its_manual_run_unchanged(page, tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     file = MANUAL / f"{page}.txt"
     exec(compile(file.read_text(), file, "exec"), {"__name__": "example"})
-
-
-@pytest.mark.parametrize("name", LSM)
-def test_reading_backing_up_and_repairing_change_no_file_and_lose_nothing(name, path, tmp_path):
-    copied(name, path)
-    workload, before = workload_on(name, count=0), image_of(path)
-    with Recorder(path) as recorder, workload.open(path, read_only=True) as index:
-        index.refresh()
-        workload.check(index)
-        index.verify()
-        index.backup(tmp_path / "backup")
-    report = coconut_lsm.repair(path, tmp_path / "repaired")
-    assert report["exact"] and report["problems"] == []
-    assert recorder.trace == [] and image_of(path) == before and manifest_version(path) == 1
-    for copy in ("backup", "repaired"):
-        with workload.open(tmp_path / copy) as index:
-            workload.check(index)
-            index.verify()
-
-
-@pytest.mark.parametrize("name", LSM)
-def test_repair_needs_no_manifest(name, path, tmp_path):
-    copied(name, path)
-    (path / "MANIFEST").unlink()
-    coconut_lsm.repair(path, tmp_path / "repaired")
-    workload = workload_on(name, count=0)
-    with workload.open(tmp_path / "repaired") as index:
-        workload.check(index)
 
 
 def check_filters(index, rows):
@@ -69,7 +40,7 @@ def check_filters(index, rows):
 
 @pytest.mark.parametrize("name", SERIES)
 def test_runs_that_have_no_orders_are_listed_filtered_and_expired(name, path, kernel_set):
-    rows = copied(name, path)["rows"]
+    rows = copied(f"0.1/{name}", path)["rows"]
     with coconut_lsm.open(path, read_only=True) as reader:
         check_filters(reader, rows)
     with coconut_lsm.open(path, sync=False) as index:
@@ -83,30 +54,3 @@ def test_runs_that_have_no_orders_are_listed_filtered_and_expired(name, path, ke
         index.compact()
         assert index._view().runs[0].run.has_secondary_index("times")
         check_filters(index, left)
-
-
-@pytest.mark.parametrize("name", LSM)
-def test_writing_migrates_and_a_reader_follows(name, path):
-    copied(name, path)
-    workload = workload_on(name)
-    with Watched(), workload.open(path, read_only=True) as reader, workload.open(path) as index:
-        for number in range(len(workload.steps)):
-            workload.apply(index, number)
-            assert manifest_version(path) == 2
-            reader.refresh()
-            workload.check(reader, number + 1)
-            index.verify()
-    assert_no_litter(path)
-
-
-def test_a_tree_is_read_as_it_is_and_migrates_when_added_to(path):
-    rows, before = np.array(copied("tree", path)["rows"]), image_of(path)
-    new = walks(30, 16)
-    with coconut_lsm.CoconutTree.open(path) as tree:
-        assert_exact(tree.search(new[0], 1000), rows, new[0])
-        assert image_of(path) == before
-        assert tree.add(new).tolist() == list(range(100, 130))
-    with coconut_lsm.CoconutTree.open(path) as tree:
-        assert_exact(tree.search(new[0], 1000), np.concatenate([rows, new]), new[0])
-        tree.verify()
-    assert manifest_version(path) == 2

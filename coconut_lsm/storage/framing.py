@@ -12,7 +12,7 @@ from xxhash import xxh64_intdigest
 
 from ..errors import CorruptionError, FormatVersionError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The stamp has its own checksum, so that a flipped bit is never mistaken for a newer format.
 _STAMP = struct.Struct("<8sI")

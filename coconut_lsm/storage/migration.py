@@ -9,7 +9,10 @@ from ..kernels.layout import OFFSET_BITS
 
 
 def upgraded(content: dict[str, Any], version: int) -> dict[str, Any]:
-    """Return a manifest's JSON in the current format. `content` may be modified."""
+    """Return a manifest's JSON in the current format. `content` may be modified.
+
+    A manifest of version 2 needs no translation, since version 3 only adds optional parts.
+    """
     return _from_version_1(content) if version < 2 else content
 
 

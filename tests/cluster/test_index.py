@@ -10,6 +10,7 @@ import coconut_lsm
 from coconut_lsm import InputError
 from coconut_lsm.cluster import ShardedIndex
 from coconut_lsm.cluster.routing import shard_of
+from coconut_lsm.storage.framing import FORMAT_VERSION
 from tests.cluster.conftest import LENGTH, assert_same
 from tests.fixtures import released
 from tests.oracle import assert_exact, walks
@@ -248,13 +249,15 @@ def test_a_huge_range_of_ids_is_refused(index):
             call(range(10**12))
 
 
-def test_shards_that_release_0_1_wrote_open_and_take_writes(client, path):
-    expected = released.copied("sharded", path)
+@pytest.mark.parametrize("name", released.of_each_release("sharded"))
+def test_shards_that_an_earlier_release_wrote_open_and_take_writes(name, client, path):
+    expected = released.copied(name, path)
     ids, rows, _, _ = zip(*expected["rows"], strict=True)
     with ShardedIndex(client, path) as index:
         assert_exact(index.search(rows[0], 99), np.array(rows), rows[0], ids=ids)
         assert index.add(walks(9, 16))[0] == expected["next_id"]
-    assert [released.manifest_version(shard) for shard in path.glob("shard-*")] == [2, 2]
+    versions = [released.manifest_version(shard) for shard in path.glob("shard-*")]
+    assert versions == [FORMAT_VERSION] * 2
     with ShardedIndex(client, path) as index:
         assert len(index) == len(ids) + 9
 

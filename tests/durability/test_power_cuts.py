@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from coconut_lsm import CoconutError, CorruptionError
+from coconut_lsm.storage.framing import FORMAT_VERSION
 from tests.conftest import SOAK
 from tests.durability.disk import EXTREMES, FORGET, Disk, Tear, image_of, lay_out
 from tests.durability.file_systems import Recorder, Watched
@@ -110,21 +111,23 @@ def test_a_cut_during_recovery_loses_nothing_more(case, first, root):
                     check_image(workload, left.image(fate), still_allowed, root)
 
 
-@pytest.mark.parametrize(("name", "plan"), [("series", "replace"), ("recordings", "append")])
-def test_a_cut_at_any_operation_of_a_migration_loses_nothing(name, plan, root):
+@pytest.mark.parametrize("name", released.of_each_release("series", "recordings"))
+def test_a_cut_at_any_operation_of_a_migration_loses_nothing(name, root):
+    plan = "replace" if name.endswith("series") else "append"
     workload, path = released.workload_on(name, plan=plan + " compact" * SOAK), root / "index"
     released.copied(name, path)
     start, generator, seen, versions = Disk(image_of(root)), random.Random(3), set(), set()
     with Recorder(root) as recorder, workload.open(path) as index:
         list(record_steps(workload, index, recorder, True))
     for _, disk, allowed in moments(recorder.trace, start, (0, 0)):
-        for fate in [Tear(generator), *EXTREMES] if SOAK or 2 not in versions else [FORGET]:
+        migrated = FORMAT_VERSION in versions
+        for fate in [Tear(generator), *EXTREMES] if SOAK or not migrated else [FORGET]:
             image = disk.image(fate)
             if (key := hash(repr((image, allowed)))) not in seen:
                 seen.add(key)
                 check_image(workload, image, allowed, root)
         versions.add(disk.image(FORGET)["index"]["MANIFEST"][8])
-    assert versions == {1, 2}
+    assert versions == {released.format_of(name), FORMAT_VERSION}
 
 
 def sites(trace):

@@ -15,13 +15,17 @@ from coconut_lsm.storage.folder import Folder
 from coconut_lsm.storage.run import DERIVED
 from tests.cluster.conftest import local_cluster
 from tests.durability.disk import image_of
-from tests.fixtures.write import HERE, INDEXES
+from tests.fixtures.released import manifest_version
+from tests.fixtures.write import HERE, INDEXES, RELEASED, digest
 from tests.oracle import assert_greedy, walks
 from tests.recordings import signals
 from tests.recordings.signals import NOON, SECOND, Signal, dates, keywords
 
 FIXTURES = sorted(f"{file.parent.name}/{file.stem}" for file in HERE.glob("v*/*.json"))
 CURRENT = f"v{framing.FORMAT_VERSION}"
+OLD_LSM_FIXTURES = [
+    name for name in FIXTURES if CURRENT not in name and ("series" in name or "recordings" in name)
+]
 OPENERS = {
     "series": coconut_lsm.open,
     "recordings": coconut_lsm.open_recordings,
@@ -47,6 +51,11 @@ def check_answers(index, expected):
         for name, values in watched["hits"].items():
             assert sorted(getattr(hits, name)) == values
     index.verify()
+
+
+def test_the_fixtures_of_released_formats_are_unchanged():
+    assert {f"v{version}" for version in range(1, framing.FORMAT_VERSION)} <= RELEASED.keys()
+    assert {name: digest(HERE / name) for name in RELEASED} == RELEASED
 
 
 def test_the_current_format_has_its_fixtures():
@@ -81,6 +90,35 @@ def test_a_stored_index_gives_its_expected_answers(fixture, path, kernel_set):
         if hasattr(index, "compact"):
             index.compact()
             check_answers(index, expected)
+
+
+@pytest.mark.parametrize("fixture", OLD_LSM_FIXTURES)
+def test_an_old_index_is_read_and_copied_unchanged_and_migrates_when_written_to(fixture, path):
+    expected = json.loads((HERE / f"{fixture}.json").read_text())
+    opener = OPENERS[expected["kind"]]
+    backup = path.parent / "backup"
+    repaired = path.parent / "repaired"
+    shutil.copytree(HERE / fixture, path)
+    with opener(path, read_only=True) as reader:
+        check_answers(reader, expected)
+        reader.backup(backup)
+    report = coconut_lsm.repair(path, repaired)
+    assert report["exact"] and report["problems"] == []
+    assert image_of(path) == image_of(HERE / fixture)
+
+    with opener(path) as index:
+        values = walks(index.settings["channels"], 200)
+        if expected["kind"] == "series":
+            index.delete(index.add(values[:, : index.length], times=0))
+        else:
+            index.append("spare", values)
+            index.delete("spare")
+    # A copy is another index, which refuses the cursors of the original.
+    of_copy = expected | {"watch": None}
+    for folder, answers in [(path, expected), (backup, of_copy), (repaired, of_copy)]:
+        assert manifest_version(folder) == framing.FORMAT_VERSION
+        with opener(folder) as index:
+            check_answers(index, answers)
 
 
 @pytest.mark.parametrize(
