@@ -103,10 +103,10 @@ def fields_of(holder: object) -> dict[str, Any]:
     return {column.name: getattr(holder, column.name) for column in COLUMNS}
 
 
-def empty_fields(clock: TimeKind) -> dict[str, Any]:
+def empty_fields(time_kind: TimeKind) -> dict[str, Any]:
     """Return the columns of a `Batch` of no rows, with the dtypes that an index would give."""
     no_rows = np.empty(0, np.int64)
-    return {c.name: [] if c.is_text else c.show(no_rows, clock) for c in COLUMNS}
+    return {c.name: [] if c.is_text else c.show(no_rows, time_kind) for c in COLUMNS}
 
 
 def take(checked: Checked, rows: slice | Array) -> Checked:

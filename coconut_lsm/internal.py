@@ -135,13 +135,13 @@ def stored_samples(index: RecordingIndex) -> int:
 
 
 def rates_of(handle: Searchable) -> dict[str, float]:
-    """The samples a second of each recording that has a rate."""
+    """Return the sample rate, in hertz, of each recording that has one."""
     recordings = cast(RecordingView, handle._view()).recordings.values()
     return {recording.name: recording.rate.hertz for recording in recordings if recording.rate}
 
 
 def stored_spans(handle: Searchable, dated: bool = False) -> dict[str, Array]:
-    """Each recording's [first, end) offsets, less the gaps in its clock and what has expired.
+    """Return each recording's [first, end) offsets, without its gaps in time or expired samples.
 
     `dated` leaves out samples of unknown time too.
     """

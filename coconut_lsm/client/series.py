@@ -84,14 +84,14 @@ class RemoteIndex(RemoteHandle):
         starts = range(0, len(rows.values) or 1, step)
         for start in starts:
             values = inputs.stored(rows.values[start : start + step])
-            self._summarizer.checks(values, first_row + start)
+            self._summarizer.validate_and_checksum(values, first_row + start)
 
         for part in (rows.part(start, start + step) for start in starts):
             fields = {}
             arrays = {"series": inputs.stored(part.values).reshape(-1, *self._shape.array_shape)}
             for name, checked in part.columns.items():
                 if not BY_NAME[name].is_text:
-                    arrays[name] = BY_NAME[name].show(checked, part.clock)
+                    arrays[name] = BY_NAME[name].show(checked, part.time_kind)
                 elif checked:
                     fields[name] = [decoded[text] for text in checked]
             reply = self._link.post("/series", fields, arrays, repeatable=part.ids is not None)

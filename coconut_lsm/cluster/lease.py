@@ -84,11 +84,11 @@ class Lease:
     def parse_time_bound(self, value: Any, name: str) -> int:
         """Parse a time bound. The shards are asked whether they are empty only if that matters."""
         try:
-            return timestamps.parse_bound(value, name, self.counters.clock, empty=False)
+            return timestamps.parse_bound(value, name, self.counters.time_kind, empty=False)
         except InputError:
-            if self.counters.clock or self.count():
+            if self.counters.time_kind or self.count():
                 raise
-        return timestamps.parse_bound(value, name, self.counters.clock, empty=True)
+        return timestamps.parse_bound(value, name, self.counters.time_kind, empty=True)
 
     def require_open(self) -> None:
         if self.closed:

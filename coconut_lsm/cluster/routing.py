@@ -46,17 +46,17 @@ class Counters:
 
     next_id: int = 0
     next_sequence: int = 0
-    clock: TimeKind = TimeKind.ARRIVAL
+    time_kind: TimeKind = TimeKind.ARRIVAL
 
     def joined(self, other: "Counters") -> "Counters":
         return Counters(
             max(self.next_id, other.next_id),
             max(self.next_sequence, other.next_sequence),
-            self.clock.joined(other.clock),
+            self.time_kind.joined(other.time_kind),
         )
 
     def after(
-        self, count: int, ids: Array | None = None, clock: TimeKind = TimeKind.ARRIVAL
+        self, count: int, ids: Array | None = None, time_kind: TimeKind = TimeKind.ARRIVAL
     ) -> "Counters":
         """Return the counters after adding `count` rows. There must be at least one."""
         highest = self.next_id + count - 1 if ids is None else int(ids.max())
@@ -64,7 +64,7 @@ class Counters:
             raise InputError(
                 "automatic ids have run out, since a very large id was used. Pass ids."
             )
-        return self.joined(Counters(highest + 1, self.next_sequence + count, clock))
+        return self.joined(Counters(highest + 1, self.next_sequence + count, time_kind))
 
 
 def numbered(rows: Rows, before: Counters, now: int) -> Rows:
@@ -75,7 +75,7 @@ def numbered(rows: Rows, before: Counters, now: int) -> Rows:
         columns["ids"] = before.next_id + places
     if "times" not in columns:
         columns["times"] = np.full(len(places), now)
-    return Rows(rows.values, columns, rows.clock)
+    return Rows(rows.values, columns, rows.time_kind)
 
 
 def split(rows: Rows, shards: int) -> Iterator[tuple[int, Rows]]:

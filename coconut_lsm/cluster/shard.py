@@ -53,7 +53,7 @@ class Shard:
 
     def counters(self) -> Counters:
         catalog = internal.catalog_of(self.index)
-        return Counters(catalog.next_id, catalog.next_sequence, catalog.clock)
+        return Counters(catalog.next_id, catalog.next_sequence, catalog.time_kind)
 
     def add(self, rows: Rows) -> None:
         """Store rows that `routing.numbered` has numbered."""

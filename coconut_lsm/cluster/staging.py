@@ -47,7 +47,7 @@ class Stage:
         batch = before.next_sequence - self.first_sequence
         rows = routing.numbered(rows, before, now)
         rows.values = routing.aligned(inputs.stored(rows.values))
-        self.settings.summarizer(1).checks(rows.values, batch)
+        self.settings.summarizer(1).validate_and_checksum(rows.values, batch)
         shards = []
         for shard, own in routing.split(rows, self.shards):
             self._write(shard, batch, own)
@@ -75,7 +75,7 @@ class Stage:
         # If this task runs twice, it must never leave half a file under the final name.
         partial = os.path.join(self.path, f"{uuid.uuid4().hex}.npz")
         texts = _encode_texts(texts_in(rows.columns))
-        np.savez(partial, values=rows.values, clock=int(rows.clock), texts=texts, **arrays)
+        np.savez(partial, values=rows.values, clock=int(rows.time_kind), texts=texts, **arrays)
         os.replace(partial, self._file(shard, batch))
 
     def _read_rows(self, shard: int, batches: list[int]) -> Iterator[Rows]:

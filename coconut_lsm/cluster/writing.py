@@ -48,9 +48,9 @@ def add(lease: Lease, rows: Rows) -> Array:
     if not count:
         return np.empty(0, np.int64)
     rows.values = inputs.stored(rows.values)
-    lease.empty_view.summarizer.checks(rows.values)
+    lease.empty_view.summarizer.validate_and_checksum(rows.values)
     # The numbers are used up even if the call fails, because some shard may have stored its rows.
-    lease.counters = before.after(count, rows.ids, rows.clock)
+    lease.counters = before.after(count, rows.ids, rows.time_kind)
     rows = routing.numbered(rows, before, time.time_ns())
     per_shard = routing.split(rows, lease.shards)
     lease.on_shards({n: functools.partial(Shard.add, rows=own) for n, own in per_shard})
@@ -129,7 +129,7 @@ def stage_batches(batches: Iterable[Rows], lease: Lease, stage: Stage) -> Staged
                 part = rows.part(start, start + step)
                 part.values = np.array(part.values)  # The source may reuse its array.
                 before = staged.after
-                staged.after = before.after(len(part.values), part.ids, part.clock)
+                staged.after = before.after(len(part.values), part.ids, part.time_kind)
                 row = before.next_sequence - stage.first_sequence
                 yield row, functools.partial(stage.put, part, before, time.time_ns())
 

@@ -22,7 +22,7 @@ class StoredRecord(NamedTuple):
     sequences: bytes  # Empty if the rows are numbered consecutively from `sequence`.
     tombstones: bytes
     labels_at: Array | None  # The offset of each row's label in the log, or 0 if it has none.
-    clock: int  # The kind of the times.
+    time_kind: int  # The kind of the times.
     sequence: int
     values_at: int  # The offset of the values in the log.
 

@@ -22,9 +22,9 @@ BUFFER_ROWS = 1024
 BUFFER_POINTS = 1 << 19
 _FIRST_KEY = np.zeros(1, np.uint64)
 
-# Lists the sorted runs that came before some new rows, only if they are needed. New windows may
-# begin in their samples, and new rows may borrow their fitted stage.
-Older = Callable[[], Sequence[LiveRun]]
+# A function that lists the runs that came before some new rows. It is called only if the list is
+# needed: new windows may begin in those runs' samples, and new rows may borrow their fitted stage.
+OlderRuns = Callable[[], Sequence[LiveRun]]
 
 
 class Buffer(abc.ABC):
@@ -35,7 +35,8 @@ class Buffer(abc.ABC):
         self.capacity = BUFFER_ROWS
         self._summarizer = summarizer
         self._log = log
-        self._start = self._end = 0  # the span of the log that holds the buffered records
+        # The span of the log that holds the buffered records. Both are 0 until there is one.
+        self._start = self._end = 0
         self._live: LiveRun | None = None  # cached by `live` until the next change
 
     @staticmethod
@@ -43,14 +44,14 @@ class Buffer(abc.ABC):
     def run_of(
         summarizer: Summarizer,
         record: Record,
-        older: Older,
+        older: OlderRuns,
         stores: Sequence[Store],
         store: int = 0,
     ) -> Run:
         """Sort one record into a run. The record lies in the log `stores[store]`."""
 
     @abc.abstractmethod
-    def run_of_logged(self, rows: Array, older: Older) -> Run:
+    def run_of_logged(self, rows: Array, older: OlderRuns) -> Run:
         """Sort rows that `Log.read` has found in this log into a run."""
 
     def add(self, record: Record, size: int, start: int) -> None:
@@ -64,13 +65,13 @@ class Buffer(abc.ABC):
         """Buffer one series. Chunks of recordings always go through `add`."""
         raise NotImplementedError
 
-    def live(self, older: Older) -> LiveRun:
+    def live(self, older: OlderRuns) -> LiveRun:
         """Give the rows as a run that can be searched."""
         if self._live is None:
             self._live = LiveRun(self.run_of_logged(self._read(self._start), older))
         return self._live
 
-    def sorted(self, older: Older) -> Run:
+    def sorted(self, older: OlderRuns) -> Run:
         """Give the live rows as a run in key order."""
         return self.live(older).run
 
@@ -87,10 +88,11 @@ class Buffer(abc.ABC):
 
 
 class SeriesBuffer(Buffer):
-    """The buffer of an index of series. A sorted list keeps the invSAX order of its rows.
+    """The buffer of an index of series. Its rows are summarised only once they are needed.
 
-    The rows themselves stay in order of arrival, and never change. A search therefore takes the
-    columns as they are, as one leaf, and later writes do not disturb it.
+    The rows stay in order of arrival, and never change. A search therefore takes the columns as
+    they are, as one leaf, and later writes do not disturb it. A separate sorted list keeps the
+    invSAX order of the summarised rows, for when the buffer becomes a run.
     """
 
     def __init__(self, summarizer: Summarizer, log: Log) -> None:
@@ -107,7 +109,7 @@ class SeriesBuffer(Buffer):
     def run_of(
         summarizer: Summarizer,
         record: Record,
-        older: Older,
+        older: OlderRuns,
         stores: Sequence[Store],
         store: int = 0,
     ) -> Run:
@@ -115,7 +117,7 @@ class SeriesBuffer(Buffer):
         run = pack_run(sorted_rows(columns, summarizer), summarizer, summarizer.leaf_size, stores)
         return with_borrowed_stage(run, older) if stores else run
 
-    def run_of_logged(self, rows: Array, older: Older) -> Run:
+    def run_of_logged(self, rows: Array, older: OlderRuns) -> Run:
         data = self._log.data
         columns = logged_columns(rows, data)
         columns |= self._summarizer.of_stored(data, columns["locations"])
@@ -144,17 +146,17 @@ class SeriesBuffer(Buffer):
         self._live = None
         return True
 
-    def live(self, older: Older) -> LiveRun:
+    def live(self, older: OlderRuns) -> LiveRun:
         if self._live is None:
             self._summarize_new_rows()
             size = self.size
             blocks = -(-size // BLOCK)
             columns = {name: column[:size] for name, column in self._columns.items()}
-            columns["codes"] = self._derived["blocks"][:blocks]
+            columns["codes"] = self._extras["blocks"][:blocks]
             columns["envelopes"] = self._envelopes
             columns["fences"] = _FIRST_KEY
             columns["leaf_starts"] = np.array([0, size])
-            ids, times, sequences = self._derived["ranges"].tolist()
+            ids, times, sequences = self._extras["ranges"].tolist()
             ranges = {"ids": ids, "times": times, "sequences": sequences}
             run = Run(self._summarizer, Description(size, 0, ranges), columns, [self._log])
             dead = np.zeros(blocks * BLOCK // 8, np.uint8) if self._dead else None
@@ -163,7 +165,7 @@ class SeriesBuffer(Buffer):
             self._live = LiveRun(run, dead, len(self._dead))
         return self._live
 
-    def sorted(self, older: Older) -> Run:
+    def sorted(self, older: OlderRuns) -> Run:
         if not self._order and not self._dead:  # No row has a summary, so sort them all at once.
             return self.run_of_logged(self._read(self._start), older)
         self._summarize_new_rows()
@@ -178,7 +180,7 @@ class SeriesBuffer(Buffer):
         rows = self._read(self._summarized_to or self._start)
         data = self._log.data
         columns = self._columns or self._allocate()
-        keys, has_texts = self._summarizer.kernels.fill(data, rows, columns, self._derived, first)
+        keys, has_texts = self._summarizer.kernels.fill(data, rows, columns, self._extras, first)
         if has_texts:
             for name, entries in logged_text_columns(rows, data).items():
                 if name not in columns:
@@ -197,7 +199,7 @@ class SeriesBuffer(Buffer):
             columns[name] = np.empty(self.capacity, LOGGED_ROW_DTYPE[name])
         segments = columns["codes"].shape[1]
         # The kernel also keeps the codes in blocks, and the ranges of ids, times and sequences.
-        self._derived = {
+        self._extras = {
             "blocks": np.zeros((-(-self.capacity // BLOCK), segments, BLOCK), np.uint8),
             "ranges": np.array([[HIGHEST, LOWEST]] * 3),
         }

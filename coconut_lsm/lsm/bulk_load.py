@@ -1,4 +1,4 @@
-"""A write that is larger than a memtable: it is sorted externally, and committed as runs."""
+"""A load, or a very large add. It bypasses the memtable, and is sorted externally into runs."""
 
 import contextlib
 import itertools
@@ -13,13 +13,14 @@ from ..storage.log_writer import RollingLogWriter
 from ..storage.record import Record
 from ..storage.run import LiveRun, Run
 from ..storage.run_writer import write_run
-from .buffer import Older
+from .buffer import OlderRuns
 from .catalog import Catalog
 from .compaction import levels
 from .writer import Loaded, Writer
 
-# Yields the records of a load. The catalog and the older runs include every record yielded so far.
-Records = Callable[[Catalog, Older], Iterator[Record]]
+# A function that yields the records of a load. Each time it resumes, the catalog and the older runs
+# that it was given include every record that it has yielded.
+MakeRecords = Callable[[Catalog, OlderRuns], Iterator[Record]]
 
 
 class BulkLoad:
@@ -35,11 +36,11 @@ class BulkLoad:
         self._written: list[LiveRun] = []
         self._sort: ExternalSort | None = None  # holds the rows of the run that is being made
 
-    def commit(self, records: Records) -> None:
-        self._writer.commit(lambda: self._write_runs(records))
+    def commit(self, make_records: MakeRecords) -> None:
+        self._writer.commit(lambda: self._write_runs(make_records))
 
     def find_repeated(self, ids: Array) -> Array:
-        """Give the places in `ids` of some that this load already has, or none if all are new."""
+        """Return positions in `ids` of ids that this load already has. It may not list them all."""
         for live in self._loaded_runs():
             places, _ = live.find(ids)
             if len(places):
@@ -52,7 +53,7 @@ class BulkLoad:
     def _older_runs(self) -> list[LiveRun]:
         return [*self._writer.version.stored_runs(), *self._loaded_runs()]
 
-    def _write_runs(self, make_records: Records) -> Loaded | None:
+    def _write_runs(self, make_records: MakeRecords) -> Loaded | None:
         folder = self._writer.folder
         self._writer.flush_before_load()
         catalog = self._writer.version.catalog.copy()
@@ -60,7 +61,7 @@ class BulkLoad:
         records = make_records(catalog, self._older_runs)
         with clear_errors(folder.path), contextlib.ExitStack() as undo:
             undo.callback(lambda: folder.discard(manifest.paths(self._written)))
-            for first in records:
+            for first in records:  # `_write_run` takes further records from the same iterator.
                 run = self._write_run(itertools.chain([first], records), catalog)
                 self._written.append(LiveRun(run))
                 self._sort = None
@@ -74,6 +75,7 @@ class BulkLoad:
         stores: list[Store] = []
         sort = ExternalSort(folder, summarizer, self._writer.budget, stores, catalog.samples)
         self._sort = sort
+        run_of = catalog.buffer_type.run_of
         room = levels.MOST_RUN_BYTES
         with RollingLogWriter(folder, catalog.settings, stores) as logs, sort:
             for record in records:
@@ -84,7 +86,8 @@ class BulkLoad:
                 if catalog.rows_stay_in_logs:
                     store = logs.append(record)
                     record_bytes += record.values.nbytes
-                sort.add_run(catalog.buffer.run_of(summarizer, record, self._older_runs, (), store))
+                # A run with no stores can only be merged, which is all that the sort does with it.
+                sort.add_run(run_of(summarizer, record, self._older_runs, stores=(), store=store))
                 self.size += size
                 room -= record_bytes
                 if room < record_bytes:  # Another record of this size would not fit.

@@ -21,10 +21,14 @@ _Catalog = TypeVar("_Catalog", bound="Catalog")
 
 
 class Catalog:
-    """The counters of an index of series. A subclass holds all that differs for recordings."""
+    """The counters of an index of series.
+
+    The engine also asks its catalog about everything that differs between series and recordings,
+    such as the type of buffer. `RecordingCatalog` overrides those members.
+    """
 
     kind: ClassVar[str] = "series"
-    buffer: ClassVar[type[Buffer]] = SeriesBuffer
+    buffer_type: ClassVar[type[Buffer]] = SeriesBuffer
     rows_stay_in_logs: ClassVar[bool] = True  # The values stay in logs, which runs point into.
     # A larger memtable would make recovery, and searches of the recent past, slower.
     most_memtable_rows: ClassVar[int] = 1 << 17
@@ -34,12 +38,12 @@ class Catalog:
         self.summarizer = summarizer
         self.next_id = stored.next_id
         self.next_sequence = stored.next_sequence
-        self.clock = TimeKind(stored.clock)
+        self.time_kind = TimeKind(stored.clock)
         self.identity = stored.identity or os.urandom(16).hex()
         self.epochs = stored.epochs
 
     def entry(self) -> CatalogEntry:
-        counters = self.next_id, self.next_sequence, int(self.clock)
+        counters = self.next_id, self.next_sequence, int(self.time_kind)
         return CatalogEntry(*counters, (), self.identity, self.epochs)
 
     def history(self) -> History:
@@ -56,16 +60,17 @@ class Catalog:
         """Advance the counters past a record. A replayed record may be older than they are."""
         if (after := record.next_sequence()) > self.next_sequence:
             self.next_sequence = after
-        self.clock = self.clock or record.clock
+        self.time_kind = self.time_kind or record.time_kind
         if size:
-            self._count_rows(record)
+            self._advance_past_rows(record)
 
-    def _count_rows(self, record: Record) -> None:
+    def _advance_past_rows(self, record: Record) -> None:
         self.next_id = max(self.next_id, int(record.id_array().max()) + 1)
 
     def count_row(self, row: OneRow) -> None:
+        """Do the work of `count` for a write of one series."""
         self.next_sequence = row.sequence + 1
-        self.clock = self.clock or row.clock
+        self.time_kind = self.time_kind or row.time_kind
         if row.id >= self.next_id:
             self.next_id = row.id + 1
 
@@ -73,12 +78,12 @@ class Catalog:
         """Forget what tombstones remove. For series there is nothing to do: ids are not reused."""
 
     def replay(self, logged: Logged, data: Array) -> tuple[Array, int]:
-        """Count many records of a log at once, and apply their tombstones. `data` is the log.
+        """Advance past many records at once, and apply their tombstones. `data` is their log.
 
         Returns the rows that outlive those tombstones, and how many rows or samples were added.
         """
         self.next_sequence = max(self.next_sequence, logged.next_sequence)
-        self.clock = self.clock or TimeKind(logged.clock)
+        self.time_kind = self.time_kind or TimeKind(logged.time_kind)
         return self._replay_rows(logged.rows, Tombstones(logged.tombstones), data)
 
     def _replay_rows(self, rows: Array, tombstones: Tombstones, data: Array) -> tuple[Array, int]:
@@ -91,4 +96,4 @@ class Catalog:
         return None
 
     def view(self, runs: Sequence[LiveRun]) -> View:
-        return View(self.settings, self.summarizer, runs, self.clock)
+        return View(self.settings, self.summarizer, runs, self.time_kind)

@@ -19,7 +19,7 @@ from ..kernels.layout import (
     split_location,
     windows_of,
 )
-from ..lsm.buffer import Buffer, Older
+from ..lsm.buffer import Buffer, OlderRuns
 from ..storage.log import Store
 from ..storage.record import Record
 from ..storage.run import LiveRun, Run, samples_for_kernel
@@ -44,7 +44,7 @@ class SampleBuffer(Buffer):
     def run_of(
         summarizer: Summarizer,
         record: Record,
-        older: Older,
+        older: OlderRuns,
         stores: Sequence[Store],
         store: int = 0,
     ) -> Run:
@@ -54,7 +54,7 @@ class SampleBuffer(Buffer):
         log_times = np.frombuffer(record.times, np.int64)
         return _make_run(summarizer, chunks, log_times, samples, older, stores)
 
-    def run_of_logged(self, rows: Array, older: Older) -> Run:
+    def run_of_logged(self, rows: Array, older: OlderRuns) -> Run:
         rows = rows[np.argsort(rows["ids"])]
         channels = self._summarizer.shape.channels
         samples = _read_values(rows, self._log.data).reshape(-1, channels)
@@ -84,7 +84,7 @@ def _make_run(
     chunks: Array,
     log_times: Array,
     values: Array,
-    older: Older,
+    older: OlderRuns,
     stores: Sequence[Store],
 ) -> Run:
     """Make a run from chunks, which are given as ascending spans of ids with one log time each."""

@@ -32,7 +32,7 @@ class RecordingCatalog(Catalog):
     """
 
     kind = "recordings"
-    buffer = SampleBuffer
+    buffer_type = SampleBuffer
     rows_stay_in_logs = False
     most_memtable_rows = 1 << 18
 
@@ -56,7 +56,7 @@ class RecordingCatalog(Catalog):
     def size_of(self, record: Record) -> int:
         return record.values.size // self.settings.channels
 
-    def _count_rows(self, record: Record) -> None:
+    def _advance_past_rows(self, record: Record) -> None:
         labels = record.texts.get(LABELS.name, ())
         dtype_bits = 1 << DTYPE_CODES[record.values.dtype]
         samples_per_row = record.values.shape[1] // self.settings.channels
@@ -160,7 +160,7 @@ class RecordingCatalog(Catalog):
         recordings = dict(self.recordings)
         numbers = dict(self.numbers)
         return RecordingView(
-            self.settings, self.summarizer, runs, self.clock, {}, recordings, numbers
+            self.settings, self.summarizer, runs, self.time_kind, {}, recordings, numbers
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..kernels import spans
 from ..kernels.layout import LOWEST, Array
-from ..lsm.buffer import Older
+from ..lsm.buffer import OlderRuns
 from ..lsm.bulk_load import BulkLoad
 from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
@@ -57,7 +57,7 @@ def append(writer: Writer, chunks: Sequence[Chunk]) -> None:
 
 
 def _place(
-    chunk: Chunk, catalog: RecordingCatalog, older: Older, new_recordings: int = 0
+    chunk: Chunk, catalog: RecordingCatalog, older: OlderRuns, new_recordings: int = 0
 ) -> PlacedChunk:
     """Place a chunk in the recording with its name, or in a new one.
 
@@ -81,7 +81,7 @@ def load(writer: Writer, chunks: Iterable[Chunk], diverted: dict[str, str] | Non
     """
     diversions = {} if diverted is None else diverted
 
-    def place_all(catalog: RecordingCatalog, older: Older) -> Iterator[PlacedChunk]:
+    def place_all(catalog: RecordingCatalog, older: OlderRuns) -> Iterator[PlacedChunk]:
         for chunk in chunks:
             if len(chunk.values):
                 chunk.check_values(catalog.summarizer)
@@ -91,7 +91,7 @@ def load(writer: Writer, chunks: Iterable[Chunk], diverted: dict[str, str] | Non
 
 
 def _place_or_divert(
-    chunk: Chunk, catalog: RecordingCatalog, older: Older, diverted: dict[str, str]
+    chunk: Chunk, catalog: RecordingCatalog, older: OlderRuns, diverted: dict[str, str]
 ) -> PlacedChunk:
     name = chunk.name
     if name in diverted:
@@ -109,7 +109,7 @@ def _place_or_divert(
 
 
 def _place_after_diversion(
-    chunk: Chunk, catalog: RecordingCatalog, older: Older, diverted_name: str
+    chunk: Chunk, catalog: RecordingCatalog, older: OlderRuns, diverted_name: str
 ) -> PlacedChunk | None:
     """Place a chunk whose predecessor was diverted, or return None if the diversion has ended."""
     original = catalog.recordings[catalog.numbers[chunk.name]]
@@ -130,7 +130,7 @@ def _place_after_diversion(
 
 
 def load_placed(
-    writer: Writer, place_all: Callable[[RecordingCatalog, Older], Iterable[PlacedChunk]]
+    writer: Writer, place_all: Callable[[RecordingCatalog, OlderRuns], Iterable[PlacedChunk]]
 ) -> int:
     """Bulk-load the chunks that `place_all` yields, and return the number of samples.
 
@@ -139,7 +139,7 @@ def load_placed(
     bulk = BulkLoad(writer)
     step = writer.budget.memtable_rows
 
-    def records(catalog: Catalog, older: Older) -> Iterator[Record]:
+    def records(catalog: Catalog, older: OlderRuns) -> Iterator[Record]:
         for chunk in place_all(cast(RecordingCatalog, catalog), older):
             for start in range(0, len(chunk.values), step):
                 part = chunk.part(start, start + step)

@@ -120,7 +120,7 @@ class SampleRescue:
             recording.rate or recording.has_sample_times
             for recording in catalog.recordings.values()
         ):
-            catalog.clock = TimeKind.DATES
+            catalog.time_kind = TimeKind.DATES
 
     def _expected_spans(self, tombstones: Tombstones, knows_all_writes: bool) -> Array:
         """Return the spans of samples that the index would hold if it were not damaged.

@@ -43,7 +43,7 @@ class SeriesRescue:
         self._report = report
         self._logs: list[Log] = []
         self._tombstones: list[bytes] = []
-        self._clock = damaged.manifest.catalog.clock
+        self._time_kind = damaged.manifest.catalog.clock
 
         chunks = []
         needed_logs = set(damaged.unflushed_logs)
@@ -66,7 +66,7 @@ class SeriesRescue:
         table = concatenate(chunks)
         tombstones = Tombstones(b"".join(self._tombstones))
         next_id = max(damaged.manifest.catalog.next_id, _highest_id(table, tombstones) + 1)
-        self.catalog = CatalogEntry(next_id, clock=int(self._clock))
+        self.catalog = CatalogEntry(next_id, clock=int(self._time_kind))
         self._table = _surviving_rows(table, tombstones) if table else {"ids": np.empty(0)}
 
     def _read_log(self, damaged: DamagedIndex, log: Log) -> list[Columns]:
@@ -74,7 +74,7 @@ class SeriesRescue:
         records = [record for record, _ in damaged.records(log)]
         self._logs.append(log)
         self._tombstones += [record.tombstones for record in records]
-        self._clock = max([self._clock, *(record.clock for record in records)])
+        self._time_kind = max([self._time_kind, *(record.time_kind for record in records)])
         with_rows = [record for record in records if len(record.values)]
         return [row_columns(with_rows, len(self._logs) - 1)] if with_rows else []
 
@@ -92,7 +92,8 @@ class SeriesRescue:
             for rows in np.split(start + np.arange(len(dtype_codes)), cuts):
                 values, intact = self._read_series(rows)
                 self._report["lost_ids"] += self._table["ids"][rows[~intact]].tolist()
-                yield Rows(values[intact], self._read_columns(rows[intact]), TimeKind(self._clock))
+                time_kind = TimeKind(self._time_kind)
+                yield Rows(values[intact], self._read_columns(rows[intact]), time_kind)
 
     def _read_series(self, rows: Array) -> tuple[Array, Array]:
         """Return the values of some rows of one dtype, and a mask of those that are intact."""

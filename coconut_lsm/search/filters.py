@@ -17,8 +17,8 @@ from .conditions import Between, Condition, Ids, Labels, live_rows, walk
 from .options import SearchOptions
 from .view import Selection, View
 
-# If few rows of a run pass, the kernel gets a list of them, and skips the envelopes. "Few" is up to
-# LISTED_ROWS, though at most a quarter of the run, or else up to _LISTED_SHARE of a large run.
+# If few rows of a run pass, the kernel gets a list of them, and skips the envelopes. The limit is a
+# quarter of a small run, LISTED_ROWS of a medium one, and _LISTED_SHARE of a very large one.
 LISTED_ROWS = 2048
 _LISTED_SHARE = 1 / 512
 _ALL_BITS = 255
@@ -82,8 +82,8 @@ class Filter:
     ) -> Iterator[tuple[LiveRun, "Filter", list[Condition]]]:
         """Yield each run whose times and sequence numbers overlap the bounds.
 
-        With it come the bounds that exclude some of its rows, and the conditions to test on it.
-        Those are this filter's conditions, and one for each of those bounds.
+        Each item is (run, bounds, conditions). `bounds` keeps only the bounds that exclude some of
+        the run's rows. `conditions` has this filter's conditions, plus one per bound that was kept.
         """
         if self.first_time > self.last_time:
             return

@@ -78,7 +78,7 @@ class SearchOptions(NamedTuple):
             epsilon = inputs.real("epsilon", epsilon, MAX_EPSILON)
         if skip_flat is not False:
             skip_flat = inputs.flag("skip_flat", skip_flat)
-        # These are in the order of the fields. Keywords would add a twentieth to a small search.
+        # These are in the order of the fields. Keywords would slow a small search by 5%.
         fields = (
             k,
             None if radius is None else inputs.real("radius", radius),
@@ -99,7 +99,7 @@ class SearchOptions(NamedTuple):
         )
         if epsilon and leaves is not None:
             raise InputError("pass either epsilon or leaves, not both: leaves keeps no guarantee.")
-        return tuple.__new__(SearchOptions, fields)
+        return tuple.__new__(SearchOptions, fields)  # This skips the slower generated constructor.
 
     def changed(self, **fields: Any) -> "SearchOptions":
         """Return a copy with other values in some fields. The values are not checked."""

@@ -41,7 +41,7 @@ class View:
 
     @property
     def size(self) -> int:
-        """The length of a handle. A view of recordings may count samples in place of rows."""
+        """What `len(index)` returns. A view of recordings may count samples in place of rows."""
         return self.rows
 
     @functools.cached_property

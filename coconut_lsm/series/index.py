@@ -88,9 +88,10 @@ class Index(SeriesQueries, SeriesMining, IndexHandle):
         if ids is not None or times is not None or labels is not None:
             given = {"ids": ids, "times": times, "labels": labels}
             return updates.add(writer, Rows.checked(shape, series, given))
+        # The rest is a fast path for bare values, in which a single series needs no `Rows`.
         if type(series) is not np.ndarray:
             series = as_series(series, shape.channels)
-        values = inputs.rows(series, shape)[0]
+        values, _ = inputs.rows(series, shape)
         if len(values) == 1:
             return updates.add_row(writer, values)
         return updates.add(writer, Rows(values, {}))

@@ -99,7 +99,7 @@ def stream(add: Callable[[Rows], Array], summarizer: Summarizer, most_rows: int,
                     stored_alone += len(add(rows))
                     continue
                 values = inputs.stored(rows.values).copy()  # A source may reuse its buffer.
-                summarizer.checks(values)
+                summarizer.validate_and_checksum(values)
             except InputError as error:
                 group.write()
                 kept = f"The {stored_alone + group.stored:,} series before it were stored."

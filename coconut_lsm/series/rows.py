@@ -26,20 +26,21 @@ class Rows:
 
     values: Array  # The shape is (rows, points).
     columns: Checked  # Rows on their way to a shard also have the column "sequences".
-    clock: TimeKind = TimeKind.ARRIVAL  # The kind of the times that were given.
+    time_kind: TimeKind = TimeKind.ARRIVAL  # The kind of the times that were given.
 
     @classmethod
     def checked(cls, shape: Shape, series: Any, given: Mapping[str, Any]) -> "Rows":
         """Check a user's series and columns. A column that is None in `given` was not given."""
         if type(series) is not np.ndarray:
             series = as_series(series, shape.channels)
-        rows = cls(inputs.rows(series, shape)[0], {})
+        values, _ = inputs.rows(series, shape)
+        rows = cls(values, {})
         count = len(rows.values)
         for name, value in given.items():
             if value is None:
                 continue
             if name == TIMES.name:
-                rows.columns[name], rows.clock = TIMES.check(value, count)
+                rows.columns[name], rows.time_kind = TIMES.check(value, count)
             else:
                 rows.columns[name] = BY_NAME[name].check(value, count)
         return rows
@@ -52,7 +53,7 @@ class Rows:
         values = np.concatenate([rows.values for rows in batches])
         counts = [len(rows.values) for rows in batches]
         joined = columns.concatenate([rows.columns for rows in batches], counts)
-        return cls(values, joined, batches[0].clock)
+        return cls(values, joined, batches[0].time_kind)
 
     @property
     def ids(self) -> Array | None:
@@ -60,7 +61,7 @@ class Rows:
 
     def take(self, rows: slice | Array) -> "Rows":
         """Return the rows that a slice or an array of row numbers selects."""
-        return Rows(self.values[rows], columns.take(self.columns, rows), self.clock)
+        return Rows(self.values[rows], columns.take(self.columns, rows), self.time_kind)
 
     def part(self, start: int, stop: int) -> "Rows":
         return self.take(slice(start, stop))
@@ -68,8 +69,8 @@ class Rows:
     def record(self, summarizer: Summarizer, first_row: int = 0) -> Record:
         """Check the values, and return a log record. Errors number the rows from `first_row`."""
         values = inputs.stored(self.values)
-        checks = summarizer.checks(values, first_row)
-        return Record.of_rows(values, self.columns, checks, self.clock)
+        checks = summarizer.validate_and_checksum(values, first_row)
+        return Record.of_rows(values, self.columns, checks, self.time_kind)
 
 
 def consecutive_ids(first: int, count: int) -> bytes:

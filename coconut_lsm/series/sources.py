@@ -77,5 +77,5 @@ def records(batches: Iterable[Rows], summarizer: Summarizer, max_rows: int) -> I
             for start in range(0, len(rows.values), max_rows):
                 yield rows.part(start, start + max_rows).record(summarizer, done + start)
             done += len(rows.values)
-    except OSError as error:
+    except OSError as error:  # This must not be reported as a failure of the index's disk.
         raise SourceFailed(error) from None

@@ -9,7 +9,7 @@ import numpy as np
 from .. import inputs, timestamps
 from ..errors import InputError
 from ..kernels.layout import HIGHEST, Array
-from ..lsm.buffer import Older
+from ..lsm.buffer import OlderRuns
 from ..lsm.bulk_load import BulkLoad
 from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
@@ -20,7 +20,7 @@ from ..storage.record import OneRow, Record
 from . import sources
 from .rows import Rows, consecutive_ids
 
-_MOST_LOGGED_POINTS = 1 << 25  # A batch with more values is bulk-loaded.
+_MOST_POINTS_PER_RECORD = 1 << 25  # A batch with more values is bulk-loaded.
 _NOTHING_GIVEN = Rows(np.empty(0), {})
 
 
@@ -29,23 +29,23 @@ def add(writer: Writer, rows: Rows) -> Array:
     version = writer.version
     if len(rows.values) == 1:
         return add_row(writer, rows.values, rows)
-    if len(rows.values) > writer.budget.memtable_rows or rows.values.size > _MOST_LOGGED_POINTS:
+    if len(rows.values) > writer.budget.memtable_rows or rows.values.size > _MOST_POINTS_PER_RECORD:
         first, count = load(writer, [rows])
         return first + np.arange(count) if rows.ids is None else rows.ids
     record = rows.record(version.summarizer)
-    writer.commit(lambda: _completed(record, version.catalog, version))
-    return np.frombuffer(bytearray(record.ids), np.int64)
+    writer.commit(lambda: _fill_in(record, version.catalog, version))
+    return np.frombuffer(bytearray(record.ids), np.int64)  # The copy makes the array writable.
 
 
 def add_row(writer: Writer, values: Array, given: Rows = _NOTHING_GIVEN) -> Array:
-    """Store one series. This does the work of `add` and `_completed` at a fraction of the cost.
+    """Store one series. This does the work of `add` and `_fill_in` at a fraction of the cost.
 
     `given` has the id, time and label of the series, if the caller gave any.
     """
     version = writer.version
     values = inputs.stored(values)
     ids = np.empty(1, np.int64)
-    check = version.summarizer.checks(values)
+    check = version.summarizer.validate_and_checksum(values)
 
     def prepare() -> OneRow:
         catalog = version.catalog
@@ -53,10 +53,10 @@ def add_row(writer: Writer, values: Array, given: Rows = _NOTHING_GIVEN) -> Arra
         if "times" not in columns:
             moment = time.time_ns()
         else:
-            catalog.clock.joined(given.clock)
+            catalog.time_kind.joined(given.time_kind)  # Raises if dates and integers would mix.
             moment = columns["times"].item()
         if "ids" not in columns:
-            id_ = _automatic_id(catalog, 1)
+            id_ = _first_automatic_id(catalog, 1)
             tombstones = b""
         else:
             id_ = columns["ids"].item()
@@ -64,14 +64,15 @@ def add_row(writer: Writer, values: Array, given: Rows = _NOTHING_GIVEN) -> Arra
         ids[0] = id_
         label = columns["labels"][0] if "labels" in columns else None
         return OneRow(
-            values, check, given.clock, label, id_, moment, catalog.next_sequence, tombstones
+            values, check, given.time_kind, label, id_, moment, catalog.next_sequence, tombstones
         )
 
     writer.commit(prepare)
     return ids
 
 
-def _automatic_id(catalog: Catalog, count: int) -> int:
+def _first_automatic_id(catalog: Catalog, count: int) -> int:
+    """Return the first of `count` automatic ids. The catalog advances only with the write."""
     if catalog.next_id + count - 1 > HIGHEST:
         raise InputError(
             Message(
@@ -82,7 +83,7 @@ def _automatic_id(catalog: Catalog, count: int) -> int:
     return catalog.next_id
 
 
-def _completed(record: Record, catalog: Catalog, version: Version) -> Record | None:
+def _fill_in(record: Record, catalog: Catalog, version: Version) -> Record | None:
     """Give a record its sequence number, default ids and times, and tombstones for replacements.
 
     Returns the same record, or None if it has no rows. No other write may be running.
@@ -90,14 +91,14 @@ def _completed(record: Record, catalog: Catalog, version: Version) -> Record | N
     if not (count := len(record.values)):
         return None
     record.sequence = catalog.next_sequence
-    if record.clock:
-        catalog.clock.joined(record.clock)
+    if record.time_kind:
+        catalog.time_kind.joined(record.time_kind)  # Raises if dates and integers would mix.
     if not record.times:
         record.times = time.time_ns().to_bytes(8, "little") * count
     if record.ids:
         record.tombstones = version.tombstones_for(record.id_array(), record.sequence)
     else:
-        record.ids = consecutive_ids(_automatic_id(catalog, count), count)
+        record.ids = consecutive_ids(_first_automatic_id(catalog, count), count)
     return record
 
 
@@ -106,13 +107,13 @@ def load(writer: Writer, batches: Iterable[Rows]) -> tuple[int, int]:
     version = writer.version
     bulk = BulkLoad(writer)
 
-    def records(catalog: Catalog, _: Older) -> Iterator[Record]:
+    def records(catalog: Catalog, _: OlderRuns) -> Iterator[Record]:
         for record in sources.records(batches, version.summarizer, writer.budget.input_batch_rows):
             if record.ids:
                 ids = record.id_array()
                 if len(repeated := bulk.find_repeated(ids)):
                     raise inputs.repeated_id(int(ids[repeated[0]]), bulk.size + int(repeated[0]))
-            _completed(record, catalog, version)
+            _fill_in(record, catalog, version)
             yield record
 
     bulk.commit(records)

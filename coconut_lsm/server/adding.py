@@ -35,7 +35,7 @@ class _Add(NamedTuple):
         """Requests can share a write if their rows have the same dtype, integers and time kind."""
         rows = self.rows
         has_integers = tuple([column.name in rows.columns for column in columns.INTEGER_COLUMNS])
-        return rows.values.dtype, has_integers, rows.clock
+        return rows.values.dtype, has_integers, rows.time_kind
 
 
 def add_routes(app: FastAPI, served: Served[Index]) -> None:
@@ -46,7 +46,7 @@ def add_routes(app: FastAPI, served: Served[Index]) -> None:
         rows = Rows.checked(shape, series, given)
         decoding.require_at_most(limits.ROWS, len(rows.values), "rows")
         if served.retention:
-            served.retention.require_dates(rows.clock)
+            served.retention.require_dates(rows.time_kind)
         return _Add(rows)
 
     def from_fields(body: Body, media: str) -> _Add:

@@ -24,7 +24,7 @@ from .log import (
 from .record import OneRow, Record
 from .settings import Settings
 
-_SMALL_RECORD_BYTES = 1 << 16  # Fewer bytes of values are joined to their head, for a single write.
+_SMALL_RECORD_BYTES = 1 << 16  # Below this size, a record's head and values share one write.
 _SYNC_STEP = 2 << 20  # A large record is synced in the background after each step of this size.
 _REWRITE_STEP = 4 << 20
 
@@ -75,7 +75,7 @@ class LogWriter:
         return record.encode(self.log.size, self.log.salt)
 
     def append(self, record: Record, head: bytes) -> None:
-        """Write the record that was last placed. It is not durable until the next sync."""
+        """Write the record last given to `place`. It is not durable until the next sync."""
         if record.values.nbytes < _SMALL_RECORD_BYTES:
             self._append_small(head + record.values.tobytes())
         else:

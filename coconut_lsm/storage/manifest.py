@@ -73,7 +73,7 @@ class CatalogEntry:
 
     next_id: int = 0  # In an index of recordings, this is the next recording's number.
     next_sequence: int = 0
-    clock: int = 0  # A value of TimeKind.
+    clock: int = 0  # A value of TimeKind. The field has the name of its key on disk.
     recordings: Sequence[Sequence[Any]] = ()  # Each has a number, then a Recording's fields.
     identity: str = ""  # Random text that tells this index from another one at the same path.
     epochs: Sequence[Sequence[Any]] = ()  # One per recent writer. See lsm/history.py.

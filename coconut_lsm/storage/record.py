@@ -43,7 +43,7 @@ class Record:
     times: bytes  # An int64 per row.
     checks: bytes | bytearray  # A uint32 per row, which is the checksum of its values.
     texts: Mapping[str, Texts]  # The text columns, by name.
-    clock: TimeKind = TimeKind.ARRIVAL
+    time_kind: TimeKind = TimeKind.ARRIVAL
     tombstones: bytes = b""
     # Rows are numbered from `sequence` upward, unless `sequences` gives an int64 for each.
     sequence: int = 0
@@ -56,7 +56,7 @@ class Record:
 
     @classmethod
     def of_rows(
-        cls, values: Array, checked: Checked, checks: bytes | bytearray, clock: TimeKind
+        cls, values: Array, checked: Checked, checks: bytes | bytearray, time_kind: TimeKind
     ) -> "Record":
         """Make a record of rows. Ids and times that are absent stay empty, for the writer to fill.
 
@@ -64,7 +64,7 @@ class Record:
         """
         ids = checked["ids"].tobytes() if "ids" in checked else b""
         times = checked["times"].tobytes() if "times" in checked else b""
-        record = cls(values, ids, times, checks, texts_in(checked) if checked else {}, clock)
+        record = cls(values, ids, times, checks, texts_in(checked) if checked else {}, time_kind)
         if "sequences" in checked:
             record.sequences = checked["sequences"].tobytes()
         return record
@@ -109,7 +109,7 @@ class Record:
 
         rows, width = self.values.shape
         head = RECORD_HEAD.pack(
-            RECORD_MAGIC, DTYPE_CODES[self.values.dtype], flags, self.clock, rows, width,
+            RECORD_MAGIC, DTYPE_CODES[self.values.dtype], flags, self.time_kind, rows, width,
             len(self.tombstones) // TOMBSTONE_BYTES, heap_bytes, self.sequence,
         )  # fmt: skip
         body = b"".join((head, self.ids, self.times, self.checks, tail))
@@ -127,8 +127,8 @@ class OneRow:
     """
 
     values: Array
-    check: bytearray
-    clock: TimeKind
+    check: bytearray  # The uint32 checksum of the values.
+    time_kind: TimeKind
     label: bytes | None
     id: int
     time: int
@@ -147,7 +147,7 @@ class OneRow:
             heap = len(label).to_bytes(2, "little") + label
             tail += bytes(8) + heap  # The label is at offset 0 of the heap.
         body = _ONE_ROW.pack(
-            RECORD_MAGIC, DTYPE_CODES[values.dtype], flags, self.clock, 1, values.size,
+            RECORD_MAGIC, DTYPE_CODES[values.dtype], flags, self.time_kind, 1, values.size,
             tombstone_count, len(heap), self.sequence, self.id, self.time, self.check
         ) + tail  # fmt: skip
         return body + _CHECKSUM.pack(xxh64_intdigest(body, seed)) + values.tobytes()
@@ -168,7 +168,7 @@ def decode(log: Array, offset: int, salt: int) -> Record | None:
         times=stored.times,
         checks=stored.checks,
         texts={name: texts.texts_at(log, offsets) for name, offsets in texts_at.items()},
-        clock=TimeKind(stored.clock),
+        time_kind=TimeKind(stored.time_kind),
         tombstones=stored.tombstones,
         sequence=stored.sequence,
         sequences=stored.sequences,
@@ -186,7 +186,7 @@ class Logged:
     tombstones: bytes
     end: int  # The offset in the log after the last record.
     next_sequence: int
-    clock: int
+    time_kind: int
 
 
 def logged_columns(rows: Array, log: Array) -> Columns:

@@ -111,8 +111,8 @@ class Summarizer:
             total += 8 * self.shape.channels
         return total
 
-    def checks(self, series: Array, first_row: int = 0) -> bytearray:
-        """Return the uint32 checksum of each series.
+    def validate_and_checksum(self, series: Array, first_row: int = 0) -> bytearray:
+        """Check the values of each series, and return its uint32 checksum, in one pass.
 
         Raises InputError if a value cannot be stored. The error numbers the rows from `first_row`.
         """

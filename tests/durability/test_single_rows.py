@@ -116,7 +116,7 @@ def test_one_row_has_the_bytes_of_any_other_record(label, tombstones):
     row = OneRow(ROWS[:1], bytearray(b"1234"), TimeKind.INTEGERS, label, -7, 99, 5, tombstones)
     id_and_time, labels = np.int64([[-7], [99]]), {} if label is None else {"labels": [label]}
     record = Record(
-        row.values, *map(bytes, id_and_time), row.check, labels, row.clock, tombstones, 5
+        row.values, *map(bytes, id_and_time), row.check, labels, row.time_kind, tombstones, 5
     )
     assert row.encode(1000 + 64) == record.encode(64, 1000) + row.values.tobytes()
 

@@ -25,7 +25,7 @@ def read_log(
         tombstones += record.tombstones
         # A record without rows still uses one sequence number.
         next_sequence = max(next_sequence, record.sequence + max(1, len(record.values)))
-        time_kind = time_kind or record.clock
+        time_kind = time_kind or record.time_kind
         end = record.values_at + record.values.nbytes
     return rows, bytes(tombstones), end, next_sequence, time_kind
 

@@ -1,4 +1,4 @@
-"""The background threads. One flushes frozen memtables and one merges, so neither waits."""
+"""The background threads. Flushes have their own thread, so they never wait behind a merge."""
 
 import math
 import threading
@@ -118,7 +118,7 @@ class Compactor:
         if self._lifecycle.failure or not memtable:
             return False
         started = time.monotonic()
-        run, _ = self._run_job(self._version.begin_flush(memtable), 0, memtable)
+        run, _ = self._run_job(self._version.begin_flush(memtable), level=0, flushed=memtable)
         self.activity.flushed(run.rows, time.monotonic() - started)
         self._finished_flushes += 1
         self._version.waiters.notify()

@@ -51,8 +51,9 @@ class Job:
         """Write the new run, and sync its files. `after_step` may raise to abandon the job."""
         catalog = self._catalog
         kept, rewritten = self._split_kept_and_rewritten_logs()
+        # The kept logs come first in both lists, so their rows need no new locations.
         old_logs = [*kept, *rewritten]
-        stores: list[Store] = list(kept)
+        stores: list[Store] = list(kept)  # `new_logs` appends each log that it starts.
         with RollingLogWriter(folder, catalog.settings, stores, catalog.next_sequence) as new_logs:
 
             def chunks() -> Iterator[Columns]:

@@ -15,8 +15,8 @@ from .decoded import Rows, without_padding
 
 _BYTES_PER_LABEL = 64  # about what a Python string takes, beyond its characters
 
-# A row this short, among series that are over `_STRAY_ROW_RATIO` times longer than this, is
-# probably a mistake, so resampling it is not suggested.
+# A row of at most `_STRAY_ROW_LENGTH` values is probably a mistake if the other series are over
+# `_STRAY_ROW_RATIO` times that length. The error then does not suggest resampling.
 _STRAY_ROW_LENGTH = 8
 _STRAY_ROW_RATIO = 4
 
@@ -110,7 +110,7 @@ def _uniform_batch(source: Source, rows: Rows, numbers: range, shape: tuple[int,
     ):
         kept = list(numbers)
     else:
-        fixed = {row: _fixed_series(source, rows, row, shape) for row in numbers}
+        fixed = {row: _usable_series(source, rows, row, shape) for row in numbers}
         usable = {row: series for row, series in fixed.items() if series is not None}
         kept = list(usable)
         values = np.array(list(usable.values())).reshape(len(kept), *shape)
@@ -129,7 +129,7 @@ def _uniform_batch(source: Source, rows: Rows, numbers: range, shape: tuple[int,
     )
 
 
-def _fixed_series(source: Source, rows: Rows, row: int, shape: tuple[int, ...]) -> Array | None:
+def _usable_series(source: Source, rows: Rows, row: int, shape: tuple[int, ...]) -> Array | None:
     """Return a row in this shape and with finite values, or None if it is to be skipped."""
     series = rows.values[row]
     if series.shape[:-1] != shape[:-1]:
@@ -141,21 +141,21 @@ def _fixed_series(source: Source, rows: Rows, row: int, shape: tuple[int, ...]) 
             place=rows.place(row, None),
         )
     if series.ndim == 1:
-        return _fixed_channel(source, series, shape[-1], partial(rows.place, row))
+        return _usable_channel(source, series, shape[-1], partial(rows.place, row))
 
     def place(channel: int, position: int | None) -> str:
         return f"{rows.place(row, position)}, channel {channel}"
 
     channels = []
     for number, channel in enumerate(series):
-        fixed = _fixed_channel(source, channel, shape[-1], partial(place, number))
+        fixed = _usable_channel(source, channel, shape[-1], partial(place, number))
         if fixed is None:
             return None
         channels.append(fixed)
     return np.stack(channels)
 
 
-def _fixed_channel(source: Source, values: Array, length: int, place: _PlaceInRow) -> Array | None:
+def _usable_channel(source: Source, values: Array, length: int, place: _PlaceInRow) -> Array | None:
     """Return a channel with `length` finite values, or None if its series is to be skipped.
 
     The options `missing` and `resample` say which fixes are allowed. Any other problem is an error.

@@ -24,8 +24,8 @@ _MAX_REPORTED_COLUMNS = 6  # for each role
 class Layout:
     """How to read the rows of a table.
 
-    A layout is inferred from the first rows, and later rows may contradict it. The three `advice`
-    attributes ask for such rows to be refused, and hold the advice for that error.
+    A layout is inferred from the first rows, and later rows may contradict it. Each `advice_if_*`
+    attribute covers one such case. If it is set, that case is an error, which gives this advice.
 
     Attributes:
         columns: all columns of the table.

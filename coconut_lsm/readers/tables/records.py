@@ -32,7 +32,7 @@ class Record:
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    """Say whether the row starts as a comment does. A spreadsheet's #N/A does not count."""
+    """Say whether the row starts with a comment prefix. A spreadsheet's #N/A does not count."""
     return cells[0].startswith(COMMENT_PREFIXES) and not is_missing(cells[0])
 
 
@@ -52,10 +52,10 @@ class RecordParser:
         self._value_positions = [column.position for column in layout.values]
         self._units = {column.position: column.unit for column in layout.values if column.unit}
         self._has_header = names is not None
-        # Repeats of the header are skipped, unless it is like 0,1,2, which may be a series too.
+        # Repeats of the header are skipped only if it has words, since 0,1,2 may be a series too.
         has_words = any(name[:1].isalpha() for name in names or ())
         self._skipped_header = names if has_words else None
-        self._sum_of_first_values = 0.0
+        self._sum_of_first_values = 0.0  # `may_be_total` recognises a row of totals by this.
 
         # `split_table` gives the values in the order of the file, which may not be the layout's.
         ranks = np.argsort(np.argsort(self._value_positions))
@@ -98,7 +98,7 @@ class RecordParser:
         if record.cells == self._skipped_header:  # This happens when files are concatenated.
             self._source.note("skipped repeats of the header")
             return False
-        # A label such as "#1" starts as a comment does, but values follow it.
+        # A label such as "#1" has a comment prefix too, but values follow it.
         cannot_be_label = filled_width(record.cells) == 1 or self._value_positions[0] == 0
         return not (cannot_be_label and is_comment(record.cells))
 

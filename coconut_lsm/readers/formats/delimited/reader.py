@@ -26,7 +26,7 @@ _EXPORTED_HEADER = re.compile(
 
 
 def read_csv(source: Source) -> Iterator[Batch]:
-    later_blocks = blocks(source)
+    later_blocks = blocks(source)  # Each step below takes what it needs from this one iterator.
     delimiter, opening = find_delimiter(source, read_opening(source, later_blocks))
     is_exported = delimiter == "," and bool(_EXPORTED_HEADER.match(opening.text))
     dialect = Dialect(delimiter, is_exported)

@@ -10,11 +10,12 @@ from ...tables.records import Record, is_comment
 from .delimiter import MAX_LEADING_COMMENTS, SCORED_LINES
 from .splitting import Dialect, split_records
 
-# A sample has at least `_MIN_ROWS` rows, however long they are, until it reaches `_MAX_CELLS`.
+# A sample of long rows still has `_MIN_ROWS` of them. Once it has `_MAX_CELLS` cells,
+# `_MIN_HUGE_ROWS` rows are enough.
 _MIN_ROWS = 20
 _MAX_CELLS = 100 * SAMPLE_CELLS
 _MIN_HUGE_ROWS = 2
-_MAX_CELLS_OF_COMMENT = 98  # A longer row is a series whose label starts as a comment does.
+_MAX_CELLS_OF_COMMENT = 98  # A longer row is a series with a label such as "#1".
 
 
 def read_opening(source: Source, blocks: Iterator[Block]) -> Block:

@@ -196,7 +196,7 @@ def _explains_unordered_times(found: _Candidate) -> bool:
 
 
 def _makes_steps_more_even(found: _Candidate) -> bool:
-    """Example: two devices each report once a minute, five seconds apart."""
+    """Example: two devices each report once per minute, five seconds apart."""
     return found.change_in_uneven_steps < 0
 
 
