@@ -171,8 +171,10 @@ class Engine:
 
     def _refresh(self) -> Version:
         with clear_errors(self.folder.path):
+            # No call may come between these lines. After Ctrl-C in one, the reader would take the
+            # old version for the one that it had just returned.
             version = self._reader.catch_up(self.version)
-        self.open_version = None if self._closed else version  # A signal handler may have closed.
+            self.open_version = None if self._closed else version  # A signal handler may close it.
         return self.version
 
     def durable_state(self) -> State:

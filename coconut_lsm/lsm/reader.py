@@ -27,7 +27,10 @@ class Reader:
         self._synced_log_size = 0
 
     def catch_up(self, version: Version | None) -> Version:
-        """Bring a version up to date. If the manifest has changed, the result is a new version."""
+        """Bring a version up to date. If the manifest has changed, the result is a new version.
+
+        `version` must be the result of the last call that returned, or None to start afresh.
+        """
 
         def read(content: Manifest) -> Version:
             is_unchanged = content is self._manifest

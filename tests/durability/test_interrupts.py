@@ -99,3 +99,23 @@ def test_an_interrupted_close_can_be_repeated_and_loses_nothing(root):
     with Watched():
         for at in range(0, len(check_close(None)), 1 if SOAK else 5):
             check_close(at)
+
+
+def test_the_refresh_after_an_interrupted_one_sees_every_write(root):
+    lay_out({}, root)
+    path = root / "index"
+    with coconut_lsm.open(path, 4) as writer, coconut_lsm.open(path, read_only=True) as reader:
+
+        def check_refresh(at):
+            writer.add([1, 2, 3, 4])
+            writer.compact()  # The reader must replace its version, since the manifest is new.
+            points = interrupted(reader.refresh, at)
+            reader.refresh()
+            assert len(reader) == len(writer)
+            return points
+
+        check_refresh(None)
+        points = check_refresh(None)
+        for at, file in enumerate(points):
+            if file.endswith(("engine.py", "reader.py", "locking.py")):
+                check_refresh(at)
