@@ -84,8 +84,8 @@ class Lifecycle:
             raise
 
     def require_writable(self) -> None:
-        self.raise_if_failed()
         if not self.accepts_writes:
+            self.raise_if_failed()  # `fail` stores the failure before it clears `accepts_writes`.
             raise closed_error(self._path)
 
     def raise_if_failed(self) -> None:
