@@ -17,8 +17,10 @@ from ..readers import CHOICES
 
 if TYPE_CHECKING:
     Commands: TypeAlias = argparse._SubParsersAction[argparse.ArgumentParser]
-else:
+    Group: TypeAlias = argparse._ArgumentGroup
+else:  # argparse has no public names for these types, so only the type checker may see them.
     Commands = Any
+    Group = Any
 Args = argparse.Namespace
 
 # The arguments of `add_argument` for each keyword of `read`.
@@ -151,7 +153,7 @@ def read_options(args: Args, index_channels: int = 1) -> dict[str, Any]:
 
 def add_settings_flags(
     parser: argparse.ArgumentParser, *, default_leaf_size: int, recordings: bool = False
-) -> argparse._ArgumentGroup:
+) -> Group:
     """Add the flags for `SETTINGS`. `recordings` is whether the command can store recordings."""
     length_help = "points per series (default: as in the file)"
     default_segments = "16"
@@ -178,7 +180,7 @@ def add_settings_flags(
     return group
 
 
-def add_normalize_flag(group: argparse._ArgumentGroup) -> None:
+def add_normalize_flag(group: Group) -> None:
     group.add_argument(
         "--normalize",
         action=argparse.BooleanOptionalAction,

@@ -55,7 +55,7 @@ def add_matching_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_filter_flags(filters: argparse._ArgumentGroup) -> None:
+def add_filter_flags(filters: flags.Group) -> None:
     filters.add_argument(
         "--label",
         action="append",
