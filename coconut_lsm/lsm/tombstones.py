@@ -97,8 +97,11 @@ class Tombstones:
         """Give the tombstones as tuples if they are few and each names one row, or else None."""
         if len(self.data) > FEW_ROWS * TOMBSTONE_BYTES:
             return None
-        each = list(_ONE.iter_unpack(self.data))
-        return None if any(victim < 0 for _, victim, _ in each) else each
+        tombstones = list(_ONE.iter_unpack(self.data))
+        for _, victim, _ in tombstones:  # For one row, a loop costs far less than `any`.
+            if victim < 0:
+                return None
+        return tombstones
 
     def expired_before(self) -> int:
         """Give the time before which rows expire, if they arrived before these tombstones."""

@@ -101,7 +101,10 @@ class Version:
 
     @_locked
     def state_to_sync(self) -> tuple[State, LogWriter | None]:
-        """Give the latest state that is durable once the log that comes with it is synced."""
+        """Give a state and the active log. Syncing that log makes the state durable.
+
+        The state leaves out a bulk load that no manifest names yet.
+        """
         return self._state_before_load or self.state(), self.active_log
 
     @_locked
@@ -147,10 +150,12 @@ class Version:
         return [m.buffer.live(self._sorted_runs) for m in self.memtables if m.buffer.size]
 
     def _newest_first(self) -> Iterator[Buffer | RunState]:
-        for memtable in reversed(self.memtables):
-            yield memtable.buffer
-            yield from reversed(memtable.runs)
-        yield from reversed(self._runs)
+        # Callers stop at the first match, and abandoning a generator costs more than this list.
+        holders: list[Buffer | RunState] = [*self._runs]
+        for memtable in self.memtables:
+            holders += memtable.runs
+            holders.append(memtable.buffer)
+        return reversed(holders)
 
     # Preparing a write
 
@@ -192,9 +197,9 @@ class Version:
         change: Callable[[], None],
         on_error: Callable[[BaseException, Callable[[], None]], None],
     ) -> None:
-        """Run `change`, and hand any error to `on_error` before another thread can look.
+        """Run `change`. If it raises, call `on_error(error, change)` before releasing the lock.
 
-        `on_error` also gets `change`, to run it again. It must therefore be harmless to repeat.
+        `on_error` may run `change` again to complete it, so `change` must be harmless to repeat.
         """
         try:
             change()
@@ -255,7 +260,7 @@ class Version:
             self._merge_small_memtable_runs(self.memtables[-1])
 
     def _apply_row(self, row: OneRow, start: int) -> bool:
-        """Return whether the buffer was full, and became a run."""
+        """Apply the row under the lock. Return whether a full buffer became a run first."""
         memtable = self.memtables[-1]
         self._view = None
         if row.tombstones:
@@ -270,7 +275,10 @@ class Version:
         return was_full
 
     def _merge_small_memtable_runs(self, memtable: Memtable) -> None:
-        """The merge itself needs no lock, because only this thread marks rows as dead."""
+        """Merge the memtable's newest runs into one, if they are many and small.
+
+        The merge itself needs no lock, because only this thread marks rows as dead.
+        """
         small = self._lock.run(memtable.small_runs)
         if small:
             self._replace_small_runs(memtable, len(small), memtable.merged(small, self.catalog))

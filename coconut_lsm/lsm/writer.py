@@ -52,7 +52,7 @@ class Writer:
         self._sync = sync
         self._can_overlap = version.summarizer.threads > 1 and version.catalog.rows_stay_in_logs
         self._write_lock = threading.Lock()
-        self._writing_threads: set[int] = set()  # in a write, from its lock to the end of its sync
+        self._writing_threads: set[int] = set()  # those waiting to write, writing or syncing
         self._log_in_manifest: LogWriter | None = None  # the newest log that a manifest names
 
     def start(self) -> None:
@@ -278,5 +278,5 @@ class Writer:
             log.close()
 
     def _change_whole(self, change: Callable[[], None]) -> None:
-        """Complete a change to the version in spite of Ctrl-C. It must be harmless to repeat."""
+        """Make a change to the version. After Ctrl-C it runs again, so that must be harmless."""
         self.version.change_whole(change, self.lifecycle.finish_or_fail)
