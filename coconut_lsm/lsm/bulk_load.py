@@ -80,7 +80,7 @@ class BulkLoad:
         with RollingLogWriter(folder, catalog.settings, stores) as logs, sort:
             for record in records:
                 size = catalog.size_of(record)
-                catalog.count(record, size)
+                catalog.advance_past(record, size)
                 record_bytes = size * summarizer.row_bytes
                 store = 0
                 if catalog.rows_stay_in_logs:

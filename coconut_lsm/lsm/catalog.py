@@ -56,7 +56,7 @@ class Catalog:
         """Count the rows or samples that a record adds."""
         return len(record.values)
 
-    def count(self, record: Record, size: int) -> None:
+    def advance_past(self, record: Record, size: int) -> None:
         """Advance the counters past a record. A replayed record may be older than they are."""
         if (after := record.next_sequence()) > self.next_sequence:
             self.next_sequence = after
@@ -67,8 +67,8 @@ class Catalog:
     def _advance_past_rows(self, record: Record) -> None:
         self.next_id = max(self.next_id, int(record.id_array().max()) + 1)
 
-    def count_row(self, row: OneRow) -> None:
-        """Do the work of `count` for a write of one series."""
+    def advance_past_one_row(self, row: OneRow) -> None:
+        """Do the work of `advance_past` for a write of one series."""
         self.next_sequence = row.sequence + 1
         self.time_kind = self.time_kind or row.time_kind
         if row.id >= self.next_id:

@@ -143,7 +143,7 @@ class Version:
         return self._runs + [state for memtable in self.memtables for state in memtable.runs]
 
     def _sorted_runs(self) -> list[LiveRun]:
-        """List the runs on disk and in memtables, without the buffers. Needs the lock."""
+        """List the runs whose rows are in key order: all but the buffers. Needs the lock."""
         return [state.live() for state in self._run_states()]
 
     def _buffered_runs(self) -> list[LiveRun]:
@@ -238,7 +238,7 @@ class Version:
         if not run and memtable.needs_own_run(size):
             run = memtable.run_of(record, lambda: self.view().runs)
         self._lock.run(self._apply, memtable, record, size, start, run)
-        if memtable.runs is not runs_before:
+        if memtable.runs is not runs_before:  # A memtable replaces its list when it gains a run.
             self._merge_small_memtable_runs(memtable)
 
     def _apply(
@@ -252,7 +252,7 @@ class Version:
         elif size:
             memtable.add(record, size, start, self._sorted_runs)
         memtable.size += size + len(record.tombstones) // TOMBSTONE_BYTES
-        self.catalog.count(record, size)
+        self.catalog.advance_past(record, size)
 
     def apply_row(self, row: OneRow, start: int) -> None:
         """Apply a write of one series. This is the fast path of `apply`."""
@@ -271,7 +271,7 @@ class Version:
             memtable.seal_buffer(self._sorted_runs)
         memtable.buffer.add_row(row, start)
         memtable.size += 1
-        self.catalog.count_row(row)
+        self.catalog.advance_past_one_row(row)
         return was_full
 
     def _merge_small_memtable_runs(self, memtable: Memtable) -> None:
@@ -396,7 +396,8 @@ class Version:
 
     @_locked
     def begin_flush(self, memtable: Memtable) -> Job:
-        return self._begin_job([state.live() for state in memtable.runs], [memtable.log], False)
+        sources = [state.live() for state in memtable.runs]
+        return self._begin_job(sources, [memtable.log], thorough=False)
 
     @_locked
     def begin_merge(self, places: range, thorough: bool) -> Job:
@@ -417,6 +418,7 @@ class Version:
         state = RunState(written)
         applied = len(job.late_tombstones)
         apply_tombstones(Tombstones(b"".join(job.late_tombstones[:applied])), [state])
+        # A run with no rows is still kept if it has logs, which may hold tombstones.
         kept = bool(written.run.weight or written.run.stores)
 
         def install() -> None:

@@ -82,10 +82,10 @@ class Writer:
         self.version.require_not_reentered()
 
     def commit(self, prepare: Callable[[], Record | OneRow | Loaded | None]) -> None:
-        """Make one write. It is whole or absent, and on return as durable as the handle promises.
+        """Commit one write atomically. With `sync`, it is on the disk when this returns.
 
-        `prepare` makes the write, and is called once no other write can run. It may raise, or
-        return None if nothing changes.
+        `prepare` returns what to write, and is called while no other write can run. It may raise,
+        or return None if nothing changes.
         """
         self.require_not_already_writing()
         thread = threading.get_ident()
@@ -104,16 +104,18 @@ class Writer:
                 write = prepare()
                 if isinstance(write, Loaded):
                     self._install(write)
-                    log = None
+                    log_writer = None
                 elif write:
-                    log = self._append(write)
-                else:  # The result may depend on another thread's write, which must be durable.
-                    log = self.version.active_log
+                    log_writer = self._append(write)
+                else:
+                    # There is nothing to write, but `prepare` may have seen another thread's write.
+                    # That write must be durable before the caller acts on the answer.
+                    log_writer = self.version.active_log
                 if throttled:
                     self._throttle.after_write()
-                size = log.log.size if log else 0
-            if log and self._sync:
-                lifecycle.run_io(log.sync, size)
+                sync_to = log_writer.log.size if log_writer else 0
+            if log_writer and self._sync:  # Outside the lock, several threads can share one sync.
+                lifecycle.run_io(log_writer.sync, sync_to)
         finally:
             self._writing_threads.discard(thread)
             if self.watches.callbacks:
@@ -121,10 +123,12 @@ class Writer:
 
     def durable_state(self) -> State:
         """Give the latest state that is as durable as the handle promises, syncing if need be."""
-        state, log = self.version.state_to_sync()
-        if log and self._sync:
+        state, log_writer = self.version.state_to_sync()
+        if log_writer and self._sync:
             # This counts as a write, so that a signal handler cannot deadlock on the sync lock.
-            self._as_a_write(lambda: self.lifecycle.run_io(log.sync, log.log.size))
+            self._run_marked_as_writing(
+                lambda: self.lifecycle.run_io(log_writer.sync, log_writer.log.size)
+            )
         return state
 
     def flush(self) -> None:
@@ -176,15 +180,15 @@ class Writer:
             raise
         finally:
             self.compactor.stop()  # Nothing may write once the folder is unlocked.
-            if log := self.version.active_log:
+            if log_writer := self.version.active_log:
                 with contextlib.suppress(OSError):
-                    log.close()
+                    log_writer.close()
             self.folder.unlock()
             lifecycle.finish_closing()
         if not already_reported:
             lifecycle.raise_if_failed()
 
-    def _as_a_write(self, operation: Callable[[], None]) -> None:
+    def _run_marked_as_writing(self, operation: Callable[[], None]) -> None:
         """Run an operation during which this thread must not start a write."""
         self.require_not_already_writing()
         thread = threading.get_ident()
@@ -199,60 +203,63 @@ class Writer:
             with self._write_lock:
                 operation()
 
-        self._as_a_write(locked)
+        self._run_marked_as_writing(locked)
 
     # The methods below need the write lock.
 
     def _append(self, record: Record | OneRow) -> LogWriter:
-        """Append a record to the log, and apply it to the version. Return the log."""
+        """Append a record to the log, and apply it to the version. Return the log's writer."""
         version = self.version
         size = 1 if isinstance(record, OneRow) else version.catalog.size_of(record)
         try:
-            log = self._log_with_room(size)
-            start = log.log.size
+            log_writer = self._log_with_room(size)
+            start = log_writer.log.size
             try:
                 if isinstance(record, OneRow):
-                    log.append_row(record)
+                    log_writer.append_row(record)
                     version.apply_row(record, start)
                 else:
-                    version.apply(record, size, start, self._log_and_sort(log, record))
+                    version.apply(record, size, start, self._log_and_sort(log_writer, record))
             except BaseException as error:
                 self.lifecycle.finish_or_fail(error, version.rebuild_newest_memtable)
                 raise
-            may_be_wasteful = record.tombstones and log.log.size > WASTEFUL_LOG
+            may_be_wasteful = record.tombstones and log_writer.log.size > WASTEFUL_LOG
             if may_be_wasteful and version.memtables[-1].mostly_dead():
                 self._freeze()
         except OSError as error:
             self.lifecycle.fail_and_raise(error)
-        return log
+        return log_writer
 
-    def _log_and_sort(self, log: LogWriter, record: Record) -> Run | None:
+    def _log_and_sort(self, log_writer: LogWriter, record: Record) -> Run | None:
         """Append a record to the log. If it is large, make its sorted run meanwhile."""
-        head = log.place(record)
+        head = log_writer.encode_next(record)
         if record.values.nbytes < OVERLAP_BYTES or not self._can_overlap:
-            log.append(record, head)
+            log_writer.append(record, head)
             return None
         memtable = self.version.memtables[-1]
         stored = self.version.stored_runs()
         return run_alongside(
-            lambda: memtable.run_of(record, stored.copy), lambda: log.append(record, head)
+            lambda: memtable.run_of(record, stored.copy), lambda: log_writer.append(record, head)
         )
 
     def _log_with_room(self, size: int) -> LogWriter:
         """Give a log whose memtable has room for `size` more rows, starting one if need be."""
         version = self.version
-        log = version.active_log
-        if log and log is self._log_in_manifest:
+        log_writer = version.active_log
+        if log_writer and log_writer is self._log_in_manifest:
             has_room = version.memtables[-1].size + size <= self.budget.memtable_rows
-            if has_room and log.log.size < logs.FULL_BYTES:
-                return log
+            if has_room and log_writer.log.size < logs.FULL_BYTES:
+                return log_writer
             self._freeze()
         # After Ctrl-C there may be an active log that no manifest names yet.
-        log = version.active_log or LogWriter.create(self.folder.new_file("log"), version.settings)
-        self._change_whole(functools.partial(version.start_memtable, log))
-        self._manifests.save()  # Otherwise a lost log would look like one that never existed.
-        self._log_in_manifest = log
-        return log
+        log_writer = version.active_log
+        if not log_writer:
+            log_writer = LogWriter.create(self.folder.new_file("log"), version.settings)
+        self._change_whole(functools.partial(version.start_memtable, log_writer))
+        # The manifest must name the log before its first record, so that losing it is noticed.
+        self._manifests.save()
+        self._log_in_manifest = log_writer
+        return log_writer
 
     def _install(self, loaded: Loaded) -> None:
         version = self.version
@@ -262,6 +269,7 @@ class Writer:
         self._freeze_or_fail()  # This saves the manifest that commits the load.
 
     def _freeze_or_fail(self) -> None:
+        """Freeze the memtable of a writable index. An error from the disk ends all writing."""
         self.lifecycle.require_writable()
         self.lifecycle.run_io(self._freeze)
 
@@ -269,13 +277,13 @@ class Writer:
         """Make every write durable, and hand the active memtable to the flush thread."""
         if self.version.has_unsaved_load():
             self._manifests.save()
-        if log := self.version.active_log:
-            log.seal()
+        if log_writer := self.version.active_log:
+            log_writer.seal()
             self._throttle.wait_for_room_to_freeze()
             self.lifecycle.raise_if_failed()
             self._change_whole(self.version.freeze)
             self._log_in_manifest = None
-            log.close()
+            log_writer.close()
 
     def _change_whole(self, change: Callable[[], None]) -> None:
         """Make a change to the version. After Ctrl-C it runs again, so that must be harmless."""

@@ -70,12 +70,12 @@ class LogWriter:
         finally:
             writer.close()
 
-    def place(self, record: Record) -> bytes:
+    def encode_next(self, record: Record) -> bytes:
         """Encode a record as the log's next one, and return the head that `append` needs."""
         return record.encode(self.log.size, self.log.salt)
 
     def append(self, record: Record, head: bytes) -> None:
-        """Write the record last given to `place`. It is not durable until the next sync."""
+        """Write the record last given to `encode_next`. It is not durable until the next sync."""
         if record.values.nbytes < _SMALL_RECORD_BYTES:
             self._append_small(head + record.values.tobytes())
         else:
@@ -206,7 +206,7 @@ class RollingLogWriter:
             self._paths.append(self._folder.new_file("log"))
             self._writer = LogWriter.create(self._paths[-1], self._settings, self._clean_as_of)
             self._stores.append(self._writer.log)
-        self._writer.append(record, self._writer.place(record))
+        self._writer.append(record, self._writer.encode_next(record))
         return len(self._stores) - 1
 
     def finish(self) -> None:
