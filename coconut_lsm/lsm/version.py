@@ -161,6 +161,8 @@ class Version:
 
     def tombstones_for(self, ids: Array, sequence: int) -> bytes:
         """Make the tombstones that delete the live rows with these ids, which must be distinct."""
+        if len(ids) == 1:
+            return self.tombstone_for(ids.item(), sequence)
         if len(ids) <= FEW_ROWS:
             return b"".join([self.tombstone_for(id_, sequence) for id_ in ids.tolist()])
         if ids.min() >= self.catalog.next_id:
@@ -235,7 +237,7 @@ class Version:
         """
         memtable = self.memtables[-1]
         runs_before = memtable.runs
-        if not run and memtable.needs_own_run(size):
+        if size and not run and memtable.needs_own_run(size):
             run = memtable.run_of(record, lambda: self.view().runs)
         self._lock.run(self._apply, memtable, record, size, start, run)
         if memtable.runs is not runs_before:  # A memtable replaces its list when it gains a run.
