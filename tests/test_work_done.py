@@ -34,8 +34,8 @@ def streamed(tmp_path_factory):
 def test_the_bytes_written_and_kept_for_each_row(streamed):
     index, written = streamed
     assert [run["rows"] for run in index.stats()["runs"]] == [40_000, 10_000, 10_000]
-    assert written / len(ROWS) == pytest.approx(1621, rel=0.005)
-    assert index.stats()["disk_bytes"] / len(ROWS) == pytest.approx(1390, rel=0.005)
+    assert written / len(ROWS) == pytest.approx(1643, rel=0.005)
+    assert index.stats()["disk_bytes"] / len(ROWS) == pytest.approx(1412, rel=0.005)
 
 
 @pytest.mark.skipif(not coconut_lsm.kernel_info()["compiled"], reason="the reference reads more")
@@ -46,7 +46,7 @@ def test_the_rows_that_reach_each_stage(streamed):
         "runs_visited": 3,
         "leaves_visited": 465,
         "passed_envelope": 29706,
-        "passed_summary": 1168,
+        "passed_summary": 901,
         "passed_sketch": 79,
         "series_read": 26,
     }

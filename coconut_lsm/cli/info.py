@@ -104,14 +104,17 @@ def _settings_table(stats: _Stats) -> _Table:
 
 
 def _storage_table(stats: _Stats) -> _Table:
+    size = f"{format_size(stats['resident_bytes'])} should fit in memory for fast searches"
+    resident = [["resident", size]] if stats["resident_bytes"] else []
     is_static_tree = "runs" not in stats
     if not is_static_tree:
         parts = f"runs {format_size(stats['run_bytes'])}, logs {format_size(stats['log_bytes'])}"
-        return [["on disk", f"{format_size(stats['disk_bytes'])} ({parts})"]]
+        return [["on disk", f"{format_size(stats['disk_bytes'])} ({parts})"], *resident]
     fill = stats["leaf_fill"]
     table = [
         ["leaves", f"{stats['leaves']:,}, {fill:.1%} full  {text_bar(fill)}"],
         ["on disk", format_size(stats["index_bytes"] + stats["series_bytes"])],
+        *resident,
     ]
     if stats["source"]:
         table.append(["points into", stats["source"]])

@@ -276,13 +276,21 @@ class ShardedIndex:
     def stats(self) -> dict[str, Any]:
         """Return the settings, some totals, and the statistics of each shard.
 
-        The totals are `series`, `memtable_rows`, `run_bytes`, `log_bytes` and `disk_bytes`. The key
-        `shards` has a list with each shard's `worker` and its `Index.stats`.
+        The totals are `series`, `memtable_rows`, `run_bytes`, `log_bytes`, `disk_bytes` and
+        `resident_bytes`. The key `shards` has a list with each shard's `worker` and its
+        `Index.stats`.
         """
         lease = self._lease
         per_shard = lease.on_all(Shard.stats)
         homes = lease.dispatcher.homes
-        summed = ("series", "memtable_rows", "run_bytes", "log_bytes", "disk_bytes")
+        summed = (
+            "series",
+            "memtable_rows",
+            "run_bytes",
+            "log_bytes",
+            "disk_bytes",
+            "resident_bytes",
+        )
         return {
             **lease.settings.shown(),
             **{name: sum(stats[name] for stats in per_shard) for name in summed},

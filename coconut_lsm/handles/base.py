@@ -177,6 +177,7 @@ class IndexHandle(_EngineHandle):
             - `levels`, a count, and `level_sizes`: the `level`, `runs`, `rows`, `disk_bytes` and
               `capacity_bytes` of each;
             - `run_bytes`, `log_bytes` and `disk_bytes`;
+            - `resident_bytes`, the part of the runs that fast searches need in memory;
             - since this handle was opened: `flushes`, `merges`, `merged_bytes`, `stalls` and
               `stall_seconds`.
 

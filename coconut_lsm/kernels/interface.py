@@ -67,6 +67,12 @@ class Kernels(Protocol):
         `columns` holds `coarse` and `fine`, and the stage's basis, edges and error.
         """
 
+    def details(self, columns: Columns, details: Array, /) -> None:
+        """Fill `details` with a row for each of the sketches in `columns`.
+
+        `columns` holds `coarse` and `fine`, and also `detail_basis` and `detail_widths`.
+        """
+
     def hash_pages(self, data: Array, seed: int, /) -> bytearray:
         """Return the uint64 checksum of each page. Page `n` is hashed with the seed `seed + n`."""
 
@@ -78,13 +84,15 @@ class Kernels(Protocol):
         dtype: int,
         stores: list[Array],
         pages: PageChecksums | None,
+        resident: list[Array] = ...,
         /,
     ) -> PreparedRun:
         """Prepare a run for `search`.
 
         `leaf_size` is the size of every leaf but the last, or 0 if the leaves differ in size.
         `dtype` is that of the column `series`, if the run has one. `stores` holds the bytes of the
-        files, such as logs, into which the column `locations` points.
+        files, such as logs, into which the column `locations` points. `resident` lists the mapped
+        arrays that searches should keep in the page cache.
         """
 
     def search(self, request: Request, /) -> tuple[bytearray | None, Any, Any]:

@@ -45,6 +45,12 @@ CELLS = 16  # A cell takes four bits.
 MAX_SLICES = 8
 MAX_FITTED_POINTS = 4096
 UNBOUNDED = 15  # A row that has this as the cell of its rest always passes the stage.
+# The details of a row end with three bytes: its scale, its rest and its error. The other bytes hold
+# two terms each. The rest and the error are stored in these shares of a normalised row's norm.
+DETAIL_HEADER_BYTES = 3
+DETAIL_REST_UNIT = 1.07 / 255
+DETAIL_ERROR_UNIT = 1 / 4096
+UNBOUNDED_DETAIL = 255  # A row always passes if its scale or its error has this value.
 BASIS_UNIT = 32767  # A fitted basis is multiplied by this, and stored as int16.
 MAX_SKEW = 0.0004  # The eigenvalues of a stored basis's Gram matrix lie within this of 1.
 

@@ -30,6 +30,7 @@ def stats(folder: Folder, version: Version, activity: Counts) -> dict[str, Any]:
         "disk_bytes": run_bytes + log_bytes + total_bytes([folder.file(MANIFEST)]),
         "level_sizes": sizes,
         **vars(activity),
+        "resident_bytes": sum(live.run.resident_bytes for live in runs),
     }
 
 

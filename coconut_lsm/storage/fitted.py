@@ -47,16 +47,24 @@ _MIN_GAIN_FOR_MEMTABLE = 4.0
 _MIN_PASSING_SHARE = 0.15
 
 
-def fit(run: Run) -> Columns:
+def sample_of(run: Run) -> Sample | None:
+    """Take the sample to which a basis is fitted, or return None if the run gets no basis."""
+    if not _may_have_basis(run):
+        return None
+    summarizer = run.summarizer
+    sample = Sample(summarizer.kernels, _sketches(run, _sampled_rows(run)), summarizer.shape.points)
+    return sample if np.isfinite(sample.errors).any() else None
+
+
+def _sampled_rows(run: Run) -> Array:
+    return np.linspace(0, run.rows - 1, SAMPLE_ROWS).astype(np.int64)
+
+
+def fit(run: Run, sample: Sample) -> Columns:
     """Return the stage's columns other than its cells, or none if the stage would not pay off."""
-    if not _may_have_stage(run):
-        return {}
     summarizer = run.summarizer
     points = summarizer.shape.points
-    rows = np.linspace(0, run.rows - 1, SAMPLE_ROWS).astype(np.int64)
-    sample = Sample(summarizer.kernels, _sketches(run, rows), points)
-    if not np.isfinite(sample.errors).any():
-        return {}
+    rows = _sampled_rows(run)
     codes = run.columns["codes"][rows // BLOCK, :, rows % BLOCK]
     summary_bytes = codes.shape[1]
     passing = sample.passing(sample.square_gaps((codes.T - 128.0) * summarizer.step))
@@ -82,7 +90,7 @@ def fit(run: Run) -> Columns:
     return stage if pays_off and not _fault_in_basis_or_edges(run, stage) else {}
 
 
-def _may_have_stage(run: Run) -> bool:
+def _may_have_basis(run: Run) -> bool:
     kind = run.summarizer.settings["kind"]
     suitable_kind = kind == "recordings" or (kind == "series" and "coarse" in run.columns)
     suitable_length = 2 * SLICE_TERMS < run.summarizer.shape.points <= MAX_FITTED_POINTS

@@ -18,6 +18,7 @@ from . import files, framing
 from .folder import map_stored
 from .locations import read_series, read_texts
 from .log import Log, Store
+from .resident import resident_tier
 from .texts import FIRST_HASH_WORD
 
 MAGIC = b"COCONUTR"
@@ -33,6 +34,7 @@ SECONDARY_INDEXES = {
 }
 SAMPLE_COLUMNS = ("samples", "sample_times", "tiles")
 FITTED_COLUMNS = ("fitted_basis", "fitted_edges", "fitted_error", "fitted_gain", "fitted_cells")
+DETAIL_COLUMNS = ("detail_basis", "detail_widths", "details")
 # A merge does not carry these columns along with the rows. They are built anew for each run.
 DERIVED = (
     "envelopes",
@@ -40,6 +42,7 @@ DERIVED = (
     "leaf_starts",
     "copies",
     *FITTED_COLUMNS,
+    *DETAIL_COLUMNS,
     *SAMPLE_COLUMNS,
     *(index_name for index_name, _ in SECONDARY_INDEXES.values()),
 )
@@ -175,7 +178,17 @@ class Run:
             0 if values is None else DTYPE_CODES[values.dtype],
             [store.data for store in self.stores],
             self._pages_for_search,
+            self.resident_tier,
         )
+
+    @functools.cached_property
+    def resident_tier(self) -> list[Array]:
+        """The arrays that searches keep in the page cache. A run in memory has none."""
+        return resident_tier(self.columns, self._pages[1]) if self._pages else []
+
+    @property
+    def resident_bytes(self) -> int:
+        return sum(array.nbytes for array in self.resident_tier)
 
     def samples_for_kernel(self, extents: Array) -> PreparedSamples:
         """Return the samples of these extents in the form that the kernels take."""

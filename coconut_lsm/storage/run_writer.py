@@ -10,7 +10,7 @@ import numpy as np
 from ..columns import INTEGER_COLUMNS
 from ..kernels.layout import BLOCK, CELLS, PAGE, Array, Columns, to_blocks
 from ..summary._summarizer import Summarizer
-from . import files, fitted, framing
+from . import details, files, fitted, framing
 from .copies import copies_column, key_order
 from .fences import Cut, Fences, RunKeys
 from .log import Store, new_salt
@@ -29,7 +29,7 @@ _SYNC_STEP = 32 << 20
 class Samples:
     """The samples that a new run of recordings is to hold."""
 
-    extents: Array  # As in `Description.strips`.
+    extents: Array  # `Description` stores these under the key "strips".
     # The chunks of the column "samples", and of "sample_times" if any sample has its own time.
     columns: dict[str, Iterable[Array]]
     recordings: Callable[[], list[list[Any]]] = list  # Returns `Description.recordings`.
@@ -239,21 +239,28 @@ def _write_secondary_indexes(writer: _ColumnWriter, written: Columns, names: Ite
 
 
 def _write_search_columns(writer: _ColumnWriter, run: Run) -> Array:
-    """Write the copies, the tiles and the fitted stage, and return a map of the whole body.
+    """Write the columns that only searches use, and return a map of the whole body.
 
-    Page faults are expensive, so that one map serves the cells, the checksums and later searches.
+    A run gets either the fitted stage or details, or neither. Page faults are expensive. Their
+    encoding, the checksums and later searches therefore all share one map.
     """
-    stage = fitted.fit(run)
-    for name, column in (_copies_and_tiles(run) | stage).items():
+    sample = fitted.sample_of(run)
+    basis = (fitted.fit(run, sample) or details.fit(run, sample)) if sample else {}
+    for name, column in (_copies_and_tiles(run) | basis).items():
         writer.append(name, [column])
-    if not stage:
+    if "fitted_basis" in basis:
+        name, encode = "fitted_cells", fitted.cells
+        count = len(basis["fitted_basis"]) * len(run.columns["codes"])
+        writer.reserve(name, np.empty((0, CELLS // 2, BLOCK), np.uint8), count)
+    elif "detail_basis" in basis:
+        name, encode = "details", details.encode
+        writer.reserve(name, np.empty((0, details.bytes_per_row(basis)), np.uint8), run.rows)
+    else:
         return writer.map()
-    count = len(stage["fitted_basis"]) * len(run.columns["codes"])
-    writer.reserve("fitted_cells", np.empty((0, CELLS // 2, BLOCK), np.uint8), count)
     body = writer.map()
     remapped = Run(run.summarizer, run.description, writer.arrays(body), run.stores)
-    for start, chunk in fitted.cells(remapped, stage):
-        writer.write("fitted_cells", start, chunk)
+    for start, chunk in encode(remapped, basis):
+        writer.write(name, start, chunk)
     return body
 
 

@@ -7,7 +7,7 @@ written correctly. Each returns None, or else a fault as the rest of a sentence 
 import numpy as np
 
 from ..kernels.layout import BLOCK, from_blocks
-from . import fitted
+from . import details, fitted
 from .copies import copies_column
 from .fences import RunKeys
 from .run import SCAN_ROWS, SECONDARY_INDEXES, Run, sections
@@ -25,6 +25,7 @@ def find_fault(run: Run) -> str | None:
         _check_secondary_indexes,
         _check_copies,
         fitted.find_fault,
+        details.find_fault,
     ]
     # A run of recordings may have samples and no rows.
     for check in [*(row_checks if run.rows else []), _check_ranges, _check_tiles]:

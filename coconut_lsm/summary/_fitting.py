@@ -1,7 +1,7 @@
-"""Fits the basis of the fitted stage to a sample of a run. docs/design/fitted.md explains it.
+"""Fits a basis to a sample of a run, for the fitted stage or for the details of its rows.
 
-The basis grows one slice at a time, for as long as a trial on the sample shows that a search would
-read fewer bytes. In the trial, some rows of the sample act as queries.
+The basis of the fitted stage grows one slice at a time, for as long as a trial on the sample shows
+that a search would read fewer bytes. In the trial, some rows of the sample act as queries.
 
 Nothing here calls BLAS. This code runs in background threads, and a fork can hang if BLAS's own
 threads are at work.
@@ -44,6 +44,13 @@ _BAND_END_SHARE = 0.2
 _NEGLIGIBLE_REST = 0.002
 # The rest is like noise if a slice leaves more than this share of it.
 _NOISE_SHARE = 0.8
+
+# Details are kept if, in the trial, they rule out this share of the rows that pass their summaries.
+_MIN_DETAIL_EFFECT = 0.5
+# A term's cell width follows this power of its spread. Below 1, the weak terms get wider cells, so
+# that a chance large value in one of them does not set the scale of the whole row.
+_WIDTH_POWER = 0.75
+_MIN_SPREAD = 1e-3
 
 
 class Sample:
@@ -157,6 +164,25 @@ def fit(sample: Sample, passing_row_cost: float, cost_without_stage: float) -> C
     }
 
 
+def fit_details(sample: Sample, summary_vectors: Array, term_count: int) -> Columns:
+    """Return the basis and cell widths for details, or nothing if details would rule out little."""
+    basis = np.zeros((len(summary_vectors), 2 * plane_bytes(sample.points)))
+    basis[:, : sample.points] = summary_vectors
+    segments = len(basis)
+    while len(basis) < segments + term_count:
+        basis = np.vstack([basis, sample.next_vectors(basis)])[: segments + term_count]
+    stored = _as_stored(basis)
+    terms = sample.terms(stored)
+    rest_norms = np.sqrt(np.maximum(0, sample.squares - np.einsum("ij,ij->j", terms, terms)))
+    before = sample.passing(sample.square_gaps(terms[:segments])).mean()
+    after = sample.passing(sample.square_gaps(np.vstack([terms, rest_norms]))).mean()
+    if after > (1 - _MIN_DETAIL_EFFECT) * before + 1 / SAMPLE_ROWS:
+        return {}
+    spreads = np.maximum(_MIN_SPREAD, np.sqrt(np.square(terms[segments:]).mean(axis=1)))
+    widths = spreads.max() * (spreads / spreads.max()) ** _WIDTH_POWER
+    return {"detail_basis": stored, "detail_widths": widths.astype(np.float32)}
+
+
 def _ends_band(squared_rests_before: Array, squared_rests: Array, points: int) -> bool:
     """Tell whether a slice took in the last of a band of frequencies.
 
@@ -223,6 +249,11 @@ def is_orthonormal(kernels: Kernels, basis: Array) -> bool:
     for _ in range(2):
         skew = np.einsum("ij,kj->ik", skew, skew)
     return bool((skew * skew).sum() <= 1)
+
+
+def is_rounding_of(stored: Array, exact: Array) -> bool:
+    """Tell whether stored vectors are exact ones, rounded to the nearest step."""
+    return bool(np.abs(stored - exact * BASIS_UNIT).max() <= 0.500001)
 
 
 def products(kernels: Kernels, rows: Array, columns: Array) -> Array:

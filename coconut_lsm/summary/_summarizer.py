@@ -83,6 +83,8 @@ class Summarizer:
         basis = BASES[settings["summary"]](length, terms_per_group)
         segments = len(basis) * groups
         self.step = grid_step(length, len(basis))
+        self._basis = basis
+        self._groups = groups
 
         key_table = InvSaxKey.table(segments)
         self.kernels, storage = kernels.load(basis, channels, groups, self.normalize, key_table)
@@ -110,6 +112,13 @@ class Summarizer:
                 total = _OTHER_BYTES_PER_UNINDEXED_SAMPLE
             total += 8 * self.shape.channels
         return total
+
+    def summary_vectors(self) -> Array:
+        """Return the orthonormal vectors that give a whole row's summary, as (segments, points)."""
+        channels = self.shape.channels
+        edges = np.arange(self._groups + 1)[:, None] * channels // self._groups
+        members = (edges[:-1] <= np.arange(channels)) & (np.arange(channels) < edges[1:])
+        return np.kron(members / np.sqrt(np.diff(edges, axis=0)), self._basis)
 
     def validate_and_checksum(self, series: Array, first_row: int = 0) -> bytearray:
         """Check the values of each series, and return its uint32 checksum, in one pass.

@@ -322,8 +322,8 @@ class _StaticIndex(Searchable):
 
         Returns:
             A dict that is ready for JSON: `kind`, `layout`, the `settings`, the raw file as
-            `source`, `series`, `leaves`, `leaf_fill`, `index_bytes`, and `series_bytes` for series
-            that were copied.
+            `source`, `series`, `leaves`, `leaf_fill`, `index_bytes`, `series_bytes` for series
+            that were copied, and `resident_bytes`, which is the part that searches keep in memory.
 
         Example:
             >>> tree = coconut_lsm.CoconutTree.build(np.eye(4), "rows.tree", leaf_size=2)
@@ -342,6 +342,7 @@ class _StaticIndex(Searchable):
             "leaf_fill": run.rows / max(1, run.leaves * view.settings.leaf_size),
             "index_bytes": run.description.size + total_bytes([self._folder.file(MANIFEST)]),
             "series_bytes": sum(log.size for log in run.logs),
+            "resident_bytes": run.resident_bytes,
         }
 
     def close(self) -> None:

@@ -20,7 +20,8 @@ set(COMPILE_OPTIONS -O3 -Wall -Wextra -ffp-contract=off -fno-math-errno -fno-tra
 # modules, which may use a different libstdc++.
 nanobind_add_module(_native NOMINSIZE STABLE_ABI NB_DOMAIN coconut_lsm
   module.cpp fitted_module.cpp mining_module.cpp recordings_module.cpp storage_module.cpp
-  backends.cpp cascade.cpp cascade_fitted.cpp cascade_series.cpp fitted.cpp join.cpp
+  backends.cpp cascade.cpp cascade_fitted.cpp cascade_series.cpp
+  cascade_details.cpp details.cpp page_cache.cpp read_plan.cpp fitted.cpp join.cpp
   join_stretch.cpp numbers.cpp pages.cpp pool.cpp query.cpp run.cpp scan.cpp scan_plan.cpp
   scan_setup.cpp scanner.cpp search.cpp shape.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)

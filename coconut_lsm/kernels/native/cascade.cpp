@@ -21,8 +21,8 @@ constexpr size_t kIneffectiveSummaryRows = kBlock - 4;
 // match. It is used only while the squared reach exceeds this much per point.
 constexpr double kMinCoarseSquaredReach = 0.2;
 
-constexpr size_t kMaxCandidates = 16384;  // This bounds a thread's memory.
-constexpr size_t kMaxCandidatesWithoutStores = 256;
+// Testing this many blocks takes about as long as a read from the disk.
+constexpr size_t kBlocksPerDiskRead = 4096;
 
 // Returns those of the `rows` of a block whose value in the column lies in the range.
 uint64_t rows_in_range(const Run& run, const int64_t* column, size_t first_row,
@@ -66,6 +66,9 @@ void Cascade::visit(const QuerySet& queries, const SearchSource& source, size_t 
     if (!rows) {
         return;
     }
+    if (!early_reads_.empty() && summary_tests_ - last_early_read_ > kBlocksPerDiskRead) {
+        finish_early_reads();
+    }
     const bool all_rows_are_copies = run.copies && run.checked(run.copies + block)->group >= 0;
     if (all_rows_are_copies) {
         for (size_t q = 0; q < states_.size(); ++q) {
@@ -89,10 +92,13 @@ void Cascade::flush() {
     if (!loops_.has_fast_lookup) {
         drain_slices();
     }
+    detail_queue_.drain([&](const QueryBlock& block) { test_details(block); });
     coarse_block_queue_.drain([&](const QueryBlock& block) { test_coarse_block(block, {}); });
     coarse_row_queue_.drain([&](const QueryRow& row) { test_coarse_row(row); });
     fine_queue_.drain([&](const QueryRow& row) { test_fine(row); });
+    finish_early_reads();
     read_candidates();
+    offer_unnamed_hits();
 }
 
 // Work is estimated from counts, and not timed, so that a busy machine changes no decision.
@@ -162,6 +168,9 @@ void Cascade::test_summaries(const SharedBlock& shared, const uint8_t* codes_to_
         const size_t passed = count_bits(block.rows);
         if (!loops_.has_fast_lookup && passed >= kMinDenseRows && uses_fitted_stage(run) &&
             try_queue_fitted_after_summaries(block)) {
+            return;
+        }
+        if (!passed || try_queue_details(block, passed)) {
             return;
         }
         counts.passed_summary += passed;
@@ -267,10 +276,21 @@ const uint8_t* Cascade::checked_sketches(const QueryBlock& block, const uint8_t*
     return run.checked(column + first_row * bytes, std::min(kBlock, run.rows - first_row) * bytes);
 }
 
-void Cascade::prefetch_sketch(const QueryRow& row, const uint8_t* column) const {
+void Cascade::prefetch_sketch(const QueryRow& row, const uint8_t* column) {
     const size_t bytes = shape_.sketch_bytes();
     prefetch(column + row.row * bytes, bytes);
-    row.source->run->will_read(column + row.row * bytes, bytes);
+    request_sketches(*row.source, column, row.row, 1);
+}
+
+// Starts reading some rows of one half of the sketches, if they may be on the disk.
+void Cascade::request_sketches(const SearchSource& source, const uint8_t* column, size_t first_row,
+                               size_t count) {
+    if (source.on_disk.sketches) {
+        const size_t bytes = shape_.sketch_bytes();
+        ReadAhead& reads = column == source.run->coarse ? coarse_reads_ : fine_reads_;
+        reads.request(column + first_row * bytes, count * bytes,
+                      {column, source.run->rows * bytes});
+    }
 }
 
 // The coarse sketch rules a row out by its angle to the query.
@@ -291,7 +311,8 @@ void Cascade::queue_coarse_block(const QueryBlock& block) {
     const size_t bytes = shape_.sketch_bytes();
     const SketchRows sketches{block.source->run->coarse + block.block * kBlock * bytes, block.rows};
     const size_t rows_through_last = kBlock - __builtin_clzll(block.rows);
-    block.source->run->will_read(sketches.block, rows_through_last * bytes);
+    request_sketches(*block.source, block.source->run->coarse, block.block * kBlock,
+                     rows_through_last);
     coarse_block_queue_.push(
         block, [&](const QueryBlock& previous) { test_coarse_block(previous, sketches); });
 }
@@ -311,6 +332,7 @@ void Cascade::test_sketches_for_many_queries(QueryBlock* blocks, size_t count) {
     const size_t first_row = blocks->block * kBlock;
     const size_t row_count = std::min(kBlock, run.rows - first_row);
     const size_t block_bytes = row_count * shape_.sketch_bytes();
+    request_sketches(*blocks->source, run.coarse, first_row, row_count);
     const uint8_t* coarse = checked_sketches(*blocks, run.coarse);
     const uint8_t* fine = run.fine + first_row * shape_.sketch_bytes();
     transposed_coarse_.resize(sizeof(CoarseHeader) + 2 * shape_.plane);
@@ -332,6 +354,7 @@ void Cascade::test_sketches_for_many_queries(QueryBlock* blocks, size_t count) {
     // If many rows remain, a vector pass over the fine sketches thins them out before test_fine.
     const bool test_fine_as_block = passed >= kBlock / 2;
     if (test_fine_as_block) {
+        request_sketches(*blocks->source, run.fine, first_row, row_count);
         checked_sketches(*blocks, run.fine);
     }
     for (QueryBlock* block = blocks; block < blocks + count; ++block) {
@@ -390,30 +413,13 @@ void Cascade::test_fine(const QueryRow& row) {
     }
     // An upper bound counts only for a row that skip_flat will not leave out. If the index
     // normalises, a row with a flat channel has a coarse scale of zero.
-    if (!query.skip_flat || (shape_.normalize && read_as<CoarseHeader>(coarse).scale > 0)) {
+    const bool gives_upper_bound =
+        !query.skip_flat || (shape_.normalize && read_as<CoarseHeader>(coarse).scale > 0);
+    if (gives_upper_bound) {
         const double farthest = std::sqrt(squared_estimate + probe.slack) + error;
         query.best.add_upper_bound(query.to_distance(farthest, moments, kRoundUp));
     }
-    add_candidate(row, lower_bound);
-}
-
-// Candidates are read in batches. With sketches and without DTW, upper bounds keep lowering the
-// best-so-far, so reading can wait for as long as memory allows. Otherwise only exact distances
-// lower it, so the batches start small and grow.
-void Cascade::add_candidate(const QueryRow& row, double lower_bound) {
-    if (!(lower_bound <= row.query().read_limit())) {
-        return;
-    }
-    ++counts.passed_sketch;
-    candidates_.push_back({row, lower_bound, {}});
-    const bool can_wait = row.source->run->coarse && !row.query().band;
-    if (candidates_.size() < (can_wait ? kMaxCandidates : candidates_per_read_)) {
-        return;
-    }
-    read_candidates();
-    const size_t ceiling =
-        row.source->run->locations ? kMaxCandidates : kMaxCandidatesWithoutStores;
-    candidates_per_read_ = std::min(candidates_per_read_ + candidates_per_read_ / 2, ceiling);
+    add_candidate(row, lower_bound, gives_upper_bound);
 }
 
 }  // namespace coconut

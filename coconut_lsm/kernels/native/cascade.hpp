@@ -5,9 +5,12 @@
 //     stage           what it reads                         file
 //     fitted stage    8 bytes per row and slice             cascade_fitted.cpp
 //     summary         one byte per segment                  cascade.cpp
+//     details         16 or 32 bytes per row                cascade_details.cpp
 //     coarse sketch   the high four bits of each point      cascade.cpp
 //     fine sketch     the low four bits as well             cascade.cpp
 //     series          the values, for the exact distance    cascade_series.cpp
+//
+// fitted.hpp explains slices, and loops.hpp defines the forms of the query, such as the Cone.
 //
 // A stage is skipped if the run lacks its columns, or if so few rows remain that the next stage
 // is cheaper.
@@ -24,8 +27,10 @@
 
 #include "backoff.hpp"
 #include "bit_masks.hpp"
+#include "details.hpp"
 #include "distances.hpp"
 #include "prefetch.hpp"
+#include "read_plan.hpp"
 
 namespace coconut {
 
@@ -45,6 +50,7 @@ struct SearchSource {
     size_t index;                      // The position of this source in the request.
     const uint64_t* listed = nullptr;  // If set, the only rows to visit, in ascending order.
     size_t listed_count = 0;
+    OnDisk on_disk{};
 
     size_t groups_to_sweep() const { return listed ? 0 : run->groups(); }
 };
@@ -96,6 +102,8 @@ public:
 private:
     // From this many rows of a block, one vector pass over them is cheaper than a test of each.
     static constexpr size_t kMinDenseRows = 12;
+    // Details are tested only once there is a best-so-far, which float32 can then hold.
+    static constexpr double kMaxDetailReach = 1e6;
 
     // What this thread keeps about one query.
     struct QueryState {
@@ -115,8 +123,9 @@ private:
         int64_t copies_group = -1;
         Hit copies_hit{};
 
-        StageBackoff summary_backoff{};
-        std::vector<std::unique_ptr<CellTables>> cell_tables{};  // Per source, made on demand.
+        StageBackoff summary_backoff{}, detail_backoff{};
+        std::vector<std::unique_ptr<DetailQuery>> detail_queries{};  // Per source, made on demand.
+        std::vector<std::unique_ptr<CellTables>> cell_tables{};      // Per source, made on demand.
 
         // Recomputes the thresholds if any thread has lowered the best-so-far.
         void refresh_thresholds() {
@@ -166,7 +175,14 @@ private:
     // A row that has passed every bound, and waits for its series to be read.
     struct Candidate : QueryRow {
         double lower_bound;
-        Run::StoredValues values;  // Set by read_candidates.
+        bool gave_upper_bound;     // Whether its sketch has already lowered the best-so-far.
+        Run::StoredValues values;  // Set just before the series is requested.
+    };
+
+    // A row whose exact distance is known, and whose id has not been read from the disk yet.
+    struct UnnamedHit : QueryRow {
+        double distance;
+        bool flat;
     };
 
     // The fitted stage, in cascade_fitted.cpp. DTW does not use it.
@@ -202,6 +218,11 @@ private:
     void forward_block(const QueryBlock& block, const uint16_t* gaps);
     void forward_each_row(const QueryBlock& block, const uint16_t* gaps);
 
+    // Details, in cascade_details.cpp. DTW does not use them.
+    bool try_queue_details(const QueryBlock& block, size_t row_count);
+    const DetailQuery& detail_query(QueryState& state, const SearchSource& source);
+    void test_details(const QueryBlock& block);
+
     // Sketches, in cascade.cpp. A `column` is a run's `coarse` or `fine`.
     void test_coarse_row(const QueryRow& row);
     void queue_coarse_block(const QueryBlock& block);
@@ -210,18 +231,25 @@ private:
     void queue_fine(const QueryBlock& block);
     void queue_fine(const QueryRow& row);
     void test_fine(const QueryRow& row);
-    void add_candidate(const QueryRow& row, double lower_bound);
     Moments moments_of(const QueryRow& row) const;
-    void prefetch_sketch(const QueryRow& row, const uint8_t* column) const;
+    void prefetch_sketch(const QueryRow& row, const uint8_t* column);
+    void request_sketches(const SearchSource& source, const uint8_t* column, size_t first_row,
+                          size_t count);
     const uint8_t* checked_sketch(const QueryRow& row, const uint8_t* column) const;
     const uint8_t* checked_sketches(const QueryBlock& block, const uint8_t* column) const;
 
     // Series, in cascade_series.cpp.
+    void add_candidate(const QueryRow& row, double lower_bound, bool gave_upper_bound = false);
+    void add_candidate_from_details(const QueryRow& row, double lower_bound, double estimate);
+    void finish_early_reads();
     void read_candidates();
+    void request_series(const Candidate& candidate);
+    void measure_if_wanted(const Candidate& candidate);
     void offer_copies(const QueryBlock& block, const Copies& copies);
     void measure(const Candidate& candidate);
     void flush_dtw();
-    void offer(const QueryRow& row, double distance, bool flat);
+    void offer(const Candidate& candidate, double distance, bool flat);
+    void offer_unnamed_hits();
 
     const Shape& shape_;
     const Samples& samples_;
@@ -233,15 +261,22 @@ private:
     DelayQueue<SharedBlock, 4> first_slices_queue_;
     std::array<DelayQueue<FittedBlock, 4>, kMostSlices> slice_queues_;
     DelayQueue<SharedBlock, 4> summary_queue_;
+    DelayQueue<QueryBlock, 8> detail_queue_;
     DelayQueue<QueryBlock, 1> coarse_block_queue_;
     DelayQueue<QueryRow, 16> coarse_row_queue_, fine_queue_;
     std::vector<Candidate> candidates_;
+
+    // For runs that are on the disk.
+    DelayQueue<Candidate, 16> early_reads_;
+    size_t last_early_read_ = 0;  // The value of `summary_tests_` when one was last queued.
+    std::vector<UnnamedHit> unnamed_hits_;
+    ReadAhead coarse_reads_, fine_reads_, series_reads_;
 
     // For the budget: how often a query has tested the summaries, or one slice, of a block.
     size_t summary_tests_ = 0;
     size_t slice_tests_ = 0;
     size_t candidates_per_read_ = 32;  // It grows as the search goes on; see add_candidate.
-    Distances<QueryRow> distances_{shape_, threads_};
+    Distances<Candidate> distances_{shape_, threads_};
 
     // Room for one block in the layout that suits many queries.
     struct alignas(64) Line {

@@ -3,6 +3,67 @@
 
 namespace coconut {
 
+namespace {
+
+constexpr size_t kMaxCandidates = 16384;  // This bounds a thread's memory.
+constexpr size_t kMaxCandidatesWithoutStores = 256;
+constexpr size_t kMaxUnnamedHits = 4096;
+
+// How many series a thread requests ahead of the one that it measures.
+constexpr size_t kAheadInMemory = 2;
+constexpr size_t kAheadOnDisk = 32;
+
+}  // namespace
+
+// Candidates are read in batches. With sketches and without DTW, upper bounds and early reads keep
+// lowering the best-so-far, so reading can wait for as long as memory allows. Otherwise only exact
+// distances lower it, so the batches start small and grow.
+void Cascade::add_candidate(const QueryRow& row, double lower_bound, bool gave_upper_bound) {
+    if (!(lower_bound <= row.query().read_limit())) {
+        return;
+    }
+    ++counts.passed_sketch;
+    candidates_.push_back({row, lower_bound, gave_upper_bound, {}});
+    const bool can_wait = row.source->run->coarse && !row.query().band;
+    if (candidates_.size() < (can_wait ? kMaxCandidates : candidates_per_read_)) {
+        return;
+    }
+    if (can_wait && row.source->on_disk.series) {
+        // Most of them were added under a looser limit. Dropping those lets the others wait on.
+        const auto is_too_far = [](const Candidate& candidate) {
+            return candidate.lower_bound > candidate.query().read_limit();
+        };
+        candidates_.erase(std::remove_if(candidates_.begin(), candidates_.end(), is_too_far),
+                          candidates_.end());
+        if (candidates_.size() < kMaxCandidates * 3 / 4) {
+            return;
+        }
+    }
+    read_candidates();
+    const size_t ceiling =
+        row.source->run->locations ? kMaxCandidates : kMaxCandidatesWithoutStores;
+    candidates_per_read_ = std::min(candidates_per_read_ + candidates_per_read_ / 2, ceiling);
+}
+
+// A row that has skipped its sketch has no upper bound, so only reading it can lower the
+// best-so-far. If it is likely to do that, it is requested now, while the sweep goes on.
+void Cascade::add_candidate_from_details(const QueryRow& row, double lower_bound, double estimate) {
+    if (!(estimate <= row.query().best.limit())) {
+        add_candidate(row, lower_bound);
+        return;
+    }
+    ++counts.passed_sketch;
+    const Candidate candidate{row, lower_bound, false,
+                              row.source->run->locate(shape_, samples_, row.row)};
+    request_series(candidate);
+    last_early_read_ = summary_tests_;
+    early_reads_.push(candidate, [&](const Candidate& oldest) { measure_if_wanted(oldest); });
+}
+
+void Cascade::finish_early_reads() {
+    early_reads_.drain([&](const Candidate& candidate) { measure_if_wanted(candidate); });
+}
+
 // Measures every waiting candidate whose bound is still within its query's limit.
 //
 // With sketches the bounds are tight, so reading the nearest candidates first leaves most of the
@@ -28,37 +89,61 @@ void Cascade::read_candidates() {
             candidates_.begin(), candidates_.end(),
             [](const Candidate& a, const Candidate& b) { return a.lower_bound < b.lower_bound; });
     }
-    const auto is_wanted = [](const Candidate& candidate) {
-        return candidate.lower_bound <= candidate.query().read_limit();
-    };
-    // The limit may fall while a candidate waits in the queue, so it is tested again.
-    const auto measure_if_wanted = [&](const Candidate* candidate) {
-        if (is_wanted(*candidate)) {
-            measure(*candidate);
-        }
-    };
-    DelayQueue<const Candidate*, 2> queue;
-    for (Candidate& candidate : candidates_) {
-        if (!is_wanted(candidate)) {
+    // The candidates in [measured, requested) are on their way from memory or from the disk.
+    size_t measured = 0;
+    size_t requested = 0;
+    size_t ahead = kAheadInMemory;
+    for (Candidate candidate : candidates_) {
+        if (!(candidate.lower_bound <= candidate.query().read_limit())) {
             continue;
         }
         if (!in_file_order) {
             locate(candidate);
         }
-        const Run& run = *candidate.source->run;
-        const size_t bytes = shape_.points * kItemSize[candidate.values.dtype];
-        prefetch(candidate.values.data, bytes);
-        if (first_run.coarse) {
-            run.will_read_series(candidate.values.data, bytes);
+        if (candidate.source->on_disk.series) {
+            ahead = kAheadOnDisk;
         }
-        if (run.checks) {
-            __builtin_prefetch(run.checks + candidate.row);
+        request_series(candidate);
+        candidates_[requested++] = candidate;
+        if (requested - measured > ahead) {
+            measure_if_wanted(candidates_[measured++]);
         }
-        queue.push(&candidate, measure_if_wanted);
     }
-    queue.drain(measure_if_wanted);
+    while (measured < requested) {
+        measure_if_wanted(candidates_[measured++]);
+    }
     candidates_.clear();
     flush_dtw();
+}
+
+void Cascade::request_series(const Candidate& candidate) {
+    const SearchSource& source = *candidate.source;
+    const Run& run = *source.run;
+    const Run::StoredValues& values = candidate.values;
+    const size_t bytes = shape_.points * kItemSize[values.dtype];
+    prefetch(values.data, bytes);
+    if (run.checks) {
+        __builtin_prefetch(run.checks + candidate.row);
+    }
+    if (source.on_disk.series) {
+        if (run.values.data) {
+            series_reads_.request(values.data, bytes, run.values);
+        } else if (run.locations) {
+            series_reads_.request(values.data, bytes, run.stores[values.store]);
+        } else if (values.store >= 0) {
+            series_reads_.request(values.data, bytes, samples_.runs[values.store]->file);
+        }
+    }
+    if (source.on_disk.any() && candidate.gave_upper_bound) {
+        request_pages(run.ids + candidate.row, sizeof(int64_t));  // It will probably be a hit.
+    }
+}
+
+// The limit may have fallen since the candidate was requested, so it is tested again.
+void Cascade::measure_if_wanted(const Candidate& candidate) {
+    if (candidate.lower_bound <= candidate.query().read_limit()) {
+        measure(candidate);
+    }
 }
 
 // Handles a block whose rows are all equal. No bound could rule out a tie, so one row is measured
@@ -75,7 +160,7 @@ void Cascade::offer_copies(const QueryBlock& block, const Copies& copies) {
         captured_hit_ = &state.copies_hit;
         // The row must be a live one, since the samples of a dead window may be gone.
         const size_t row = first_row + lowest_bit(block.rows);
-        measure({{&state, block.source, row}, 0, run.locate(shape_, samples_, row)});
+        measure({{&state, block.source, row}, 0, false, run.locate(shape_, samples_, row)});
         flush_dtw();
         captured_hit_ = nullptr;
     }
@@ -102,17 +187,17 @@ void Cascade::measure(const Candidate& candidate) {
                                 distances_.row());
     distances_.measure(
         candidate.query(), candidate,
-        [&](const QueryRow& row, double distance, bool flat) { offer(row, distance, flat); });
+        [&](const Candidate& row, double distance, bool flat) { offer(row, distance, flat); });
 }
 
 // Computes and offers the DTW distances that `measure` has left waiting.
 void Cascade::flush_dtw() {
     distances_.flush(
-        [&](const QueryRow& row, double distance, bool flat) { offer(row, distance, flat); });
+        [&](const Candidate& row, double distance, bool flat) { offer(row, distance, flat); });
 }
 
-void Cascade::offer(const QueryRow& row, double distance, bool flat) {
-    BestSoFar& best = row.query().best;
+void Cascade::offer(const Candidate& candidate, double distance, bool flat) {
+    BestSoFar& best = candidate.query().best;
     if (!(distance <= best.limit())) {
         return;
     }
@@ -120,8 +205,37 @@ void Cascade::offer(const QueryRow& row, double distance, bool flat) {
         *captured_hit_ = {distance, 0, 0, 0, flat};
         return;
     }
-    const Run& run = *row.source->run;
-    best.offer({distance, *run.checked(run.ids + row.row), row.source->index, row.row, flat});
+    const SearchSource& source = *candidate.source;
+    const Run& run = *source.run;
+    // Most hits are displaced by nearer ones. So if the id is on the disk, only the distance is
+    // used for now. The id of a window is always at hand, since it locates the samples.
+    if (source.on_disk.any() && !candidate.gave_upper_bound && !run.holds_windows()) {
+        best.add_upper_bound(distance);
+        unnamed_hits_.push_back({candidate, distance, flat});
+        if (unnamed_hits_.size() >= kMaxUnnamedHits) {
+            offer_unnamed_hits();
+        }
+        return;
+    }
+    best.offer(
+        {distance, *run.checked(run.ids + candidate.row), source.index, candidate.row, flat});
+}
+
+// Reads the ids of the hits that are still within the limit, all at once, and offers those hits.
+void Cascade::offer_unnamed_hits() {
+    for (const UnnamedHit& hit : unnamed_hits_) {
+        if (hit.distance <= hit.query().best.limit()) {
+            request_pages(hit.source->run->ids + hit.row, sizeof(int64_t));
+        }
+    }
+    for (const UnnamedHit& hit : unnamed_hits_) {
+        BestSoFar& best = hit.query().best;
+        if (hit.distance <= best.limit()) {
+            const int64_t id = *hit.source->run->checked(hit.source->run->ids + hit.row);
+            best.offer({hit.distance, id, hit.source->index, hit.row, hit.flat});
+        }
+    }
+    unnamed_hits_.clear();
 }
 
 }  // namespace coconut

@@ -9,11 +9,6 @@ namespace coconut {
 
 namespace {
 
-// Rounding leaves a stored basis up to 0.0004 from orthonormal, which its writer checks. That can
-// change any squared norm by the same share. The remaining 0.00008 covers the rounding of a
-// sketch's header to float32.
-constexpr double kSkew = 0.00048;
-
 // The tables are rebuilt once the reach has fallen to this share of the one they were built for.
 constexpr double kRebuildShare = 0.97;
 
@@ -22,30 +17,44 @@ constexpr double kProbeNorm = 32000;
 
 }  // namespace
 
-FittedEncoder::FittedEncoder(const Shape& shape, const FittedColumns& fitted)
-    : shape_(shape), fitted_(fitted), sketch_steps_(kBlock * 2 * shape.plane) {
-    for (size_t term = 0; term < fitted.slices * kTerms; ++term) {
-        const int16_t* vector = fitted.basis + term * 2 * shape.plane;
-        vector_sums_.push_back(std::accumulate(vector, vector + shape.points, 0.0) / kBasisUnit);
+std::vector<double> basis_sums(const Shape& shape, const int16_t* basis, size_t count) {
+    std::vector<double> sums(count);
+    for (size_t i = 0; i < count; ++i) {
+        const int16_t* vector = basis + i * 2 * shape.plane;
+        sums[i] = std::accumulate(vector, vector + shape.points, 0) / kBasisUnit;
     }
+    return sums;
 }
 
-// A sketched point is base + scale * step. A term is therefore the base times the sum of the basis
-// vector, plus the scale times the integer dot product of the vector with the steps.
-void FittedEncoder::encode(const uint8_t* coarse, const uint8_t* fine, size_t rows, uint8_t* out,
-                           size_t stride) {
-    const size_t width = 2 * shape_.plane;
+SketchedBlock unpack_sketches(const Shape& shape, const uint8_t* coarse, const uint8_t* fine,
+                              size_t rows, int16_t* steps) {
     SketchedBlock block;
-    uint8_t unbounded_bits[kBlock];
     for (size_t row = 0; row < kBlock; ++row) {
-        // The last row fills a short block.
-        const size_t offset = std::min(row, rows - 1) * shape_.sketch_bytes();
+        const size_t offset = std::min(row, rows - 1) * shape.sketch_bytes();
         const auto header = read_as<FineHeader>(fine + offset);
-        shape_.loops.unpack_steps(coarse + offset + sizeof header, fine + offset + sizeof header,
-                                  shape_.plane, &sketch_steps_[row * width]);
+        shape.loops.unpack_steps(coarse + offset + sizeof header, fine + offset + sizeof header,
+                                 shape.plane, steps + row * 2 * shape.plane);
         block.base[row] = header.base;
         block.scale[row] = header.scale / kBasisUnit;
         block.rest[row] = header.square;
+    }
+    return block;
+}
+
+FittedEncoder::FittedEncoder(const Shape& shape, const FittedColumns& fitted)
+    : shape_(shape),
+      fitted_(fitted),
+      vector_sums_(basis_sums(shape, fitted.basis, fitted.slices * kTerms)),
+      sketch_steps_(kBlock * 2 * shape.plane) {}
+
+void FittedEncoder::encode(const uint8_t* coarse, const uint8_t* fine, size_t rows, uint8_t* out,
+                           size_t stride) {
+    const size_t width = 2 * shape_.plane;
+    SketchedBlock block = unpack_sketches(shape_, coarse, fine, rows, sketch_steps_.data());
+    uint8_t unbounded_bits[kBlock];
+    for (size_t row = 0; row < kBlock; ++row) {
+        const size_t offset = std::min(row, rows - 1) * shape_.sketch_bytes();
+        const auto header = read_as<FineHeader>(fine + offset);
         const bool has_full_norm = read_as<CoarseHeader>(coarse + offset).scale > 0;
         const bool bounded = has_full_norm && header.error <= *fitted_.error;
         unbounded_bits[row] = bounded ? 0 : kUnbounded << 4;

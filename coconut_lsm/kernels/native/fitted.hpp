@@ -30,6 +30,22 @@ namespace coconut {
 
 constexpr double kBasisUnit = 32767;  // A basis is stored as int16, multiplied by this.
 
+// Rounding leaves a stored basis up to 0.0004 from orthonormal, which its writer checks. That can
+// change any squared norm by the same share. The remaining 0.00008 covers the rounding of a
+// sketch's header to float32.
+constexpr double kSkew = 0.00048;
+
+// A sketched point is base + scale * step. A term is therefore the base times the sum of the basis
+// vector, plus the scale times the integer dot product of the vector with the steps. These two
+// functions prepare that, for the fitted stage and for details.
+
+// Returns the sum of the entries of each of `count` stored vectors.
+std::vector<double> basis_sums(const Shape& shape, const int16_t* basis, size_t count);
+
+// Unpacks 1 to kBlock sketches into `steps`, as [kBlock][point]. The last row fills a short block.
+SketchedBlock unpack_sketches(const Shape& shape, const uint8_t* coarse, const uint8_t* fine,
+                              size_t rows, int16_t* steps);
+
 // Computes the cells of rows from their sketches, when a run is written or verified.
 class FittedEncoder {
 public:

@@ -1,5 +1,5 @@
 // The bindings that fit a basis and compute cells. kernels/interface.py documents each function.
-#include "fitted.hpp"
+#include "details.hpp"
 #include "kernels.hpp"
 
 using namespace coconut;
@@ -47,8 +47,25 @@ void fitted_cells(const Kernels& shape, nb::dict columns, nb::handle cells) {
     });
 }
 
+void details(const Kernels& shape, nb::dict columns, nb::handle encoded) {
+    std::deque<Buffer> buffers;
+    const auto hold = [&](const char* name) -> const Buffer& {
+        require(columns.contains(name), name);
+        return buffers.emplace_back(columns[name]);
+    };
+    const DetailColumns details = bind_details(shape, hold);
+    const Buffer& coarse_buffer = hold("coarse");
+    const Buffer out_buffer(encoded, kWritable);
+    const size_t bytes = shape.sketch_bytes();
+    const size_t rows = coarse_buffer.size() / bytes;
+    const uint8_t* coarse = coarse_buffer.as<uint8_t>(rows * bytes, "coarse");
+    const uint8_t* fine = hold("fine").as<uint8_t>(rows * bytes, "fine");
+    uint8_t* out = out_buffer.as<uint8_t>(rows * details.bytes, "details");
+    without_gil(1, [&](CallThreads&) { encode_details(shape, details, coarse, fine, rows, out); });
+}
+
 }  // namespace
 
 void bind_fitting(nb::class_<Kernels>& kernels) {
-    kernels.def("products", products).def("fitted_cells", fitted_cells);
+    kernels.def("products", products).def("fitted_cells", fitted_cells).def("details", details);
 }

@@ -101,6 +101,20 @@ FittedColumns bind_fitted(const Shape& shape, Hold hold) {
             error.as<float>(1, "fitted_error")};
 }
 
+// Binds the basis and the cell widths of details. hold(name) returns a column's Buffer.
+template <class Hold>
+DetailColumns bind_details(const Shape& shape, Hold hold) {
+    const Buffer& basis = hold("detail_basis");
+    const Buffer& widths = hold("detail_widths");
+    const size_t terms = widths.count<float>();
+    const size_t bytes = terms / 2 + kDetailHeaderBytes;
+    require(bytes == kMostDetailBytes || bytes == kMostDetailBytes / 2, "detail_widths");
+    require(shape.points <= kMaxFittedPoints, "detail_basis");
+    const size_t vectors = shape.segments + terms;
+    return {bytes, basis.as<int16_t>(vectors * 2 * shape.plane, "detail_basis"),
+            widths.as<float>(detail_terms(bytes), "detail_widths")};
+}
+
 // This is what Python holds as PreparedSamples.
 struct PreparedSamples : WithBuffers<SampleRun> {
     nb::object make_error;  // Returns the Python exception for damage in this run.

@@ -2,6 +2,7 @@
 #include "loops.hpp"
 
 #include "code_loops.hpp"
+#include "detail_loops.hpp"
 #include "dtw_loops.hpp"
 #include "fitted_loops.hpp"
 #include "series_loops.hpp"
@@ -43,6 +44,9 @@ extern const Loops TABLE_NAME = {
     fill_cell_tables,
     cells_within,
     narrow::kFastLookup,
+    // Details
+    encode_details,
+    detail_gaps,
 };
 
 }  // namespace coconut

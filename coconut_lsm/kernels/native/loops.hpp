@@ -131,6 +131,22 @@ struct SketchedBlock {
     double rest[kBlock];
 };
 
+// The details of a row take 16 or 32 bytes. Term t has the low four bits of byte t / 2 if t is
+// even, and otherwise the high four. The last three bytes are the row's scale, rest and error.
+constexpr size_t kMostDetailBytes = 32;
+constexpr size_t kDetailHeaderBytes = 3;
+// A row always passes if its scale or its error has this value.
+constexpr uint8_t kUnboundedDetail = 255;
+
+constexpr size_t detail_terms(size_t bytes) { return 2 * (bytes - kDetailHeaderBytes); }
+
+// A query's terms, in the order in which a vector loop unpacks the details: term t is in lane
+// t % 8 * (bytes / 4) + t / 8. The other lanes have a weight of zero.
+struct DetailProbe {
+    float terms[2 * kMostDetailBytes];    // in units of the term's cell width
+    float weights[2 * kMostDetailBytes];  // the squared cell width
+};
+
 // A query and kLanes candidates, whose DTW distances are computed together.
 struct DtwBatch {
     const double* query;   // [channels][length]
@@ -246,6 +262,18 @@ struct Loops {
     // Whether one instruction looks up a vector of cells. If it does, a slice is quicker to test
     // than a summary.
     bool has_fast_lookup;
+
+    // Details. A term's cell c covers [c - 8, c - 7] times its cell width and the row's scale.
+
+    // Writes the cells and the scale of 64 rows, and subtracts the squares of all their terms from
+    // `block.rest`. `dots` and `sums` are as for `encode_slice`, and begin with `segments` vectors
+    // that get no cells.
+    void (*encode_details)(SketchedBlock& block, const int32_t* dots, const double* sums,
+                           size_t segments, const float* cell_widths, size_t bytes, uint8_t* out);
+    // Returns the sum of the squared gaps from the query's terms to one row's cells, or to the
+    // middles of those cells.
+    float (*detail_gaps)(const uint8_t* row, size_t bytes, const DetailProbe& probe,
+                         bool to_middles);
 };
 
 }  // namespace coconut

@@ -46,7 +46,7 @@ void make_kernels(Kernels* self, const std::string& name, nb::handle basis, size
 
 std::unique_ptr<PreparedRun> make_run(const Kernels& shape, size_t rows, size_t leaf_size,
                                       nb::dict columns, unsigned dtype, nb::list stores,
-                                      PageChecksums pages) {
+                                      PageChecksums pages, nb::list resident) {
     require(rows >= 1 && rows < uint64_t(1) << kOffsetBits && dtype < kDtypes, "rows or dtype");
     auto prepared = std::make_unique<PreparedRun>();
     PreparedRun& run = *prepared;
@@ -86,6 +86,11 @@ std::unique_ptr<PreparedRun> make_run(const Kernels& shape, size_t rows, size_t 
         bind(run.fitted.cells, "fitted_cells", run.fitted.slices * run.blocks() * kSliceBytes,
              kRequired);
     }
+    if (columns.contains("details")) {
+        require(run.coarse, "coarse");
+        run.details = bind_details(shape, hold);
+        bind(run.details.rows, "details", rows * run.details.bytes, kRequired);
+    }
     if (columns.contains("series")) {
         run.values = hold("series").span();
         require(run.values.size == rows * shape.points * kItemSize[dtype], "series");
@@ -95,6 +100,18 @@ std::unique_ptr<PreparedRun> make_run(const Kernels& shape, size_t rows, size_t 
         for (nb::handle store : stores) {
             run.stores.push_back(run.buffers.emplace_back(store).span());
         }
+    }
+    for (nb::handle array : resident) {
+        run.cached_tier.add(run.buffers.emplace_back(array).span());
+    }
+    for (const Span& store : run.stores) {
+        run.cached_series.add(store);
+    }
+    if (pages) {
+        for (const uint8_t* half : {run.coarse, run.fine}) {
+            run.cached_sketches.add({half, half ? rows * shape.sketch_bytes() : 0});
+        }
+        run.cached_series.add(columns.contains("samples") ? hold("samples").span() : run.values);
     }
     return prepared;
 }
@@ -300,6 +317,7 @@ nb::tuple run_search(const Kernels& shape, nb::handle python_request) {
     Counts counts;
     try {
         without_gil(thread_count, [&](CallThreads& threads) {
+            plan_reads(sources, request, threads);
             Answer answer = search(shape, sources, request, threads);
             counts = answer.counts;
             for (auto& query_hits : answer.hits) {
@@ -358,7 +376,7 @@ NB_MODULE(_native, module) {
     bind_fitting(kernels);
     kernels.def("__init__", make_kernels)
         .def("run", make_run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
-             nb::arg().none())
+             nb::arg().none(), nb::arg() = nb::list())
         .def("check_rows", check_rows)
         .def("summarize", summarize)
         .def("fill", fill)

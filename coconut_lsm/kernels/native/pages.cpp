@@ -1,11 +1,9 @@
 #include "pages.hpp"
 
-#include <sys/mman.h>
-#include <unistd.h>
-
 #include <algorithm>
 
 #include "hash.hpp"
+#include "page_cache.hpp"
 
 namespace coconut {
 
@@ -15,15 +13,6 @@ namespace {
 constexpr size_t kReadAheadEvery = 8;
 constexpr size_t kMinLookBack = 16;
 constexpr size_t kMaxLookBack = 512;
-
-constexpr size_t kMaxSeriesHints = 512;  // Per run.
-
-// The system's pages may be larger than kPage, and madvise needs an address at the start of one.
-void advise_will_need(const uint8_t* data, size_t bytes) {
-    static const uintptr_t system_page = sysconf(_SC_PAGESIZE);
-    const uintptr_t start = uintptr_t(data) / system_page * system_page;
-    madvise(reinterpret_cast<void*>(start), uintptr_t(data) + bytes - start, MADV_WILLNEED);
-}
 
 }  // namespace
 
@@ -39,7 +28,7 @@ void Pages::verify_page(size_t page) const {
 
 // Asks the system for those of the pages [page, end) that no thread has requested before.
 // Consecutive pages share one system call.
-void Pages::request_pages(size_t page, size_t end) const {
+void Pages::request_once(size_t page, size_t end) const {
     // Marks a page as requested, and returns whether this thread was the first to do so. The plain
     // load usually saves the more expensive atomic write.
     const auto claim = [&](size_t which) {
@@ -56,7 +45,7 @@ void Pages::request_pages(size_t page, size_t end) const {
         }
         if (page > first) {
             const size_t start = first * kPage;
-            advise_will_need(file.data + start, std::min(page * kPage, file.size) - start);
+            request_pages(file.data + start, std::min(page * kPage, file.size) - start);
         }
     }
 }
@@ -81,17 +70,7 @@ void Pages::read_ahead(size_t page) const {
             pages_wanted = 3 * span - page % span;
         }
     }
-    request_pages(page, page + pages_wanted);
-}
-
-// A store has no flags that tell which of its pages have been read. A system call per series is
-// too expensive to make for ever, so only the first few queries of a run make it.
-void Pages::will_read_series(const uint8_t* data, size_t bytes) const {
-    const bool on_disk = checksums != nullptr;
-    if (on_disk && series_hints_.load(std::memory_order_relaxed) < kMaxSeriesHints) {
-        ++series_hints_;
-        advise_will_need(data, bytes);
-    }
+    request_once(page, page + pages_wanted);
 }
 
 }  // namespace coconut

@@ -1,10 +1,10 @@
 // The pages of a mapped run file. Each page is verified against its checksum when it is first read.
 //
 // A page that has not been verified has not been read through this map, so it may still be on the
-// disk. The same flags therefore tell which pages are worth requesting from the system in advance.
+// disk. Verifying therefore requests the page first, and more if the reads look sequential. A plain
+// page fault would load a fixed, large area around it.
 #pragma once
 
-#include <atomic>
 #include <cstddef>
 #include <cstdint>
 #include <vector>
@@ -47,23 +47,6 @@ struct Pages {
         return items;
     }
 
-    // Tells the system that these bytes of the file will soon be read, unless they have been read
-    // before. This does not wait. Without it, a page fault on a scattered read would load megabytes
-    // around the page, and would wait for them.
-    void will_read(const uint8_t* data, size_t bytes) const {
-        if (!verified) {
-            return;
-        }
-        const size_t offset = data - file.data;
-        const size_t last_page = (offset + bytes - 1) / kPage;
-        if (!is_verified(last_page)) {
-            request_pages(offset / kPage, last_page + 1);
-        }
-    }
-
-    // Gives the same hint for the values of a series, which may lie in a store.
-    void will_read_series(const uint8_t* data, size_t bytes) const;
-
     // For a run in memory, all of these keep their defaults.
     Span file;
     const uint64_t* checksums = nullptr;  // One per page.
@@ -77,10 +60,8 @@ private:
         return __atomic_load_n(verified + page, __ATOMIC_RELAXED);
     }
     void verify_page(size_t page) const;
-    void request_pages(size_t page, size_t end) const;
+    void request_once(size_t page, size_t end) const;
     void read_ahead(size_t page) const;
-
-    mutable std::atomic<size_t> series_hints_{0};
 };
 
 }  // namespace coconut

@@ -24,6 +24,7 @@ inline void prefetch(const uint8_t* data, size_t bytes) {
 template <class T, size_t N>
 class DelayQueue {
 public:
+    bool empty() const { return end_ == begin_; }
     bool full() const { return end_ - begin_ == N; }
 
     // Adds an item. If the queue is full, this first removes the oldest item and processes it.

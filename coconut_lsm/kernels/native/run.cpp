@@ -35,8 +35,7 @@ Run::StoredValues Run::locate(const Shape& shape, const Samples& samples, size_t
 void Run::read(const Shape& shape, const Samples& samples, size_t row, StoredValues stored,
                double* out) const {
     const size_t bytes = shape.points * kItemSize[stored.dtype];
-    const bool is_window = !values.data && !locations;
-    if (is_window) {
+    if (holds_windows()) {
         // Samples interleave their channels, so only a window of one channel can be contiguous.
         if (stored.store < 0 || shape.channels > 1) {
             if (!samples.read_window(shape, *checked(ids + row), nullptr, out)) {

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <vector>
 
+#include "page_cache.hpp"
 #include "samples.hpp"
 #include "shape.hpp"
 
@@ -28,9 +29,18 @@ struct FittedColumns {
     const uint8_t* cells = nullptr;  // [slices][blocks][kSliceBytes]
 };
 
+// The columns of the details. In a run that lacks them, `bytes` is zero.
+struct DetailColumns {
+    size_t bytes = 0;                    // Per row.
+    const int16_t* basis = nullptr;      // [segments, then terms][2 * plane]
+    const float* cell_widths = nullptr;  // One per term.
+    const uint8_t* rows = nullptr;
+};
+
 struct Run : Pages {
     size_t blocks() const { return (rows + kBlock - 1) / kBlock; }
     size_t groups() const { return (blocks() + kBlock - 1) / kBlock; }
+    bool holds_windows() const { return !values.data && !locations; }
     bool is_fitted() const { return fitted.slices > 0; }
     const uint8_t* cells(size_t slice, size_t block) const {
         return fitted.cells + (slice * blocks() + block) * kSliceBytes;
@@ -77,12 +87,17 @@ struct Run : Pages {
     const Moments* moments = nullptr;
     const Copies* copies = nullptr;  // One per block.
     FittedColumns fitted;
+    DetailColumns details;
 
     // The values of the rows are in one of three places. They are in `values` if that is set, or
     // else in the `stores` if `locations` is set. Otherwise the rows are windows of the samples.
     Span values;
     unsigned dtype = 0;  // The dtype of `values`.
     std::vector<Span> stores;
+
+    // How much of each part is in the page cache. read_plan.hpp uses these.
+    Residency cached_tier, cached_sketches, cached_series;
+    mutable std::atomic<SteadyTime> next_tier_load{SteadyTime{}};
 };
 
 }  // namespace coconut

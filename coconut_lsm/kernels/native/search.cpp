@@ -2,7 +2,7 @@
 // each batch of queries:
 //
 //   1. Seed. Each query visits its own leaf in every run, which gives it a first best-so-far.
-//   2. Bound. The gap between each query and the envelope of every block is computed and stored.
+//   2. Bound. The gap from each query to each block's envelope is stored. It is a lower bound.
 //   3. Sweep. Three passes over the runs visit the blocks whose gap is within the best-so-far.
 //
 // To visit a block means to hand it to the thread's Cascade.
@@ -42,6 +42,7 @@ public:
             first_group_.push_back(total_groups_);
             total_groups_ += source.groups_to_sweep();
             any_run_is_fitted_ |= source.run->is_fitted();
+            any_run_has_details_ |= source.run->details.bytes > 0;
         }
         split_into_group_ranges();
         if (any_run_is_fitted_) {
@@ -106,12 +107,16 @@ private:
         if (exact_dtw) {
             return 1;
         }
-        // A query needs its gaps and visited bits, and its values in several forms.
+        // A query needs its gaps and visited bits, and its values in several forms, which
+        // together take about 34 bytes per point.
         size_t bytes_per_query =
             total_groups_ * (kBlock * sizeof(uint16_t) + sizeof(uint64_t)) + 34 * shape_.padded();
         for (const SearchSource& source : sources_) {
             if (source.run->is_fitted()) {
                 bytes_per_query += 2 * threads_.size() * sizeof(CellTables);
+            }
+            if (source.run->details.bytes) {
+                bytes_per_query += threads_.size() * sizeof(DetailQuery);
             }
         }
         return std::clamp<size_t>(kBatchBytes / bytes_per_query, 1, QuerySet::kCapacity);
@@ -131,7 +136,7 @@ private:
         }
         in_parallel(queries_.size(), [&](Cascade& cascade, size_t q) {
             queries_[q].prepare(request_.queries + (first + q) * shape_.points, request_.key_table,
-                                any_run_is_fitted_);
+                                any_run_is_fitted_ || any_run_has_details_);
             if (request_.leaves) {
                 search_nearby_leaves(cascade, q);
             }
@@ -141,6 +146,17 @@ private:
         }
         for (Query& query : queries_) {
             answer_.hits.push_back(query.best.take_hits());
+            request_times(answer_.hits.back());
+        }
+    }
+
+    // The caller reads the time of each hit next.
+    void request_times(const std::vector<Hit>& hits) const {
+        for (const Hit& hit : hits) {
+            const SearchSource& source = sources_[hit.source];
+            if (source.on_disk.any() && source.run->times) {
+                request_pages(source.run->times + hit.row, sizeof(int64_t));
+            }
         }
     }
 
@@ -391,6 +407,7 @@ private:
     std::vector<size_t> first_group_;
     size_t total_groups_ = 0;
     bool any_run_is_fitted_ = false;
+    bool any_run_has_details_ = false;
     std::vector<GroupRange> ranges_;
 
     // The state of the current batch.
@@ -402,6 +419,16 @@ private:
 };
 
 }  // namespace
+
+void plan_reads(std::vector<SearchSource>& sources, const Request& request, CallThreads& threads) {
+    const SteadyTime now = std::chrono::steady_clock::now();
+    for (SearchSource& source : sources) {
+        if (!source.listed && !request.leaves) {
+            load_resident_tier(*source.run, now, threads);
+        }
+        source.on_disk = find_parts_on_disk(*source.run, now);
+    }
+}
 
 Answer search(const Shape& shape, const std::vector<SearchSource>& sources, const Request& request,
               CallThreads& threads) {

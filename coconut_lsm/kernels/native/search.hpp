@@ -37,6 +37,9 @@ struct Answer {
 };
 
 // Throws Damage if stored bytes fail their checksum, and BudgetExceeded if the budget runs out.
+// Finds out what must come from the disk, and loads the resident tiers that the search will sweep.
+void plan_reads(std::vector<SearchSource>& sources, const Request& request, CallThreads& threads);
+
 Answer search(const Shape& shape, const std::vector<SearchSource>& sources, const Request& request,
               CallThreads& threads);
 

@@ -27,7 +27,7 @@ from ..layout import (
     windows_of,
 )
 from ..requests import JoinRequest, PreparedSamples, Request, ScanRequest
-from . import fitted
+from . import details, fitted
 from .join import join, pair_distances
 from .run import Damage, ReferenceRun, ReferenceSamples, read_windows, row_checks
 from .scan import find_matches
@@ -133,6 +133,9 @@ class ReferenceKernels:
     def fitted_cells(self, columns: Columns, cells: Array, /) -> None:
         cells[:] = fitted.compute_cells(columns, self._points).reshape(cells.shape)
 
+    def details(self, columns: Columns, encoded: Array, /) -> None:
+        encoded[:] = details.encode(columns, self._points)
+
     def hash_pages(self, data: Array, seed: int, /) -> bytearray:
         checksums = [
             xxh64_intdigest(data[start : start + PAGE].data, seed + page)
@@ -148,6 +151,7 @@ class ReferenceKernels:
         dtype: int,
         stores: list[Array],
         pages: PageChecksums | None,
+        resident: list[Array] | None = None,
         /,
     ) -> ReferenceRun:
         return ReferenceRun(rows, self._shape, columns, stores, pages)

@@ -14,16 +14,22 @@ def products(rows: Array, columns: Array) -> Array:
     return np.asarray(np.einsum("ij,kj->ki", rows.astype("f8"), columns.astype("f8")))
 
 
+def terms_of_sketches(columns: Columns, vectors: Array, points: int) -> Array:
+    """Project the sketches in `columns` on stored vectors. The result is shaped (vectors, rows)."""
+    base, scale, _, _ = arithmetic.sketch_headers(columns["fine"]).T
+    steps = arithmetic.sketch_steps(columns["coarse"], columns["fine"])
+    vector_sums = vectors[:, :points].sum(axis=1, keepdims=True) / BASIS_UNIT
+    return np.asarray(base * vector_sums + scale / BASIS_UNIT * products(steps, vectors))
+
+
 def compute_cells(columns: Columns, points: int) -> Array:
     """Return the cells of the sketches in `columns`: all blocks of one slice after another."""
     coarse, fine = columns["coarse"], columns["fine"]
-    base, scale, error, squared_rest = arithmetic.sketch_headers(fine).T
-    steps = arithmetic.sketch_steps(coarse, fine)
+    _, _, error, squared_rest = arithmetic.sketch_headers(fine).T
     bounded = arithmetic.has_full_norm(coarse) & (error <= columns["fitted_error"][0])
     slices = []
     for vectors, edges in zip(columns["fitted_basis"], columns["fitted_edges"], strict=True):
-        vector_sums = vectors[:, :points].sum(axis=1, keepdims=True) / BASIS_UNIT
-        terms = base * vector_sums + scale / BASIS_UNIT * products(steps, vectors)
+        terms = terms_of_sketches(columns, vectors, points)
         for term in terms:
             squared_rest = squared_rest - term * term
         values = np.vstack([terms, squared_rest]).astype("f4")

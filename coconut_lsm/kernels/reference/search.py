@@ -10,6 +10,7 @@ from .. import arithmetic
 from ..cell_tables import CellTables
 from ..layout import BLOCK, HIGHEST, HIT_DTYPE, LOWEST, Array, from_blocks
 from ..requests import Request, SearchSource
+from . import details
 from .best_so_far import BestSoFar
 from .distances import Distances
 from .run import ReferenceRun
@@ -187,10 +188,17 @@ class QuerySearch:
         return self._cell_tables[self.current_source].within(rows, self.best.limit())
 
     def _passing_summaries(self, rows: Array) -> Array:
+        """Return the rows that pass their summaries, and then their details if they have any."""
         self._run.take("codes", np.unique(rows // BLOCK))  # Verifies the pages that are read next.
         codes = self._run.columns["codes"][rows // BLOCK, :, rows % BLOCK]
         bounds = self._code_bounds(codes, codes, *self._moments(rows))
-        return np.asarray(rows[bounds <= self.best.limit()])
+        passed = bounds <= self.best.limit()
+        if "details" in self._run.columns and self._normalize and not self._request.band:
+            rows = rows[passed]
+            query = self.distances.standardized
+            bounds = details.lower_bounds(self._run, rows, query, bounds[passed])
+            passed = bounds <= self.best.limit()
+        return np.asarray(rows[passed])
 
     def _passing_sketches(self, rows: Array) -> Array:
         run = self._run

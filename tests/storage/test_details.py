@@ -1,0 +1,80 @@
+"""Runs get details where they help, and the resident tier stays small."""
+
+import numpy as np
+import pytest
+
+import coconut_lsm
+from coconut_lsm.storage import fitted, manifest
+from coconut_lsm.storage.folder import Folder
+from tests import oracle
+from tests.lsm.test_verify import add_one, assert_reported, forge, swap_ends
+
+ROWS = 5000
+KINDS = {
+    "walk": lambda: oracle.walks(ROWS, 256),
+    "band": lambda: oracle.banded(ROWS, 256, 0.05, 0.25),
+    "noise": lambda: np.random.default_rng(0).standard_normal((ROWS, 256)),
+}
+
+
+@pytest.fixture(autouse=True)
+def small_runs_count(monkeypatch):
+    monkeypatch.setattr(fitted, "MIN_FITTED_ROWS", 1024)
+
+
+def write(path, rows, **options):
+    with coconut_lsm.open(path, rows.shape[-1], sync=False, **options) as index:
+        index.add(rows)
+    return coconut_lsm.open(path, read_only=True, threads=1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "detail_bytes"),
+    [
+        ("walk", {}, 32),
+        ("walk", {"summary": "dft"}, 32),
+        ("walk", {"normalize": False}, 16),
+        ("walk", {"layout": "full"}, 32),
+        ("walk", {"layout": "summary"}, None),
+        ("band", {}, None),
+        ("noise", {}, None),
+    ],
+    ids=str,
+)
+def test_details_go_where_they_help_and_the_tier_has_at_most_64_bytes_per_row(
+    path, kind, options, detail_bytes
+):
+    with write(path, KINDS[kind](), **options) as index:
+        columns = index._view().runs[0].run.columns
+        assert (columns["details"].shape[1] if "details" in columns else None) == detail_bytes
+        assert 16 + (detail_bytes or 0) < index.stats()["resident_bytes"] / ROWS <= 64
+        index.verify()
+
+
+def test_details_rule_out_most_rows_that_pass_their_summaries(kernel_set, tmp_path):
+    rows = KINDS["walk"]()
+    query = rows[7] + oracle.walks(1, 256, seed=1)[0] / 2
+    radius = np.sort(oracle.distances(rows, query))[10] * (1 + 1e-6)
+    passed = []
+    for layout in ("sketch", "summary"):
+        with write(tmp_path / layout, rows, layout=layout) as index:
+            hits = index.search_within(query, radius)
+            oracle.assert_exact(hits, rows, query, radius=radius)
+            passed.append(hits.stats["passed_summary"])
+    assert passed[0] < passed[1] / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "fault"),
+    [
+        ("details", add_one((77, 3)), "details do not match"),
+        ("details", add_one((ROWS - 1, 31)), "details do not match"),
+        ("detail_basis", swap_ends, "does not begin with the summary's"),
+        ("detail_basis", lambda basis: np.copyto(basis[-1], basis[-2]), "not orthonormal"),
+        ("detail_widths", lambda widths: widths.fill(0), "not positive"),
+    ],
+)
+def test_verify_finds_details_that_were_written_wrongly(path, name, change, fault):
+    write(path, KINDS["walk"]()).close()
+    forge(path, manifest.read(Folder(str(path))), name, change)
+    assert_reported(path, fault)
