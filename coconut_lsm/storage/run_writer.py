@@ -248,6 +248,7 @@ def _write_search_columns(writer: _ColumnWriter, run: Run) -> Array:
     basis = (fitted.fit(run, sample) or details.fit(run, sample)) if sample else {}
     for name, column in (_copies_and_tiles(run) | basis).items():
         writer.append(name, [column])
+    encode: Callable[[Run, Columns], Iterable[tuple[int, Array]]]
     if "fitted_basis" in basis:
         name, encode = "fitted_cells", fitted.cells
         count = len(basis["fitted_basis"]) * len(run.columns["codes"])
