@@ -16,20 +16,9 @@
 #include <set>
 #include <vector>
 
+#include "hit_sort.hpp"
+
 namespace coconut {
-
-// A row and its exact distance to the query. Hits are ordered by distance, and then by id.
-struct Hit {
-    double distance;
-    int64_t id;
-    size_t source;  // The position of the row's run among the sources of the search.
-    size_t row;
-    bool flat;  // Whether the row or the query has a flat channel.
-
-    bool operator<(const Hit& other) const {
-        return distance != other.distance ? distance < other.distance : id < other.id;
-    }
-};
 
 // A search of recordings wants `count` matches that do not overlap. Neighbouring windows are near
 // copies of each other, so the nearest few windows say little about how far the last match is.
@@ -53,7 +42,9 @@ public:
     // No row farther than this can be in the answer. It is rounded up, so a tie is never pruned.
     double limit() const { return limit_.load(std::memory_order_relaxed); }
 
-    // Whether there are k hits. This takes no lock, so no other thread may be offering hits.
+    // The number of hits, and whether it is k. These take no lock, so no other thread may be
+    // offering hits.
+    size_t size() const { return hits_.size(); }
     bool full() const { return hits_.size() == k_; }
 
     // Records that some row lies within `distance`. Call this at most once for each row.
@@ -102,6 +93,10 @@ public:
 
     // Hands over the hits, nearest first. Every thread must have finished with the query.
     std::vector<Hit> take_hits() {
+        if (hits_.size() >= kMinHitsForRadixSort) {
+            const std::vector<Hit> hits = std::move(hits_);
+            return nearest_hits(hits.data(), hits.size(), k_, limit());
+        }
         std::sort(hits_.begin(), hits_.end());
         while (!hits_.empty() && hits_.back().distance > limit()) {
             hits_.pop_back();
@@ -110,20 +105,27 @@ public:
     }
 
 private:
+    static constexpr size_t kMinHitsForRadixSort = 1024;
+
     // Offers an item to a max-heap of the k least items. Returns true if the heap changed and is
     // full, in which case its front is the new kth least item.
     template <class T>
     bool keep_k_least(std::vector<T>& heap, const T& item) {
-        if (heap.size() == k_) {
-            if (!(item < heap.front())) {
-                return false;
+        if (heap.size() < k_) {
+            // The items need no order until there are k, which a radius search never reaches.
+            heap.push_back(item);
+            if (heap.size() == k_) {
+                std::make_heap(heap.begin(), heap.end());
             }
-            std::pop_heap(heap.begin(), heap.end());
-            heap.pop_back();
+            return heap.size() == k_;
         }
-        heap.push_back(item);
+        if (!(item < heap.front())) {
+            return false;
+        }
+        std::pop_heap(heap.begin(), heap.end());
+        heap.back() = item;
         std::push_heap(heap.begin(), heap.end());
-        return heap.size() == k_;
+        return true;
     }
 
     // Offers a hit to the set of separated hits. A hit that is too close to one member replaces it
@@ -165,8 +167,8 @@ private:
     const size_t k_;
     const double radius_;
     const Separation separation_;
-    std::vector<Hit> hits_;             // A max-heap of at most k hits.
-    std::vector<double> upper_bounds_;  // A max-heap of at most k upper bounds.
+    std::vector<Hit> hits_;             // At most k hits, and a max-heap once there are k.
+    std::vector<double> upper_bounds_;  // The k least upper bounds, in the same form.
     // These two hold the same separated hits, in two orders.
     std::map<int64_t, double> separated_by_id_;
     std::set<std::pair<double, int64_t>> separated_by_distance_;

@@ -191,16 +191,12 @@ void Cascade::test_summaries(const SharedBlock& shared, const uint8_t* codes_to_
     }
 }
 
-// Returns the rows that pass the source's filters on time and on sequence number.
-uint64_t Cascade::rows_in_filter_ranges(const QueryBlock& block) const {
-    const SearchSource& source = *block.source;
-    const size_t first_row = block.block * kBlock;
-    uint64_t rows = block.rows;
-    if (!source.times.is_unbounded()) {
-        rows = rows_in_range(*source.run, source.run->times, first_row, source.times, rows);
+uint64_t SearchSource::rows_in_ranges(size_t block, uint64_t rows) const {
+    if (!times.is_unbounded()) {
+        rows = rows_in_range(*run, run->times, block * kBlock, times, rows);
     }
-    if (!source.sequences.is_unbounded()) {
-        rows = rows_in_range(*source.run, source.run->sequences, first_row, source.sequences, rows);
+    if (!sequences.is_unbounded()) {
+        rows = rows_in_range(*run, run->sequences, block * kBlock, sequences, rows);
     }
     return rows;
 }
@@ -211,7 +207,7 @@ uint64_t Cascade::rows_passing_filters_and_moments(const QueryBlock& block, cons
                                                    const uint16_t* gaps) {
     const SearchSource& source = *block.source;
     const size_t first_row = block.block * kBlock;
-    const uint64_t rows = rows_in_filter_ranges(block);
+    const uint64_t rows = source.rows_in_ranges(block.block, block.rows);
     if (shape_.normalize) {
         return rows;
     }

@@ -53,6 +53,23 @@ struct SearchSource {
     OnDisk on_disk{};
 
     size_t groups_to_sweep() const { return listed ? 0 : run->groups(); }
+
+    // Returns those of the `rows` of a block that pass the filters on time and on sequence number.
+    uint64_t rows_in_ranges(size_t block, uint64_t rows) const;
+
+    // Calls visit(block, rows) for each block that has listed rows.
+    template <class Visit>
+    void for_each_listed_block(Visit visit) const {
+        const uint64_t* const end = listed + listed_count;
+        for (const uint64_t* row = listed; row < end;) {
+            const size_t block = *row / kBlock;
+            uint64_t rows = 0;
+            for (; row < end && *row / kBlock == block; ++row) {
+                rows |= uint64_t(1) << *row % kBlock;
+            }
+            visit(block, rows);
+        }
+    }
 };
 
 // The statistics of a search, summed over its queries: SEARCH_COUNTERS in kernels/layout.py.
@@ -212,7 +229,6 @@ private:
                             [&](const SharedBlock& oldest) { test_summaries(oldest, codes); });
     }
     void test_summaries(const SharedBlock& shared, const uint8_t* codes_to_prefetch);
-    uint64_t rows_in_filter_ranges(const QueryBlock& block) const;
     uint64_t rows_passing_filters_and_moments(const QueryBlock& block, const uint8_t* codes,
                                               const uint16_t* gaps);
     void forward_block(const QueryBlock& block, const uint16_t* gaps);

@@ -143,7 +143,8 @@ void Cascade::forward_from_fitted_stage(const QueryBlock& block) {
         queue_summaries(QuerySet::only(q), *block.source, block.block, block.rows, 0);
         return;
     }
-    const QueryBlock filtered{block.state, block.source, block.block, rows_in_filter_ranges(block)};
+    const uint64_t rows = block.source->rows_in_ranges(block.block, block.rows);
+    const QueryBlock filtered{block.state, block.source, block.block, rows};
     counts.passed_summary += count_bits(filtered.rows);
     forward_block(filtered, kZeroGaps);
 }

@@ -169,7 +169,8 @@ void Cascade::offer_copies(const QueryBlock& block, const Copies& copies) {
     if (!best.would_keep({shared.distance, copies.least_id, 0, 0, false})) {
         return;
     }
-    for (uint64_t rows = rows_in_filter_ranges(block); rows; rows &= rows - 1) {
+    const uint64_t passing = block.source->rows_in_ranges(block.block, block.rows);
+    for (uint64_t rows = passing; rows; rows &= rows - 1) {
         const size_t row = first_row + lowest_bit(rows);
         const int64_t id = *run.checked(run.ids + row);
         ++counts.passed_envelope;

@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "aligned.hpp"
 #include "pool.hpp"
 #include "query.hpp"
 
@@ -25,12 +26,34 @@ public:
 
     template <class Found>
     void measure(const Query& query, const Tag& tag, Found found) {
-        double* row = row_.data();
-        if (query.skip_flat && has_flat_channel()) {
-            return;
+        if (!query.skip_flat || !has_flat_channel()) {
+            measure_standardized(query, standardize(), tag, found);
         }
+    }
+
+    bool has_flat_channel() const {
+        const double* const end = row_.data() + shape_.points;
+        for (const double* channel = row_.data(); channel < end; channel += shape_.length) {
+            const auto equals_first = [&](double value) { return value == channel[0]; };
+            if (std::all_of(channel, channel + shape_.length, equals_first)) {
+                return true;
+            }
+        }
+        return false;
+    }
+
+    // Normalises the row if the index normalises, and returns the channels that became zeros.
+    Channels standardize() {
         Moments moments;
-        const Channels flat = shape_.normalize ? shape_.standardize(row, moments) : Channels();
+        return shape_.normalize ? shape_.standardize(row_.data(), moments) : Channels();
+    }
+
+    // Measures a row for which `standardize` has returned `flat`. This overwrites the channels that
+    // are flat in the row or in the query.
+    template <class Found>
+    void measure_standardized(const Query& query, const Channels& flat, const Tag& tag,
+                              Found found) {
+        double* row = row_.data();
         const Channels flat_in_either = flat | query.flat;
         // Warping changes nothing if every channel is flat in the row or in the query.
         if (flat_in_either.any() && (!query.band || flat_in_either.count() == shape_.channels)) {
@@ -103,17 +126,6 @@ private:
         return shape_.loops.squared_distance(row_.data(), query.values.data(), shape_.points);
     }
 
-    bool has_flat_channel() const {
-        const double* const end = row_.data() + shape_.points;
-        for (const double* channel = row_.data(); channel < end; channel += shape_.length) {
-            const auto equals_first = [&](double value) { return value == channel[0]; };
-            if (std::all_of(channel, channel + shape_.length, equals_first)) {
-                return true;
-            }
-        }
-        return false;
-    }
-
     // Copies the row into the first free lane. For each point, it also sums LB_Keogh over the later
     // points, which lets the DTW loop stop sooner.
     template <bool kSeveralChannels>
@@ -128,7 +140,7 @@ private:
         for (size_t i = length; i-- > 0;) {
             remaining_bounds_[i * kLanes + lane] = remaining;
             for (size_t c = 0, point = i; c < channels; ++c, point += length) {
-                const double value = row_[point];
+                const double value = row()[point];
                 lanes_[(i * channels + c) * kLanes + lane] = value;
                 const double gap =
                     value - std::min(std::max(value, query.low[point]), query.high[point]);
@@ -141,7 +153,7 @@ private:
     CallThreads& threads_;
     const Query* waiting_query_ = nullptr;  // All the rows that wait for DTW belong to one query.
     std::vector<Tag> waiting_tags_;
-    std::vector<double> row_;
+    AlignedArray<double> row_;
     std::vector<double> lanes_;             // [point][channel][lane]
     std::vector<double> remaining_bounds_;  // [point][lane]
     std::vector<double> cost_cells_;        // Scratch for the DTW loop.

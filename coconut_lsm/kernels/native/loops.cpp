@@ -5,6 +5,7 @@
 #include "detail_loops.hpp"
 #include "dtw_loops.hpp"
 #include "fitted_loops.hpp"
+#include "rounding_loops.hpp"
 #include "series_loops.hpp"
 #include "sketch_coding_loops.hpp"
 #include "sketch_loops.hpp"
@@ -21,6 +22,7 @@ extern const Loops TABLE_NAME = {
     squared_distance,
     squared_lb_keogh,
     dtw_distances,
+    round_to_int16,
     // Codes
     envelope_gaps,
     simd::mask_at_most,

@@ -147,6 +147,13 @@ struct DetailProbe {
     float weights[2 * kMostDetailBytes];  // the squared cell width
 };
 
+// Describes some values that have been rounded to whole steps.
+struct RoundedChunk {
+    double step;
+    double square;         // the squared norm of the rounded values
+    double squared_error;  // the squared distance between the values and their rounding
+};
+
 // A query and kLanes candidates, whose DTW distances are computed together.
 struct DtwBatch {
     const double* query;   // [channels][length]
@@ -186,6 +193,9 @@ struct Loops {
     // Writes the squared DTW distances of the kLanes candidates. Once all of them are certain to
     // exceed the limit, it may stop and write infinities.
     void (*dtw_distances)(const DtwBatch& batch, double* out);
+    // Rounds up to 4,096 values, a multiple of kLanes, to steps whose norm is below 2^15. The dot
+    // product of two such chunks therefore fits an int32.
+    RoundedChunk (*round_to_int16)(const double* values, size_t length, int16_t* out);
 
     // Codes. Gaps and distances are in steps of the grid.
 

@@ -5,11 +5,14 @@
 //   2. Bound. The gap from each query to each block's envelope is stored. It is a lower bound.
 //   3. Sweep. Three passes over the runs visit the blocks whose gap is within the best-so-far.
 //
-// To visit a block means to hand it to the thread's Cascade.
+// To visit a block means to hand it to the thread's Cascade. Where that would rule out little,
+// one of the paths in direct.hpp takes over, after the seeds or between two batches.
 #include "search.hpp"
 
 #include <deque>
 #include <memory>
+
+#include "direct.hpp"
 
 namespace coconut {
 
@@ -48,18 +51,19 @@ public:
         if (any_run_is_fitted_) {
             interleave_fitted_runs();
         }
+        batch_size_ = std::min(queries_per_batch(), request.query_count);
     }
 
     Answer run() {
-        const size_t batch_size = queries_per_batch();
-        for (size_t first = 0; first < request_.query_count; first += batch_size) {
-            answer_batch(first, std::min(first + batch_size, request_.query_count));
-        }
-        for (const auto& cascade : cascades_) {
-            if (cascade) {
-                answer_.counts += cascade->counts;
+        const size_t total = request_.query_count;
+        size_t count = wants_trial_query(call_) ? 1 : batch_size_;
+        for (size_t first = 0; first < total; first += count, count = batch_size_) {
+            if (first && try_dense_product(call_, cascade_counts(), answer_)) {
+                break;
             }
+            answer_batch(first, std::min(first + count, total));
         }
+        answer_.counts += cascade_counts();
         return std::move(answer_);
     }
 
@@ -69,6 +73,16 @@ private:
         const SearchSource* source;
         size_t begin, end;
     };
+
+    Counts cascade_counts() const {
+        Counts total;
+        for (const auto& cascade : cascades_) {
+            if (cascade) {
+                total += cascade->counts;
+            }
+        }
+        return total;
+    }
 
     // The ranges shrink towards the end, so that the threads finish together.
     void split_into_group_ranges() {
@@ -142,7 +156,11 @@ private:
             }
         });
         if (!request_.leaves) {
-            search_exactly();
+            seed_and_bound();
+            if (try_large_answers(call_, queries_, answer_)) {
+                return;
+            }
+            sweep_all_runs();
         }
         for (Query& query : queries_) {
             answer_.hits.push_back(query.best.take_hits());
@@ -233,11 +251,10 @@ private:
         ++cascade.counts.leaves;
     }
 
-    void search_exactly() {
+    void seed_and_bound() {
         const size_t count = queries_.size();
         if (!gaps_) {
-            // The first batch is the largest.
-            gaps_.reset(new uint16_t[count * total_groups_ * kBlock]);
+            gaps_.reset(new uint16_t[batch_size_ * total_groups_ * kBlock]);
         }
         visited_.assign(count * total_groups_, 0);
         in_parallel(count + ranges_.size(), [&](Cascade& cascade, size_t task) {
@@ -247,11 +264,14 @@ private:
                 compute_envelope_gaps(ranges_[task - count]);
             }
         });
+    }
+
+    void sweep_all_runs() {
         // All sweeps form one list of tasks, so no thread waits for the others between sweeps.
         in_parallel(std::size(kSweepShares) * ranges_.size(), [&](Cascade& cascade, size_t task) {
             sweep(cascade, ranges_[task % ranges_.size()], task / ranges_.size());
         });
-        for (size_t q = 0; q < count; ++q) {
+        for (size_t q = 0; q < queries_.size(); ++q) {
             for (const SearchSource& source : sources_) {
                 if (!source.listed) {
                     answer_.counts.leaves += count_visited_leaves(q, source);
@@ -290,19 +310,13 @@ private:
     // A run lists its rows when so few pass the filters that visiting them all costs less than
     // bounding every envelope.
     void visit_listed_rows(Cascade& cascade, size_t q, const SearchSource& source) {
-        const uint64_t* const end = source.listed + source.listed_count;
-        for (const uint64_t* row = source.listed; row < end;) {
-            const size_t block = *row / kBlock;
-            uint64_t rows = 0;
-            for (; row < end && *row / kBlock == block; ++row) {
-                rows |= uint64_t(1) << *row % kBlock;
-            }
+        source.for_each_listed_block([&](size_t block, uint64_t rows) {
             ++cascade.counts.leaves;
             if (cascade.counts.leaves % 64 == 0) {
                 threads_.poll();
             }
             cascade.visit(QuerySet::only(q), source, block, rows);
-        }
+        });
     }
 
     // The envelopes of a group are stored as all their least codes, and then all their greatest.
@@ -400,6 +414,7 @@ private:
     const std::vector<SearchSource>& sources_;
     const Request& request_;
     CallThreads& threads_;
+    const SearchCall call_{shape_, sources_, request_, threads_};
     const double budget_per_thread_ = request_.budget / threads_.size();
     std::vector<std::unique_ptr<Cascade>> cascades_;  // One per thread, made when it first works.
 
@@ -409,6 +424,7 @@ private:
     bool any_run_is_fitted_ = false;
     bool any_run_has_details_ = false;
     std::vector<GroupRange> ranges_;
+    size_t batch_size_ = 0;
 
     // The state of the current batch.
     std::deque<Query> queries_;

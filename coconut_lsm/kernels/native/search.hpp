@@ -7,6 +7,8 @@
 //   cascade.hpp       Each thread passes the rows of its blocks through ever tighter bounds.
 //   distances.hpp     The few rows that remain are read, and their exact distances are computed.
 //   best_so_far.hpp   Those hits lower the limit with which all the steps above prune.
+//
+// direct.hpp has two other paths, for the searches in which those bounds would rule out little.
 #pragma once
 
 #include <vector>
