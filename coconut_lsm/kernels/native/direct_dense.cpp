@@ -150,14 +150,16 @@ private:
         std::fill(lower_bounds_.begin(), lower_bounds_.end(), __builtin_nanf(""));
         const size_t tile_rows =
             std::clamp<size_t>(kTileBytes / (shape_.points * sizeof(int16_t)), 4, kMaxTileRows);
-        call_.threads.run(block_count, [&](size_t) {
-            DirectReader reader(call_);
+        const ReadingList list(call_, blocks, block_count);
+        call_.threads.run(list.tasks(), [&](size_t) {
+            DirectReader reader(call_, list);
             Tile tile{{shape_, tile_rows}};
-            for (size_t b; call_.threads.next_task(b);) {
-                reader.read(blocks[b], blocks[b].rows, [&](int i) {
+            for (size_t task; call_.threads.next_task(task);) {
+                reader.read(task, [&](const ReadingList::Item& item) {
                     shape_.standardize(reader.row(), tile.moments[tile.count]);
                     tile.rounded.set(tile.count, reader.row());
-                    tile.lower_bounds[tile.count] = &lower_bounds_[b * count_ * kBlock + i];
+                    tile.lower_bounds[tile.count] =
+                        &lower_bounds_[item.block * count_ * kBlock + item.bit];
                     if (++tile.count == tile_rows) {
                         bound_tile(tile);
                     }
@@ -165,7 +167,7 @@ private:
             }
             bound_tile(tile);
         });
-        answer_.counts.series_read += blocks[block_count - 1].end_position() - blocks->position;
+        answer_.counts.series_read += list.size();
     }
 
     // The products are exact, and give the distance between a rounded row and a rounded query. By
@@ -197,14 +199,18 @@ private:
     }
 
     void measure_rows(const SelectedBlock* blocks, size_t block_count) {
-        read_in_parallel(call_, block_count, answer_.counts, [&](DirectReader& reader, size_t b) {
-            uint64_t wanted[kMaxQueriesPerPass];
+        std::vector<uint64_t> wanted(block_count * count_);
+        for (size_t b = 0; b < block_count; ++b) {
             for (size_t q = 0; q < count_; ++q) {
                 const float* bounds = &lower_bounds_[(b * count_ + q) * kBlock];
                 const double limit = queries_[q].best.limit();
-                wanted[q] = filter_bits(blocks[b].rows, [&](int i) { return bounds[i] <= limit; });
+                wanted[b * count_ + q] =
+                    filter_bits(blocks[b].rows, [&](int i) { return bounds[i] <= limit; });
             }
-            reader.measure(blocks[b], queries_, wanted,
+        }
+        const ReadingList list(call_, blocks, block_count, wanted.data(), count_);
+        read_in_parallel(call_, list, answer_.counts, [&](DirectReader& reader, size_t task) {
+            reader.measure(task, queries_,
                            [&](size_t q, const Hit& hit) { queries_[q].best.offer(hit); });
         });
     }

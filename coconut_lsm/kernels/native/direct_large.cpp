@@ -1,7 +1,7 @@
 // The direct path for large answers. It takes no lock, and keeps no heap:
 //
 //   1. The sketches bound the distance to every row. The kth least upper bound is the limit.
-//   2. Each row whose lower bound is within the limit is measured, into a slot of its own.
+//   2. Each row whose lower bound is within the limit is measured, in the order of storage.
 //   3. One sort puts the hits in order.
 //
 // Its memory is in proportion to the rows, and so to the answer, which is a large share of them.
@@ -25,6 +25,7 @@ constexpr size_t kSampledRows = 128;
 constexpr size_t kMinSampledRows = 16;
 
 constexpr size_t kPointsPerTask = 1 << 18;
+constexpr size_t kBufferedHits = 128;  // Per thread and query.
 constexpr double kInfinity = __builtin_inf();
 
 struct Bounds {
@@ -177,46 +178,42 @@ private:
 
     void measure_and_sort() {
         const size_t count = queries_.size();
-        // [task][query]: the first slot of the task's hits. A last row holds the totals.
-        std::vector<size_t> first_slots((tasks_ + 1) * count);
-        for (size_t task = 0; task < tasks_; ++task) {
-            for (size_t q = 0; q < count; ++q) {
-                size_t slot = first_slots[task * count + q];
-                for (size_t b = first_block(task); b < first_block(task + 1); ++b) {
-                    slot += count_bits(wanted_[b * count + q]);
-                }
-                first_slots[(task + 1) * count + q] = slot;
-            }
-        }
-        const size_t* totals = &first_slots[tasks_ * count];
-        std::vector<std::unique_ptr<Hit[]>> slots;
+        const size_t first = answer_.hits.size();
+        std::vector<std::unique_ptr<Hit[]>> hits;
+        std::vector<std::atomic<size_t>> hit_counts(count);
         for (size_t q = 0; q < count; ++q) {
-            slots.emplace_back(new Hit[totals[q]]);
-            answer_.counts.passed_sketch += totals[q];
+            size_t total = 0;
+            for (size_t b = 0; b < blocks_.size(); ++b) {
+                total += count_bits(wanted_[b * count + q]);
+            }
+            hits.emplace_back(new Hit[total]);
+            answer_.counts.passed_sketch += total;
         }
 
-        read_in_parallel(call_, tasks_, answer_.counts, [&](DirectReader& reader, size_t task) {
-            Hit* next[QuerySet::kCapacity];
+        const ReadingList list(call_, blocks_.data(), blocks_.size(), wanted_.data(), count);
+        read_in_parallel(call_, list, answer_.counts, [&](DirectReader& reader, size_t task) {
+            std::vector<std::vector<Hit>> buffers(count);
+            const auto hand_over = [&](size_t q) {
+                const size_t start = hit_counts[q].fetch_add(buffers[q].size());
+                std::copy(buffers[q].begin(), buffers[q].end(), hits[q].get() + start);
+                buffers[q].clear();
+            };
+            reader.measure(task, queries_, [&](size_t q, const Hit& hit) {
+                buffers[q].push_back(hit);
+                if (buffers[q].size() == kBufferedHits) {
+                    hand_over(q);
+                }
+            });
             for (size_t q = 0; q < count; ++q) {
-                next[q] = slots[q].get() + first_slots[task * count + q];
-            }
-            for (size_t b = first_block(task); b < first_block(task + 1); ++b) {
-                reader.measure(blocks_[b], queries_, &wanted_[b * count],
-                               [&](size_t q, const Hit& hit) { *next[q]++ = hit; });
-            }
-            // The rows that skip_flat left out have not used their slots.
-            for (size_t q = 0; q < count; ++q) {
-                std::fill(next[q], slots[q].get() + first_slots[(task + 1) * count + q],
-                          Hit{__builtin_nan(""), 0, 0, 0, false});
+                hand_over(q);
             }
         });
 
-        const size_t first = answer_.hits.size();
         answer_.hits.resize(first + count);
         for_each_task(call_.threads, count, [&](size_t q) {
-            answer_.hits[first + q] = nearest_hits(slots[q].get(), totals[q], call_.request.k,
+            answer_.hits[first + q] = nearest_hits(hits[q].get(), hit_counts[q], call_.request.k,
                                                    call_.request.radii[first + q]);
-            slots[q].reset();
+            hits[q].reset();
         });
     }
 

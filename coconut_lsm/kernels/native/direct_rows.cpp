@@ -48,6 +48,40 @@ std::vector<SelectedBlock> select_blocks(const SearchCall& call) {
     return blocks;
 }
 
+ReadingList::ReadingList(const SearchCall& call, const SelectedBlock* blocks, size_t block_count,
+                         const uint64_t* wanted, size_t query_count)
+    : blocks_(blocks), wanted_(wanted), query_count_(query_count) {
+    // Addresses are sorted in units of 16 KB. The key has no room for their highest bits, which
+    // only interleaves files that lie 256 GB apart.
+    constexpr int kIgnoredAddressBits = 14;
+    constexpr size_t kMaxPointsPerTask = 1 << 20;
+    constexpr size_t kMinTasksPerThread = 8;
+
+    if (block_count) {
+        entries_.reserve(blocks[block_count - 1].end_position() - blocks->position);
+    }
+    for (size_t b = 0; b < block_count; ++b) {
+        if (b % kBlock == 0) {
+            call.threads.poll();
+        }
+        uint64_t rows = wanted ? 0 : blocks[b].rows;
+        for (size_t q = 0; q < query_count; ++q) {
+            rows |= wanted[b * query_count + q];
+        }
+        const Run& run = *blocks[b].source->run;
+        for (; rows; rows &= rows - 1) {
+            const size_t bit = lowest_bit(rows);
+            const size_t row = blocks[b].first_row + bit;
+            const auto address = uintptr_t(run.locate(call.shape, call.request.samples, row).data);
+            const uint64_t key = address >> kIgnoredAddressBits;
+            entries_.push_back(key << kPayloadBits | (b * kBlock + bit));
+        }
+    }
+    sort_by_key(entries_.data(), size());
+    rows_per_task_ = 1 + std::min(kMaxPointsPerTask / call.shape.points,
+                                  size() / (kMinTasksPerThread * call.threads.size()));
+}
+
 void count_all_rows(const SearchCall& call, size_t rows, size_t queries, Counts& counts) {
     for (const SearchSource& source : call.sources) {
         if (source.listed) {

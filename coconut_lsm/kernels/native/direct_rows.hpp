@@ -4,6 +4,7 @@
 #include <cfloat>
 
 #include "direct.hpp"
+#include "radix_sort.hpp"
 
 namespace coconut {
 
@@ -35,69 +36,107 @@ std::vector<SelectedBlock> select_blocks(const SearchCall& call);
 // Adds the statistics of `queries` queries for which every selected row passes the summaries.
 void count_all_rows(const SearchCall& call, size_t rows, size_t queries, Counts& counts);
 
+// Some rows of some blocks, in about the order in which their series are stored, and divided into
+// tasks. Reading in that order suits both the disk and the CPU's address translation.
+class ReadingList {
+public:
+    // `wanted` is [block][query], and holds masks of rows. The list has each row that any query
+    // wants. If `wanted` is null, it has every selected row.
+    ReadingList(const SearchCall& call, const SelectedBlock* blocks, size_t block_count,
+                const uint64_t* wanted = nullptr, size_t query_count = 0);
+
+    // A row of the list.
+    struct Item {
+        size_t block;  // A position among the list's blocks.
+        size_t bit;    // The row's position in that block.
+        const SearchSource* source;
+        size_t row;  // The row's position in its run.
+    };
+    Item operator[](size_t index) const {
+        const size_t block = (entries_[index] & kPayloadMask) / kBlock;
+        const size_t bit = entries_[index] % kBlock;
+        return {block, bit, blocks_[block].source, blocks_[block].first_row + bit};
+    }
+
+    bool is_wanted(const Item& item, size_t q) const {
+        return wanted_[item.block * query_count_ + q] >> item.bit & 1;
+    }
+
+    size_t size() const { return entries_.size(); }
+    size_t tasks() const { return (size() + rows_per_task_ - 1) / rows_per_task_; }
+    size_t first_index(size_t task) const { return std::min(task * rows_per_task_, size()); }
+
+private:
+    const SelectedBlock* const blocks_;
+    const uint64_t* const wanted_;
+    const size_t query_count_;
+    std::vector<uint64_t> entries_;  // Part of a row's address, above its block and its bit.
+    size_t rows_per_task_;
+};
+
 // One thread's reader of series.
 class DirectReader {
 public:
-    explicit DirectReader(const SearchCall& call)
-        : call_(call), distances_(call.shape, call.threads) {}
+    DirectReader(const SearchCall& call, const ReadingList& list)
+        : call_(call), list_(list), distances_(call.shape, call.threads) {}
 
     // The series that was read last, as a padded row.
     double* row() { return distances_.row(); }
 
-    // Reads some rows of a block in turn, and calls visit(i) while row() holds row i of the block.
-    // It leaves out the rows that skip_flat excludes.
+    // Reads the rows of a task in turn, and calls visit(item) while row() holds each. It leaves out
+    // the rows that skip_flat excludes.
     template <class Visit>
-    void read(const SelectedBlock& block, uint64_t rows, Visit visit) {
-        const Run& run = *block.source->run;
-        const size_t points = call_.shape.points;
-        for (uint64_t left = rows; left; left &= left - 1) {
-            const int i = lowest_bit(left);
-            stored_[i] = run.locate(call_.shape, call_.request.samples, block.first_row + i);
-            __builtin_prefetch(stored_[i].data, 0, 2);
-            if (block.source->on_disk.series) {
-                const Span file = run.values.data ? run.values : run.stores[stored_[i].store];
-                series_reads_.request(stored_[i].data, points * kItemSize[stored_[i].dtype], file);
-            }
-        }
-        const auto read_and_visit = [&](int i) {
-            load(block, i);
+    void read(size_t task, Visit visit) {
+        const auto read_and_visit = [&](const Located& item) {
+            load(item);
             if (!call_.request.skip_flat || !distances_.has_flat_channel()) {
-                visit(i);
+                visit(item);
             }
         };
-        DelayQueue<int, 2> queue;
-        for (; rows; rows &= rows - 1) {
-            const int i = lowest_bit(rows);
-            prefetch(stored_[i].data, points * kItemSize[stored_[i].dtype]);
-            queue.push(i, read_and_visit);
+        // A row waits in a queue before each step, while the bytes for that step are on their way.
+        DelayQueue<Located, 2> to_read;
+        const auto prefetch_series = [&](const Located& item) {
+            prefetch(item.values.data, bytes_of(item));
+            to_read.push(item, read_and_visit);
+        };
+        DelayQueue<Located, 32> to_prefetch;
+        const auto locate_series = [&](const ReadingList::Item& item) {
+            to_prefetch.push(locate(item), prefetch_series);
+        };
+        DelayQueue<ReadingList::Item, 8> to_locate;
+        for (size_t i = list_.first_index(task); i < list_.first_index(task + 1); ++i) {
+            const ReadingList::Item item = list_[i];
+            const Run& run = *item.source->run;
+            __builtin_prefetch(run.ids + item.row);
+            if (run.locations) {
+                __builtin_prefetch(run.locations + item.row);
+                __builtin_prefetch(run.checks + item.row);
+            }
+            to_locate.push(item, locate_series);
         }
-        queue.drain(read_and_visit);
+        to_locate.drain(locate_series);
+        to_prefetch.drain(prefetch_series);
+        to_read.drain(read_and_visit);
     }
 
-    // Measures the rows wanted[q] of a block for each query q, and calls found(q, hit) for each.
+    // Measures each row of a task for each query q that wants it, and calls found(q, hit).
     template <class Found>
-    void measure(const SelectedBlock& block, const std::deque<Query>& queries,
-                 const uint64_t* wanted, Found found) {
+    void measure(size_t task, const std::deque<Query>& queries, Found found) {
         const size_t query_count = queries.size();
-        uint64_t rows = 0;
-        for (size_t q = 0; q < query_count; ++q) {
-            rows |= wanted[q];
-        }
-        const Run& run = *block.source->run;
-        read(block, rows, [&](int i) {
-            const size_t row = block.first_row + i;
-            const int64_t id = *run.checked(run.ids + row);
+        read(task, [&](const Located& item) {
+            const Run& run = *item.source->run;
+            const int64_t id = *run.checked(run.ids + item.row);
             const auto report = [&](size_t q, double distance, bool flat) {
-                found(q, Hit{distance, id, block.source->index, row, flat});
+                found(q, Hit{distance, id, item.source->index, item.row, flat});
             };
             const Channels flat = distances_.standardize();
             bool overwritten = false;
             for (size_t q = 0; q < query_count; ++q) {
-                if (!(wanted[q] >> i & 1)) {
+                if (!list_.is_wanted(item, q)) {
                     continue;
                 }
                 if (overwritten) {
-                    load(block, i);
+                    load(item);
                     distances_.standardize();
                 }
                 const Query& query = queries[q];
@@ -114,9 +153,26 @@ public:
 private:
     static constexpr size_t kPointsPerPoll = 1 << 18;
 
-    void load(const SelectedBlock& block, int i) {
-        block.source->run->read(call_.shape, call_.request.samples, block.first_row + i, stored_[i],
-                                row());
+    struct Located : ReadingList::Item {
+        Run::StoredValues values;
+    };
+
+    size_t bytes_of(const Located& item) const {
+        return call_.shape.points * kItemSize[item.values.dtype];
+    }
+
+    Located locate(const ReadingList::Item& item) {
+        const Run& run = *item.source->run;
+        const Located located{item, run.locate(call_.shape, call_.request.samples, item.row)};
+        if (item.source->on_disk.series) {
+            const Span file = run.values.data ? run.values : run.stores[located.values.store];
+            series_reads_.request(located.values.data, bytes_of(located), file);
+        }
+        return located;
+    }
+
+    void load(const Located& item) {
+        item.source->run->read(call_.shape, call_.request.samples, item.row, item.values, row());
         ++series_read;
         count_work();
     }
@@ -130,18 +186,18 @@ private:
     }
 
     const SearchCall& call_;
+    const ReadingList& list_;
     Distances<size_t> distances_;
-    Run::StoredValues stored_[kBlock];
     ReadAhead series_reads_;
     size_t points_since_poll_ = 0;
 };
 
-// Calls work(reader, task) for each task in [0, tasks), on whichever thread is free.
+// Calls work(reader, task) for each task of the list, on whichever thread is free.
 template <class Work>
-void read_in_parallel(const SearchCall& call, size_t tasks, Counts& counts, Work work) {
+void read_in_parallel(const SearchCall& call, const ReadingList& list, Counts& counts, Work work) {
     std::atomic<size_t> series_read{0};
-    call.threads.run(tasks, [&](size_t) {
-        DirectReader reader(call);
+    call.threads.run(list.tasks(), [&](size_t) {
+        DirectReader reader(call, list);
         for (size_t task; call.threads.next_task(task);) {
             work(reader, task);
         }

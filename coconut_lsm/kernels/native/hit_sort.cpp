@@ -5,53 +5,31 @@
 
 #include <algorithm>
 #include <memory>
-#include <numeric>
+
+#include "radix_sort.hpp"
 
 namespace coconut {
 
-namespace {
-
-constexpr int kDigitBits = 12;
-constexpr size_t kDigits = size_t(1) << kDigitBits;
-constexpr int kPositionBits = 64 - 2 * kDigitBits;
-constexpr uint64_t kPositionMask = (uint64_t(1) << kPositionBits) - 1;
-constexpr double kGreatestKey = kDigits * kDigits - 1;
-
-// Copies the entries in the order of the digit at `shift`. Equal digits keep their order.
-void sort_by_digit(const uint64_t* from, size_t count, int shift, uint64_t* to) {
-    std::vector<size_t> next(kDigits);
-    for (size_t i = 0; i < count; ++i) {
-        ++next[from[i] >> shift & (kDigits - 1)];
-    }
-    std::exclusive_scan(next.begin(), next.end(), next.begin(), size_t(0));
-    for (size_t i = 0; i < count; ++i) {
-        to[next[from[i] >> shift & (kDigits - 1)]++] = from[i];
-    }
-}
-
-}  // namespace
-
 std::vector<Hit> nearest_hits(const Hit* hits, size_t count, size_t k, double limit) {
+    constexpr double kGreatestKey = UINT64_MAX >> kPayloadBits;
     double greatest = 0;
     for (size_t i = 0; i < count; ++i) {
         greatest = std::max(greatest, hits[i].distance);
     }
     const double keys_per_distance = kGreatestKey / std::clamp(greatest, 1e-290, 1e290);
-    const std::unique_ptr<uint64_t[]> memory(new uint64_t[2 * count]);
+    const std::unique_ptr<uint64_t[]> memory(new uint64_t[count]);
     uint64_t* const entries = memory.get();
-    uint64_t* const scratch = entries + count;
     size_t kept = 0;
     for (size_t i = 0; i < count; ++i) {
         if (hits[i].distance <= limit) {
             const auto key = int64_t(std::min(kGreatestKey, hits[i].distance * keys_per_distance));
-            entries[kept++] = uint64_t(key) << kPositionBits | i;
+            entries[kept++] = uint64_t(key) << kPayloadBits | i;
         }
     }
-    sort_by_digit(entries, kept, kPositionBits, scratch);
-    sort_by_digit(scratch, kept, kPositionBits + kDigitBits, entries);
+    sort_by_key(entries, kept);
 
-    constexpr size_t kPrefetchDistance = 16;
-    const auto hit_of = [&](uint64_t entry) -> const Hit& { return hits[entry & kPositionMask]; };
+    constexpr size_t kPrefetchDistance = 32;
+    const auto hit_of = [&](uint64_t entry) -> const Hit& { return hits[entry & kPayloadMask]; };
     const size_t wanted = std::min(k, kept);
     std::vector<Hit> nearest;
     nearest.reserve(wanted);
@@ -59,7 +37,7 @@ std::vector<Hit> nearest_hits(const Hit* hits, size_t count, size_t k, double li
         if (i == sorted_end) {
             do {
                 ++sorted_end;
-            } while (sorted_end < kept && (entries[sorted_end] ^ entries[i]) <= kPositionMask);
+            } while (sorted_end < kept && (entries[sorted_end] ^ entries[i]) <= kPayloadMask);
             if (sorted_end > i + 1) {
                 std::sort(entries + i, entries + sorted_end,
                           [&](uint64_t a, uint64_t b) { return hit_of(a) < hit_of(b); });

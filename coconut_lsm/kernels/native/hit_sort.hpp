@@ -20,8 +20,7 @@ struct Hit {
     }
 };
 
-// Returns the k least of the hits whose distance is at most `limit`, in order. A hit whose distance
-// is NaN is left out.
+// Returns the k least of the hits whose distance is at most `limit`, in order.
 std::vector<Hit> nearest_hits(const Hit* hits, size_t count, size_t k, double limit);
 
 }  // namespace coconut
