@@ -114,7 +114,10 @@ class TimeKind(enum.IntEnum):
 
     def show(self, times: Array) -> Array:
         """Return stored times in the dtype in which users see them, without copying."""
-        return times if self == TimeKind.INTEGERS else times.view(_DATE_DTYPE)
+        return times if self is _INTEGERS else times.view(_DATE_DTYPE)
+
+
+_INTEGERS = TimeKind.INTEGERS  # Every search needs it, and a member of an enum is slow to look up.
 
 
 def parse(values: Any, name: str) -> tuple[Array, TimeKind]:

@@ -17,7 +17,8 @@ from ..shape import Shape
 # The radius for a correlation is widened by this much, so that rounding loses no hit. Each hit's
 # own correlation then decides.
 _CORRELATION_MARGIN = 1e-12
-_FLOATS = {np.dtype("f4"), np.dtype("f8")}
+_FLOAT64 = np.dtype("f8")
+_FLOATS = {np.dtype("f4"), _FLOAT64}
 
 # The commonest searches share this read-only array, since making one takes 2% of a small search.
 _ONE_INFINITE_RADIUS = np.frombuffer(np.float64(math.inf).tobytes())
@@ -62,10 +63,10 @@ def _checked_rows(view: View, queries: Any, shape: Shape) -> tuple[Array, bool]:
     summarizer = view.summarizer
     is_one_row = type(queries) is np.ndarray and queries.shape == (shape.length,)
     if is_one_row and shape.channels == 1 and queries.dtype in _FLOATS:
-        rows, single = queries[None], True  # The commonest input needs no conversion.
+        rows, single = queries.astype(_FLOAT64)[None], True  # The commonest input.
     else:
         rows, single = _as_rows(queries, shape)
-    rows = rows.astype(np.float64, "C")
+        rows = rows.astype(_FLOAT64, "C")
     if shape is summarizer.shape:
         bounded = summarizer.kernels.check_rows(rows, 1, summarizer.max_magnitude, 1)[1]
     else:

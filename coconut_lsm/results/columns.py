@@ -47,6 +47,7 @@ WINDOW_COLUMNS = (
 
 # The kernel's records hold each hit's id and time. Any other column is read from the hit's run.
 _READ_FROM_RUNS = [column for column in COLUMNS if column.singular not in (HIT_DTYPE.names or ())]
+_OBJECT = np.dtype(object)
 
 
 def reply_columns(kind: str, details: bool = False) -> tuple[HitColumn, ...]:
@@ -68,11 +69,10 @@ def read_columns(view: View, found: Array, runs: Sequence[Run]) -> Columns:
     }
     if view.settings.kind == "series":
         columns["times"] = view.clock.show(found["time"].copy())
+    shape = found.shape
     for column in _READ_FROM_RUNS:
         name = column.name
-        values = (
-            np.empty(found.shape, object) if column.is_text else np.zeros(found.shape, np.int64)
-        )
+        values = np.empty(shape, _OBJECT) if column.is_text else np.zeros(shape, np.int64)
         for position, run in enumerate(runs):
             if name in run.columns and (in_run := found["run"] == position).any():
                 values[in_run] = run.show(column, found["row"][in_run], view.clock)

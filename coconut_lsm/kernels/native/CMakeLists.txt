@@ -23,7 +23,7 @@ nanobind_add_module(_native NOMINSIZE STABLE_ABI NB_DOMAIN coconut_lsm
   backends.cpp cascade.cpp cascade_fitted.cpp cascade_series.cpp
   cascade_details.cpp details.cpp page_cache.cpp read_plan.cpp fitted.cpp join.cpp
   join_stretch.cpp numbers.cpp pages.cpp pool.cpp query.cpp run.cpp scan.cpp scan_plan.cpp
-  scan_setup.cpp scanner.cpp search.cpp shape.cpp)
+  scan_setup.cpp scanner.cpp search.cpp shape.cpp small_search.cpp)
 target_sources(_native PRIVATE direct_dense.cpp direct_large.cpp direct_rows.cpp hit_sort.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 

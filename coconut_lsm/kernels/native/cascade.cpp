@@ -48,6 +48,7 @@ void Cascade::QueryState::compute_thresholds() {
 
 void Cascade::start_batch(std::deque<Query>& queries) {
     states_.clear();
+    candidates_.reserve(kBlock);
     for (Query& query : queries) {
         states_.push_back({&query});
     }
@@ -84,7 +85,7 @@ void Cascade::visit(const QuerySet& queries, const SearchSource& source, size_t 
 }
 
 // Draining a queue may fill later ones, so the queues are drained in the order of the stages.
-void Cascade::flush() {
+void Cascade::flush_bounds() {
     if (loops_.has_fast_lookup) {
         drain_slices();
     }
@@ -96,6 +97,10 @@ void Cascade::flush() {
     coarse_block_queue_.drain([&](const QueryBlock& block) { test_coarse_block(block, {}); });
     coarse_row_queue_.drain([&](const QueryRow& row) { test_coarse_row(row); });
     fine_queue_.drain([&](const QueryRow& row) { test_fine(row); });
+}
+
+void Cascade::flush() {
+    flush_bounds();
     finish_early_reads();
     read_candidates();
     offer_unnamed_hits();

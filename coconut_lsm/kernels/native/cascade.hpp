@@ -108,6 +108,9 @@ public:
     void visit(const QuerySet& queries, const SearchSource& source, size_t block,
                uint64_t rows = kAllBits);
 
+    // Completes the waiting tests of bounds. The rows that pass them go on waiting to be read.
+    void flush_bounds();
+
     // Completes all the work that is waiting. Every hit has then reached its best-so-far.
     void flush();
 
@@ -258,6 +261,7 @@ private:
     void add_candidate(const QueryRow& row, double lower_bound, bool gave_upper_bound = false);
     void add_candidate_from_details(const QueryRow& row, double lower_bound, double estimate);
     void finish_early_reads();
+    void drop_distant_candidates();
     void read_candidates();
     void request_series(const Candidate& candidate);
     void measure_if_wanted(const Candidate& candidate);

@@ -29,12 +29,7 @@ void Cascade::add_candidate(const QueryRow& row, double lower_bound, bool gave_u
         return;
     }
     if (can_wait && row.source->on_disk.series) {
-        // Most of them were added under a looser limit. Dropping those lets the others wait on.
-        const auto is_too_far = [](const Candidate& candidate) {
-            return candidate.lower_bound > candidate.query().read_limit();
-        };
-        candidates_.erase(std::remove_if(candidates_.begin(), candidates_.end(), is_too_far),
-                          candidates_.end());
+        drop_distant_candidates();  // This lets the others wait on.
         if (candidates_.size() < kMaxCandidates * 3 / 4) {
             return;
         }
@@ -43,6 +38,15 @@ void Cascade::add_candidate(const QueryRow& row, double lower_bound, bool gave_u
     const size_t ceiling =
         row.source->run->locations ? kMaxCandidates : kMaxCandidatesWithoutStores;
     candidates_per_read_ = std::min(candidates_per_read_ + candidates_per_read_ / 2, ceiling);
+}
+
+// Most candidates were added under a looser limit. This removes those beyond the present one.
+void Cascade::drop_distant_candidates() {
+    const auto is_too_far = [](const Candidate& candidate) {
+        return candidate.lower_bound > candidate.query().read_limit();
+    };
+    candidates_.erase(std::remove_if(candidates_.begin(), candidates_.end(), is_too_far),
+                      candidates_.end());
 }
 
 // A row that has skipped its sketch has no upper bound, so only reading it can lower the
@@ -70,6 +74,7 @@ void Cascade::finish_early_reads() {
 // others unread. Without sketches most candidates must be read, and file order suits the disk. The
 // Coconut papers call that SIMS.
 void Cascade::read_candidates() {
+    drop_distant_candidates();
     if (candidates_.empty()) {
         return;
     }

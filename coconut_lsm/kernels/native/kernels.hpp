@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstring>
+#include <unordered_map>
 
 #include "backends.hpp"
 #include "binding.hpp"
@@ -25,11 +26,26 @@ struct HitRecord {
 constexpr int64_t kMaxSampleId = INT64_MAX - (int64_t(1) << 32);
 constexpr size_t kMaxWindowLength = 1 << 16;
 
-// Reads an attribute of a request from kernels/requests.py.
+// Reads an attribute of a request from kernels/requests.py. `name` must be a string literal.
+inline nb::object attribute(nb::handle request, const char* name) {
+    // Python finds an attribute several times as fast if it gets the same interned string each
+    // time. The GIL guards this map, and the strings are never freed.
+    static auto& interned_names = *new std::unordered_map<const char*, PyObject*>;
+    PyObject*& interned = interned_names[name];
+    if (!interned) {
+        interned = PyUnicode_InternFromString(name);
+    }
+    if (!interned) {
+        throw nb::python_error();
+    }
+    return nb::getattr(request, nb::handle(interned));
+}
+
+// Reads an attribute of a request, as `attribute` does, and converts it.
 template <class T>
 T field(nb::handle request, const char* name) {
     T value{};
-    require(nb::try_cast(request.attr(name), value), name);
+    require(nb::try_cast(attribute(request, name), value), name);
     return value;
 }
 

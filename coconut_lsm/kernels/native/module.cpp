@@ -4,6 +4,8 @@
 #include <nanobind/stl/unique_ptr.h>
 #include <nanobind/stl/vector.h>
 
+#include <list>
+
 #include "hash.hpp"
 #include "kernels.hpp"
 #include "log.hpp"
@@ -253,7 +255,7 @@ nb::bytearray hash_pages(const Kernels&, nb::handle data, uint64_t seed) {
 
 // Converts and checks a SearchSource from Python. Its arrays are kept alive in `buffers`.
 SearchSource read_source(const Kernels& shape, nb::handle item, size_t index,
-                         std::deque<Buffer>& buffers) {
+                         std::list<Buffer>& buffers) {
     const auto [prepared, excluded, first_time, last_time, first_sequence, listed] =
         nb::cast<std::tuple<nb::handle, nb::handle, int64_t, int64_t, int64_t, nb::handle>>(item);
     const PreparedRun& run = nb::cast<const PreparedRun&>(prepared);
@@ -280,15 +282,15 @@ SearchSource read_source(const Kernels& shape, nb::handle item, size_t index,
 // Kernels.search in kernels/interface.py describes the three forms of the result.
 nb::tuple run_search(const Kernels& shape, nb::handle python_request) {
     const auto whole_number = [&](const char* name) { return field<size_t>(python_request, name); };
-    const auto python_sources = nb::cast<nb::tuple>(python_request.attr("sources"));
-    std::deque<Buffer> buffers;
+    const auto python_sources = nb::cast<nb::tuple>(attribute(python_request, "sources"));
+    std::list<Buffer> buffers;  // Unlike a deque, an empty list allocates nothing.
     std::vector<SearchSource> sources;
     for (nb::handle item : python_sources) {
         sources.push_back(read_source(shape, item, sources.size(), buffers));
     }
-    const Buffer queries(nb::object(python_request.attr("queries")));
-    const Buffer radii(nb::object(python_request.attr("radii")));
-    const HeldSamples samples(python_request.attr("samples"), shape.channels);
+    const Buffer queries(attribute(python_request, "queries"));
+    const Buffer radii(attribute(python_request, "radii"));
+    const HeldSamples samples(attribute(python_request, "samples"), shape.channels);
     const size_t count = radii.count<double>();
     const size_t gap = whole_number("gap");
     const size_t thread_count = std::min(whole_number("threads"), kMaxThreads);
@@ -323,6 +325,9 @@ nb::tuple run_search(const Kernels& shape, nb::handle python_request) {
             for (auto& query_hits : answer.hits) {
                 // Moving the hits out frees their memory as soon as they have been copied.
                 const std::vector<Hit> hits = std::move(query_hits);
+                if (records.empty()) {
+                    records.reserve(hits.size());
+                }
                 for (const Hit& hit : hits) {
                     const Run& run = *sources[hit.source].run;
                     const int64_t time = run.times ? *run.checked(run.times + hit.row) : 0;

@@ -2,6 +2,7 @@
 
 #include <pthread.h>
 #include <signal.h>
+#include <time.h>
 
 #include <algorithm>
 #include <condition_variable>
@@ -20,6 +21,18 @@ namespace {
 // for this long before it sleeps.
 constexpr auto kSpinTime = 200us;
 constexpr auto kInterruptCheckInterval = 50ms;
+
+// Returns a steady time that may lag by a few milliseconds. Every poll reads it, and on Linux that
+// is several times as fast as reading the exact time.
+std::chrono::nanoseconds coarse_time() {
+#ifdef CLOCK_MONOTONIC_COARSE
+    timespec time;
+    if (clock_gettime(CLOCK_MONOTONIC_COARSE, &time) == 0) {
+        return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
+    }
+#endif
+    return Clock::now().time_since_epoch();
+}
 
 // Returns whether done() became true within kSpinTime.
 template <class Done>
@@ -138,7 +151,9 @@ private:
 };
 
 CallThreads::CallThreads(size_t threads, std::function<void()> check_interrupt)
-    : threads_(std::max<size_t>(threads, 1)), check_interrupt_(std::move(check_interrupt)) {}
+    : threads_(std::max<size_t>(threads, 1)),
+      check_interrupt_(std::move(check_interrupt)),
+      last_check_(coarse_time()) {}
 
 void CallThreads::run(size_t tasks, const std::function<void(size_t)>& body) {
     if (!tasks) {
@@ -181,11 +196,11 @@ void CallThreads::poll() {
         throw AnotherThreadFailed{};
     }
     if (std::this_thread::get_id() != caller_ ||
-        Clock::now() - last_check_ < kInterruptCheckInterval) {
+        coarse_time() - last_check_ < kInterruptCheckInterval) {
         return;
     }
     check_interrupt_();
-    last_check_ = Clock::now();
+    last_check_ = coarse_time();
 }
 
 }  // namespace coconut

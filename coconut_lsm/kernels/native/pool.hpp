@@ -19,6 +19,9 @@ public:
 
     size_t size() const { return threads_; }
 
+    // Keeps all later work on the calling thread. Call this only between calls of `run`.
+    void work_alone() { threads_ = 1; }
+
     // Runs body(thread) on the calling thread, which is number 0, and on each pool thread that
     // becomes free in time. Since it is unknown how many will, the body must take its tasks from
     // `next_task`. Returns when all have finished, and rethrows the first exception of any of them.
@@ -40,10 +43,10 @@ private:
     void run_body(size_t thread);
     void record_current_exception();
 
-    const size_t threads_;
+    size_t threads_;
     const std::function<void()> check_interrupt_;
     const std::thread::id caller_ = std::this_thread::get_id();
-    std::chrono::steady_clock::time_point last_check_ = std::chrono::steady_clock::now();
+    std::chrono::nanoseconds last_check_;
     const std::function<void(size_t)>* body_ = nullptr;
     size_t tasks_ = 0;
     size_t pool_threads_wanted_ = 0;

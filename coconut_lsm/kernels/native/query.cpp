@@ -1,6 +1,7 @@
 #include "query.hpp"
 
 #include <deque>
+#include <numeric>
 
 namespace coconut {
 
@@ -30,6 +31,20 @@ void sliding_extreme(const double* values, size_t length, size_t band, double* o
     }
 }
 
+// Combines term(i) over the positions of a padded row, starting from zero. It keeps several partial
+// results, so that no step waits for the one before it.
+template <class Term, class Combine>
+double reduce_in_lanes(size_t padded, Term term, Combine combine) {
+    double lanes[kLanes] = {};
+    for (size_t start = 0; start < padded; start += kLanes) {
+#pragma GCC unroll 1  // The compiler vectorises this loop only if it has not unrolled it first.
+        for (size_t lane = 0; lane < kLanes; ++lane) {
+            lanes[lane] = combine(lanes[lane], term(start + lane));
+        }
+    }
+    return std::accumulate(lanes, lanes + kLanes, 0.0, combine);
+}
+
 // Returns the part of a squared distance that is due to differences of offset and amplitude.
 double squared_moment_gap(Moments a, Moments b, size_t points, double rounding) {
     const double error =
@@ -44,11 +59,13 @@ double squared_moment_gap(Moments a, Moments b, size_t points, double rounding) 
 void Query::prepare(const double* series, const uint64_t* key_table, bool for_fitted_stage) {
     values.assign(shape.padded(), 0);
     std::copy_n(series, shape.points, values.begin());
-    std::vector<double> normalized = values;
-    flat = shape.standardize(normalized.data(), moments);
-    if (shape.normalize) {
-        values = normalized;
+    // An index that does not normalise measures to the values as given, so it needs a second row.
+    std::vector<double> second_row;
+    if (!shape.normalize) {
+        second_row = values;
     }
+    std::vector<double>& normalized = shape.normalize ? values : second_row;
+    flat = shape.standardize(normalized.data(), moments);
     if (band) {
         compute_dtw_envelope();
     }
@@ -66,7 +83,7 @@ void Query::prepare(const double* series, const uint64_t* key_table, bool for_fi
         compute_box(low.data(), high.data());
         return;
     }
-    compute_box(normalized.data(), normalized.data());
+    compute_box(normalized.data());
     compute_point();
     compute_probe(normalized);
     if (for_fitted_stage) {
@@ -95,13 +112,7 @@ void Query::compute_dtw_envelope() {
 // the two rows. The basis is orthonormal, so the gap between a summary and this box never exceeds
 // the gap between its series and the two rows.
 void Query::compute_box(const double* row_low, const double* row_high) {
-    // Channels that are summed into a group may cancel, while their rounding errors remain.
-    double group_magnitude = 0;
-    if (shape.groups < shape.channels) {
-        for (size_t i = 0; i < shape.points; ++i) {
-            group_magnitude += 1e-4 * (std::abs(row_low[i]) + std::abs(row_high[i]));
-        }
-    }
+    const double group_magnitude = grouping_magnitude(row_low) + grouping_magnitude(row_high);
     std::vector<double> scratch[2];
     const double* group_low = nullptr;
     const double* group_high = nullptr;
@@ -121,15 +132,44 @@ void Query::compute_box(const double* row_low, const double* row_high) {
             greatest += std::max(a, b);
             magnitude += std::abs(a) + std::abs(b);
         }
-        box_low[s] = least - 1e-11 * magnitude;
-        box_high[s] = greatest + 1e-11 * magnitude;
-        // These are codes in 8.8 fixed point. A code c stands for the values [c, c + 1). One more
-        // unit on each side covers the rounding of codes.
-        const double low_code = std::floor((least / shape.step + 127) * 256) - 1;
-        const double high_code = std::ceil((greatest / shape.step + 128) * 256) + 1;
-        box.low[s] = kBothHalves * uint16_t(std::clamp(low_code, 0.0, 65280.0));
-        box.high[s] = kBothHalves * uint16_t(std::clamp(high_code, 0.0, 65535.0));
+        set_box_side(s, least, greatest, magnitude);
     }
+}
+
+// The box of one normalised row is its summary. The products in a segment's sum cannot add up to
+// more than the row's norm, since the basis vector has the norm 1.
+void Query::compute_box(const double* normalized) {
+    const double magnitude = 2 * (std::sqrt(shape.points) + grouping_magnitude(normalized));
+    double summary[kMaxSegments];
+    std::vector<double> scratch;
+    shape.project(normalized, summary, scratch);
+    for (size_t s = 0; s < shape.segments; ++s) {
+        set_box_side(s, summary[s], summary[s], magnitude);
+    }
+}
+
+// Channels that are summed into a group may cancel, while their rounding errors remain. This
+// returns the magnitude that allows for those errors.
+double Query::grouping_magnitude(const double* row) const {
+    double magnitude = 0;
+    if (shape.groups < shape.channels) {
+        for (size_t i = 0; i < shape.points; ++i) {
+            magnitude += 1e-4 * std::abs(row[i]);
+        }
+    }
+    return magnitude;
+}
+
+// Sets the box's range in segment `s`. The rounding error of its ends grows with `magnitude`.
+void Query::set_box_side(size_t s, double least, double greatest, double magnitude) {
+    box_low[s] = least - 1e-11 * magnitude;
+    box_high[s] = greatest + 1e-11 * magnitude;
+    // These are codes in 8.8 fixed point. A code c stands for the values [c, c + 1). One more
+    // unit on each side covers the rounding of codes.
+    const double low_code = std::floor((least / shape.step + 127) * 256) - 1;
+    const double high_code = std::ceil((greatest / shape.step + 128) * 256) + 1;
+    box.low[s] = kBothHalves * uint16_t(std::clamp(low_code, 0.0, 65280.0));
+    box.high[s] = kBothHalves * uint16_t(std::clamp(high_code, 0.0, 65535.0));
 }
 
 // The point is shifted by half a step, so that its distance to a code is its distance to the middle
@@ -156,24 +196,31 @@ Query::PointThresholds Query::point_thresholds(double reach) const {
 
 // Rounds the query to int8, and records how far that has moved it.
 void Query::compute_probe(const std::vector<double>& normalized) {
-    double largest = 0;
-    for (double value : normalized) {
-        largest = std::max(largest, std::abs(value));
-    }
+    const size_t padded = shape.padded();
+    const double* exact = normalized.data();
+    const double largest = reduce_in_lanes(
+        padded, [&](size_t i) { return std::abs(exact[i]); },
+        [](double a, double b) { return a > b ? a : b; });
     const double scale = float(largest / 127);
     const double inverse = largest > 0 ? 1 / scale : 0;
-    double step_sum = 0;
-    double rounded_square = 0;
-    double squared_error = 0;
-    probe_steps.assign(shape.padded(), 0);
-    for (size_t i = 0; i < shape.points; ++i) {
-        const double exact = normalized[i] * inverse;
-        probe_steps[i] = int8_t(exact + std::copysign(0.5, exact));
-        const double rounded = probe_steps[i] * scale;
-        step_sum += probe_steps[i];
-        rounded_square += rounded * rounded;
-        squared_error += (rounded - normalized[i]) * (rounded - normalized[i]);
+    probe_steps.assign(padded, 0);
+    int8_t* steps = probe_steps.data();
+    for (size_t i = 0; i < padded; ++i) {
+        const double scaled = exact[i] * inverse;
+        steps[i] = int8_t(scaled + std::copysign(0.5, scaled));
     }
+    int32_t step_sum = 0;
+    int64_t step_square = 0;
+    for (size_t i = 0; i < padded; ++i) {
+        step_sum += steps[i];
+        step_square += steps[i] * steps[i];
+    }
+    const double rounded_square = step_square * scale * scale;
+    const auto squared_rounding = [&](size_t i) {
+        const double rounding = steps[i] * scale - exact[i];
+        return rounding * rounding;
+    };
+    const double squared_error = reduce_in_lanes(padded, squared_rounding, std::plus<>());
     // In float32, Probe::estimate is accurate to a few parts in ten million of `magnitude`. A
     // sketch's base can be as large as the norm of a row. That enlarges the rounding error of the
     // sketch's own norm, and of the product of its base with the sum of the steps.

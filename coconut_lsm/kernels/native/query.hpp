@@ -111,6 +111,9 @@ private:
     size_t count_varied_channels() const;
     void compute_dtw_envelope();
     void compute_box(const double* row_low, const double* row_high);
+    void compute_box(const double* normalized);
+    double grouping_magnitude(const double* row) const;
+    void set_box_side(size_t s, double least, double greatest, double magnitude);
     void compute_point();
     void compute_probe(const std::vector<double>& normalized);
 

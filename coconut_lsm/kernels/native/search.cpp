@@ -7,12 +7,14 @@
 //
 // To visit a block means to hand it to the thread's Cascade. Where that would rule out little,
 // one of the paths in direct.hpp takes over, after the seeds or between two batches.
+// small_search.hpp lists what differs in a search of few rows.
 #include "search.hpp"
 
 #include <deque>
 #include <memory>
 
 #include "direct.hpp"
+#include "small_search.hpp"
 
 namespace coconut {
 
@@ -41,6 +43,9 @@ public:
           request_(request),
           threads_(threads),
           cascades_(threads.size()) {
+        if (is_small_) {
+            threads.work_alone();
+        }
         for (const SearchSource& source : sources) {
             first_group_.push_back(total_groups_);
             total_groups_ += source.groups_to_sweep();
@@ -179,7 +184,7 @@ private:
     }
 
     // Calls work(cascade, task) for each task in [0, tasks), on whichever thread is free. On
-    // return, every cascade has been flushed.
+    // return, every cascade has been through `finish_step`.
     template <class Work>
     void in_parallel(size_t tasks, Work work) {
         threads_.run(tasks, [&](size_t thread) {
@@ -192,8 +197,17 @@ private:
             for (size_t task; threads_.next_task(task);) {
                 work(*cascade, task);
             }
-            cascade->flush();
+            finish_step(*cascade);
         });
+    }
+
+    // Brings the best-so-far up to date. A small search leaves its series unread for now.
+    void finish_step(Cascade& cascade) const {
+        if (is_small_) {
+            cascade.flush_bounds();
+        } else {
+            cascade.flush();
+        }
     }
 
     // The approximate search. Each round reads one more leaf of every run: first the query's own,
@@ -258,7 +272,9 @@ private:
         }
         visited_.assign(count * total_groups_, 0);
         in_parallel(count + ranges_.size(), [&](Cascade& cascade, size_t task) {
-            if (task < count) {
+            if (task < count && is_small_) {
+                small_seed_.choose_and_visit(cascade, sources_, queries_[0], request_.k);
+            } else if (task < count) {
                 seed(cascade, task);
             } else {
                 compute_envelope_gaps(ranges_[task - count]);
@@ -271,6 +287,9 @@ private:
         in_parallel(std::size(kSweepShares) * ranges_.size(), [&](Cascade& cascade, size_t task) {
             sweep(cascade, ranges_[task % ranges_.size()], task / ranges_.size());
         });
+        if (is_small_) {
+            cascades_[0]->flush();
+        }
         for (size_t q = 0; q < queries_.size(); ++q) {
             for (const SearchSource& source : sources_) {
                 if (!source.listed) {
@@ -363,7 +382,8 @@ private:
             }
             for (; selected; selected &= selected - 1) {
                 const int block = lowest_bit(selected);
-                cascade.visit(queries_of[block], source, group * kBlock + block);
+                cascade.visit(queries_of[block], source, group * kBlock + block,
+                              ~small_seed_.rows(source, block));
             }
         }
     }
@@ -390,7 +410,9 @@ private:
     // For the statistics, a leaf counts as visited if any block that overlaps it was visited.
     size_t count_visited_leaves(size_t q, const SearchSource& source) const {
         const Run& run = *source.run;
-        const auto visited = [&](size_t group) { return visited_[slot_of(q, source, group)]; };
+        const auto visited = [&](size_t group) {
+            return visited_[slot_of(q, source, group)] | small_seed_.blocks(source);
+        };
         size_t total = 0;
         if (run.leaves_are_blocks) {
             for (size_t group = 0; group < run.groups(); ++group) {
@@ -415,7 +437,8 @@ private:
     const Request& request_;
     CallThreads& threads_;
     const SearchCall call_{shape_, sources_, request_, threads_};
-    const double budget_per_thread_ = request_.budget / threads_.size();
+    const bool is_small_ = is_small_search(shape_, sources_, request_);
+    const double budget_per_thread_ = request_.budget / (is_small_ ? 1 : threads_.size());
     std::vector<std::unique_ptr<Cascade>> cascades_;  // One per thread, made when it first works.
 
     // The groups of all swept runs are numbered consecutively. This is each run's first number.
@@ -430,6 +453,7 @@ private:
     std::deque<Query> queries_;
     std::unique_ptr<uint16_t[]> gaps_;  // [group][query][block]: the squared gap to an envelope.
     std::vector<uint64_t> visited_;     // [group][query]: one bit per block.
+    SmallSeed small_seed_;              // It stays empty unless the search is small.
 
     Answer answer_;
 };

@@ -9,6 +9,7 @@
 //   best_so_far.hpp   Those hits lower the limit with which all the steps above prune.
 //
 // direct.hpp has two other paths, for the searches in which those bounds would rule out little.
+// small_search.hpp lists the shortcuts of a search of few rows.
 #pragma once
 
 #include <vector>

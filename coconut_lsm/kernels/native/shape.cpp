@@ -67,13 +67,17 @@ const double* Shape::group(const double* row, size_t g, std::vector<double>& scr
     return scratch.data();
 }
 
+void Shape::project(const double* row, double* summary, std::vector<double>& scratch) const {
+    for (size_t g = 0; g < groups; ++g) {
+        loops.project(group(row, g, scratch), basis.data(), support_begin.data(),
+                      support_end.data(), terms, length, summary + g * terms);
+    }
+}
+
 void Shape::encode(const double* standardized, uint8_t* codes, std::vector<double>& scratch) const {
     const double inverse = 1 / step;
     double values[kMaxSegments];
-    for (size_t g = 0; g < groups; ++g) {
-        loops.project(group(standardized, g, scratch), basis.data(), support_begin.data(),
-                      support_end.data(), terms, length, values + g * terms);
-    }
+    project(standardized, values, scratch);
     // With a local count, the compiler knows that writing a code cannot change it.
     const size_t count = segments;
     for (size_t s = 0; s < count; ++s) {

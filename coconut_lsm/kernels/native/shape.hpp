@@ -40,6 +40,9 @@ struct Shape {
     // orthonormal. The result points into either `row` or `scratch`.
     const double* group(const double* row, size_t g, std::vector<double>& scratch) const;
 
+    // Writes the `segments` numbers of a row's summary, before they are rounded to codes.
+    void project(const double* row, double* summary, std::vector<double>& scratch) const;
+
     // Writes the summary of a standardised row, as one code per segment.
     void encode(const double* standardized, uint8_t* codes, std::vector<double>& scratch) const;
 
