@@ -108,6 +108,18 @@ def test_large_answers_keep_filters_flat_rows_and_ties(normalize):
             assert_large_path(hits, passing.sum())
 
 
+def test_many_records_keep_their_queries_and_times():
+    """Several threads write them, in ranges that ignore where a query's hits end."""
+    queries = np.insert(walks(4, 40, seed=2), 2, QUERIES[0] + 1e6, axis=0)
+    with coconut_lsm.open(None, 40, normalize=False, threads=3) as index:
+        fill(index, ROWS)
+        answers = index.search_within(queries, 1e3)
+    assert [len(hits.ids) for hits in answers] == [6000, 6000, 0, 6000, 6000]
+    for hits, query in zip(answers, queries, strict=True):
+        assert_exact(hits, ROWS, query, radius=1e3, normalize=False)
+        assert hits.times.tolist() == hits.ids.tolist()
+
+
 def test_large_answers_span_every_magnitude():
     rows = ROWS * np.logspace(-140, 140, 15).repeat(400)[:, None]
     with coconut_lsm.open(None, 40, normalize=False) as index:

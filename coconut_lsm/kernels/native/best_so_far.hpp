@@ -92,21 +92,9 @@ public:
     }
 
     // Hands over the hits, nearest first. Every thread must have finished with the query.
-    std::vector<Hit> take_hits() {
-        if (hits_.size() >= kMinHitsForRadixSort) {
-            const std::vector<Hit> hits = std::move(hits_);
-            return nearest_hits(hits.data(), hits.size(), k_, limit());
-        }
-        std::sort(hits_.begin(), hits_.end());
-        while (!hits_.empty() && hits_.back().distance > limit()) {
-            hits_.pop_back();
-        }
-        return std::move(hits_);
-    }
+    SortedHits take_hits() { return SortedHits(std::move(hits_), k_, limit()); }
 
 private:
-    static constexpr size_t kMinHitsForRadixSort = 1024;
-
     // Offers an item to a max-heap of the k least items. Returns true if the heap changed and is
     // full, in which case its front is the new kth least item.
     template <class T>

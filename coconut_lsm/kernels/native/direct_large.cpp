@@ -1,4 +1,4 @@
-// The direct path for large answers. It takes no lock, and keeps no heap:
+// The direct path for large answers. It keeps no heap, and seldom takes a lock:
 //
 //   1. The sketches bound the distance to every row. The kth least upper bound is the limit.
 //   2. Each row whose lower bound is within the limit is measured, in the order of storage.
@@ -179,14 +179,15 @@ private:
     void measure_and_sort() {
         const size_t count = queries_.size();
         const size_t first = answer_.hits.size();
-        std::vector<std::unique_ptr<Hit[]>> hits;
-        std::vector<std::atomic<size_t>> hit_counts(count);
+        std::vector<std::vector<Hit>> hits(count);
+        std::vector<std::mutex> mutexes(count);
         for (size_t q = 0; q < count; ++q) {
             size_t total = 0;
             for (size_t b = 0; b < blocks_.size(); ++b) {
                 total += count_bits(wanted_[b * count + q]);
             }
-            hits.emplace_back(new Hit[total]);
+            hits[q].reserve(total);
+            prefer_huge_pages_if_large(hits[q].data(), total * sizeof(Hit));
             answer_.counts.passed_sketch += total;
         }
 
@@ -194,8 +195,8 @@ private:
         read_in_parallel(call_, list, answer_.counts, [&](DirectReader& reader, size_t task) {
             std::vector<std::vector<Hit>> buffers(count);
             const auto hand_over = [&](size_t q) {
-                const size_t start = hit_counts[q].fetch_add(buffers[q].size());
-                std::copy(buffers[q].begin(), buffers[q].end(), hits[q].get() + start);
+                std::lock_guard<std::mutex> lock(mutexes[q]);
+                hits[q].insert(hits[q].end(), buffers[q].begin(), buffers[q].end());
                 buffers[q].clear();
             };
             reader.measure(task, queries_, [&](size_t q, const Hit& hit) {
@@ -211,9 +212,8 @@ private:
 
         answer_.hits.resize(first + count);
         for_each_task(call_.threads, count, [&](size_t q) {
-            answer_.hits[first + q] = nearest_hits(hits[q].get(), hit_counts[q], call_.request.k,
-                                                   call_.request.radii[first + q]);
-            hits[q].reset();
+            answer_.hits[first + q] =
+                SortedHits(std::move(hits[q]), call_.request.k, call_.request.radii[first + q]);
         });
     }
 

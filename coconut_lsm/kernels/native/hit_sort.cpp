@@ -1,52 +1,64 @@
-// Hits are large, and comparing them mispredicts branches. So each gets an entry of 64 bits, which
-// holds its rounded distance above its position. A radix sort orders the entries, and only hits
-// with equal rounded distances are compared.
 #include "hit_sort.hpp"
 
 #include <algorithm>
-#include <memory>
 
 #include "radix_sort.hpp"
 
 namespace coconut {
 
-std::vector<Hit> nearest_hits(const Hit* hits, size_t count, size_t k, double limit) {
+SortedHits::SortedHits(std::vector<Hit> hits, size_t k, double limit) : hits_(std::move(hits)) {
+    constexpr size_t kMinHitsForRadixSort = 1024;
+    if (hits_.size() < kMinHitsForRadixSort) {
+        std::sort(hits_.begin(), hits_.end());
+        while (!hits_.empty() && (hits_.size() > k || hits_.back().distance > limit)) {
+            hits_.pop_back();
+        }
+        return;
+    }
+    find_order(k, limit);
+    // If most hits were left out, the others are moved after all, to free the memory.
+    if (order_.size() < hits_.size() / 2) {
+        std::vector<Hit> kept;
+        kept.reserve(order_.size());
+        for (uint64_t position : order_) {
+            kept.push_back(hits_[position]);
+        }
+        hits_ = std::move(kept);
+        order_ = std::vector<uint64_t>();
+    }
+}
+
+// Hits are large, and comparing them mispredicts branches. Each therefore gets an entry that holds
+// its rounded distance above its position. A radix sort orders the entries, and only hits with
+// equal rounded distances are compared.
+void SortedHits::find_order(size_t k, double limit) {
     constexpr double kGreatestKey = UINT64_MAX >> kPayloadBits;
     double greatest = 0;
-    for (size_t i = 0; i < count; ++i) {
-        greatest = std::max(greatest, hits[i].distance);
+    for (const Hit& hit : hits_) {
+        greatest = std::max(greatest, hit.distance);
     }
     const double keys_per_distance = kGreatestKey / std::clamp(greatest, 1e-290, 1e290);
-    const std::unique_ptr<uint64_t[]> memory(new uint64_t[count]);
-    uint64_t* const entries = memory.get();
-    size_t kept = 0;
-    for (size_t i = 0; i < count; ++i) {
-        if (hits[i].distance <= limit) {
-            const auto key = int64_t(std::min(kGreatestKey, hits[i].distance * keys_per_distance));
-            entries[kept++] = uint64_t(key) << kPayloadBits | i;
+    order_.reserve(hits_.size());
+    for (size_t i = 0; i < hits_.size(); ++i) {
+        if (hits_[i].distance <= limit) {
+            const auto key = int64_t(std::min(kGreatestKey, hits_[i].distance * keys_per_distance));
+            order_.push_back(uint64_t(key) << kPayloadBits | i);
         }
     }
-    sort_by_key(entries, kept);
+    sort_by_key(order_.data(), order_.size());
 
-    constexpr size_t kPrefetchDistance = 32;
-    const auto hit_of = [&](uint64_t entry) -> const Hit& { return hits[entry & kPayloadMask]; };
-    const size_t wanted = std::min(k, kept);
-    std::vector<Hit> nearest;
-    nearest.reserve(wanted);
-    for (size_t i = 0, sorted_end = 0; i < wanted; ++i) {
-        if (i == sorted_end) {
-            do {
-                ++sorted_end;
-            } while (sorted_end < kept && (entries[sorted_end] ^ entries[i]) <= kPayloadMask);
-            if (sorted_end > i + 1) {
-                std::sort(entries + i, entries + sorted_end,
-                          [&](uint64_t a, uint64_t b) { return hit_of(a) < hit_of(b); });
-            }
+    const size_t wanted = std::min(k, order_.size());
+    for (size_t begin = 0, end = 0; begin < wanted; begin = end) {
+        const uint64_t key = order_[begin] >> kPayloadBits;
+        for (; end < order_.size() && order_[end] >> kPayloadBits == key; ++end) {
+            order_[end] &= kPayloadMask;
         }
-        __builtin_prefetch(&hit_of(entries[std::min(i + kPrefetchDistance, kept - 1)]));
-        nearest.push_back(hit_of(entries[i]));
+        if (end - begin > 1) {
+            std::sort(order_.begin() + begin, order_.begin() + end,
+                      [&](uint64_t a, uint64_t b) { return hits_[a] < hits_[b]; });
+        }
     }
-    return nearest;
+    order_.resize(wanted);
 }
 
 }  // namespace coconut

@@ -20,7 +20,22 @@ struct Hit {
     }
 };
 
-// Returns the k least of the hits whose distance is at most `limit`, in order.
-std::vector<Hit> nearest_hits(const Hit* hits, size_t count, size_t k, double limit);
+// The answer to one query, nearest first.
+class SortedHits {
+public:
+    SortedHits() = default;
+    // Keeps the k least of the hits whose distance is at most `limit`.
+    SortedHits(std::vector<Hit> hits, size_t k, double limit);
+
+    size_t size() const { return order_.empty() ? hits_.size() : order_.size(); }
+    const Hit& operator[](size_t rank) const { return hits_[order_.empty() ? rank : order_[rank]]; }
+
+private:
+    void find_order(size_t k, double limit);
+
+    std::vector<Hit> hits_;
+    // Many hits are not moved, and this holds their positions. If it is empty, `hits_` is in order.
+    std::vector<uint64_t> order_;
+};
 
 }  // namespace coconut

@@ -7,6 +7,7 @@
 #include <list>
 
 #include "hash.hpp"
+#include "hit_records.hpp"
 #include "kernels.hpp"
 #include "log.hpp"
 #include "search.hpp"
@@ -314,29 +315,19 @@ nb::tuple run_search(const Kernels& shape, nb::handle python_request) {
     require(shape.loops.all_within(queries.span().data, F8, count * shape.points, __DBL_MAX__),
             "queries");
 
-    std::vector<HitRecord> records;
-    std::vector<int64_t> ends;
+    HitRecords records(sources);
     Counts counts;
     try {
         without_gil(thread_count, [&](CallThreads& threads) {
             plan_reads(sources, request, threads);
             Answer answer = search(shape, sources, request, threads);
             counts = answer.counts;
-            for (auto& query_hits : answer.hits) {
-                // Moving the hits out frees their memory as soon as they have been copied.
-                const std::vector<Hit> hits = std::move(query_hits);
-                if (records.empty()) {
-                    records.reserve(hits.size());
-                }
-                for (const Hit& hit : hits) {
-                    const Run& run = *sources[hit.source].run;
-                    const int64_t time = run.times ? *run.checked(run.times + hit.row) : 0;
-                    records.push_back({hit.distance, hit.id, time, int64_t(hit.source),
-                                       int64_t(hit.row), hit.flat});
-                }
-                ends.push_back(records.size());
-            }
+            records.take(std::move(answer.hits));
         });
+        return nb::make_tuple(
+            records.to_python(thread_count), records.ends(),
+            nb::make_tuple(counts.leaves, counts.passed_envelope, counts.passed_summary,
+                           counts.passed_sketch, counts.series_read));
     } catch (const BudgetExceeded&) {
         return nb::make_tuple(nb::none(), nb::none(), nb::none());
     } catch (const Damage& damage) {
@@ -348,10 +339,6 @@ nb::tuple run_search(const Kernels& shape, nb::handle python_request) {
         }
         throw;
     }
-    return nb::make_tuple(
-        to_bytearray(records), ends,
-        nb::make_tuple(counts.leaves, counts.passed_envelope, counts.passed_summary,
-                       counts.passed_sketch, counts.series_read));
 }
 
 }  // namespace

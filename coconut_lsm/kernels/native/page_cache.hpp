@@ -69,4 +69,11 @@ void load_in_order(Span span);
 // tracks the use of each one as a whole, so sparse reads are enough to keep them cached.
 void prefer_huge_pages(Span span);
 
+// Asks for huge pages for a new buffer of several megabytes, which saves most of its page faults.
+inline void prefer_huge_pages_if_large(const void* data, size_t bytes) {
+    if (bytes >= 4 << 20) {
+        prefer_huge_pages({static_cast<const uint8_t*>(data), bytes});
+    }
+}
+
 }  // namespace coconut

@@ -174,8 +174,9 @@ private:
     }
 
     // The caller reads the time of each hit next.
-    void request_times(const std::vector<Hit>& hits) const {
-        for (const Hit& hit : hits) {
+    void request_times(const SortedHits& hits) const {
+        for (size_t rank = 0; rank < hits.size(); ++rank) {
+            const Hit& hit = hits[rank];
             const SearchSource& source = sources_[hit.source];
             if (source.on_disk.any() && source.run->times) {
                 request_pages(source.run->times + hit.row, sizeof(int64_t));

@@ -35,7 +35,7 @@ struct Request {
 };
 
 struct Answer {
-    std::vector<std::vector<Hit>> hits;  // For each query, nearest first.
+    std::vector<SortedHits> hits;  // For each query.
     Counts counts;
 };
 
