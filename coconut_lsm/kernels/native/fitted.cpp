@@ -134,14 +134,17 @@ void CellTables::build_tables(size_t end) {
         }
         const Projection& projection = projections_[built_slices_];
         // The vector loop finds the gaps of the terms. Those of the rest are filled in here.
+        // The rest is added in whole units, even where the terms have finer ones.
+        const float fineness = float(1 << fine_unit_shift(built_slices_));
+        const float rest_scale = 1 / std::sqrt(fineness);
         float gaps[kCells * kCells];
         for (size_t cell = 0; cell < kCells; ++cell) {
             gaps[kTerms * kCells + cell] =
-                std::max(projection.rest_lows[cell] - c * projection.max_rest,
-                         c * projection.min_rest - projection.rest_highs[cell]);
+                rest_scale * std::max(projection.rest_lows[cell] - c * projection.max_rest,
+                                      c * projection.min_rest - projection.rest_highs[cell]);
         }
         shape_.loops.fill_cell_tables(projection.terms, c, projection.term_edges, gaps,
-                                      float(units_per_square_), tables_[built_slices_]);
+                                      float(units_per_square_) * fineness, tables_[built_slices_]);
     }
 }
 

@@ -100,6 +100,7 @@ public:
                             column + block_to_prefetch * kSliceBytes,
                             tables_[first],
                             slice_stride_,
+                            first,
                             end - first,
                             max_sum_};
         for (size_t slice = 0; slice < slices.count; ++slice) {

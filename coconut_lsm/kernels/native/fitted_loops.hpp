@@ -65,6 +65,7 @@ void dot_products(const int16_t* rows, size_t row_count, const int16_t* columns,
 inline size_t test_cells_by_vector(const Slices& slices, bool from_zero, uint64_t& rows,
                                    uint8_t* saved_sums) {
     using Bytes = narrow::U8s;
+    using Words = Vector<uint16_t, sizeof(Bytes) / 2>;
     constexpr size_t kVectors = kBlock / sizeof(Bytes);
     const Bytes limit = broadcast<Bytes>(slices.most);
     const uint8_t* cells = slices.cells;
@@ -76,11 +77,13 @@ inline size_t test_cells_by_vector(const Slices& slices, bool from_zero, uint64_
     }
     uint64_t alive = rows;
     size_t slices_survived = 0;
-    for (size_t remaining = slices.count; remaining; --remaining) {
+    for (size_t slice = slices.first; slice < slices.first + slices.count; ++slice) {
         const auto add_gaps = [&](Bytes so_far, size_t term, Bytes term_cells) {
             const Bytes table = narrow::load_table(tables + term * kCells);
             return narrow::saturating_add(so_far, narrow::lookup(table, term_cells));
         };
+        const int shift = fine_unit_shift(slice);
+        Bytes slice_sums[kVectors] = {};
         Bytes bounds[kVectors];
 #pragma GCC unroll 8
         for (size_t pair = 0; pair < kTermPairs; ++pair) {
@@ -89,13 +92,16 @@ inline size_t test_cells_by_vector(const Slices& slices, bool from_zero, uint64_
             for (size_t v = 0; v < kVectors; ++v) {
                 const Bytes both = load_item<Bytes>(cells + pair * kBlock, v);
                 const Bytes odd_cells = narrow::high_nibbles(both);
-                sums[v] = add_gaps(sums[v], 2 * pair, both & 15);
-                const Bytes with_odd = add_gaps(sums[v], 2 * pair + 1, odd_cells);
+                slice_sums[v] = add_gaps(slice_sums[v], 2 * pair, both & 15);
                 if (pair + 1 < kTermPairs) {
-                    sums[v] = with_odd;
+                    slice_sums[v] = add_gaps(slice_sums[v], 2 * pair + 1, odd_cells);
                 } else {
+                    const Bytes whole =
+                        Bytes(Words(slice_sums[v]) >> shift) & uint8_t(255 >> shift);
+                    sums[v] = narrow::saturating_add(sums[v], whole);
                     // The rest counts only towards this slice's bound, and not towards the sum.
-                    bounds[v] = with_odd & ~Bytes(odd_cells == kUnbounded);
+                    bounds[v] =
+                        add_gaps(sums[v], kTerms, odd_cells) & ~Bytes(odd_cells == kUnbounded);
                 }
             }
         }
@@ -129,11 +135,14 @@ inline size_t test_cells_by_row(const Slices& slices, bool from_zero, uint64_t& 
             const auto cell_of = [&](size_t term) -> unsigned {
                 return (cells[term / 2 * kBlock + row] >> (term % 2 * 4)) & 15;
             };
-            unsigned sum = from_zero ? 0 : saved_sums[row];
+            unsigned slice_sum = 0;
 #pragma GCC unroll 15
             for (size_t term = 0; term < kTerms; ++term) {
-                sum += tables[term * kCells + cell_of(term)];
+                slice_sum += tables[term * kCells + cell_of(term)];
             }
+            const unsigned whole =
+                minimum(slice_sum, 255u) >> fine_unit_shift(slices.first + slice);
+            const unsigned sum = (from_zero ? 0 : saved_sums[row]) + whole;
             const unsigned rest_cell = cell_of(kTerms);
             const unsigned bound = minimum(sum + tables[kTerms * kCells + rest_cell], 255u);
             saved_sums[row] = uint8_t(minimum(sum, 255u));

@@ -113,12 +113,17 @@ constexpr size_t kMostSlices = 8;
 // A row always passes a slice in which its rest has this cell.
 constexpr uint8_t kUnbounded = 15;
 
+// Each squared gap is rounded down to whole units, and over many terms that loses much of a bound.
+// Later slices have smaller gaps, so they are summed in finer units, which this shift converts.
+constexpr int fine_unit_shift(size_t slice) { return slice < 2 ? 0 : slice == 2 ? 1 : 2; }
+
 // Consecutive slices of one block, with the query's tables for them.
 struct Slices {
     const uint8_t* cells;
     const uint8_t* ahead;   // the slices of a later block, to prefetch
     const uint8_t* tables;  // [slice][term, then the rest][cell]: squared gaps
     size_t stride;          // in bytes, from one slice to the next
+    size_t first;           // the number of the first slice
     size_t count;
     uint8_t most;  // the largest sum of squared gaps that passes
 };
