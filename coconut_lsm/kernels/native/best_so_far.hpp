@@ -37,6 +37,10 @@ public:
     BestSoFar(size_t k, double radius, Separation separation)
         : k_(k), radius_(radius), separation_(separation) {
         lower_limit_to(radius);
+        if (k <= kMaxReservedHits) {
+            hits_.reserve(k);
+            upper_bounds_.reserve(k);
+        }
     }
 
     // No row farther than this can be in the answer. It is rounded up, so a tie is never pruned.
@@ -95,6 +99,8 @@ public:
     SortedHits take_hits() { return SortedHits(std::move(hits_), k_, limit()); }
 
 private:
+    static constexpr size_t kMaxReservedHits = 64;  // A larger k may be far more than are found.
+
     // Offers an item to a max-heap of the k least items. Returns true if the heap changed and is
     // full, in which case its front is the new kth least item.
     template <class T>

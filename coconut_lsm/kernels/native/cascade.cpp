@@ -297,6 +297,10 @@ void Cascade::request_sketches(const SearchSource& source, const uint8_t* column
 // The coarse sketch rules a row out by its angle to the query.
 void Cascade::test_coarse_row(const QueryRow& row) {
     row.state->refresh_thresholds();
+    if (std::isinf(row.state->limit)) {
+        queue_fine(row);  // Nothing can be ruled out yet.
+        return;
+    }
     const Cone cone =
         shape_.normalize ? row.state->cone : row.query().cone(row.query().reach(moments_of(row)));
     const uint8_t* coarse = checked_sketch(row, row.source->run->coarse);
