@@ -120,6 +120,25 @@ def test_many_records_keep_their_queries_and_times():
         assert hits.times.tolist() == hits.ids.tolist()
 
 
+def test_large_answers_keep_flat_rows_of_one_channel():
+    rows = ROWS.copy()
+    rows[::7] = 3
+    with coconut_lsm.open(None, 40) as index:
+        fill(index, rows)
+        for skip_flat in (False, True):
+            hits = index.search(rows[1:-1:1000], 4000, skip_flat=skip_flat)
+            assert_large_path(hits, 6 * len(rows))
+            assert_same(hits, by_cascade(index, rows[1:-1:1000], 4000, skip_flat=skip_flat))
+
+
+def test_a_large_answer_among_copies_reads_few_of_them():
+    with coconut_lsm.open(None, 40) as index:
+        index.load(np.tile(ROWS[0], (6000, 1)))
+        hits = index.search(QUERIES[0], K)
+    assert hits.ids.tolist() == list(range(K))
+    assert hits.stats["series_read"] < 200
+
+
 def test_large_answers_span_every_magnitude():
     rows = ROWS * np.logspace(-140, 140, 15).repeat(400)[:, None]
     with coconut_lsm.open(None, 40, normalize=False) as index:

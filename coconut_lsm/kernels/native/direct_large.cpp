@@ -17,6 +17,7 @@ constexpr size_t kMinHits = 1024;
 constexpr double kMinShare = 1.0 / 16;
 // If this share of the rows are hits, testing the sketches costs more than it saves.
 constexpr double kShareToSkipSketches = 0.9;
+constexpr double kMaxShareOfCopies = 0.75;
 
 // The share within a radius is estimated only if the queries' own leaves had this many hits each.
 constexpr size_t kMinSeedHits = 16;
@@ -80,6 +81,18 @@ double share_within_limits(const SearchCall& call, const std::deque<Query>& quer
         }
     }
     return double(within) / kSampledRows;
+}
+
+// The cascade reads only one row of each group of copies, while this path would read them all.
+bool is_mostly_copies(const SearchCall& call) {
+    size_t copied_rows = 0;
+    for (const SearchSource& source : call.sources) {
+        const Run& run = *source.run;
+        for (size_t block = 0; run.copies && !source.listed && block < run.blocks(); ++block) {
+            copied_rows += run.checked(run.copies + block)->group >= 0 ? kBlock : 0;
+        }
+    }
+    return copied_rows > kMaxShareOfCopies * call.rows();
 }
 
 // Returns a number that is barely above the kth least of some positive floats. Such floats are
@@ -251,7 +264,7 @@ bool try_large_answers(const SearchCall& call, const std::deque<Query>& queries,
         return false;
     }
     const double share = any_limit ? share_within_limits(call, queries) : 1;
-    if (share * rows < fewest_hits) {
+    if (share * rows < fewest_hits || is_mostly_copies(call)) {
         return false;
     }
     LargeAnswers(call, queries, answer).run(share);
