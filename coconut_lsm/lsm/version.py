@@ -408,8 +408,9 @@ class Version:
 
     def _begin_job(self, sources: list[LiveRun], logs: list[Log], thorough: bool) -> Job:
         other_logs = [log.contents for log in self._logs() if log not in logs]
-        self._jobs.append(Job(self.catalog.copy(), sources, logs, other_logs, thorough))
-        return self._jobs[-1]
+        job = Job(self.catalog.copy(), sources, logs, other_logs, self.stored_runs(), thorough)
+        self._jobs.append(job)
+        return job
 
     def finish_job(self, job: Job, written: LiveRun, flushed: Memtable | None) -> bool:
         """Put a job's run in place of the `flushed` memtable, or else of the job's sources.

@@ -4,14 +4,16 @@ Details rule out most of the rows that pass their summaries, before any sketch o
 docs/design/resident.md explains them.
 """
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..errors import CorruptionError
 from ..kernels.layout import DETAIL_HEADER_BYTES, Array, Columns
 from ..summary import _fitting
 from ..summary._fitting import Sample
-from .run import DETAIL_COLUMNS, Run
+from .run import DETAIL_COLUMNS, LiveRun, Run
 
 _WIDE_BYTES = 32
 _NARROW_BYTES = 16
@@ -19,10 +21,37 @@ _MIN_POINTS_FOR_WIDE = 128
 _STEP_VALUES = 1 << 24
 
 
-def fit(run: Run, sample: Sample) -> Columns:
-    """Return the basis and the cell widths of a run's details, or none if they would not help."""
+def newest_basis(runs: Sequence[LiveRun]) -> Columns:
+    """Return the basis of the newest run that has details, for a new run to use again."""
+    for live in reversed(runs):
+        if "details" in live.run.columns:
+            with contextlib.suppress(CorruptionError):  # A search or a merge will report it.
+                return _basis_of(live.run)
+    return {}
+
+
+def shared_basis(runs: Sequence[LiveRun]) -> Columns:
+    """Return the basis that all these runs have, if there is one. Their details can be merged."""
+    if not runs or not all("details" in live.run.columns for live in runs):
+        return {}
+    first, *others = (_basis_of(live.run) for live in runs)
+    is_shared = all(np.array_equal(other[name], first[name]) for other in others for name in first)
+    return first if is_shared else {}
+
+
+def _basis_of(run: Run) -> Columns:
+    return {name: run.read(name).copy() for name in DETAIL_COLUMNS if name != "details"}
+
+
+def fit(run: Run, sample: Sample, earlier: Columns) -> Columns:
+    """Return the columns of a basis for a run's details, or none if details would not help.
+
+    It is the `earlier` basis if that still suits the rows, so that a merge can copy their details.
+    """
     if "coarse" not in run.columns:
         return {}
+    if earlier and _fitting.details_still_fit(sample, earlier):
+        return earlier
     summarizer = run.summarizer
     points = summarizer.shape.points
     # Without normalising, the moments of a row take 16 of its bytes in the resident tier.

@@ -40,7 +40,12 @@ def concatenate(chunks: Sequence[Columns]) -> Columns:
 class _Cursor:
     """A merge's position in one of its runs. It looks at up to `step` rows at a time."""
 
-    def __init__(self, source: LiveRun, stores: Sequence[Store], step: int) -> None:
+    def __init__(
+        self, source: LiveRun, stores: Sequence[Store], step: int, with_details: bool
+    ) -> None:
+        self._copied_columns = source.run.columns.keys() - {"codes", *DERIVED}
+        if with_details:
+            self._copied_columns.add("details")
         self._source = source
         self._run = source.run
         self._step = step
@@ -71,7 +76,7 @@ class _Cursor:
         start = self._row
         self._row += count
         chunk = {"codes": self._codes[:count], "keys": self._keys[:count]}
-        for name in self._run.columns.keys() - {"codes", *DERIVED}:
+        for name in self._copied_columns:
             chunk[name] = self._run.read(name, start, self._row)
         alive = self._source.alive_between(start, self._row)
         chunk = {name: column[alive] for name, column in chunk.items()}
@@ -81,18 +86,19 @@ class _Cursor:
 
 
 def merge(
-    sources: Sequence[LiveRun], stores: Sequence[Store], chunk_rows: int
+    sources: Sequence[LiveRun], stores: Sequence[Store], chunk_rows: int, with_details: bool = False
 ) -> Iterator[Columns]:
     """Yield the live rows of the runs in key order, in chunks of up to about `chunk_rows`.
 
-    All chunks have the same columns and dtypes. Their locations refer to `stores`.
+    All chunks have the same columns and dtypes. Their locations refer to `stores`. Details are
+    included only `with_details`, for which all the runs must have the same basis.
     """
     sources = [source for source in sources if source.rows]
     total = sum(source.run.rows for source in sources)
     cursors = []
     for source in sources:
         share = -(-chunk_rows * source.run.rows // total)
-        cursors.append(_Cursor(source, stores, max(_FEWEST_STEP_ROWS, share)))
+        cursors.append(_Cursor(source, stores, max(_FEWEST_STEP_ROWS, share), with_details))
     schema = _common_schema(sources)
     while cursors:
         for cursor in cursors:

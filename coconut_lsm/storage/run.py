@@ -34,7 +34,7 @@ SECONDARY_INDEXES = {
 }
 SAMPLE_COLUMNS = ("samples", "sample_times", "tiles")
 FITTED_COLUMNS = ("fitted_basis", "fitted_edges", "fitted_error", "fitted_gain", "fitted_cells")
-DETAIL_COLUMNS = ("detail_basis", "detail_widths", "details")
+DETAIL_COLUMNS = ("detail_basis", "detail_widths", "detail_loss", "details")
 # A merge does not carry these columns along with the rows. They are built anew for each run.
 DERIVED = (
     "envelopes",

@@ -82,10 +82,12 @@ def write_run(
     stores: Sequence[Store] = (),
     samples: Samples | None = None,
     spill: bool = False,
+    detail_basis: Columns | None = None,
 ) -> Run:
     """Write `rows` sorted rows, which come in chunks, as a run's file. A failure leaves no file.
 
     A `spill` can only be merged. It is never synced, and lacks the columns that only searches use.
+    `detail_basis` is that of the chunks' details. If they have none, it is used only if it fits.
     """
     file = files.system.create(path)
     try:
@@ -105,7 +107,9 @@ def write_run(
         if spill:
             body = writer.map()
         else:
-            body = _write_search_columns(writer, Run(summarizer, description, written, stores))
+            body = _write_search_columns(
+                writer, Run(summarizer, description, written, stores), detail_basis or {}
+            )
 
         description = replace(
             description,
@@ -238,14 +242,17 @@ def _write_secondary_indexes(writer: _ColumnWriter, written: Columns, names: Ite
             orders[index_name] = writer.arrays()[index_name]
 
 
-def _write_search_columns(writer: _ColumnWriter, run: Run) -> Array:
+def _write_search_columns(writer: _ColumnWriter, run: Run, detail_basis: Columns) -> Array:
     """Write the columns that only searches use, and return a map of the whole body.
 
     A run gets either the fitted stage or details, or neither. Page faults are expensive. Their
     encoding, the checksums and later searches therefore all share one map.
     """
-    sample = fitted.sample_of(run)
-    basis = (fitted.fit(run, sample) or details.fit(run, sample)) if sample else {}
+    basis: Columns = {}
+    if "details" in run.columns:
+        basis = detail_basis
+    elif sample := fitted.sample_of(run):
+        basis = fitted.fit(run, sample) or details.fit(run, sample, detail_basis)
     for name, column in (_copies_and_tiles(run) | basis).items():
         writer.append(name, [column])
     encode: Callable[[Run, Columns], Iterable[tuple[int, Array]]]
@@ -253,7 +260,7 @@ def _write_search_columns(writer: _ColumnWriter, run: Run) -> Array:
         name, encode = "fitted_cells", fitted.cells
         count = len(basis["fitted_basis"]) * len(run.columns["codes"])
         writer.reserve(name, np.empty((0, CELLS // 2, BLOCK), np.uint8), count)
-    elif "detail_basis" in basis:
+    elif basis and "details" not in run.columns:
         name, encode = "details", details.encode
         writer.reserve(name, np.empty((0, details.bytes_per_row(basis)), np.uint8), run.rows)
     else:

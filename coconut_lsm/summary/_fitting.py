@@ -51,6 +51,9 @@ _MIN_DETAIL_EFFECT = 0.5
 # that a chance large value in one of them does not set the scale of the whole row.
 _WIDTH_POWER = 0.75
 _MIN_SPREAD = 1e-3
+# A basis is used for new rows until it loses this many times as much as on its own sample.
+_MAX_LOSS_GROWTH = 1.3
+_NEGLIGIBLE_LOSS = 0.01
 
 
 class Sample:
@@ -173,14 +176,39 @@ def fit_details(sample: Sample, summary_vectors: Array, term_count: int) -> Colu
         basis = np.vstack([basis, sample.next_vectors(basis)])[: segments + term_count]
     stored = _as_stored(basis)
     terms = sample.terms(stored)
-    rest_norms = np.sqrt(np.maximum(0, sample.squares - np.einsum("ij,ij->j", terms, terms)))
-    before = sample.passing(sample.square_gaps(terms[:segments])).mean()
-    after = sample.passing(sample.square_gaps(np.vstack([terms, rest_norms]))).mean()
-    if after > (1 - _MIN_DETAIL_EFFECT) * before + 1 / SAMPLE_ROWS:
+    if not _details_help(sample, terms, segments):
         return {}
     spreads = np.maximum(_MIN_SPREAD, np.sqrt(np.square(terms[segments:]).mean(axis=1)))
     widths = spreads.max() * (spreads / spreads.max()) ** _WIDTH_POWER
-    return {"detail_basis": stored, "detail_widths": widths.astype(np.float32)}
+    return {
+        "detail_basis": stored,
+        "detail_widths": widths.astype(np.float32),
+        "detail_loss": np.array([_detail_loss(sample, terms, segments)], np.float32),
+    }
+
+
+def details_still_fit(sample: Sample, fitted: Columns) -> bool:
+    """Tell whether a basis suits this sample nearly as well as the one that it was fitted to."""
+    terms = sample.terms(fitted["detail_basis"])
+    segments = len(terms) - len(fitted["detail_widths"])
+    allowed = _MAX_LOSS_GROWTH * float(fitted["detail_loss"][0]) + _NEGLIGIBLE_LOSS
+    return _detail_loss(sample, terms, segments) <= allowed and _details_help(
+        sample, terms, segments
+    )
+
+
+def _detail_loss(sample: Sample, terms: Array, segments: int) -> float:
+    """Return the share of what the summaries leave out that the details leave out as well."""
+    energies = np.einsum("ij,ij->i", terms, terms)
+    total = sample.squares.sum()
+    return float(max(0, total - energies.sum()) / max(1e-9, total - energies[:segments].sum()))
+
+
+def _details_help(sample: Sample, terms: Array, segments: int) -> bool:
+    rest_norms = np.sqrt(np.maximum(0, sample.squares - np.einsum("ij,ij->j", terms, terms)))
+    before = sample.passing(sample.square_gaps(terms[:segments])).mean()
+    after = sample.passing(sample.square_gaps(np.vstack([terms, rest_norms]))).mean()
+    return bool(after <= (1 - _MIN_DETAIL_EFFECT) * before + 1 / SAMPLE_ROWS)
 
 
 def _ends_band(squared_rests_before: Array, squared_rests: Array, points: int) -> bool:

@@ -1,10 +1,12 @@
 """Runs get details where they help, and the resident tier stays small."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import coconut_lsm
-from coconut_lsm.storage import fitted, manifest
+from coconut_lsm.storage import details, fitted, manifest
 from coconut_lsm.storage.folder import Folder
 from tests import oracle
 from tests.lsm.test_verify import add_one, assert_reported, forge, swap_ends
@@ -62,6 +64,35 @@ def test_details_rule_out_most_rows_that_pass_their_summaries(kernel_set, tmp_pa
             oracle.assert_exact(hits, rows, query, radius=radius)
             passed.append(hits.stats["passed_summary"])
     assert passed[0] < passed[1] / 2
+
+
+def bases(index):
+    return [live.run.columns["detail_basis"].tobytes() for live in index._view().runs]
+
+
+def test_a_steady_stream_keeps_its_basis_through_merges_and_a_changed_one_gets_another(
+    path, monkeypatch
+):
+    rows = oracle.walks(6 * 2000, 256)
+    encode = mock.Mock(wraps=details.encode)
+    monkeypatch.setattr(details, "encode", encode)
+    with coconut_lsm.open(path, 256, sync=False) as index:
+        for batch in np.split(rows, 6):
+            index.delete(index.add(batch)[::50])
+            index.flush()
+        assert index.stats()["merges"] and len(set(bases(index))) == 1
+        assert encode.call_count == index.stats()["flushes"]
+        index.verify()
+        ids = np.flatnonzero(np.arange(len(rows)) % 50)
+        query = rows[7] + rows[8] / 2
+        oracle.assert_exact(index.search(query, 5), rows[ids], query, 5, ids)
+
+        index.add(rows[:2000] + 3 * oracle.banded(2000, 256, 0.4, 0.42))
+        index.flush()
+        assert len(set(bases(index))) == 2
+        index.compact()
+        assert len(bases(index)) == 1
+        index.verify()
 
 
 @pytest.mark.parametrize(

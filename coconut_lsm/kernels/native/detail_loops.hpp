@@ -55,21 +55,31 @@ float detail_gaps(const uint8_t* row, size_t bytes, const DetailProbe& probe, bo
                                      : sum_detail_gaps<4>(row, probe, margin);
 }
 
-void encode_details(SketchedBlock& block, const int32_t* dots, const double* sums, size_t segments,
-                    const float* cell_widths, size_t bytes, uint8_t* out) {
+void encode_details(SketchedBlock& __restrict block, const int32_t* __restrict dots,
+                    const double* sums, size_t segments, const float* cell_widths, size_t bytes,
+                    uint8_t* __restrict out) {
     const size_t terms = detail_terms(bytes);
     float values[2 * kMostDetailBytes][kBlock];  // in units of the terms' cell widths
     float largest[kBlock] = {};
     for (size_t vector = 0; vector < segments + terms; ++vector) {
-        // The summary's vectors come first. They only count towards the rest.
-        const size_t term = vector < segments ? 0 : vector - segments;
-        const float inverse = vector < segments ? 0 : 1 / cell_widths[term];
+        const double sum = sums[vector];
+        float projected[kBlock];
         for (size_t row = 0; row < kBlock; ++row) {
             const double value =
-                block.base[row] * sums[vector] + block.scale[row] * dots[vector * kBlock + row];
+                block.base[row] * sum + block.scale[row] * dots[vector * kBlock + row];
             block.rest[row] -= value * value;
-            values[term][row] = float(value) * inverse;
-            largest[row] = maximum(largest[row], __builtin_fabsf(values[term][row]));
+            projected[row] = float(value);
+        }
+        if (vector < segments) {
+            continue;  // The summary's vectors only count towards the rest.
+        }
+        const size_t term = vector - segments;
+        const float inverse = 1 / cell_widths[term];
+        for (size_t row = 0; row < kBlock; row += kF32Lanes) {
+            const F32s scaled = load<F32s>(projected + row) * inverse;
+            store(values[term] + row, scaled);
+            store(largest + row,
+                  maximum(load<F32s>(largest + row), F32s(I32s(scaled) & INT32_MAX)));
         }
     }
     // The scale is rounded up, so that the 16 cells cover every term of the row.
@@ -80,11 +90,16 @@ void encode_details(SketchedBlock& block, const int32_t* dots, const double* sum
         codes[row] = minimum(maximum(code, 0), int32_t(kUnboundedDetail));
         inverses[row] = 1 / scale_of(codes[row]);
     }
+    using Words = Vector<uint32_t, kF32Lanes>;
     uint32_t words[kMostDetailBytes / 4][kBlock] = {};
     for (size_t term = 0; term < terms; ++term) {
-        for (size_t row = 0; row < kBlock; ++row) {
-            const float cell = minimum(maximum(values[term][row] * inverses[row] + 8, 0.0f), 15.0f);
-            words[term / 8][row] |= uint32_t(int32_t(cell)) << term % 8 * 4;
+        for (size_t row = 0; row < kBlock; row += kF32Lanes) {
+            const F32s position = load<F32s>(values[term] + row) * load<F32s>(inverses + row) + 8;
+            const F32s clipped = minimum(maximum(position, F32s{}), broadcast<F32s>(15.0f));
+            const auto cells =
+                __builtin_convertvector(__builtin_convertvector(clipped, I32s), Words);
+            uint32_t* word = words[term / 8] + row;
+            store(word, load<Words>(word) | cells << uint32_t(term % 8 * 4));
         }
     }
     for (size_t row = 0; row < kBlock; ++row, out += bytes) {

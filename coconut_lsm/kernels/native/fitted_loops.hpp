@@ -1,6 +1,6 @@
 // The loops over fitted terms. `Loops` documents the entry points.
 //
-// These loops gain nothing from registers of more than 32 bytes, so they use the narrow backend.
+// The lookups gain nothing from registers of more than 32 bytes, so they use the narrow backend.
 #pragma once
 
 #include "loops.hpp"
@@ -20,9 +20,11 @@ constexpr size_t kTableBytes = (kTerms + 1) * kCells;
 
 // Multiplies four rows by two columns at a time, which fills the registers. A tile that would
 // pass the last row or column repeats its first one.
-void dot_products(const int16_t* rows, size_t row_count, const int16_t* columns,
-                  size_t column_count, size_t width, int32_t* out) {
-    constexpr size_t kStep = sizeof(narrow::I16s) / sizeof(int16_t);
+template <class Words, class Sums, class Multiply, class SumLanes>
+ALWAYS_INLINE void multiply_tiles(const int16_t* rows, size_t row_count, const int16_t* columns,
+                                  size_t column_count, size_t width, int32_t* out,
+                                  Multiply multiply_groups, SumLanes sum_lanes_of_four) {
+    constexpr size_t kStep = sizeof(Words) / sizeof(int16_t);
     for (size_t row = 0; row < row_count; row += 4) {
         const int16_t* tile_rows[4];
         for (size_t i = 0; i < 4; ++i) {
@@ -32,22 +34,21 @@ void dot_products(const int16_t* rows, size_t row_count, const int16_t* columns,
             const size_t tile_columns[] = {column, column + 1 < column_count ? column + 1 : column};
             const int16_t* left_column = columns + tile_columns[0] * width;
             const int16_t* right_column = columns + tile_columns[1] * width;
-            narrow::I16Sums sums[2][4] = {};
+            Sums sums[2][4] = {};
             for (size_t offset = 0; offset < width; offset += kStep) {
-                const auto left = load<narrow::I16s>(left_column + offset);
-                const auto right = load<narrow::I16s>(right_column + offset);
+                const auto left = load<Words>(left_column + offset);
+                const auto right = load<Words>(right_column + offset);
 #pragma GCC unroll 4
                 for (size_t i = 0; i < 4; ++i) {
                     // Both products share one load.
-                    const auto values =
-                        narrow::pin_to_register(load<narrow::I16s>(tile_rows[i] + offset));
-                    sums[0][i] += narrow::multiply_groups(values, left);
-                    sums[1][i] += narrow::multiply_groups(values, right);
+                    const auto values = narrow::pin_to_register(load<Words>(tile_rows[i] + offset));
+                    sums[0][i] += multiply_groups(values, left);
+                    sums[1][i] += multiply_groups(values, right);
                 }
             }
 #pragma GCC unroll 2
             for (size_t side = 0; side < 2; ++side) {
-                const I32x4 totals = narrow::sum_lanes_of_four(sums[side]);
+                const I32x4 totals = sum_lanes_of_four(sums[side]);
                 int32_t* results = out + tile_columns[side] * row_count + row;
                 if (row + 4 <= row_count) {
                     store(results, totals);
@@ -59,6 +60,22 @@ void dot_products(const int16_t* rows, size_t row_count, const int16_t* columns,
             }
         }
     }
+}
+
+void dot_products(const int16_t* rows, size_t row_count, const int16_t* columns,
+                  size_t column_count, size_t width, int32_t* out) {
+    constexpr size_t kFullStep = sizeof(I16s) / sizeof(int16_t);
+    if (width % kFullStep == 0) {
+        multiply_tiles<I16s, I16Sums>(
+            rows, row_count, columns, column_count, width, out,
+            [](I16s a, I16s b) { return simd::multiply_groups(a, b); },
+            [](const I16Sums* sums) { return simd::sum_lanes_of_four(sums); });
+        return;
+    }
+    multiply_tiles<narrow::I16s, narrow::I16Sums>(
+        rows, row_count, columns, column_count, width, out,
+        [](narrow::I16s a, narrow::I16s b) { return narrow::multiply_groups(a, b); },
+        [](const narrow::I16Sums* sums) { return narrow::sum_lanes_of_four(sums); });
 }
 
 // Implements `cells_within` for all 64 rows at once, with their sums in registers.

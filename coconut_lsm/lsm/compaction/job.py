@@ -7,6 +7,7 @@ import numpy as np
 
 from ...bulk.budget import Budget
 from ...kernels.layout import TOMBSTONE_BYTES, Array, Columns, split_location
+from ...storage import details
 from ...storage.folder import Folder
 from ...storage.log import Contents, Log, Store
 from ...storage.log_writer import RollingLogWriter
@@ -29,7 +30,9 @@ class Job:
         sources: the runs to merge.
         logs: the logs that the sources point into.
         other_logs: what the other logs of the index hold.
-        thorough: whether to rewrite every log that has any dead space, as `compact` does.
+        stored_runs: all the runs of the index, whose basis for details the new run may share.
+        thorough: whether to rewrite every log that has any dead space, and to fit a new basis for
+            details, as `compact` does.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class Job:
         sources: Sequence[LiveRun],
         logs: Sequence[Log],
         other_logs: Sequence[Contents],
+        stored_runs: Sequence[LiveRun],
         thorough: bool,
     ) -> None:
         self.sources = sources
@@ -45,6 +49,7 @@ class Job:
         self.late_tombstones: list[bytes] = []  # The version adds those that come during the job.
         self._catalog = catalog
         self._other_logs = other_logs
+        self._stored_runs = stored_runs
         self._thorough = thorough
 
     def write(self, folder: Folder, budget: Budget, after_step: Callable[[], None]) -> Run:
@@ -54,10 +59,11 @@ class Job:
         # The kept logs come first in both lists, so their rows need no new locations.
         old_logs = [*kept, *rewritten]
         stores: list[Store] = list(kept)  # `new_logs` appends each log that it starts.
+        basis, copies_details = self._detail_basis()
         with RollingLogWriter(folder, catalog.settings, stores, catalog.next_sequence) as new_logs:
 
             def chunks() -> Iterator[Columns]:
-                for chunk in merge(self.sources, old_logs, budget.merge_step_rows):
+                for chunk in merge(self.sources, old_logs, budget.merge_step_rows, copies_details):
                     if rewritten:
                         for rows in _rows_to_move(chunk, len(kept), budget.input_batch_rows):
                             move_rows(chunk, rows, old_logs, new_logs, catalog.summarizer)
@@ -73,7 +79,26 @@ class Job:
             rows = sum(source.rows for source in self.sources)
             leaf_size = catalog.settings.leaf_size
             samples = catalog.samples(self.sources)
-            return write_run(path, chunks(), rows, catalog.summarizer, leaf_size, stores, samples)
+            return write_run(
+                path,
+                chunks(),
+                rows,
+                catalog.summarizer,
+                leaf_size,
+                stores,
+                samples,
+                detail_basis=basis,
+            )
+
+    def _detail_basis(self) -> tuple[Columns, bool]:
+        """Return a basis for the new run's details, and whether the sources' details are on it."""
+        stored_runs = self._stored_runs
+        self._stored_runs = ()  # A long job must not keep the files of other runs in use.
+        if self._thorough:
+            return {}, False
+        if shared := details.shared_basis([source for source in self.sources if source.rows]):
+            return shared, True
+        return details.newest_basis(stored_runs), False
 
     def _split_kept_and_rewritten_logs(self) -> tuple[list[Log], list[Log]]:
         """Choose the logs that the new run will point into, and those whose series it will copy."""

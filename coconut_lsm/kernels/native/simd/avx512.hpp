@@ -143,10 +143,12 @@ ALWAYS_INLINE avx2::I32s add_halves(I32s vector) {
 
 ALWAYS_INLINE int32_t sum_lanes(I32s vector) { return avx2::sum_lanes(add_halves(vector)); }
 
-ALWAYS_INLINE I32x4 sum_lanes_of_four(const I32s* vectors) {
+// This serves both I16Sums and I32s.
+template <class V>
+ALWAYS_INLINE I32x4 sum_lanes_of_four(const V* vectors) {
     avx2::I32s halved[4];
     for (size_t i = 0; i < 4; ++i) {
-        halved[i] = add_halves(vectors[i]);
+        halved[i] = add_halves(I32s(vectors[i]));
     }
     return avx2::sum_lanes_of_four(halved);
 }

@@ -69,7 +69,7 @@
 //   uint64_t mask_at_most(const I16Sums* sums, int32_t limit)
 //       Returns a bit for each of 64 lanes, which is set if the lane, as int32, is at most `limit`.
 //   I32x4 sum_lanes_of_four(const I16Sums* vectors)
-//       Returns the sum of the lanes of each of four vectors. It is used through `narrow`.
+//       Returns the sum of the lanes of each of four vectors.
 //
 // Products of nibbles and int8
 //
