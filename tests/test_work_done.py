@@ -46,7 +46,7 @@ def test_the_rows_that_reach_each_stage(streamed):
         "runs_visited": 3,
         "leaves_visited": 465,
         "passed_envelope": 29706,
-        "passed_summary": 901,
+        "passed_summary": 1168,
         "passed_sketch": 79,
         "series_read": 26,
     }

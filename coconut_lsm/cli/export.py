@@ -58,7 +58,7 @@ def export(args: Args) -> None:
     with indexes.open_index(args, kind) as index:
         contents = _contents(args, index, kind, format)
         save(path, format, contents)
-        has_sample_times = kind == "recordings" and internal.view_of(index).clock
+        has_sample_times = kind == "recordings" and internal.view_of(index).time_kind
     print_line(f"Wrote {counted(contents.rows, contents.unit)} to {args.file}.")
     if format == "npy" and (kind == "series" or has_sample_times):
         omitted = "ids, times and labels" if kind == "series" else "times and rates"
@@ -97,7 +97,7 @@ def _series_contents(snapshot: Snapshot) -> Contents:
         if not len(snapshot):
             view = internal.view_of(snapshot)
             no_values = np.empty((0, *view.settings.shape.array_shape))
-            yield chunk(Batch(no_values, **columns.empty_fields(view.clock)))
+            yield chunk(Batch(no_values, **columns.empty_fields(view.time_kind)))
 
     return Contents(len(snapshot), "series", chunks)
 
@@ -124,7 +124,7 @@ def _recording_contents(snapshot: RecordingSnapshot, names: list[str], is_npy: b
     view = internal.view_of(snapshot)
     channels = view.settings.channels
     rates = internal.rates_of(snapshot)
-    with_times = bool(view.clock) and not is_npy
+    with_times = bool(view.time_kind) and not is_npy
     with_rates = any(name in rates for name in names)
     spans = _spans_to_write(snapshot, names, with_times, is_npy)
     row_count = sum(end - first for name in names for first, end in spans[name])

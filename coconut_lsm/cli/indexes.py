@@ -95,7 +95,7 @@ def checked_time(index: Index | RecordingIndex, name: str, text: str) -> int | s
 
     An integer is refused if the index keeps dates, since 2024 would mean 2024 ns after 1970 began.
     """
-    time_kind = internal.view_of(index).clock
+    time_kind = internal.view_of(index).time_kind
     if isinstance(index, RecordingIndex) and not time_kind and index.recordings():
         raise InputError(
             f"{flag(name)} selects by time, and no recording here has timestamps. Add files that "

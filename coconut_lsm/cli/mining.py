@@ -106,7 +106,7 @@ def _mine(args: Args, method: str) -> None:
             print_note(f"There are no {method}. Anything with a flat channel is left out.")
         elif args.plot is not None:
             pairs.plot(args.plot)
-        if is_file and not internal.view_of(index).clock:
+        if is_file and not internal.view_of(index).time_kind:
             # The file has no times, so these would only say when it was loaded.
             pairs.first.times = None
             pairs.second.times = None

@@ -131,7 +131,7 @@ def _filters_for_shards(lease: Lease, options: SearchOptions) -> tuple[list[Sear
     Returns the options for each shard, and the least sequence number that passes `last`. Times
     become integers here, since an empty shard does not know which kind of times the index keeps.
     """
-    whole_index = dataclasses.replace(lease.empty_view, clock=lease.counters.time_kind)
+    whole_index = dataclasses.replace(lease.empty_view, time_kind=lease.counters.time_kind)
     Filter.of(whole_index, options)  # This raises InputError for bad times.
     since = None if options.since is None else lease.parse_time_bound(options.since, "since")
     until = None if options.until is None else lease.parse_time_bound(options.until, "until")

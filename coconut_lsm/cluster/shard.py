@@ -128,7 +128,7 @@ class Shard:
 
     def _view(self) -> View:
         """Return the index's view with integer times, which is how the client sends all times."""
-        return dataclasses.replace(internal.view_of(self.index), clock=TimeKind.INTEGERS)
+        return dataclasses.replace(internal.view_of(self.index), time_kind=TimeKind.INTEGERS)
 
     def search(self, search: Search, first_sequence: int = LOWEST) -> ShardHits:
         view = self._view()

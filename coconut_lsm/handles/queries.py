@@ -7,12 +7,14 @@ import numpy as np
 
 from .. import inputs
 from ..errors import InputError
-from ..kernels.layout import HIGHEST, Array
+from ..kernels.layout import DTYPE_CODES, HIGHEST, Array
 from ..readers import as_series
 from ..search.fan_out import Search, correlation_scale
 from ..search.options import SearchOptions
 from ..search.view import View
 from ..shape import Shape
+
+_FLOAT64 = DTYPE_CODES[np.dtype(np.float64)]
 
 # The radius for a correlation is widened by this much, so that rounding loses no hit. Each hit's
 # own correlation then decides.
@@ -68,7 +70,7 @@ def _checked_rows(view: View, queries: Any, shape: Shape) -> tuple[Array, bool]:
         rows, single = _as_rows(queries, shape)
         rows = rows.astype(_FLOAT64, "C")
     if shape is summarizer.shape:
-        bounded = summarizer.kernels.check_rows(rows, 1, summarizer.max_magnitude, 1)[1]
+        _, bounded = summarizer.kernels.check_rows(rows, _FLOAT64, summarizer.max_magnitude, 1)
     else:
         bounded = np.abs(rows).max(initial=0) <= summarizer.max_magnitude
     if not bounded:

@@ -113,7 +113,7 @@ class Searchable(abc.ABC):
         return hits[0] if search.single else hits
 
     def _hits(self, view: View, search: Search, raw: RawHits, found: Array, queries: Array) -> Hits:
-        """Make `Hits` from `found`, which holds the records of `raw` that match `queries`."""
+        """Make `Hits` from `found`, the part of `raw.found` that answers `queries`."""
         columns = self._read_columns(view, found, raw.runs)
         origin = Origin(self._picture_source, queries, search.shape, search.channels)
         return make_hits(columns, raw.stats, search.correlation_scale, origin)

@@ -67,7 +67,7 @@ class Kernels(Protocol):
         `columns` holds `coarse` and `fine`, and the stage's basis, edges and error.
         """
 
-    def details(self, columns: Columns, details: Array, /) -> None:
+    def details(self, columns: Columns, details: Array, threads: int, /) -> None:
         """Fill `details` with a row for each of the sketches in `columns`.
 
         `columns` holds `coarse` and `fine`, and also `detail_basis` and `detail_widths`.

@@ -73,7 +73,7 @@ class Writer:
 
     def require_not_already_writing(self) -> None:
         """Reject a write from inside another write, which would wait for that write for ever."""
-        if threading.get_ident() in self._writing_threads:
+        if self._writing_threads and threading.get_ident() in self._writing_threads:
             raise InputError(
                 f"this thread is in the middle of a write to {self.folder.path}, so a load's "
                 "source or a signal handler cannot write to it, poll it or close it. Wait for the "

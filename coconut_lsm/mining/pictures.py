@@ -76,6 +76,6 @@ def _caption(view: View, ends: Columns, first: int, second: int) -> str:
         names = f"{first_name} and {ends['offset'][second]:,}"
     else:
         names = f"{first_name}\n{pictures.hit_name(ends, second)}"
-    facts = pictures.time_facts(ends, first, bool(view.clock))
+    facts = pictures.time_facts(ends, first, bool(view.time_kind))
     facts.append(f"distance {ends['distance'][first]:.3g}")
     return f"{names}\n{', '.join(facts)}"

@@ -215,6 +215,6 @@ class RecordingQueries(Searchable):
         names = [view.recordings[number].name for number in (ids >> OFFSET_BITS).tolist()]
         columns["recordings"] = np.array(names, object).reshape(found.shape)
         columns["offsets"] = columns["ids"] & OFFSET_MASK
-        if view.clock:
+        if view.time_kind:
             columns["times"] = view.times_at(ids).reshape(found.shape)
         return columns

@@ -226,7 +226,7 @@ class Windows(MinedRows):
         names[exists] = np.array([self.view.recordings[n].name for n in numbers], object)[which]
         offsets = np.where(exists, ids & OFFSET_MASK, NO_NEIGHBOR)
         columns = {"ids": ids, "recordings": names, "offsets": offsets}
-        if self.view.clock:
+        if self.view.time_kind:
             columns["times"] = np.full(len(ids), np.datetime64("NaT", "ns"))
             columns["times"][exists] = self.view.times_at(ids[exists])
         return columns

@@ -68,13 +68,13 @@ def read_columns(view: View, found: Array, runs: Sequence[Run]) -> Columns:
         "flat": found["flat"],
     }
     if view.settings.kind == "series":
-        columns["times"] = view.clock.show(found["time"].copy())
+        columns["times"] = view.time_kind.show(found["time"].copy())
     shape = found.shape
     for column in _READ_FROM_RUNS:
         name = column.name
         values = np.empty(shape, _OBJECT) if column.is_text else np.zeros(shape, np.int64)
         for position, run in enumerate(runs):
             if name in run.columns and (in_run := found["run"] == position).any():
-                values[in_run] = run.show(column, found["row"][in_run], view.clock)
+                values[in_run] = run.show(column, found["row"][in_run], view.time_kind)
         columns[name] = values
     return columns

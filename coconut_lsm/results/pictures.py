@@ -43,7 +43,7 @@ def panel(
     return plot.Panel(
         title=title + title_suffix(view, shape, channels),
         curves=values,
-        captions=[_caption(drawn, rank, bool(view.clock)) for rank in range(len(matches))],
+        captions=[_caption(drawn, rank, bool(view.time_kind)) for rank in range(len(matches))],
         channel_names=channel_names,
         sample_seconds=source.sample_seconds(drawn["id"], shape.length),
         score_name=score,

@@ -35,7 +35,7 @@ class Search:
     options: SearchOptions
     radii: Array  # For each query, the greatest distance of a hit.
     max_hits: int  # The most hits per query, from `k` or `limit`.
-    correlation_scale: int = 0  # As the function of this name gives it, or 0 with DTW.
+    correlation_scale: int = 0  # See the function `correlation_scale`. It is 0 with DTW.
     band: int = 0  # The radius of the DTW band in points, or 0 for the Euclidean distance.
     exclusion: int = 0  # Matches in one recording start more than this many samples apart.
     channels: list[int] | None = None  # The index's channels that the queries have, if not all.
@@ -129,8 +129,8 @@ def _call_kernel(
     if records is None:
         if ends is None:
             raise BudgetExceeded
-        # For damage, the kernel returns the run's position and a description of the fault.
-        raise runs[ends].damaged(counts)
+        position, store = ends, counts  # The kernel found damage in this run.
+        raise runs[position].damaged(store)
     leaves, envelopes, summaries, sketches, series = counts
     stats = {
         "runs_visited": len(runs),

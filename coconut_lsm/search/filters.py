@@ -52,7 +52,7 @@ class Filter:
             conditions.append(_among(options.among))
         if options.label is not None:
             conditions.append(Labels(options.label))
-        start, end = time_bounds(options.since, options.until, view.clock, not view.rows)
+        start, end = time_bounds(options.since, options.until, view.time_kind, not view.rows)
         first_sequence = LOWEST if options.last is None else _oldest_of_last(view, options.last)
         return cls(conditions, start, end - 1, first_sequence)
 

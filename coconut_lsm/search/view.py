@@ -25,7 +25,7 @@ class View:
     settings: Settings
     summarizer: Summarizer
     runs: Sequence[LiveRun]  # From oldest to newest, including those of the memtables.
-    clock: TimeKind = TimeKind.ARRIVAL
+    time_kind: TimeKind = TimeKind.ARRIVAL
     cache: dict[Any, Any] = field(default_factory=dict)  # Results derived from these runs.
 
     @functools.cached_property

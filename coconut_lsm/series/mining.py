@@ -50,7 +50,7 @@ class StoredSeries(MinedRows):
         return fan_out.run(self.view, self.view.unfiltered, search)
 
     def columns(self, ids: Array, exists: Array) -> Columns:
-        return show_columns(list(self.view.find(ids)), ids, self.view.clock)
+        return show_columns(list(self.view.find(ids)), ids, self.view.time_kind)
 
 
 class SeriesMining(Searchable):

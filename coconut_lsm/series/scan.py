@@ -41,4 +41,4 @@ def _batches(view: View, ids: Array) -> Iterator[Batch]:
             yield from _batches(view, part)
         return
     values = join_groups(series).reshape(len(ids), *view.settings.shape.array_shape)
-    yield Batch(values, **as_batch_fields(show_columns(found, ids, view.clock)))
+    yield Batch(values, **as_batch_fields(show_columns(found, ids, view.time_kind)))

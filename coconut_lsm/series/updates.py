@@ -145,7 +145,7 @@ def expire(writer: Writer, before: Any) -> int:
         nonlocal expired
         view = version.view()
         sequence = version.catalog.next_sequence
-        moment = timestamps.parse_bound(before, "before", view.clock, not view.rows)
+        moment = timestamps.parse_bound(before, "before", view.time_kind, not view.rows)
         tombstones = Tombstones.of_expiry(moment, sequence)
         expired = version.count_victims(tombstones)
         return Record.of_tombstones(tombstones.data, sequence) if expired else None

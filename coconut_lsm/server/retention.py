@@ -58,7 +58,7 @@ class Retention:
     @contextlib.contextmanager
     def expiring(self, index: Index | RecordingIndex) -> Iterator[None]:
         """Expire old data in a background thread, until the block ends."""
-        self.require_dates(internal.view_of(index).clock)
+        self.require_dates(internal.view_of(index).time_kind)
         ended = threading.Event()
         thread = threading.Thread(target=self._expire_until, args=(index, ended), name="keep")
         thread.start()

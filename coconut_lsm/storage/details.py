@@ -74,7 +74,7 @@ def encode(run: Run, fitted: Columns) -> Iterator[tuple[int, Array]]:
     for start in range(0, run.rows, step):
         sketches = {name: run.columns[name][start : start + step] for name in ("coarse", "fine")}
         chunk = np.empty((len(sketches["coarse"]), bytes_per_row(fitted)), np.uint8)
-        run.summarizer.kernels.details(fitted | sketches, chunk)
+        run.summarizer.kernels.details(fitted | sketches, chunk, run.summarizer.threads)
         yield start, chunk
 
 

@@ -89,7 +89,8 @@ class LogWriter:
         log.contents.include_span(1, row.sequence, row.sequence, row.tombstones)
 
     def _append_small(self, record: bytes) -> None:
-        self._raise_earlier_failure()
+        if self._failure:  # The test here saves a call for each single row.
+            self._raise_earlier_failure()
         log = self.log
         end = log.size + len(record)
         files.system.write(self._file, log.size, record)

@@ -248,13 +248,13 @@ class Run:
                     self.read(name, row, row + 1)
         return column.take(rows, axis=0)
 
-    def show(self, column: Column, rows: Array, clock: TimeKind) -> Array:
+    def show(self, column: Column, rows: Array, time_kind: TimeKind) -> Array:
         """Return the ids, times or texts of some rows, in the form that a user sees."""
         if not column.is_text:
-            return column.show(self.take(column.name, rows), clock)
+            return column.show(self.take(column.name, rows), time_kind)
         if column.name not in self.columns:
             return np.empty(len(rows), object)
-        return column.show(read_texts(self.take(column.name, rows), self.stores), clock)
+        return column.show(read_texts(self.take(column.name, rows), self.stores), time_kind)
 
     def sequence_at(self, row: int) -> int:
         """Return the sequence number of one row. This is much faster than `take`."""
@@ -343,7 +343,9 @@ def read_description(data: Array, path: str) -> Description:
     return Description(**fields | {"size": len(data)})
 
 
-def show_columns(found: Sequence[tuple[Run, Array, Array]], ids: Array, clock: TimeKind) -> Columns:
+def show_columns(
+    found: Sequence[tuple[Run, Array, Array]], ids: Array, time_kind: TimeKind
+) -> Columns:
     """Return every column that a user gave for these ids, by name, in the form that a user sees.
 
     Each item of `found` is a run, some places in `ids`, and the run's rows that have those ids.
@@ -355,9 +357,9 @@ def show_columns(found: Sequence[tuple[Run, Array, Array]], ids: Array, clock: T
         if column.is_text:
             values = np.empty(len(ids), object)
         else:
-            values = column.show(np.zeros(len(ids), np.int64), clock)
+            values = column.show(np.zeros(len(ids), np.int64), time_kind)
         for run, places, rows in found:
-            values[places] = run.show(column, rows, clock)
+            values[places] = run.show(column, rows, time_kind)
         shown[column.name] = values
     return shown
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from coconut_lsm.kernels.layout import BASIS_UNIT, HIGHEST, MAX_SKEW, plane_bytes
 from coconut_lsm.storage import details
 from coconut_lsm.storage.run_writer import pack_run, sorted_rows
+from coconut_lsm.summary import _fitting
 from tests import oracle
 from tests.conftest import SOAK
 from tests.kernels.shapes import COMPILED, summarizer
@@ -33,9 +34,12 @@ def any_basis(made, rows, terms, seed, spread=None):
     return {"detail_basis": basis, "detail_widths": widths.astype("f4")}
 
 
+def columns_of(made, rows):
+    return {**made.of_series(rows), "series": rows, "ids": np.arange(len(rows))}
+
+
 def run_of(made, rows, basis):
-    columns = {**made.of_series(rows), "series": rows, "ids": np.arange(len(rows))}
-    run = pack_run(sorted_rows(columns, made), made, 64)
+    run = pack_run(sorted_rows(columns_of(made, rows), made), made, 64)
     encoded = np.concatenate([chunk for _, chunk in details.encode(run, basis)])
     run.columns |= basis | {"details": encoded}
     return run
@@ -91,6 +95,20 @@ def test_the_bound_is_nearly_the_distance_where_nothing_is_lost(kernel_set, term
     assert passed == 0
 
 
+def test_fitted_details_rule_out_most_rows_that_pass_their_summaries(kernel_set):
+    made = summarizer(kernel_set, 256)
+    rows = KINDS["walk"](5000, 256, 0)
+    sample = _fitting.Sample(made.kernels, made.of_series(rows[:1024]), 256)
+    run = run_of(made, rows, _fitting.fit_details(sample, made.summary_vectors(), 58))
+    query = rows[7] + KINDS["walk"](1, 256, 1) / 2
+    radius = np.sort(oracle.distances(rows, query[0]))[10] * (1 + 1e-6)
+    (found,), (_, _, with_details, *_) = search(run, query, HIGHEST, [radius])
+    plain = pack_run(sorted_rows(columns_of(made, rows), made), made, 64)
+    (expected,), (_, _, without, *_) = search(plain, query, HIGHEST, [radius])
+    assert len(found) == 11 and np.array_equal(found, expected)
+    assert with_details < without / 2
+
+
 @pytest.mark.parametrize("kernel_set", COMPILED)
 @pytest.mark.parametrize("terms", [26, 58])
 @pytest.mark.parametrize(("points", "count"), [(75, 1), (100, 130), (256, 64), (4096, 70)])
@@ -100,7 +118,7 @@ def test_details_are_those_of_the_reference(kernel_set, terms, points, count):
     for spread in (1e-3, 0.3, 100):
         run = run_of(made, rows, any_basis(made, rows, terms, count, spread))
         expected = np.empty_like(run.columns["details"])
-        summarizer("numpy", points).kernels.details(run.columns, expected)
+        summarizer("numpy", points).kernels.details(run.columns, expected, 1)
         assert np.array_equal(run.columns["details"], expected)
 
 
@@ -114,4 +132,4 @@ def test_columns_that_do_not_fit_are_refused(kernel_set):
         with pytest.raises(ValueError, match="does not fit"):
             made.kernels.run(100, 64, wrong, 1, [], None)
         with pytest.raises(ValueError, match="does not fit"):
-            made.kernels.details(wrong, wrong["details"])
+            made.kernels.details(wrong, wrong["details"], 1)

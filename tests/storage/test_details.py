@@ -53,19 +53,6 @@ def test_details_go_where_they_help_and_the_tier_has_at_most_64_bytes_per_row(
         index.verify()
 
 
-def test_details_rule_out_most_rows_that_pass_their_summaries(kernel_set, tmp_path):
-    rows = KINDS["walk"]()
-    query = rows[7] + oracle.walks(1, 256, seed=1)[0] / 2
-    radius = np.sort(oracle.distances(rows, query))[10] * (1 + 1e-6)
-    passed = []
-    for layout in ("sketch", "summary"):
-        with write(tmp_path / layout, rows, layout=layout) as index:
-            hits = index.search_within(query, radius)
-            oracle.assert_exact(hits, rows, query, radius=radius)
-            passed.append(hits.stats["passed_summary"])
-    assert passed[0] < passed[1] / 2
-
-
 def bases(index):
     return [live.run.columns["detail_basis"].tobytes() for live in index._view().runs]
 

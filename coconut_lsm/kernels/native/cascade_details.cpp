@@ -10,9 +10,10 @@ bool Cascade::try_queue_details(const QueryBlock& block, size_t row_count) {
     if (!run.details.bytes || state.query->band || !(state.summary_reach < kMaxDetailReach)) {
         return false;
     }
-    // In memory, one pass over the coarse sketches is quicker than testing many rows one by one.
-    const bool coarse_is_quicker = !block.source->on_disk.sketches && block.is_dense(row_count);
-    if (coarse_is_quicker || !state.detail_backoff.should_try()) {
+    // In memory, the sketches are quicker if the CPU caches them, or if one pass tests many rows.
+    const bool sketches_are_quicker =
+        !block.source->on_disk.sketches && (run.has_few_sketches || block.is_dense(row_count));
+    if (sketches_are_quicker || !state.detail_backoff.should_try()) {
         return false;
     }
     const uint8_t* details = run.details.rows + block.block * kBlock * run.details.bytes;

@@ -47,7 +47,7 @@ void fitted_cells(const Kernels& shape, nb::dict columns, nb::handle cells) {
     });
 }
 
-void details(const Kernels& shape, nb::dict columns, nb::handle encoded) {
+void details(const Kernels& shape, nb::dict columns, nb::handle encoded, size_t threads) {
     std::deque<Buffer> buffers;
     const auto hold = [&](const char* name) -> const Buffer& {
         require(columns.contains(name), name);
@@ -61,7 +61,11 @@ void details(const Kernels& shape, nb::dict columns, nb::handle encoded) {
     const uint8_t* coarse = coarse_buffer.as<uint8_t>(rows * bytes, "coarse");
     const uint8_t* fine = hold("fine").as<uint8_t>(rows * bytes, "fine");
     uint8_t* out = out_buffer.as<uint8_t>(rows * details.bytes, "details");
-    without_gil(1, [&](CallThreads&) { encode_details(shape, details, coarse, fine, rows, out); });
+    constexpr size_t kRowsPerTask = 2048;  // Each task first prepares the basis.
+    parallel_for(rows, kSmallWorkBytes / kRowsPerTask, threads, [&](size_t begin, size_t end) {
+        encode_details(shape, details, coarse + begin * bytes, fine + begin * bytes, end - begin,
+                       out + begin * details.bytes);
+    });
 }
 
 }  // namespace

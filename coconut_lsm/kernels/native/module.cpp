@@ -114,6 +114,7 @@ std::unique_ptr<PreparedRun> make_run(const Kernels& shape, size_t rows, size_t 
         for (const uint8_t* half : {run.coarse, run.fine}) {
             run.cached_sketches.add({half, half ? rows * shape.sketch_bytes() : 0});
         }
+        run.has_few_sketches = 2 * rows * shape.sketch_bytes() < kCpuCacheBytes;
         run.cached_series.add(columns.contains("samples") ? hold("samples").span() : run.values);
     }
     return prepared;

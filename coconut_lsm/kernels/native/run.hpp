@@ -19,6 +19,7 @@ struct Copies {
 };
 
 constexpr size_t kMaxFittedPoints = 4096;
+constexpr size_t kCpuCacheBytes = 32 << 20;  // A typical size of the last level.
 
 // The columns of the fitted stage. A run that lacks the stage has no slices.
 struct FittedColumns {
@@ -97,6 +98,7 @@ struct Run : Pages {
 
     // How much of each part is in the page cache. read_plan.hpp uses these.
     Residency cached_tier, cached_sketches, cached_series;
+    bool has_few_sketches = false;  // Whether they are in a file, and fit in a CPU's cache.
     mutable std::atomic<SteadyTime> next_tier_load{SteadyTime{}};
 };
 

@@ -133,7 +133,7 @@ class ReferenceKernels:
     def fitted_cells(self, columns: Columns, cells: Array, /) -> None:
         cells[:] = fitted.compute_cells(columns, self._points).reshape(cells.shape)
 
-    def details(self, columns: Columns, encoded: Array, /) -> None:
+    def details(self, columns: Columns, encoded: Array, threads: int, /) -> None:
         encoded[:] = details.encode(columns, self._points)
 
     def hash_pages(self, data: Array, seed: int, /) -> bytearray:
