@@ -14,7 +14,7 @@ from ..search.options import SearchOptions
 from ..search.view import View
 from ..shape import Shape
 
-_FLOAT64 = DTYPE_CODES[np.dtype(np.float64)]
+_FLOAT64_CODE = DTYPE_CODES[np.dtype(np.float64)]
 
 # The radius for a correlation is widened by this much, so that rounding loses no hit. Each hit's
 # own correlation then decides.
@@ -70,7 +70,7 @@ def _checked_rows(view: View, queries: Any, shape: Shape) -> tuple[Array, bool]:
         rows, single = _as_rows(queries, shape)
         rows = rows.astype(_FLOAT64, "C")
     if shape is summarizer.shape:
-        _, bounded = summarizer.kernels.check_rows(rows, _FLOAT64, summarizer.max_magnitude, 1)
+        _, bounded = summarizer.kernels.check_rows(rows, _FLOAT64_CODE, summarizer.max_magnitude, 1)
     else:
         bounded = np.abs(rows).max(initial=0) <= summarizer.max_magnitude
     if not bounded:
