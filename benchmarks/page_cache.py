@@ -14,6 +14,7 @@ from . import TINY
 
 _BLOCK_BYTES = 256 << 20
 _READ_BYTES = 8 << 20
+_EVICTION_TRIES = 50
 
 
 class MemoryLimit:
@@ -66,8 +67,13 @@ def drop_from_cache(files: Iterable[Path]) -> None:
     for path in files:
         with open(path, "rb") as file:
             os.fsync(file.fileno())
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-            assert TINY or not _cached_pages(file), f"{path} is still mapped, so it is not cold"
+            for _ in range(_EVICTION_TRIES):  # A page that is still being read cannot be evicted.
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+                if TINY or not _cached_pages(file):
+                    break
+                time.sleep(0.1)
+            else:
+                raise RuntimeError(f"{path} is still mapped, so it is not cold.")
 
 
 def read_in_order(files: Iterable[Path], size: int) -> float:

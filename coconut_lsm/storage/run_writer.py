@@ -87,7 +87,8 @@ def write_run(
     """Write `rows` sorted rows, which come in chunks, as a run's file. A failure leaves no file.
 
     A `spill` can only be merged. It is never synced, and lacks the columns that only searches use.
-    `detail_basis` is that of the chunks' details. If they have none, it is used only if it fits.
+    If the chunks have details, `detail_basis` is their basis. Otherwise it is an earlier basis,
+    which is used again if it suits the rows.
     """
     file = files.system.create(path)
     try:

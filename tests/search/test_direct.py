@@ -64,6 +64,14 @@ def test_a_large_k_reads_little_more_than_its_hits(path, normalize, threads):
             assert hits.stats["series_read"] < 1.4 * k
 
 
+def test_a_large_k_among_many_more_ties_takes_the_lowest_ids():
+    with coconut_lsm.open(None, 40) as index:
+        fill(index, ROWS)
+        hits = index.search(np.ones(40), K)  # Every row is as far from a flat query as any other.
+        assert_large_path(hits, len(ROWS))
+        assert hits.ids.tolist() == list(range(K))
+
+
 @pytest.mark.parametrize("normalize", [True, False])
 def test_a_large_radius_includes_its_edge(normalize):
     query = QUERIES[0]

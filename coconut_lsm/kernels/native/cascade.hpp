@@ -122,7 +122,7 @@ public:
 private:
     // From this many rows of a block, one vector pass over them is cheaper than a test of each.
     static constexpr size_t kMinDenseRows = 12;
-    // Details are tested only once there is a best-so-far, which float32 can then hold.
+    // Details are tested only when the reach is below this, so that its square fits float32.
     static constexpr double kMaxDetailReach = 1e6;
 
     // What this thread keeps about one query.

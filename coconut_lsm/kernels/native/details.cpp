@@ -92,7 +92,7 @@ DetailQuery::DetailQuery(const Shape& shape, const FittedProbe& probe, const Run
     stretch_ = float(1 + kSkew + rounding);
 }
 
-// The codes come from the row itself, so the error of its sketch loosens only the other part.
+// The summary comes from the row itself, so the sketch's error is subtracted only from the details.
 double DetailQuery::lower_bound(const uint8_t* row, float summary_gap) const {
     const float gap = is_unbounded(row) ? 0 : std::sqrt(detail_gap(row)) - error_of(row);
     return std::sqrt(summary_gap + (gap > 0 ? gap * gap : 0)) / stretch_;

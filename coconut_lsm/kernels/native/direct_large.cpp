@@ -137,6 +137,7 @@ public:
                 choose_rows(q, rows);
             }
         }
+        request_ids_and_times();
         count_all_rows(call_, rows, queries_.size(), answer_.counts);
         measure_and_sort();
     }
@@ -144,6 +145,17 @@ public:
 private:
     size_t first_block(size_t task) const {
         return std::min(task * blocks_per_task_, blocks_.size());
+    }
+
+    // The hits of a large answer lie on nearly every page of these columns.
+    void request_ids_and_times() const {
+        for (const SearchSource& source : call_.sources) {
+            for (const int64_t* column : {source.run->ids, source.run->times}) {
+                if (column && source.on_disk.any() && !source.listed) {
+                    request_pages(column, source.run->rows * sizeof(int64_t));
+                }
+            }
+        }
     }
 
     void request_sketches(size_t task) const {
@@ -194,13 +206,16 @@ private:
         const size_t first = answer_.hits.size();
         std::vector<std::vector<Hit>> hits(count);
         std::vector<std::mutex> mutexes(count);
+        // With ties, or with rows that sketches cannot separate, far more than k rows are measured.
+        // A query then holds at most twice its answer.
+        const size_t k = std::min(call_.request.k, call_.rows());
         for (size_t q = 0; q < count; ++q) {
             size_t total = 0;
             for (size_t b = 0; b < blocks_.size(); ++b) {
                 total += count_bits(wanted_[b * count + q]);
             }
-            hits[q].reserve(total);
-            prefer_huge_pages_if_large(hits[q].data(), total * sizeof(Hit));
+            hits[q].reserve(std::min(total, 2 * k + kBufferedHits));
+            prefer_huge_pages_if_large(hits[q].data(), hits[q].capacity() * sizeof(Hit));
             answer_.counts.passed_sketch += total;
         }
 
@@ -211,8 +226,15 @@ private:
                 std::lock_guard<std::mutex> lock(mutexes[q]);
                 hits[q].insert(hits[q].end(), buffers[q].begin(), buffers[q].end());
                 buffers[q].clear();
+                if (hits[q].size() > 2 * k) {
+                    std::nth_element(hits[q].begin(), hits[q].begin() + k, hits[q].end());
+                    hits[q].erase(hits[q].begin() + k, hits[q].end());
+                }
             };
             reader.measure(task, queries_, [&](size_t q, const Hit& hit) {
+                if (!(hit.distance <= queries_[q].best.limit())) {
+                    return;
+                }
                 buffers[q].push_back(hit);
                 if (buffers[q].size() == kBufferedHits) {
                     hand_over(q);

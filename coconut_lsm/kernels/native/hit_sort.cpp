@@ -16,7 +16,7 @@ SortedHits::SortedHits(std::vector<Hit> hits, size_t k, double limit) : hits_(st
         return;
     }
     find_order(k, limit);
-    // If most hits were left out, the others are moved after all, to free the memory.
+    // If most hits were dropped, the rest are copied into a smaller vector, to free memory.
     if (order_.size() < hits_.size() / 2) {
         std::vector<Hit> kept;
         kept.reserve(order_.size());

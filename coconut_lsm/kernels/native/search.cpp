@@ -180,6 +180,7 @@ private:
             const SearchSource& source = sources_[hit.source];
             if (source.on_disk.any() && source.run->times) {
                 request_pages(source.run->times + hit.row, sizeof(int64_t));
+                threads_.poll();
             }
         }
     }
