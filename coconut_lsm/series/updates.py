@@ -15,7 +15,7 @@ from ..lsm.catalog import Catalog
 from ..lsm.tombstones import Tombstones
 from ..lsm.version import Version
 from ..lsm.writer import Writer
-from ..messages import Message, per_interface
+from ..messages import input_error, per_interface
 from ..storage.record import OneRow, Record
 from . import sources
 from .rows import Rows, consecutive_ids
@@ -56,7 +56,9 @@ def add_row(writer: Writer, values: Array, given: Rows = _NOTHING_GIVEN) -> Arra
             catalog.time_kind.joined(given.time_kind)  # Raises if dates and integers would mix.
             moment = columns["times"].item()
         if "ids" not in columns:
-            id_ = _first_automatic_id(catalog, 1)
+            id_ = catalog.next_id
+            if id_ > HIGHEST:
+                raise _no_automatic_ids()
             tombstones = b""
         else:
             id_ = columns["ids"].item()
@@ -71,16 +73,11 @@ def add_row(writer: Writer, values: Array, given: Rows = _NOTHING_GIVEN) -> Arra
     return ids
 
 
-def _first_automatic_id(catalog: Catalog, count: int) -> int:
-    """Return the first of `count` automatic ids. The catalog advances only with the write."""
-    if catalog.next_id + count - 1 > HIGHEST:
-        raise InputError(
-            Message(
-                "automatic ids have run out, since a very large id was used. ",
-                per_interface(python="Pass ids.", command_line="Give the file a column named id."),
-            ),
-        )
-    return catalog.next_id
+def _no_automatic_ids() -> InputError:
+    return input_error(
+        "automatic ids have run out, since a very large id was used. ",
+        per_interface(python="Pass ids.", command_line="Give the file a column named id."),
+    )
 
 
 def _fill_in(record: Record, catalog: Catalog, version: Version) -> Record | None:
@@ -98,7 +95,9 @@ def _fill_in(record: Record, catalog: Catalog, version: Version) -> Record | Non
     if record.ids:
         record.tombstones = version.tombstones_for(record.id_array(), record.sequence)
     else:
-        record.ids = consecutive_ids(_first_automatic_id(catalog, count), count)
+        if catalog.next_id + count - 1 > HIGHEST:
+            raise _no_automatic_ids()
+        record.ids = consecutive_ids(catalog.next_id, count)
     return record
 
 

@@ -100,19 +100,45 @@ def merge(
         share = -(-chunk_rows * source.run.rows // total)
         cursors.append(_Cursor(source, stores, max(_FEWEST_STEP_ROWS, share), with_details))
     schema = _common_schema(sources)
+    sketch_names = ("coarse", "fine") if sources and "coarse" in sources[0].run.columns else ()
     while cursors:
         for cursor in cursors:
             cursor.look_ahead()
         last_key = min(cursor.last_safe_key() for cursor in cursors)
-        chunk = concatenate([schema, *(cursor.advance(last_key) for cursor in cursors)])
+        parts = [cursor.advance(last_key) for cursor in cursors]
+        sketches = {name: [part.pop(name) for part in parts] for name in sketch_names}
+        chunk = concatenate([schema, *parts])
         keys = chunk.pop("keys")
         if len(cursors) > 1:
             order = key_order(keys, chunk, merging=True)
             for name in chunk:
                 chunk[name] = chunk[name].take(order, axis=0)
+        else:
+            order = np.arange(len(keys))
+        chunk |= _in_order(sketches, order)
         if len(keys):
             yield chunk
         cursors = [cursor for cursor in cursors if cursor.has_rows()]
+
+
+def _in_order(parts_by_name: dict[str, list[Array]], order: Array) -> Columns:
+    """Join the parts of each column of bytes, and take their rows in this order.
+
+    Sketches are most of a run's bytes. This copies them once, where `concatenate` and `take` would
+    each copy them.
+    """
+    destinations = np.empty_like(order)
+    destinations[order] = np.arange(len(order))
+    columns = {}
+    for name, parts in parts_by_name.items():
+        width = parts[0].shape[1]
+        rows = np.empty(len(order), f"V{width}")
+        start = 0
+        for part in parts:
+            rows[destinations[start : start + len(part)]] = part.view(rows.dtype)[:, 0]
+            start += len(part)
+        columns[name] = rows.view(np.uint8).reshape(-1, width)
+    return columns
 
 
 def _common_schema(sources: Sequence[LiveRun]) -> Columns:

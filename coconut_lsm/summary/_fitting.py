@@ -51,6 +51,7 @@ _MIN_DETAIL_EFFECT = 0.5
 # that a chance large value in one of them does not set the scale of the whole row.
 _WIDTH_POWER = 0.75
 _MIN_SPREAD = 1e-3
+_DETAIL_ITERATIONS = 2  # All the terms of details are used together, so their order matters little.
 # A basis is used for new rows until it loses this many times as much as on its own sample.
 _MAX_LOSS_GROWTH = 1.3
 _NEGLIGIBLE_LOSS = 0.01
@@ -106,7 +107,7 @@ class Sample:
         dots = np.einsum("ij,ik->jk", terms[:, self.queries], terms)
         return np.asarray(squares[self.queries, None] + squares - 2 * dots)
 
-    def next_vectors(self, earlier: Array) -> Array:
+    def next_vectors(self, earlier: Array, iterations: int = _POWER_ITERATIONS) -> Array:
         """Find a slice of the strongest directions orthogonal to `earlier`, by power iteration."""
         random = np.random.default_rng(len(earlier))
         transposed = np.ascontiguousarray(self._rows.T)
@@ -115,7 +116,7 @@ class Sample:
         noise[:, : self.points] = random.standard_normal((SLICE_TERMS, self.points))
         first_guess = self._rows[random.choice(SAMPLE_ROWS, SLICE_TERMS)]
         vectors = _orthonormalize(first_guess + noise, earlier)
-        for _ in range(_POWER_ITERATIONS):
+        for _ in range(iterations):
             terms = self.terms(_as_stored(vectors))
             norms = np.sqrt(np.einsum("ij,ij->i", terms, terms))[:, None]
             weights = np.rint(terms * (_WEIGHT_NORM / (norms + 1e-30))).astype(np.int16)
@@ -173,7 +174,8 @@ def fit_details(sample: Sample, summary_vectors: Array, term_count: int) -> Colu
     basis[:, : sample.points] = summary_vectors
     segments = len(basis)
     while len(basis) < segments + term_count:
-        basis = np.vstack([basis, sample.next_vectors(basis)])[: segments + term_count]
+        basis = np.vstack([basis, sample.next_vectors(basis, _DETAIL_ITERATIONS)])
+        basis = basis[: segments + term_count]
     stored = _as_stored(basis)
     terms = sample.terms(stored)
     if not _details_help(sample, terms, segments):
