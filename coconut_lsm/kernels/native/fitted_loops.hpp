@@ -113,8 +113,8 @@ inline size_t test_cells_by_vector(const Slices& slices, bool from_zero, uint64_
                 if (pair + 1 < kTermPairs) {
                     slice_sums[v] = add_gaps(slice_sums[v], 2 * pair + 1, odd_cells);
                 } else {
-                    const Bytes whole =
-                        Bytes(Words(slice_sums[v]) >> shift) & uint8_t(255 >> shift);
+                    const uint8_t low_bits = 255 >> shift;
+                    const Bytes whole = Bytes(Words(slice_sums[v]) >> shift) & low_bits;
                     sums[v] = narrow::saturating_add(sums[v], whole);
                     // The rest counts only towards this slice's bound, and not towards the sum.
                     bounds[v] =
