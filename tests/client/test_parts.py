@@ -108,8 +108,15 @@ def test_recordings_are_read_alike(signals, call):
 
 
 def test_epsilon_keeps_its_guarantee_and_saves_work(series, signals):
-    for remote, query in (signals[1], -SIGNAL[:, :40]), (series[1], -ROWS[0]):
-        exact, rough = (remote.search(query, 5, epsilon=epsilon) for epsilon in (0, 3))
+    # For 5 hits among so few rows, even the exact search reads only the rows of its seed. For 50,
+    # there is work left for epsilon to save.
+    searches = (
+        (signals[1], -SIGNAL[:, :40], 5),
+        (series[1], -ROWS[0], 5),
+        (series[1], -ROWS[0], 50),
+    )
+    for remote, query, k in searches:
+        exact, rough = (remote.search(query, k, epsilon=epsilon) for epsilon in (0, 3))
         assert (exact.distances <= rough.distances).all()
         assert (rough.distances <= 4 * exact.distances).all()
     assert sum(rough.stats.values()) < sum(exact.stats.values())
